@@ -1,0 +1,48 @@
+"""The plots that a spec can ask for."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+from lmmcli.analyses.context import Context
+from lmmcli.analyses.parameters import splits_variance_arbitrarily
+from lmmcli.analyses.plots import estimates, groups, residuals
+from lmmcli.tables import Plot
+
+
+class Kind(NamedTuple):
+    describe: Callable[[Context], Iterable[Plot]]
+    needs: str | None = None  # the analysis whose results it shows; the others show residuals or predictions
+
+
+PLOTS = {
+    "means": Kind(estimates.means, "lsmeans"),
+    "differences": Kind(estimates.differences, "differences"),
+    "simulation": Kind(estimates.simulation, "simulate"),
+    "subjects": Kind(groups.subjects),
+    "caterpillar": Kind(groups.caterpillar),
+    "marginal_residuals": Kind(residuals.marginal_residuals),
+    "covariance_misfit": Kind(groups.covariance_misfit),
+    "residual_index": Kind(residuals.residual_index),
+    "residual_fitted": Kind(residuals.residual_fitted),
+    "residual_qq": Kind(residuals.residual_qq),
+    "random_effect_index": Kind(groups.random_effect_index),
+    "random_effect_qq": Kind(groups.random_effect_qq),
+}
+
+
+def describe_plots(context: Context, which: Sequence[str] | None) -> list[Plot]:
+    """The plots named, or all that apply. One that cannot be made is a warning."""
+    plots: list[Plot] = []
+    for name in PLOTS if which is None else dict.fromkeys(which):
+        kind = PLOTS[name]
+        try:
+            found = (
+                [] if not kind.needs and splits_variance_arbitrarily(context.fitted) else list(kind.describe(context))
+            )
+        except Exception as error:  # a plot must never cost the tables
+            context.warn("plot_failed", f"The plot `{name}` could not be made ({type(error).__name__}: {error}).")
+            continue
+        if which and not found:
+            context.warn("plot_failed", f"The plot `{name}` was not drawn: this model has nothing for it to show.")
+        plots += found
+    return plots

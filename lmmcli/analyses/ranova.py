@@ -1,0 +1,89 @@
+"""Likelihood ratio tests of the random terms."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from scipy import special
+
+from lmmcli.analyses.context import Context
+from lmmcli.analyses.models import Candidate, Fitted
+from lmmcli.errors import FitError
+from lmmcli.formula.terms import Effects, RandomTerm, Term, term_label
+from lmmcli.options import Options
+from lmmcli.tables import Tables, from_rows
+
+
+class RanovaOptions(Options, frozen=True, kw_only=True):
+    """A likelihood ratio test of each random term or slope."""
+
+
+class Reduction(NamedTuple):
+    """The model without one slope, or without the intercept (), of one random term."""
+
+    owner: RandomTerm
+    term: Term
+    candidate: Candidate
+
+    @property
+    def keys(self) -> tuple[str, str]:
+        return term_label(self.owner.group), term_label(self.term)
+
+
+class Comparison(NamedTuple):
+    chi_sq: float
+    df: int
+    p: float
+    reduced: Fitted | None  # None where the dropped term was zero anyway
+
+
+def reductions(fitted: Fitted) -> Iterator[Reduction]:
+    formula, coding = fitted.candidate.formula, {effect.term: effect.names for effect in fitted.model.effects}
+    for owner in formula.random:
+        effects, smaller = owner.effects, dict[Term, Effects | None]()
+        if len(coding[owner]) == 1 and effects.intercept + len(effects.terms) == 1:
+            smaller[effects.terms[0] if effects.terms else ()] = None
+        else:
+            # The columns of (x || g) are separate terms. A factor's are not: without the intercept it would be recoded.
+            if (
+                owner.diagonal
+                and effects.intercept
+                and len(coding[owner]) == 1 + len(effects.terms)
+                and "]" not in "".join(coding[owner])
+            ):
+                smaller[()] = effects._replace(intercept=False)
+            smaller |= {term: effects.without(term) for term in effects.outermost()}
+        for term, left in smaller.items():
+            own = [owner._replace(effects=left, diagonal=owner.diagonal and bool(left.terms))] if left else []
+            random = dict.fromkeys(new for old in formula.random for new in (own if old == owner else [old]))
+            yield Reduction(owner, term, fitted.candidate._replace(formula=formula._replace(random=tuple(random))))
+
+
+def likelihood_ratio(larger: Fitted, smaller: Fitted) -> tuple[float, int, float]:
+    """The statistic, its df and p. A difference within the optimizer's precision is zero."""
+    chi_sq, df = smaller.minus2loglik - larger.minus2loglik, larger.n_parameters - smaller.n_parameters
+    chi_sq = chi_sq if chi_sq > 1e-7 else 0.0
+    return chi_sq, df, float(special.chdtrc(df, chi_sq)) if df > 0 else float("nan")
+
+
+def compare_reduced(context: Context, fitted: Fitted, reduction: Reduction) -> Comparison:
+    fit, model = fitted.fit, fitted.model
+    own = [part.where for effect, part in zip(model.effects, model.G_parts) if effect.term == reduction.owner]
+    whole = len(reduction.candidate.formula.random) < len(fitted.candidate.formula.random)
+    if whole and not fit.n_unidentified and not any(fit.theta[where].any() for where in own):
+        return Comparison(0.0, sum(where.stop - where.start for where in own), 1.0, None)
+    try:
+        reduced = context.refit(reduction.candidate, near=fitted)
+    except FitError as error:
+        group, term = reduction.keys
+        context.warn("refit_failed", f"The model without the random {term} of {group} has no test. {error}")
+        return Comparison(float("nan"), 0, float("nan"), None)
+    return Comparison(*likelihood_ratio(fitted, reduced), reduced)
+
+
+def run(context: Context, options: RanovaOptions) -> Tables:
+    rows = []
+    for reduction in reductions(context.fitted):
+        chi_sq, df, p, _ = compare_reduced(context, context.fitted, reduction)
+        mixture = p if chi_sq == 0 else (p + (float(special.chdtrc(df - 1, chi_sq)) if df > 1 else 0.0)) / 2
+        rows.append((*reduction.keys, chi_sq, df, p, mixture))
+    return {"ranova": from_rows("group term chi_sq df p p_mixture", rows)}

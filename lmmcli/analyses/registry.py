@@ -1,0 +1,61 @@
+"""The keys under `analyses`, in the order in which they run. A new analysis is a module and one entry here."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from lmmcli.analyses import (
+    anova,
+    compare,
+    confint,
+    contrasts,
+    diagnostics,
+    differences,
+    lsmeans,
+    matrices,
+    random_effects,
+    ranova,
+    residuals,
+    simulate,
+    step,
+    variance_f,
+)
+from lmmcli.analyses.context import Context, Outline
+from lmmcli.tables import Tables
+
+
+class Analysis(NamedTuple):
+    options: Any  # the type of its key's value
+    run: Callable[[Context, Any], Tables]
+    tables: tuple[str, ...]
+    validate: Callable[[Outline, Any], None] | None = None  # raises SpecError, before anything is fitted
+    default: bool = False
+    refits: bool = False  # it compares likelihoods, or fits simulated data
+    splits_variance: bool = False  # it needs G and R apart, and not just V
+
+
+ANALYSES = {
+    "step": Analysis(step.StepOptions, step.run, ("step_random", "step_fixed"), step.validate, refits=True),
+    "anova": Analysis(anova.AnovaOptions, anova.run, ("anova",), anova.validate, default=True),
+    "lsmeans": Analysis(lsmeans.LsmeansOptions, lsmeans.run, ("lsmeans",), lsmeans.validate, default=True),
+    "differences": Analysis(
+        tuple[differences.DifferenceOptions, ...], differences.run, ("differences", "slices"), differences.validate
+    ),
+    "contrasts": Analysis(tuple[contrasts.ContrastOptions, ...], contrasts.run, ("contrasts",), contrasts.validate),
+    "ranova": Analysis(ranova.RanovaOptions, ranova.run, ("ranova",), refits=True),
+    "variance_f": Analysis(variance_f.VarianceFOptions, variance_f.run, ("variance_f",)),
+    "compare": Analysis(compare.CompareOptions, compare.run, ("compare",), compare.validate, refits=True),
+    "confint": Analysis(confint.ConfintOptions, confint.run, ("confint",), refits=True, splits_variance=True),
+    "simulate": Analysis(simulate.SimulateOptions, simulate.run, ("simulation",), simulate.validate, refits=True),
+    "random_effects": Analysis(
+        random_effects.RandomEffectsOptions, random_effects.run, ("random_effects",), splits_variance=True
+    ),
+    "diagnostics": Analysis(
+        diagnostics.DiagnosticsOptions,
+        diagnostics.run,
+        ("diagnostics", "residual_summary"),
+        default=True,
+        splits_variance=True,
+    ),
+    "residuals": Analysis(residuals.ResidualsOptions, residuals.run, ("residuals", "subjects"), splits_variance=True),
+    "matrices": Analysis(tuple[matrices.Matrix, ...], matrices.run, ("matrices",)),
+}

@@ -1,0 +1,1 @@
+"""A spec, turned into results."""

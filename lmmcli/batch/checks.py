@@ -1,0 +1,65 @@
+"""Apply the rules under `checks` to the finished tables."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lmmcli.analyses.requests import located
+from lmmcli.arrays import Array
+from lmmcli.batch.results import Results
+from lmmcli.errors import SpecError, suggestion
+from lmmcli.formula.expressions import Evaluator, column_names, parse_condition
+from lmmcli.spec.model import CheckOptions
+from lmmcli.tables import KEYS, Table, as_list, from_rows, is_null, length
+
+
+class _TableColumns:
+    def __init__(self, name: str, table: Table) -> None:
+        self.name, self.table = name, table
+
+    def _column(self, name: str) -> list[object]:
+        if name not in self.table:
+            cure = suggestion(name, self.table, "columns")
+            raise SpecError(f"The table {self.name} has no column '{name}'. If it is a value, put it in quotes. {cure}")
+        return as_list(self.table[name])
+
+    def numbers(self, name: str) -> Array:
+        try:
+            return np.array([np.nan if x is None else float(x) for x in self._column(name)])  # type: ignore[arg-type]
+        except ValueError:
+            raise SpecError(f"'{name}' holds text. Compare it with text in quotes.") from None
+
+    def texts(self, name: str) -> Array:
+        return np.array(
+            [
+                "" if is_null(x) else x if isinstance(x, str) else str(x).lower().removesuffix(".0")
+                for x in self._column(name)
+            ]
+        )
+
+    def holds_text(self, name: str) -> bool:
+        return any(isinstance(x, str) for x in self._column(name))
+
+
+def apply_checks(results: Results, rules: Sequence[CheckOptions]) -> None:
+    """Adds the `checks` table, and the rows that broke each rule. A value that is null meets no condition."""
+    rows = []
+    for position, rule in enumerate(rules):
+        table = results.long_table(rule.table)
+        n, shown = length(table), {"response", "code", "kind", "term", *KEYS.get(rule.table, ())}
+        truth = {"where": np.ones(n, bool), "expect": np.ones(n, bool)}
+        for key in truth if n else ():
+            if text := getattr(rule, key):
+                with located("checks", position, key):
+                    condition = parse_condition(text)
+                    truth[key] = np.broadcast_to(np.abs(Evaluator(_TableColumns(rule.table, table))(condition)) > 0, n)
+                shown.update(column_names(condition))
+        broken = np.flatnonzero(truth["where"] & ~truth["expect"])
+        passed = bool(truth["where"].any()) and not len(broken)
+        rows.append((str(rule), passed, int(truth["where"].sum()), len(broken)))
+        if not passed:
+            kept = {name: as_list(column) for name, column in table.items() if name in shown or name.startswith("by_")}
+            results.broken_rules.append(
+                (str(rule), {name: [column[i] for i in broken] for name, column in kept.items()})
+            )
+    results.tables["checks"] = from_rows("rule passed n_rows n_failed", rows)

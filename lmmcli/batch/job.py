@@ -1,0 +1,110 @@
+"""One result: fit one response in one group, and run the analyses on it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmcli.analyses.context import Context, Mapper, Outline
+from lmmcli.analyses.models import Candidate, Designs, Fitted
+from lmmcli.analyses.parameters import covariance_notices, splits_variance_arbitrarily
+from lmmcli.analyses.plots.registry import describe_plots
+from lmmcli.analyses.registry import ANALYSES
+from lmmcli.analyses.requests import located
+from lmmcli.analyses.summary import reading_notices, summarise
+from lmmcli.arrays import Array
+from lmmcli.batch.results import Result
+from lmmcli.batch.study import Study
+from lmmcli.batch.workers import serial_map
+from lmmcli.errors import DataError, FitError, LmmError, Notice, bug_report
+from lmmcli.formula.terms import Response
+from lmmcli.tables import KEYS
+
+
+class PlotRequest(NamedTuple):
+    which: Sequence[str] | None  # None is all that apply
+    results: int  # how many of the results get plots
+
+
+def validate(study: Study, designs: Designs, response: Response) -> Outline:
+    """Raise the errors that need the data but no fit."""
+    outline = Outline(designs, study.attempts[0], response)
+    designs.model(study.attempts[-1])
+    for name, options in study.analyses.items():
+        if check := ANALYSES[name].validate:
+            with located("analyses", name):
+                check(outline, options)
+    return outline
+
+
+def run_job(study: Study, plots: PlotRequest | None, index: int, mapper: Mapper = serial_map) -> Result:
+    """A fault in the spec or the data is raised if this is the only result. Otherwise it fails this one alone."""
+    response, group = study.job(index)
+    notices = list(study.notices)
+    try:
+        with np.errstate(all="ignore"):
+            designs, observed, n_dropped, dropped = study.sample(response, group)
+            notices += dropped
+            if len(study) == 1:
+                validate(study, designs, response)
+            context = Context(designs, _fit(designs, study.attempts, observed, notices), response, observed, mapper)
+            _analyse(study, context, n_dropped)
+            described = describe_plots(context, plots.which) if plots and index < plots.results else []
+        tables = {name: context.tables[name] for name in KEYS if name in context.tables}
+        return Result(response.label, group.levels, None, notices + context.notices, tables, described)
+    except LmmError as error:
+        if len(study) == 1 and not isinstance(error, FitError):
+            raise
+        failure = error.notice()
+    except MemoryError:
+        failure = Notice("out_of_memory", "The machine ran out of memory. Use fewer `--jobs`, or a smaller model.")
+    except Exception as error:
+        failure = Notice("internal_error", bug_report(error))
+    return Result(response.label, group.levels, failure, notices, {}, [])
+
+
+def _fit(designs: Designs, attempts: list[Candidate], observed: Array, notices: list[Notice]) -> Fitted:
+    """The first pattern that converges and is identified. Failing that, the first that converges."""
+    failures: list[LmmError] = []
+    unidentified = None
+    for candidate in attempts:
+        try:
+            fitted = Fitted(designs, candidate, observed, designs.settings.method == "reml", None)
+        except (FitError, DataError) as error:
+            if isinstance(error, DataError) and (error.code != "too_large" or len(attempts) == 1):
+                raise
+            failures.append(error)
+            continue
+        if not fitted.fit.n_unidentified or not fitted.fit.flat_directions[:, fitted.model.first_R :].any():
+            break
+        unidentified = unidentified or fitted
+        failures.append(FitError("The data cannot determine all of its parameters."))
+    else:
+        if not unidentified:
+            others = " Every fallback failed too." * (len(attempts) > 1)
+            raise FitError(f"{failures[0]}{others}", failures[0].code)
+        fitted = unidentified
+    if position := attempts.index(fitted.candidate):
+        tried = " and ".join(candidate.residual.structure for candidate in attempts[:position])
+        reason = str(failures[0]).partition(". ")[0].rstrip(".")
+        message = f"The residual pattern is {fitted.candidate.residual.describe()}, because {tried} failed. {reason}."
+        notices.append(Notice("fallback_used", message))
+    return fitted
+
+
+def _analyse(study: Study, context: Context, n_dropped: int) -> None:
+    analyses = dict(study.analyses)
+    context.notices += reading_notices(context)
+    context.functions = [] if "l" in analyses.get("matrices", ()) else None
+    context.kept["subject"] = analyses["residuals"].subject if "residuals" in analyses else None
+    if "step" in analyses:
+        context.tables |= ANALYSES["step"].run(context, analyses.pop("step"))
+    context.notices += context.design.notices() + covariance_notices(context.fitted)
+    context.tables |= summarise(context, n_dropped)
+    if splits_variance_arbitrarily(context.fitted):
+        if left_out := [name for name in analyses if ANALYSES[name].splits_variance]:
+            context.warn("not_identifiable", f"Left out, since they depend on those parameters: {', '.join(left_out)}.")
+        analyses = {name: options for name, options in analyses.items() if name not in left_out}
+    for name, options in analyses.items():
+        with located("analyses", name):
+            context.tables |= ANALYSES[name].run(context, options)

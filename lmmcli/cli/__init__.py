@@ -1,0 +1,1 @@
+"""Arguments, turned into calls and an exit status."""

@@ -1,0 +1,43 @@
+"""`lmmcli example`: the specs and data that ship with the package."""
+
+import re
+from pathlib import Path
+
+from lmmcli.errors import LmmError, suggestion
+
+_PACKAGE = Path(__file__).resolve().parent.parent
+ROOT = _PACKAGE / "examples" if (_PACKAGE / "examples").is_dir() else _PACKAGE.parent  # in a wheel, or in a checkout
+
+
+def _specs() -> dict[str, str]:
+    return {
+        path.stem: path.read_text(encoding="utf-8")
+        for path in sorted((ROOT / "specs").glob("*.yaml"), key=lambda p: p.stem)
+    }
+
+
+def list_examples() -> str:
+    specs = _specs()
+    lines = [f"{name:{max(map(len, specs)) + 2}}{text.splitlines()[0].lstrip('# ')}" for name, text in specs.items()]
+    return "\n".join([*lines, "", "Copy one, with its data: lmmcli example NAME --out DIR"])
+
+
+def copy_example(name: str, folder: Path) -> str:
+    """The spec goes beside its data. A file that is there already and differs is never overwritten."""
+    specs = _specs()
+    if name not in specs:
+        raise LmmError(f"There is no example '{name}'. {suggestion(name, specs, 'examples')}")
+    files = {
+        folder / data: (ROOT / "data" / data).read_bytes() for data in re.findall(r"\.\./data/([\w.]+)", specs[name])
+    }
+    files[folder / f"{name}.yaml"] = specs[name].replace("../data/", "").encode()
+    try:
+        for path, content in files.items():
+            if path.exists() and path.read_bytes() != content:
+                raise LmmError(f"{path} exists and differs from the example. Remove it, or choose another --out.")
+        folder.mkdir(parents=True, exist_ok=True)
+        for path, content in files.items():
+            path.write_bytes(content)
+    except OSError as error:
+        raise LmmError(f"Cannot write to {folder}: {error.strerror}. Choose another --out.") from None
+    return f"Wrote {' and '.join(map(str, files))}. Run it with: lmmcli run {folder / name}.yaml"

@@ -1,0 +1,221 @@
+"""The command line. Each command imports what it needs when it runs, so that --help is instant."""
+
+import gc
+import os
+import signal
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+import click
+
+from lmmcli import __version__
+from lmmcli.cli.console import ClosedPipe, emit, say
+from lmmcli.errors import LmmError, bug_report, printable
+
+_SPECS = click.argument("specs", nargs=-1, required=True, metavar="SPEC...", type=click.Path(path_type=Path))
+_INPUT_OPTIONS = [
+    click.option("--data", metavar="FILE", help="Read this file instead of the spec's; - is standard input."),
+    click.option(
+        "--response",
+        "responses",
+        metavar="NAME",
+        multiple=True,
+        help="Analyse this column, glob or range (a..b). Repeatable.",
+    ),
+    click.option(
+        "--set",
+        "settings",
+        metavar="KEY=VALUE",
+        multiple=True,
+        help="Change a key of the spec, as in ddf=kenward-roger or analyses.anova.type=2. Repeatable.",
+    ),
+]
+_OUTPUT_OPTIONS = [
+    click.option(
+        "--format",
+        "formats",
+        type=click.Choice(["text", "csv", "json", "html"]),
+        multiple=True,
+        help="What to write; text by default. Repeatable, with --out.",
+    ),
+    click.option("--out", metavar="DIR", help="Write files into this folder; - is standard output."),
+    click.option(
+        "--table",
+        "tables",
+        metavar="NAME",
+        multiple=True,
+        help="Write only this table, such as anova, lsmeans or residuals. Repeatable.",
+    ),
+    click.option(
+        "--jobs",
+        metavar="N",
+        type=click.IntRange(1, 1024),
+        help="Worker processes. By default all cores, where that pays.",
+    ),
+    click.option("--scheduler", metavar="ADDRESS", help="Send the work to this dask.distributed cluster."),
+    click.option("--quiet", is_flag=True, help="No warnings and no progress on standard error, only errors."),
+]
+
+
+def _with(options: list[Any]) -> Callable[[Callable[..., int]], Callable[..., int]]:
+    def decorate(function: Callable[..., int]) -> Callable[..., int]:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return decorate
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, "--version", message="lmmcli %(version)s")
+def cli() -> None:
+    """Fit linear mixed models, and write ANOVA, LS-means and diagnostic tables.
+
+    \b
+    To start:
+      lmmcli example sleepstudy --out demo
+      lmmcli run demo/sleepstudy.yaml
+      lmmcli fit demo/sleepstudy.csv "Reaction ~ Days + (1 | Subject)"
+
+    \b
+    Exit status:
+      0 done; 1 a fit failed; 2 bad usage, spec or data, and nothing written;
+      3 a rule under `checks` failed, or `diff` found a change; 70 a bug.
+    """
+
+
+@cli.command()
+@_SPECS
+@_with(_INPUT_OPTIONS + _OUTPUT_OPTIONS)
+def run(specs: tuple[Path, ...], **options: Any) -> int:
+    """Run YAML specs."""
+    from lmmcli.cli.running import Request, run_specs
+
+    return run_specs(specs, Request(**options))
+
+
+@cli.command()
+@click.argument("file", metavar="DATA")
+@click.argument("formula")
+@_with(_INPUT_OPTIONS + _OUTPUT_OPTIONS)
+def fit(file: str, formula: str, **options: Any) -> int:
+    """Fit a formula to a data file, without a spec.
+
+    \b
+    Any key of a spec can be given with --set:
+      lmmcli fit trial.csv "Pain ~ Drug * Time + (1 | Patient)" --set factors=Time
+    """
+    from lmmcli.cli.running import Request, run_specs
+
+    return run_specs([{"data": file, "formula": formula}], Request(**options))
+
+
+@cli.command()
+@_SPECS
+@_with(_INPUT_OPTIONS)
+def check(specs: tuple[Path, ...], **options: Any) -> int:
+    """Validate specs and show how their data are read. Fits nothing."""
+    from lmmcli.cli.checking import check_specs
+    from lmmcli.spec.load import Overrides
+
+    return check_specs(specs, Overrides(**options))
+
+
+@cli.command()
+@click.argument("file", metavar="DATA", type=click.Path(path_type=Path))
+def init(file: Path) -> int:
+    """Print a commented starter spec for a data file."""
+    from lmmcli.cli.starter import starter_spec
+
+    emit([starter_spec(file).encode(errors="replace")])
+    return 0
+
+
+@cli.command()
+@click.argument("name", required=False)
+@click.option(
+    "--out", metavar="DIR", default=".", type=click.Path(path_type=Path), help="Where to copy it; here by default."
+)
+def example(name: str | None, out: Path) -> int:
+    """List the bundled examples, or copy one with its data."""
+    from lmmcli.cli.examples import copy_example, list_examples
+
+    click.echo(copy_example(name, out) if name else list_examples())
+    return 0
+
+
+@cli.command()
+def schema() -> int:
+    """Print the spec's JSON Schema, for editors."""
+    import json
+
+    from lmmcli.spec.load import spec_schema
+
+    click.echo(json.dumps(spec_schema(), indent=1))
+    return 0
+
+
+@cli.command()
+@click.argument("old", metavar="OLD.json", type=click.Path(path_type=Path))
+@click.argument("new", metavar="NEW.json", type=click.Path(path_type=Path))
+@click.option(
+    "--alpha",
+    metavar="P",
+    type=click.FloatRange(0, 1, True, True),
+    default=0.05,
+    help="The level that a p must cross; 0.05 by default.",
+)
+@click.option(
+    "--tolerance",
+    metavar="X",
+    type=click.FloatRange(0),
+    help="Also report numbers that moved by more than this fraction.",
+)
+def diff(old: Path, new: Path, alpha: float, tolerance: float | None) -> int:
+    """Print the conclusions that changed between two results files."""
+    from lmmcli.report.diff import changes, load_results
+
+    lines = [
+        f"{printable(line)}\n".encode(errors="replace")
+        for line in changes(load_results(old), load_results(new), alpha, tolerance)
+    ]
+    emit(lines)
+    return 3 if lines else 0
+
+
+def execute(arguments: list[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    try:
+        status = cli.main(arguments, "lmmcli", standalone_mode=False)
+        sys.stdout.flush()
+        return int(status or 0)
+    except click.ClickException as error:
+        error.show()
+        return 2
+    except (click.Abort, KeyboardInterrupt):
+        return 130
+    except ClosedPipe:
+        return 141
+    except LmmError as error:
+        status, message = 2, str(error)
+    except MemoryError:
+        status, message = 2, "The machine ran out of memory. Use a smaller file or model, or fewer --jobs."
+    except Exception as error:
+        status, message = 70, bug_report(error)
+    say(f"Error: {message}")
+    return status
+
+
+def main() -> NoReturn:
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # unwinds, so workers stop and temporary files go
+    gc.set_threshold(200_000)  # imports and tables make many objects and few cycles
+    os.environ.setdefault(
+        "OPENBLAS_THREAD_TIMEOUT", "16"
+    )  # numpy's and scipy's idle threads must not spin against each other
+    status = execute()
+    if status == 141:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    gc.freeze()  # spares the collection at exit
+    sys.exit(status)

@@ -1,0 +1,1 @@
+"""Parameters, turned into a small covariance matrix and its derivatives."""

@@ -1,0 +1,1 @@
+"""A file, turned into columns, with a record of how it was read."""

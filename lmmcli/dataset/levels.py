@@ -1,0 +1,96 @@
+"""Factors, and the natural order of their levels: numbers and dates by value, text with V2 before V10."""
+
+import re
+from collections.abc import Sequence
+from datetime import datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmcli.arrays import Array, renumber
+
+_DAY_FIRST = ["%d/%m/%Y", "%d.%m.%Y", "%d-%m-%Y", "%d/%m/%y", "%d.%m.%y"]
+_DATES = {
+    "": ["%Y-%m-%d", "%Y/%m/%d", "%d%b%Y", "%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"],
+    "dmy": _DAY_FIRST,
+    "mdy": [form.replace("%d", "%_").replace("%m", "%d").replace("%_", "%m") for form in _DAY_FIRST if "." not in form],
+}
+_CLOCKS = ["", " %H:%M", " %H:%M:%S", "T%H:%M", "T%H:%M:%S", "T%H:%M:%SZ", "T%H:%M:%S%z", " %H:%M:%S.%f"]
+
+
+class Factor(NamedTuple):
+    codes: Array  # -1 where missing
+    levels: Sequence[str]
+    reference: str | None = None  # as the spec gives it
+
+    @property
+    def size(self) -> int:
+        return len(self.levels)
+
+    def take(self, rows: Array | slice) -> "Factor":
+        """These rows, none of them missing, without the levels that they lack."""
+        codes, present = renumber(self.codes[rows], self.size)
+        levels = self.levels if len(present) == self.size else [self.levels[i] for i in present.tolist()]
+        return Factor(codes, levels, self.reference)
+
+
+def distinct(cells: Array) -> tuple[Array, Array]:
+    """The distinct cells and each cell's position among them."""
+    if cells.itemsize > 8:
+        return np.unique(cells, return_inverse=True)
+    keys, codes = np.unique(cells.astype("S8").view(np.uint64), return_inverse=True)  # integers sort much faster
+    return keys.view("S8"), codes
+
+
+def date_readings(levels: Sequence[str], order: str | None) -> list[Array]:
+    """The levels as days: no reading if they are not dates, and two if day and month could be either way round."""
+    if not levels or not all(len(level) > 5 and level[-1] in "0123456789Z" for level in levels):
+        return []
+    readings = []
+    for kind in ["", order] if order else _DATES:
+        forms = [date + clock for date in _DATES[kind] for clock in _CLOCKS]
+        days = []
+        for level in levels:
+            if (day := _day(level, forms)) is None:
+                break
+            days.append(day)
+        else:
+            readings.append(np.array(days))
+    return readings
+
+
+def _day(text: str, forms: list[str]) -> float | None:
+    for position, form in enumerate(forms):
+        try:
+            moment = datetime.strptime(text, form)
+        except ValueError:
+            continue
+        forms.insert(0, forms.pop(position))
+        offset = moment.utcoffset()
+        seconds = (moment.replace(tzinfo=None) - datetime(1970, 1, 1)).total_seconds()
+        return (seconds - (offset.total_seconds() if offset else 0)) / 86400
+    return None
+
+
+def natural_order(levels: list[str], numbers: Array, date_order: str | None) -> Array:
+    """The positions of the levels, in order. `numbers` holds their values, NaN for text."""
+    if np.isnan(numbers).any():
+        dated = re.search(r"[0-9][-/. ]\w+[-/. ][0-9]|[0-9][A-Za-z]{3}[0-9]|[0-9], [0-9]{4}", levels[0])
+        readings = date_readings(levels, date_order) if dated else []
+        if not readings:
+            return np.array(sorted(range(len(levels)), key=lambda i: _text_key(levels[i])), np.intp)
+        numbers = readings[0]
+    return np.lexsort((np.array(levels), numbers))
+
+
+def _text_key(level: str) -> tuple[str, str]:
+    return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(30), level.casefold()), level
+
+
+def differ_by_a_number(levels: Sequence[str]) -> bool:
+    """Whether the levels are one text around a whole number, as in Week 1, Week 2 and Week 12."""
+    parts = [re.split(r"([0-9]+)", level.casefold()) for level in levels]
+    if len({len(part) for part in parts}) > 1:
+        return False
+    varying = [i for i, column in enumerate(zip(*parts)) if len(set(column)) > 1]
+    return len(varying) <= 1 and all(i % 2 for i in varying)

@@ -1,0 +1,67 @@
+"""Read cells as numbers, with either decimal mark, and say where that would be a guess."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmcli.arrays import Array
+
+
+def _number(mark: str, separators: str) -> re.Pattern[str]:
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}([{separators} '\u2019])[0-9]{{3}}(?:\1[0-9]{{3}})*)"
+    return re.compile(rf"[-+]?(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?")
+
+
+_NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
+_PLAIN = np.zeros(256, bool)
+_PLAIN[list(b"\0+-.0123456789eE")] = True
+
+
+class Numbers(NamedTuple):
+    values: Array  # NaN where a cell is missing or is no number
+    ambiguous: Array | None  # cells such as 1,234, where nothing settles the decimal mark
+
+
+def _read(text: str, mark: str) -> float:
+    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-") if not text.isascii() else text
+    if not _NUMBER[mark].fullmatch(text):
+        return np.nan
+    return float(re.sub(f"[^-+0-9eE{mark}]", "", text).replace(",", "."))
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark that most of the cells need, of those that can be read in one way only."""
+    votes = 0
+    for cell in cells:
+        if "," in cell or "." in cell:
+            votes += bool(_NUMBER["."].fullmatch(cell.strip())) - bool(_NUMBER[","].fullmatch(cell.strip()))
+    return "." if votes > 0 else "," if votes < 0 else None
+
+
+def read_numbers(cells: Array, missing: Array, given: str | None, of_file: str | None) -> Numbers:
+    """`given` is the spec's decimal mark, and `of_file` the one that the other columns suggest."""
+    if (given or of_file) != "," and _PLAIN[cells.view(np.uint8)].all():
+        try:
+            with np.errstate(over="ignore"):
+                if not missing.any():
+                    return Numbers(cells.astype(float), None)
+                return Numbers(np.where(missing, b"nan", cells).astype(float), None)
+        except ValueError:
+            pass
+    distinct, codes = np.unique(np.where(missing, b"", cells), return_inverse=True)
+    texts = [cell.decode() for cell in distinct.tolist()]
+    mark = given or decimal_mark(texts)
+    values = np.array([_read(text, mark or of_file or ".") for text in texts], float)
+    # Without evidence in the column itself, a separator of thousands is never assumed.
+    doubtful = "." if of_file == "," else ","
+    ambiguous = np.array([not mark and doubtful in text for text in texts], bool) & ~np.isnan(values)
+    return Numbers(values[codes], ambiguous[codes] if ambiguous.any() else None)
+
+
+def looks_like_amounts(texts: list[str]) -> bool:
+    """Whether these are many percentages or sums of money, which nobody means as levels."""
+    amount = re.compile(r"[-(]?[$\u20ac\u00a3\u00a5] ?-?[0-9.,]+\)?|-?[0-9.,]+ ?[%$\u20ac\u00a3\u00a5]")
+    return len(texts) > 12 and sum(bool(amount.fullmatch(text)) for text in texts[:200]) > min(len(texts), 200) / 2

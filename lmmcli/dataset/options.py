@@ -1,0 +1,55 @@
+"""The spec's `data` and `factors` keys."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from lmmcli.errors import SpecError
+from lmmcli.options import Options
+
+MISSING = ("", "NA", "NaN", ".", "#N/A")
+
+
+class StackOptions(Options, frozen=True, kw_only=True):
+    """Turn wide columns into one long column of values and one of their names."""
+
+    columns: tuple[str, ...]
+    values_to: str
+    names_to: str | None = None
+
+
+class DataOptions(Options, frozen=True, kw_only=True):
+    """The data file, and whatever about its format should not be left to detection."""
+
+    path: str | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    missing: tuple[str, ...] = MISSING
+    skip: Annotated[int, Meta(ge=0)] | None = None
+    sheet: str | None = None
+    dates: Literal["dmy", "mdy"] | None = None
+    stack: tuple[StackOptions, ...] = ()
+    impute: dict[str, tuple[str, ...]] = {}
+
+    def __post_init__(self) -> None:
+        if self.separator() is not None and not (self.separator() or "").isascii():
+            raise SpecError("The delimiter must be an ASCII character.", "delimiter")
+        if self.separator() in ("", '"', "\n", "\r") or len(self.separator() or "") > 1:
+            raise SpecError("The delimiter is one character, or comma, semicolon, tab or spaces.", "delimiter")
+
+    def separator(self) -> str | None:
+        words = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "spaces": " "}
+        return words.get(self.delimiter or "", self.delimiter)
+
+
+class FactorOptions(Options, frozen=True, kw_only=True):
+    """The order of a factor's levels, its reference level, and levels to rename or merge first."""
+
+    reference: str | None = None
+    levels: tuple[str, ...] = ()
+    recode: dict[str, str | None] = {}
+
+    def __post_init__(self) -> None:
+        if len(set(self.levels)) < len(self.levels):
+            raise SpecError("A level is listed twice. List each once.", "levels")

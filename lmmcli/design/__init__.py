@@ -1,0 +1,1 @@
+"""Columns and terms, turned into X, random effects, hypotheses and reference grids."""

@@ -1,0 +1,146 @@
+"""The variables of a spec: which are factors, which rows are complete, and their values on a set of rows."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from lmmcli.arrays import Array
+from lmmcli.dataset.levels import Factor
+from lmmcli.dataset.options import FactorOptions
+from lmmcli.dataset.table import Dataset
+from lmmcli.errors import DataError, SpecError
+from lmmcli.formula.expressions import Evaluator, column_names, is_condition, options
+from lmmcli.formula.syntax import Node
+from lmmcli.formula.terms import Variable
+
+
+class Variables:
+    """A text column, a grouping variable and anything under `factors` is a factor; other numbers are covariates."""
+
+    def __init__(self, data: Dataset, declared: Mapping[str, FactorOptions], groups: Iterable[str]) -> None:
+        self.data = data
+        self.declared = {data.position(name): FactorOptions() for name in groups}
+        self.declared |= {data.position(name): given for name, given in declared.items()}
+        self._factors: dict[str, Factor] = {}
+        self._is_factor: dict[str, bool] = {}
+
+    def is_factor(self, name: str) -> bool:
+        if name not in self._is_factor:
+            self._is_factor[name] = self.data.position(name) in self.declared or self.data.holds_text(name)
+        return self._is_factor[name]
+
+    def factor(self, name: str) -> Factor:
+        """The column as a factor, whatever it is elsewhere, on all rows."""
+        if name not in self._factors:
+            self._factors[name] = self.data.column(name).factor(self.declared.get(self.data.position(name)))
+        return self._factors[name]
+
+    def missing(self, name: str) -> Array:
+        return self.factor(name).codes < 0 if self.is_factor(name) else self.data.column(name).missing
+
+
+class Frame:
+    """The variables on the rows of one analysis."""
+
+    def __init__(self, variables: Variables, rows: Array, weights: str | None = None) -> None:
+        self.variables, self.rows, self.n = variables, rows, len(rows)
+        self._pick = slice(None) if self.n == len(variables.data) else rows
+        self.weights_name, self.weights = weights, self.numbers(weights) if weights else None
+        if self.weights is not None and (self.weights < 0).any():
+            row = int(self.weights.argmin())
+            raise DataError(
+                f"The weight '{weights}' is {self.weights[row]:g} on {self.place(row)}. Weights cannot be negative."
+            )
+        self._values: dict[Variable, Factor | Array] = {}
+        self._memory: dict[str, Any] = {}
+
+    def place(self, row: int) -> str:
+        return self.variables.data.origin.place(self.rows[row])
+
+    def numbers(self, name: str) -> Array:
+        return self.variables.data.column(name).numbers(self._pick)
+
+    def texts(self, name: str) -> Array:
+        return self.variables.data.texts(name)[self._pick]
+
+    def holds_text(self, name: str) -> bool:
+        return self.variables.data.holds_text(name)
+
+    def factor(self, variable: Variable) -> Factor:
+        value = self.value(variable)
+        assert isinstance(value, Factor)
+        return value
+
+    def factors(self) -> dict[str, Factor]:
+        """The factors that have been used so far."""
+        return {variable.label: value for variable, value in self._values.items() if isinstance(value, Factor)}
+
+    def value(self, variable: Variable) -> Factor | Array:
+        """A factor, or the (columns, n) values of a covariate."""
+        if variable not in self._values:
+            self._values[variable] = self._evaluate(variable)
+        return self._values[variable]
+
+    def _evaluate(self, variable: Variable) -> Factor | Array:
+        node, first = variable.node, variable.names[0]
+        if node[:2] == ("call", "factor") or (node.kind == "name" and self.variables.is_factor(first)):
+            return self.variables.factor(first).take(self._pick)
+        if node.kind == "name":
+            return self.numbers(first)[None]
+        if is_condition(node):
+            return Factor(self.evaluate(node).astype(np.intp), ["FALSE", "TRUE"]).take(slice(None))
+        for name in variable.names:
+            if self.variables.is_factor(name) and not self.holds_text(name):
+                raise SpecError(
+                    f"{variable.label} needs numbers, but '{name}' is a factor, since it is a group or is listed under "
+                    f"`factors`. Take it off that list, and write factor({name}) where a factor is meant."
+                )
+        if node.value == "poly" and len(np.unique(self.evaluate(node.children[0]))) <= options(node).get("degree", 1):
+            raise DataError(f"{variable.label} needs more distinct values of '{first}' than its degree. Lower it.")
+        return np.atleast_2d(self.evaluate(node))
+
+    def evaluate(self, node: Node) -> Array:
+        """An expression on these rows. A value that is not finite is an error that names its line."""
+        values = Evaluator(self, self._memory)(node)
+        values = np.broadcast_to(values, (*values.shape[:-1], self.n))
+        bad = ~(np.abs(np.atleast_2d(values)) < 1e100).all(axis=0)
+        if bad.any():
+            row, data = int(bad.argmax()), self.variables.data
+            where = ", ".join(
+                f"{name} = {data.column(name).cells[self.rows[row]].decode()}" for name in column_names(node)
+            )
+            others = f" (and on {bad.sum() - 1:,} more)" if bad.sum() > 1 else ""
+            raise DataError(
+                f"{node.label()} is infinite or undefined at {where}, on {self.place(row)}{others}. "
+                "Correct the value, `filter` it out, or use a transform that allows it, such as log1p() for zeros."
+            )
+        return values
+
+    def at(self, variable: Variable, given: Mapping[str, float]) -> Array:
+        """A covariate's (columns,) values where its columns are as given, or else at their means."""
+        point = _Point({name: given[name] if name in given else self._mean(variable, name) for name in variable.names})
+        values = np.ravel(Evaluator(point, self._memory)(variable.node))
+        if not np.isfinite(values).all():
+            where = ", ".join(f"{name} = {value:g}" for name, value in point.values.items())
+            raise SpecError(f"{variable.label} is infinite or undefined at {where}. Choose another value under `at`.")
+        return values
+
+    def _mean(self, variable: Variable, name: str) -> float:
+        if self.holds_text(name):
+            raise SpecError(f"{variable.label} has no mean value, since '{name}' is text. Write it as an interaction.")
+        return float(self.numbers(name).mean())
+
+
+class _Point:
+    def __init__(self, values: dict[str, float]) -> None:
+        self.values = values
+
+    def numbers(self, name: str) -> Array:
+        return np.array([self.values[name]])
+
+    def texts(self, name: str) -> Array:
+        return np.array([f"{self.values[name]:g}"])
+
+    def holds_text(self, name: str) -> bool:
+        return False

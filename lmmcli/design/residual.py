@@ -1,0 +1,201 @@
+"""The spec's `residual` key, and the residual pattern on a set of rows."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple
+
+import numpy as np
+from msgspec import Meta, structs
+
+from lmmcli import limits
+from lmmcli.arrays import Array, combine, renumber
+from lmmcli.covariance.base import Layout, Structure
+from lmmcli.covariance.structures import STRUCTURES, Independent
+from lmmcli.dataset.levels import Factor
+from lmmcli.design.frame import Frame
+from lmmcli.design.times import Times, read_times
+from lmmcli.errors import DataError, SpecError
+from lmmcli.formula.terms import Variable
+from lmmcli.options import Options
+
+if TYPE_CHECKING:
+    StructureName = str
+else:
+    StructureName = Literal[tuple(STRUCTURES)]
+
+
+class PatternOptions(Options, frozen=True, kw_only=True):
+    """A residual covariance pattern. Where it replaces another, it inherits that one's subject and time."""
+
+    structure: StructureName = "independent"
+    subject: str | None = None
+    time: str | None = None
+    heterogeneous: bool | None = None
+    by: str | None = None
+    bands: Annotated[int, Meta(ge=1)] | None = None
+    positive: bool = False
+
+    @property
+    def kind(self) -> type[Structure]:
+        return STRUCTURES[self.structure]
+
+    @property
+    def has_variance_per_time(self) -> bool:
+        return self.kind.heterogeneous_by_default if self.heterogeneous is None else self.heterogeneous
+
+    def validate(self) -> None:
+        if self.kind.correlated and not self.subject:
+            raise SpecError(f"{self.structure} needs `subject`: the column whose rows are correlated.", "structure")
+        if (self.kind.needs_time or self.has_variance_per_time) and not self.time:
+            what = self.structure if self.kind.needs_time else "`heterogeneous`"
+            cure = "" if self.kind.needs_time else " For a variance in each group, use `by`."
+            raise SpecError(f"{what} needs `time`: the column that orders a subject's rows.{cure}", "structure")
+        if self.bands and not self.kind.has_bands:
+            raise SpecError(f"`bands` applies to toeplitz and banded, not to {self.structure}. Remove it.", "bands")
+        if self.positive and not self.kind.correlated:
+            raise SpecError("`positive` applies to correlations, and independent has none. Remove it.", "positive")
+
+    def replaced_by(self, other: "str | PatternOptions") -> "PatternOptions":
+        other = PatternOptions(structure=other) if isinstance(other, str) else other
+        other = structs.replace(other, subject=other.subject or self.subject, time=other.time or self.time)
+        other.validate()
+        return other
+
+    def describe(self) -> str:
+        parts = [
+            ("heterogeneous " if self.has_variance_per_time and not self.kind.heterogeneous_by_default else "")
+            + self.structure
+        ]
+        parts += ["with one variance"] * (self.kind.heterogeneous_by_default and not self.has_variance_per_time)
+        parts += [f"with {self.bands} bands"] * bool(self.bands)
+        parts += [f"over {self.time}"] * bool(self.time and (self.kind.correlated or self.has_variance_per_time))
+        parts += [f"within {self.subject}"] * self.kind.correlated + [f"for each {self.by}"] * bool(self.by)
+        return " ".join(parts)
+
+
+class ResidualOptions(PatternOptions, frozen=True, kw_only=True):
+    """How the residuals of a subject vary and correlate, and the patterns to try in turn if that fit fails."""
+
+    fallback: tuple[StructureName | PatternOptions, ...] = ()
+
+    def patterns(self) -> list[PatternOptions]:
+        own = PatternOptions(**{name: getattr(self, name) for name in PatternOptions.__struct_fields__})
+        return [own, *(own.replaced_by(other) for other in self.fallback)]
+
+
+class Stratum(NamedTuple):
+    label: str | None
+    structure: Structure
+
+
+class Residual:
+    """R = Sigma_s[slot, slot] within each subject and stratum s, and zero between them."""
+
+    def __init__(self, options: PatternOptions, strata: list[Stratum], stratum: Array, slot: Array) -> None:
+        self.options, self.strata, self.stratum, self.slot = options, strata, stratum, slot
+        self.subject: tuple[Array, int] | None = None  # the rows that are correlated; None where R is diagonal
+
+    @cached_property
+    def n_parameters(self) -> int:
+        return sum(structure.n_parameters for _, structure in self.strata)
+
+    @cached_property
+    def variance(self) -> Array:
+        """Which of R's parameters is each row's variance."""
+        if len(self.strata) == 1:
+            return self.slot * self.strata[0].structure.layout.heterogeneous
+        starts = np.cumsum([0, *(structure.n_parameters for _, structure in self.strata)])
+        return starts[self.stratum] + self.slot * self.strata[0].structure.layout.heterogeneous
+
+    def take(self, rows: Array) -> "Residual":
+        part = Residual(self.options, self.strata, self.stratum[rows], self.slot[rows])
+        part.subject = self.subject and (self.subject[0][rows], self.subject[1])
+        return part
+
+
+_ONE_VARIANCE = [Stratum(None, Independent(Layout([""], np.zeros(1), heterogeneous=False)))]
+
+
+def plain_residual(n: int) -> Residual:
+    zeros = np.zeros(n, np.intp)
+    return Residual(PatternOptions(), _ONE_VARIANCE, zeros, zeros)
+
+
+def residual_design(frame: Frame, options: PatternOptions) -> Residual:
+    if not (options.time or options.by or options.kind.correlated):
+        return plain_residual(frame.n)
+    by = frame.factor(Variable.named(options.by)) if options.by else Factor(np.zeros(frame.n, np.intp), [""])
+    subject = frame.factor(Variable.named(options.subject)) if options.subject else None
+    series = subject and combine([(subject.codes, subject.size), (by.codes, by.size)])
+    times = read_times(frame, options.time, options.kind) if options.time else None
+    if subject and series and times:
+        _require_distinct_times(frame, options, subject, series[0], times)
+    if subject and series and options.kind.correlated:
+        _require_short_series(options, subject, series[0])
+        times = times or _arrival_order(*series)
+    elif not options.has_variance_per_time:
+        times = None
+    times = times or Times(np.zeros(frame.n, np.intp), [""], np.zeros(1))
+    gaps = _gaps(series[0], times) if series and options.kind.needs_order else (1.0, 1.0)
+    strata, slot, n_parameters = [], np.zeros(frame.n, np.intp), 0
+    for position, label in enumerate(by.levels):
+        rows = (by.codes == position).nonzero()[0]
+        slot[rows], present = renumber(times.codes[rows], len(times.labels))
+        labels = [times.labels[i] for i in present.tolist()]
+        layout = Layout(
+            labels, times.positions[present], options.has_variance_per_time, options.bands, options.positive, gaps
+        )
+        structure = options.kind(layout)
+        too_many = len(labels) > limits.TIMES_PER_SUBJECT and (layout.heterogeneous or not options.kind.numeric_time)
+        n_parameters += limits.COVARIANCE_PARAMETERS + 1 if too_many else structure.n_parameters
+        if n_parameters > limits.COVARIANCE_PARAMETERS:
+            counts = [f"{len(times.labels):,} times"] * bool(options.time) + [f"{by.size:,} groups"] * bool(options.by)
+            raise DataError(
+                f"The residual pattern ({options.describe()}) is too large for {' and '.join(counts)}; the limits are "
+                f"{limits.COVARIANCE_PARAMETERS:,} parameters and {limits.TIMES_PER_SUBJECT:,} times. Use ar1, cs or "
+                "fewer groups; if subjects have times of their own, use ar-time.",
+                "too_large",
+            )
+        strata.append(Stratum(label if options.by else None, structure))
+    residual = Residual(options, strata, by.codes, slot)
+    residual.subject = series if options.kind.correlated else None
+    return residual
+
+
+def _require_distinct_times(
+    frame: Frame, options: PatternOptions, subject: Factor, series: Array, times: Times
+) -> None:
+    keys = series * len(times.labels) + times.codes
+    order = np.argsort(keys, kind="stable")
+    repeated = (np.diff(keys[order]) == 0).nonzero()[0]
+    if len(repeated):
+        first, second = order[repeated[0] : repeated[0] + 2]
+        raise DataError(
+            f"{options.subject} '{subject.levels[subject.codes[first]]}' has {options.time} = "
+            f"{times.labels[times.codes[first]]} twice: on {frame.place(first)} and on {frame.place(second)}. Remove "
+            "or average the repeat, or use a `subject` column that tells the two series apart."
+        )
+
+
+def _require_short_series(options: PatternOptions, subject: Factor, series: Array) -> None:
+    counts = np.bincount(series)
+    if counts.max() > limits.TIMES_PER_SUBJECT:
+        name = subject.levels[subject.codes[np.argmax(series == counts.argmax())]]
+        raise DataError(
+            f"{options.subject} '{name}' has {counts.max():,} rows; a residual pattern allows "
+            f"{limits.TIMES_PER_SUBJECT:,} for one subject. Check that `subject` names the right column, or use the "
+            f"random intercept (1 | {options.subject}), which has no such limit.",
+            "too_large",
+        )
+
+
+def _arrival_order(series: Array, size: int) -> Times:
+    order, counts = np.argsort(series, kind="stable"), np.bincount(series, minlength=size)
+    codes = np.empty_like(series)
+    codes[order] = np.arange(len(series)) - (counts.cumsum() - counts)[series[order]]
+    return Times(codes, [""] * counts.max(), np.arange(counts.max()))
+
+
+def _gaps(series: Array, times: Times) -> tuple[float, float]:
+    order = np.lexsort((times.codes, series))
+    lags = np.abs(np.diff(times.positions[times.codes[order]]))[np.diff(series[order]) == 0]
+    return (float(lags.min()), float(np.median(lags))) if len(lags) else (1.0, 1.0)

@@ -1,0 +1,194 @@
+"""Fit a plan to a response: choose starts, run an optimizer, and decide whether its result can be trusted."""
+
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from lmmcli.arrays import Array
+from lmmcli.engine.chart import semidefinite
+from lmmcli.engine.fit import Fit, uninformed
+from lmmcli.engine.information import Derivatives
+from lmmcli.engine.model import Model
+from lmmcli.engine.newton import Minimum, Objective, is_wide, minimise, residual_variance
+from lmmcli.engine.plan import Plan
+from lmmcli.engine.starts import evolve, other_starts
+from lmmcli.errors import FitError
+from lmmcli.linalg import eigen, positive_inverse
+
+Optimizer = Literal["newton", "fisher", "mivque", "differential-evolution"]
+FLOOR = 1e-13  # of the least-squares residual variance: the smallest residual variance that is tried
+
+
+def fit_plan(
+    plan: Plan, y: Array, reml: bool, start: Array | None = None, optimizer: Optimizer = "newton", seed: int = 1
+) -> Fit:
+    """Raises FitError if there is no optimum. `start` is a theta that is thought to be near it."""
+    model = plan.model
+    beta, residuals = _least_squares(model, y)
+    weighted = model.weighted(residuals)
+    variance = float(weighted @ weighted) / (model.n - model.p)
+    objective = partial(Derivatives, plan, plan.load(residuals), reml=reml)
+    with np.errstate(all="ignore"):
+        try:
+            point = None
+            if reml not in plan.unidentified:
+                point = objective(model.start(variance))
+                plan.unidentified[reml] = _flat_directions(point, variance)
+            if optimizer == "mivque":
+                return Fit(_mivque(objective, model, variance), beta, residuals)
+            if optimizer == "differential-evolution":
+                start = evolve(objective, model, variance, seed)
+            best = _search(objective, model, variance, start, point, optimizer, plan.unidentified[reml])
+            best = _realign(best, residuals, variance)
+        except np.linalg.LinAlgError:
+            raise FitError("The fit failed: the covariance matrix became singular. Simplify the model.") from None
+    _require_optimum(best, variance)
+    return Fit(best, beta, residuals)
+
+
+def _least_squares(model: Model, y: Array) -> tuple[Array, Array]:
+    """Working on these residuals instead of y keeps an offset or a strong trend from costing precision."""
+    beta = model.inner(y)
+    residuals = y - model.predict(beta)
+    total, left = float(y @ y), float(residuals @ residuals)
+    if left < 1e-6 * total:
+        correction = model.inner(residuals)
+        beta, residuals = beta + correction, residuals - model.predict(correction)
+        left = float(residuals @ residuals)
+        if left <= max(1e-28 * total, 1e-20 * y.var() * len(y)):
+            raise FitError(
+                "The fixed effects reproduce the response exactly, so there is no error to test against. "
+                "Check that no predictor is computed from the response.",
+                "perfect_fit",
+            )
+    if not 1e-60 < left / len(y) < 1e60:
+        raise FitError("The response's values are too large or too small to work with. Rescale it.", "bad_response")
+    return beta, residuals
+
+
+def _flat_directions(point: Derivatives, variance: float) -> Array:
+    """The null space of the information at a harmless theta, in units of the variance: what no response can identify."""
+    size = variance**point.plan.model.scales
+    for screen in [True, False][not is_wide(point) :]:  # a regular average information proves the expected one regular
+        information = (point.average if screen else point.expected) * size * size[:, None]
+        alone = information.diagonal() < 1e-9
+        scale = ~alone / np.sqrt(np.where(alone, 1, information.diagonal()))
+        values, vectors = eigen(information * scale * scale[:, None] + np.diag(alone))
+        if values[0] > 1e-10 and not alone.any():
+            return np.zeros((0, len(size)))
+    flat = vectors[:, values <= 1e-10].T
+    return np.concatenate([np.eye(len(size))[alone], np.where(np.abs(flat) > 1e-6, flat, 0) * scale])
+
+
+def _search(
+    objective: Objective,
+    model: Model,
+    variance: float,
+    start: Array | None,
+    cold: Derivatives | None,
+    optimizer: Optimizer,
+    flat: Array,
+) -> Minimum:
+    held = uninformed(flat)
+
+    def descend(start: Array | Derivatives) -> Minimum:
+        point = start if isinstance(start, Derivatives) else objective(start)
+        return minimise(objective, point, FLOOR * variance, held, fisher=optimizer == "fisher")
+
+    def attempt(best: Minimum | None, start: Array) -> Minimum | None:
+        try:
+            found = descend(start)
+        except np.linalg.LinAlgError:
+            return best
+        return _better(best, found) if best else found
+
+    best = None if start is None else attempt(None, start)
+    if not (best and best.converged) or optimizer == "differential-evolution":
+        found = descend(cold or model.start(variance))
+        best = _better(best, found) if best else found
+    for other in other_starts(best, variance):
+        best = attempt(best, other) or best
+    return best
+
+
+def _better(best: Minimum, found: Minimum) -> Minimum:
+    margin = 1e-7 + 10 * best.point.noise
+    gain = best.point.value - found.point.value
+    wins = gain > margin or (gain > -margin and found.converged and not best.converged)
+    return found._replace(iterations=best.iterations + found.iterations) if wins else best
+
+
+def _realign(best: Minimum, residuals: Array, variance: float) -> Minimum:
+    """Where a G dwarfs the residual, turn its columns to its eigenvectors and go on from there.
+
+    Otherwise the information about its large direction is lost in the rounding error of that about its small one.
+    """
+    for _ in range(3):
+        point, model = best.point, best.point.plan.model
+        theta, effects = point.theta.copy(), list(model.effects)
+        for i, (structure, where) in enumerate(model.G_parts):
+            if np.abs(theta[where][structure.size :]).max(initial=0) > 1e3 * residual_variance(point):
+                d, U = eigen(structure.matrix(theta[where]))
+                if d[0] < 1e-3 * d[-1] and np.abs(U).max(axis=0).min() < 1 - 1e-6:
+                    effects[i], theta[where] = effects[i].rotated(U), structure.nearest(np.diag(np.maximum(d, 0)))
+        if (theta == point.theta).all() or len(point.plan.unidentified[point.reml]):
+            break
+        plan = Plan(model.with_effects(effects))
+        plan.unidentified = {point.reml: point.plan.unidentified[point.reml]}
+        objective = partial(Derivatives, plan, plan.load(residuals), reml=point.reml)
+        found = minimise(objective, objective(theta), FLOOR * variance, np.zeros(model.size, bool))
+        best = found._replace(iterations=best.iterations + found.iterations)
+    return best
+
+
+def _mivque(objective: Objective, model: Model, variance: float) -> Minimum:
+    """MIVQUE(0) is one REML scoring step from G = 0 and R = I. Negative variances are set to zero."""
+    theta = model.start(variance)
+    theta[: model.first_R] = 0
+    at = objective(theta)
+    at = Derivatives(at.plan, at.data, theta, reml=True)
+    theta = theta - positive_inverse(at.expected) @ at.gradient
+    for part in model.G_parts:
+        theta[part.where] = semidefinite(part, theta)
+    for structure, where in model.R_parts:
+        theta[where][structure.n_variances :].clip(*structure.link_bounds(), out=theta[where][structure.n_variances :])
+    try:
+        if theta[model.R_variances].min() > 0:
+            return Minimum(objective(theta), 0, True)
+    except np.linalg.LinAlgError:
+        pass
+    raise FitError("The MIVQUE estimate of R is not a covariance matrix. Use `optimizer: newton`.")
+
+
+def _require_optimum(best: Minimum, variance: float) -> None:
+    point, model = best.point, best.point.plan.model
+    own = model.R_variances
+    if point.theta[own].min() < 100 * FLOOR * variance:
+        vanishing = (point.theta[own] < 100 * FLOOR * variance) & (point.gradient[own] * point.theta[own] > 0.1)
+        if vanishing.any() or not best.converged:
+            places = [
+                " and ".join(
+                    [f"{model.residual.options.by} = {label}"] * bool(label) + [f"time {p.term}"] * bool(p.term)
+                )
+                for label, structure in model.residual.strata
+                for p in structure.parameters[: structure.n_variances]
+            ]
+            place = places[int(point.theta[own].argmin())]
+            raise FitError(
+                f"The model reproduces the response exactly{f' for {place}' if place else ''}, so the residual variance "
+                "is zero and nothing can be tested. Check whether the response varies within groups; if it does not, "
+                "keep one row for each group and drop that random term.",
+                "perfect_fit",
+            )
+    if not best.converged:
+        patterned = model.residual.n_parameters > 1
+        raise FitError(
+            f"The fit did not converge: the likelihood kept rising as {'R' if patterned else 'the covariance matrix'} "
+            f"neared singularity, so these data cannot support {model.size} covariance parameters. "
+            + (
+                "Use a simpler `residual.structure`, or list some under `residual.fallback`."
+                if patterned
+                else "Drop a random slope or term."
+            )
+        )

@@ -1,0 +1,56 @@
+"""Algebra on stacks of small matrices, (..., rows, columns, m), with the m matrices along the last axis.
+
+That order lets numpy run its inner loop over the blocks, which is many times faster for tiny ones. A last axis of
+length 1 is one matrix that all m blocks share.
+"""
+
+import numpy as np
+
+from lmmcli.arrays import Array
+
+_TINY = 4
+
+
+def times(P: Array, Q: Array) -> Array:
+    """P Q' for each block: (..., i, b, m) and (..., j, b, m) give (..., i, j, m)."""
+    j, b, m = Q.shape[-3:]
+    if b == 1:
+        return P * Q.swapaxes(-3, -2)
+    if m == 1 and P.shape[-1] > 1:
+        return Q[..., None, :, :, 0] @ P
+    if j <= _TINY:
+        return np.einsum("...ibm,...jbm->...ijm", P, Q)
+    return _blocks_last(_blocks_first(P) @ _blocks_first(Q).swapaxes(-1, -2))
+
+
+def outer(P: Array, Q: Array) -> Array:
+    """The sum of P_d Q_d' over the first axis, for each block: two (d, k, m) give (k, k, m)."""
+    return times(P.swapaxes(0, 1), Q.swapaxes(0, 1))
+
+
+def invert(V: Array) -> tuple[Array, Array]:
+    """The inverses of (k, k, m) and their log determinants. Raises LinAlgError unless all are positive definite."""
+    if len(V) > _TINY:
+        L = np.linalg.cholesky(_blocks_first(V))
+        half = np.linalg.inv(L)
+        return _blocks_last(half.swapaxes(1, 2) @ half), 2 * np.log(L.diagonal(0, 1, 2)).sum(axis=1)
+    S, log_det = V.copy(), np.zeros(V.shape[2])
+    for j in range(len(V)):  # the sweep operator
+        pivot = S[j, j].copy()
+        if not pivot.min() > 0:
+            raise np.linalg.LinAlgError
+        log_det += np.log(pivot)
+        if len(V) > 1:
+            row = S[j] / pivot
+            S -= S[:, j, None] * row
+            S[j] = S[:, j] = row
+        S[j, j] = -1 / pivot
+    return -S, log_det
+
+
+def _blocks_first(A: Array) -> Array:
+    return np.ascontiguousarray(A.swapaxes(-1, -2).swapaxes(-2, -3))
+
+
+def _blocks_last(A: Array) -> Array:
+    return A.swapaxes(-3, -2).swapaxes(-2, -1)

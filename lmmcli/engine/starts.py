@@ -1,0 +1,64 @@
+"""Starts for a search beyond the nearest optimum."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lmmcli.arrays import Array
+from lmmcli.engine.chart import semidefinite
+from lmmcli.engine.model import Model
+from lmmcli.engine.newton import Minimum, Objective, residual_variance
+from lmmcli.linalg import eigen
+
+N_STARTS = 4
+
+
+def other_starts(best: Minimum, variance: float) -> Iterator[Array]:
+    """Further starts, where a second optimum is plausible: a singular G with few groups for its size."""
+    point, model = best.point, best.point.plan.model
+    doubtful = []
+    for effect, (structure, where) in zip(model.effects, model.G_parts):
+        if structure.size < structure.n_parameters and len(effect.levels) < 15 * structure.n_parameters:
+            d = eigen(structure.matrix(point.theta[where]))[0]
+            if d[0] < 1e-8 * max(d[-1], residual_variance(point)) or not best.converged:
+                doubtful.append((structure, where))
+    if not doubtful:
+        return
+    rng = np.random.default_rng(0)
+    for _ in range(N_STARTS):
+        theta = model.start(variance)
+        for structure, where in doubtful:
+            root = rng.normal(size=(structure.size, structure.size))
+            theta[where] = structure.nearest(root @ root.T) * variance / structure.size
+        yield theta
+
+
+def evolve(objective: Objective, model: Model, variance: float, seed: int) -> Array:
+    """The best theta of a differential-evolution search over log variances and correlations."""
+    from scipy.optimize import differential_evolution
+
+    is_variance = np.concatenate([np.arange(s.n_parameters) < s.n_variances for s, _ in model.parts])
+    positive = np.concatenate([np.full(s.n_parameters, s.link_bounds()[0] == 0) for s, _ in model.parts])
+    bounds = [(-9, 2) if flag else (0 if low else -0.98, 0.98) for flag, low in zip(is_variance, positive)]
+
+    def theta_of(x: Array) -> Array:
+        theta = np.where(is_variance, variance * np.exp(x), x)
+        for structure, where in model.parts:
+            if structure.linear:
+                own, other = structure.ends()
+                theta[where][structure.n_variances :] *= np.sqrt(theta[where][own] * theta[where][other])
+        for part in model.G_parts:
+            theta[part.where] = semidefinite(part, theta)
+        return theta
+
+    def value(x: Array) -> float:
+        try:
+            return objective(theta_of(x)).value
+        except np.linalg.LinAlgError:
+            return 1e100
+
+    population = max(2, min(15, 100 // model.size))
+    found = differential_evolution(
+        value, bounds, maxiter=40, popsize=population, tol=0, atol=0.01, polish=False, seed=seed, x0=-1.0 * is_variance
+    )
+    return theta_of(found.x)

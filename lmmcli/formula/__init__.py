@@ -1,0 +1,1 @@
+"""Formula and expression text, turned into terms and syntax trees."""

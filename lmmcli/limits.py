@@ -1,0 +1,15 @@
+"""Sizes past which lmmcli refuses at once, instead of running out of memory or time later."""
+
+SPEC_BYTES = 1_000_000
+SPEC_VALUES = 200_000  # after YAML aliases are expanded
+NESTING = 40  # of a spec, a formula or an expression
+TERMS = 2_000  # after * and ^ are expanded
+FIXED_COLUMNS = 3_000
+RANDOM_COLUMNS = 40  # of one term with covariances
+COVARIANCE_PARAMETERS = 1_000
+CROSSED_COLUMNS = 10_000  # levels times columns, of the random terms outside the largest nested set
+TIMES_PER_SUBJECT = 1_000
+ENGINE_BYTES = 8e9
+CELL_BYTES = 1_000  # of a cell in a column that the model uses
+UNPACKED_BYTES = 4_000_000_000  # of a gzipped file
+TABLE_ROWS = 2_000_000  # of means, differences, matrices and correlations between responses

@@ -1,0 +1,15 @@
+"""The base of every group of options in a spec, and the field types that they share."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+Probability = Annotated[float, Meta(gt=0, lt=1)]
+Runs = Annotated[int, Meta(ge=1, le=1_000_000)]
+
+
+class Options(Struct, frozen=True, kw_only=True):
+    """Fields are spec keys. Where a field is a tuple, the spec may give one value or a list.
+
+    `__post_init__` raises SpecError for keys that contradict each other. The docstring goes into the JSON Schema.
+    """

@@ -1,0 +1,120 @@
+"""Write a folder of results so that every file in it is whole, whatever interrupts the run.
+
+All new files are first written under temporary names, and renamed only once all are safely on disk. A manifest lists
+what lmmcli has written, so that a later run removes those files and no others.
+"""
+
+import json
+import os
+import re
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path, PurePosixPath
+
+from lmmcli.errors import LmmError
+
+MANIFEST = ".lmmcli-files"
+_TEMPORARY = ".lmmcli-tmp-"
+_RESERVED = re.compile(r"(con|prn|aux|nul|com[0-9]|lpt[0-9])(\..*)?", re.IGNORECASE)
+
+
+class Names:
+    """Turns any text into a file name that is safe on every system and unlike the earlier ones, even ignoring case."""
+
+    def __init__(self) -> None:
+        self.taken: set[str] = set()
+
+    def __call__(self, text: str) -> str:
+        safe = re.sub(r"[^\w()=+,. -]", "_", text).encode()[:120].decode(errors="ignore")
+        safe = re.sub(r"^[. -]+|[. ]+$", "_", safe) or "_"
+        name = safe = f"_{safe}" if _RESERVED.fullmatch(safe) else safe
+        copy = 1
+        while name.casefold() in self.taken:
+            copy += 1
+            name = f"{safe}~{copy}"
+        self.taken.add(name.casefold())
+        return name
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Overlapping runs take turns. The system drops the lock when its holder dies."""
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        with suppress(OSError):  # some network file systems have no locks; each file is still replaced whole
+            fcntl.flock(handle, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(handle)
+
+
+def _stage(folder: Path, number: int, content: Iterable[bytes]) -> Path:
+    path = folder / f"{_TEMPORARY}{os.getpid()}-{number}"
+    with path.open("xb") as file:
+        file.writelines(content)
+        file.flush()
+        os.fsync(file.fileno())
+    return path
+
+
+def _inside(folder: Path, name: str) -> bool:
+    return ".." not in PurePosixPath(name).parts and (folder / name).parent.resolve().is_relative_to(folder.resolve())
+
+
+def _earlier_files(folder: Path) -> list[str]:
+    try:
+        names = json.loads((folder / MANIFEST).read_bytes())
+        return [name for name in names if isinstance(name, str) and _inside(folder, name)]
+    except (OSError, ValueError, TypeError):
+        return []
+
+
+def _remove_temporaries(folder: Path) -> None:
+    for path in folder.glob(f"{_TEMPORARY}*"):
+        path.unlink(missing_ok=True)
+
+
+def write_folder(folder: Path, files: Mapping[str, Iterable[bytes]]) -> None:
+    """`files` maps paths inside the folder to their content."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with _locked(folder):
+            _remove_temporaries(folder)
+            try:
+                _replace(folder, files)
+            finally:
+                _remove_temporaries(folder)
+    except OSError as error:
+        raise LmmError(
+            f"Cannot write to {folder}: {error.strerror or error}. Free some space, or choose another --out."
+        ) from None
+
+
+def _replace(folder: Path, files: Mapping[str, Iterable[bytes]]) -> None:
+    stale = [name for name in _earlier_files(folder) if name not in files]
+    staged = {name: _stage(folder, number, content) for number, (name, content) in enumerate(files.items())}
+    during, after = (
+        _stage(folder, -1 - i, [json.dumps(names).encode()]) for i, names in enumerate(([*files, *stale], [*files]))
+    )
+    for name in files:
+        if not _inside(folder, name) or (folder / name).is_dir():
+            raise OSError(f"{name} is a folder, or lies behind a link that leads elsewhere")
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+    during.replace(folder / MANIFEST)
+    for name, path in staged.items():
+        path.replace(folder / name)
+    current = {name.casefold(): folder / name for name in files}
+    for name in stale:
+        with suppress(OSError):
+            twin = current.get(name.casefold())  # where case is ignored, this may be the file just written
+            if not (twin and twin.samefile(folder / name)):
+                (folder / name).unlink()
+            for parent in PurePosixPath(name).parents[:-1]:
+                (folder / parent).rmdir()
+    after.replace(folder / MANIFEST)

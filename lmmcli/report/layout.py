@@ -1,0 +1,212 @@
+"""Arrange results as titled grids of text. The text and HTML reports differ only in how they draw those."""
+
+import statistics
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
+
+from lmmcli.batch.results import Result, Results
+from lmmcli.errors import plural, printable
+from lmmcli.report.formats import column_text, decimals_for, p_value
+from lmmcli.tables import Table, as_list, is_null, length, records
+
+DETAILED = 30  # results that a report shows in full, once there are more than MANY
+MANY = 100
+_GRID_ROWS = 200
+
+_DDF = {
+    "satterthwaite": "Satterthwaite df",
+    "kenward-roger": "Kenward-Roger df and standard errors",
+    "kenward-roger-linear": "Kenward-Roger (linear) df and standard errors",
+    "residual": "residual df",
+    "asymptotic": "asymptotic tests, without df",
+}
+_TITLES = {
+    "variables": "Variables",
+    "variance": "Variance components",
+    "coefficients": "Coefficients ({ddf}; {limits})",
+    "step_random": "Step-down of random terms (likelihood ratio tests)",
+    "step_fixed": "Step-down of fixed terms ({ddf})",
+    "anova": "ANOVA ({ddf})",
+    "lsmeans": "LS-means ({ddf}; {limits})",
+    "differences": "Differences of LS-means ({ddf}; {limits})",
+    "slices": "Tests that all levels are equal ({ddf})",
+    "contrasts": "Contrasts ({ddf}; {limits})",
+    "ranova": "Random terms (likelihood ratio tests; p_mixture allows for the boundary)",
+    "variance_f": "Random terms (F tests)",
+    "compare": "Models compared",
+    "confint": "Confidence intervals ({limits})",
+    "simulation": "Simulated rejection rates ({limits})",
+    "random_effects": "Predicted random effects ({limits})",
+    "diagnostics": "Diagnostics",
+    "residual_summary": "Pearson residuals",
+    "residuals": "Residuals",
+    "subjects": "Subjects",
+    "matrices": "Matrices",
+    "checks": "Checks",
+    "summary": "Summary",
+    "response_correlations": "Correlations between responses",
+}
+_HIDDEN = ("cell", "level1", "level2")
+_IN_TITLE = ("type", "adjust", "alternative", "margin", "n_tests", "method")  # when all rows have the same
+_ON_ONE_SCALE = (
+    "estimate",
+    "std_error",
+    "lower",
+    "upper",
+    "lower_adjusted",
+    "upper_adjusted",
+    "cond_sd",
+    "coefficient",
+)
+
+
+class Grid(NamedTuple):
+    name: str
+    title: str
+    header: list[str]
+    rows: list[tuple[str, ...]]
+    numeric: list[bool]
+    notes: list[str]
+
+
+def grid(name: str, title: str, table: Table, most: int | None = None) -> Grid:
+    """Columns without any value are left out, and reasons and messages become notes."""
+    total, notes = length(table), []
+    columns = {key: as_list(column[:most]) for key, column in table.items() if key not in _HIDDEN}
+    if most and total > most:
+        notes.append(f"The first {most:,} of {total:,} rows. The CSV and JSON formats have them all.")
+    if name == "diagnostics":
+        flagged = [row for row in records(table) if row["flagged"]]
+        notes += [
+            printable(f"{row['check']}{' of ' + row['of'] if row['of'] else ''}: {row['message']}") for row in flagged
+        ]
+        del columns["message"]
+    if name != "compare":
+        notes += [f"Empty rows: {note}." for note in dict.fromkeys(columns.pop("note", ())) if note]
+    if "letters" in columns:
+        notes.append("Within a term and slice, means that share a letter do not differ.")
+    constant = {key: columns.pop(key)[0] for key in _IN_TITLE if title and len(set(columns.get(key, ()))) == 1}
+    details = [f"{key} {value}" for key, value in constant.items() if value not in ("two-sided", 0) and key != "type"]
+    title = (
+        (f"Type {'I' * constant['type']} " if "type" in constant else "") + title + "".join(f", {x}" for x in details)
+    )
+    columns = {key: column for key, column in columns.items() if not all(map(is_null, column))}
+    # Estimates and limits are shown to the precision of their standard errors.
+    errors = [x for x in columns.get("std_error", ()) if not is_null(x) and x] if name != "variance" else []
+    largest = [max((abs(x) for x in columns.get("estimate", ()) if not is_null(x)), default=0.0)]
+    shared = decimals_for(errors) if errors and largest[0] < 1e13 else None
+    texts = [
+        column_text(key, column, shared if errors and key in _ON_ONE_SCALE else _decimals(name, column))
+        for key, column in columns.items()
+    ]
+    numeric = [
+        any(isinstance(x, int | float) and not isinstance(x, bool) for x in column) for column in columns.values()
+    ]
+    return Grid(name, title, [printable(key) for key in columns], list(zip(*texts)), numeric, notes)
+
+
+def _decimals(name: str, column: list[Any]) -> int | None:
+    sizes = [abs(x) for x in column if isinstance(x, float) and not is_null(x)]
+    if name in ("residuals", "subjects", "residual_summary", "diagnostics") and sizes:
+        return decimals_for([statistics.median(sizes)])
+    return (
+        None
+        if name in ("variance", "variables", "matrices", "confint")
+        else decimals_for([x for x in sizes if x > 1e-3 * max(sizes)], 3 if len(sizes) > 1 else 4)
+    )
+
+
+def facts(result: Result) -> list[tuple[str, str]]:
+    """The `fit` table, as labelled lines."""
+    fit = records(result.tables["fit"])[0]
+    shares = [
+        (label, fit[key])
+        for label, key in (("ICC", "icc"), ("R2 marginal", "r2_marginal"), ("R2 conditional", "r2_conditional"))
+    ]
+    lines = [
+        ("Model", fit["formula"]),
+        *[("Residuals", fit["residual_pattern"])] * (fit["residual_pattern"] != "independent"),
+        ("Rows", f"{fit['n_obs']:,} used" + f", {fit['n_dropped']:,} dropped" * bool(fit["n_dropped"])),
+        ("Method", f"{fit['method'].upper()}; {_DDF[fit['ddf']]}"),
+        (
+            "Fit",
+            f"-2 log likelihood {fit['minus2loglik']:.2f}, AIC {fit['aic']:.2f}, BIC {fit['bic']:.2f}"
+            + ", singular" * fit["singular"],
+        ),
+        ("Explained", ", ".join(f"{label} {value:.3f}" for label, value in shares if not is_null(value))),
+    ]
+    return [(label, printable(text)) for label, text in lines if text]
+
+
+def result_grids(results: Results, result: Result, only: Collection[str], most: int | None) -> Iterator[Grid]:
+    spec = results.provenance["spec"]
+    for name, table in result.tables.items():
+        if name in only if only else name != "fit" and length(table):
+            title = _TITLES.get(name, name).format(
+                ddf=_DDF[spec["ddf"]], limits=f"{100 * spec['confidence']:g}% limits"
+            )
+            yield grid(name, title, table, None if only else most)
+
+
+def overall_grids(results: Results, only: Collection[str], most: int | None) -> Iterator[Grid]:
+    for name, table in results.tables.items():
+        if name == "summary" and not only:
+            yield _summary_grid(results, table)
+        elif name in only if only else length(table):
+            yield grid(name, _TITLES[name], table, None if only else most)
+    for name in ("status", "warnings"):
+        if name in only:
+            yield grid(name, name.capitalize(), results.long_table(name))
+
+
+def detailed(results: Results, only: Collection[str] = ()) -> list[Result]:
+    return results.results if only or len(results.results) <= MANY else results.results[:DETAILED]
+
+
+def _summary_grid(results: Results, table: Table) -> Grid:
+    """Responses down, terms across."""
+    column = "p_across" if "p_across" in table else "p"
+    cells: dict[tuple[str, str | None], dict[str, tuple[float, str]]] = {}
+    terms: dict[str, str] = {}
+    for row in records(table):
+        p = row["p"] if is_null(row[column]) else row[column]
+        text = "-" if row["kept"] is False else "" if is_null(p) else p_value(p)
+        cells.setdefault((row["response"], row["by"]), {})[row["term"]] = 1.0 if is_null(p) else p, text
+        terms[row["term"]] = row["kind"]
+    header, shown, notes = sorted(terms, key=terms.__getitem__), results.results, []
+    gone = [term for term in header if all(own.get(term, (1, "-"))[1] == "-" for own in cells.values())]
+    header = [term for term in header if term not in gone]
+    if any(kept is False for kept in table["kept"]):
+        notes.append(
+            "A dash marks a term that `step` removed."
+            + f" Removed from every model: {printable(', '.join(gone))}." * bool(gone)
+        )
+    if len(shown) > _GRID_ROWS:
+        shown = sorted(
+            shown, key=lambda r: min((p for p, _ in cells.get((r.response, r.where), {}).values()), default=2)
+        )[:_GRID_ROWS]
+        notes.append(
+            f"The {_GRID_ROWS} of {len(results.results):,} results with the smallest p. The table `summary` has them all."
+        )
+    rows = [
+        (
+            printable(r.title),
+            *(cells.get((r.response, r.where), {}).get(term, (1, ""))[1] for term in header),
+            "failed" if r.error else ", ".join(dict.fromkeys(w.code for w in r.warnings)),
+        )
+        for r in shown
+    ]
+    failed = sum(bool(result.error) for result in results.results)
+    title = (
+        f"Summary of {plural(len(results.results), 'result')}"
+        + f", {failed:,} failed" * bool(failed)
+        + f" ({column} of each term)"
+    )
+    return Grid(
+        "summary",
+        title,
+        ["response", *map(printable, header), "notes"],
+        rows,
+        [False, *[True] * len(header), False],
+        notes,
+    )

@@ -1,0 +1,201 @@
+"""The keys of a spec, and the rules between them that need no data."""
+
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_origin
+
+import numpy as np
+from msgspec import Meta, defstruct, structs
+
+from lmmcli.analyses.models import Candidate, Settings
+from lmmcli.analyses.plots.registry import PLOTS
+from lmmcli.analyses.registry import ANALYSES
+from lmmcli.analyses.requests import located
+from lmmcli.covariance.base import Layout
+from lmmcli.dataset.options import DataOptions, FactorOptions
+from lmmcli.design.residual import PatternOptions, ResidualOptions
+from lmmcli.errors import SpecError, suggestion
+from lmmcli.formula.expressions import parse_condition
+from lmmcli.formula.syntax import Node
+from lmmcli.formula.terms import parse_formula
+from lmmcli.inference.multiplicity import PlainAdjustment
+from lmmcli.options import Options
+
+Format = Literal["text", "csv", "json", "html"]
+PlotFormat = Literal["png", "svg", "pdf"]
+ALWAYS = ("fit", "variables", "variance", "coefficients", "status", "warnings", "summary", "checks")
+
+if TYPE_CHECKING:
+    PlotName = str
+    Analyses = Any
+else:
+    PlotName = Literal[tuple(PLOTS)]
+    Analyses = defstruct(
+        "Analyses",
+        [(name, bool | analysis.options, analysis.default) for name, analysis in ANALYSES.items()]
+        + [("response_correlations", bool, False)],
+        bases=(Options,),
+        namespace={"__doc__": "Each is true, false or its options. anova, lsmeans and diagnostics run by default."},
+        kw_only=True,
+    )
+
+
+class AcrossOptions(Options, frozen=True, kw_only=True):
+    """Adds p_across: each test adjusted over all responses."""
+
+    adjust: PlainAdjustment = "fdr"
+
+
+class CheckOptions(Options, frozen=True, kw_only=True):
+    """A rule. It fails if any row of the table that matches `where` fails `expect`, or if no row matches."""
+
+    table: str
+    expect: str
+    where: str | None = None
+
+    def __post_init__(self) -> None:
+        for key, text in (("expect", self.expect), ("where", self.where)):
+            with located(key):
+                parse_condition("true" if text is None else text)
+
+    def __str__(self) -> str:
+        return f"{self.table}{f' where {self.where}' if self.where else ''}: {self.expect}"
+
+
+class PlotOptions(Options, frozen=True, kw_only=True):
+    """The plots' file format, and which to draw; by default, all that apply."""
+
+    format: PlotFormat = "png"
+    which: tuple[PlotName, ...] | None = None
+
+
+class OutputOptions(Options, frozen=True, kw_only=True):
+    """Where results go, and in which formats. Without `dir`, one format goes to standard output."""
+
+    dir: str | None = None
+    formats: tuple[Format, ...] = ("text",)
+    plots: bool | PlotFormat | PlotOptions | None = None
+
+    def plot_options(self) -> PlotOptions | None:
+        if isinstance(self.plots, str):
+            return PlotOptions(format=self.plots)
+        return PlotOptions() if self.plots is True else self.plots or None
+
+
+class Spec(Settings, frozen=True, kw_only=True):
+    """A linear mixed model for lmmcli: its data, its formula and the analyses to run."""
+
+    data: str | DataOptions | None = None
+    formula: str
+    responses: tuple[str, ...] = ()
+    by: tuple[str, ...] = ()
+    filter: str | None = None
+    factors: tuple[str, ...] | dict[str, FactorOptions | None] = ()
+    weights: str | None = None
+    residual: ResidualOptions = ResidualOptions()
+    analyses: Analyses = Analyses()
+    across: AcrossOptions | None = None
+    checks: tuple[CheckOptions, ...] = ()
+    allow_failed: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    output: OutputOptions = OutputOptions()
+
+    def __post_init__(self) -> None:
+        with located("formula"):
+            self._check_left_side(parse_formula(self.formula)[0])
+        with located("filter"):
+            parse_condition(self.filter or "true")
+        with located("residual"):
+            self.residual.validate()
+        if self.method == "ml" and self.ddf.startswith("kenward-roger"):
+            raise SpecError(
+                "Kenward-Roger is defined for REML only. Use `method: reml`, or `ddf: satterthwaite`.", "ddf"
+            )
+        candidates, chosen = self.candidates(), self.chosen_analyses()
+        if self.optimizer == "mivque":
+            self._check_mivque([candidate.residual for candidate in candidates], list(chosen))
+        for position, rule in enumerate(self.checks):
+            with located("checks", position, "table"):
+                self.require_table(rule.table, [name for name in self.tables() if name != "checks"])
+        for name in (self.output.plot_options() or PlotOptions()).which or ():
+            if (needs := PLOTS[name].needs) and needs not in chosen:
+                raise SpecError(
+                    f"The plot `{name}` shows the results of `analyses.{needs}`. Add that.", "output", "plots", "which"
+                )
+
+    def _check_left_side(self, left: Node | None) -> None:
+        has_dot = left is not None and any(node.kind == "dot" for node in left.walk())
+        if not self.responses and (left is None or has_dot):
+            raise SpecError("The formula names no response. Put one before the ~, or list some under `responses`.")
+        if left and self.responses and not has_dot and left.kind != "name":
+            raise left.error("With `responses`, write a dot where each response goes, as in log(.) ~ x.")
+        if left and not has_dot and not left.names():
+            raise left.error("The left side must name a column.")
+
+    def _check_mivque(self, patterns: list[PatternOptions], analyses: list[str]) -> None:
+        for pattern in patterns:
+            if not pattern.kind(Layout([], np.zeros(0), pattern.has_variance_per_time)).linear:
+                raise SpecError(
+                    f"MIVQUE needs a pattern that is linear in its parameters; {pattern.describe()} is not. Use newton.",
+                    "optimizer",
+                )
+        for name in analyses:
+            if ANALYSES[name].refits:
+                raise SpecError(
+                    f"`{name}` needs the maximum of the likelihood, and MIVQUE does not seek it. Use newton.",
+                    "optimizer",
+                )
+
+    @property
+    def data_options(self) -> DataOptions:
+        return self.data if isinstance(self.data, DataOptions) else DataOptions(path=self.data)
+
+    @property
+    def factor_options(self) -> dict[str, FactorOptions]:
+        given = self.factors if isinstance(self.factors, dict) else dict.fromkeys(self.factors)
+        return {name: options or FactorOptions() for name, options in given.items()}
+
+    def attempts(self) -> list[Candidate]:
+        """The spec's model, and then the same with each fallback pattern."""
+        with located("residual", "fallback"):
+            patterns = self.residual.patterns()
+        formula = parse_formula(self.formula)[1]
+        return [Candidate(formula, pattern) for pattern in patterns]
+
+    def candidates(self) -> list[Candidate]:
+        """Every model that the spec names."""
+        attempts, compare = self.attempts(), self.chosen_analyses().get("compare")
+        with located("analyses", "compare"):
+            others = compare.candidates(attempts[0], parse_formula(self.formula)[0]) if compare else {}
+        return [*attempts, *others.values()]
+
+    def chosen_analyses(self) -> dict[str, Any]:
+        """The options of each analysis that is on."""
+        chosen = {}
+        for name, analysis in ANALYSES.items():
+            value, kind = getattr(self.analyses, name), analysis.options
+            if value is True:
+                inner = kind.__args__[0] if get_origin(kind) is tuple else kind
+                if get_origin(inner) is Literal:
+                    value = inner.__args__
+                elif required := [field.name for field in structs.fields(inner) if field.required]:
+                    raise SpecError(f"`{name}` needs options, at least: {{{required[0]}: ...}}.", "analyses", name)
+                else:
+                    value = kind()
+            if value is not False and value != ():
+                chosen[name] = value
+        return chosen
+
+    def tables(self) -> list[str]:
+        """The tables that a run can have."""
+        names = [*ALWAYS, *(table for name in self.chosen_analyses() for table in ANALYSES[name].tables)]
+        return names + ["response_correlations"] * self.analyses.response_correlations
+
+    @staticmethod
+    def require_table(name: str, tables: list[str]) -> None:
+        if name not in tables:
+            source = analysis_of(name)
+            cure = f"Turn on `analyses.{source}` to get it." if source else suggestion(name, tables, "tables")
+            raise SpecError(f"This spec makes no table '{name}'. {cure}")
+
+
+def analysis_of(table: str) -> str | None:
+    sources = {table: name for name, analysis in ANALYSES.items() for table in analysis.tables}
+    return table if table == "response_correlations" else sources.get(table)
