@@ -26,7 +26,7 @@ def cholesky_inverse(L: Array) -> Array:
         return L
     half = lapack.dpotri(L, lower=1)[0]
     inverse = np.add(half, half.T, order="C")
-    inverse.ravel()[:: len(L) + 1] /= 2
+    inverse.flat[:: len(L) + 1] /= 2
     return inverse
 
 

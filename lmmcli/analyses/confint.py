@@ -51,7 +51,9 @@ def run(context: Context, options: ConfintOptions) -> Tables:
     numbers[is_variance] = np.sqrt(np.maximum(numbers[is_variance], 0))
     is_correlation = np.flatnonzero(~is_variance[: len(names)])
     numbers[is_correlation] = numbers[is_correlation].clip(-1, 1)
-    keys = [(*label[:4], "sd" if label.kind == "variance" else "correlation") for label in names]
+    keys: list[tuple[str | None, ...]] = [
+        (*label[:4], "sd" if label.kind == "variance" else "correlation") for label in names
+    ]
     keys += [(None, None, name, None, "coefficient") for name in design.names]
     rows = [(*key, *own, options.method) for key, own in zip(keys, numbers.tolist())]
     return {"confint": from_rows("group stratum term term2 kind estimate lower upper method", rows)}
@@ -113,8 +115,8 @@ def _profile(context: Context, fitted: Fitted, estimates: Array, is_variance: Ar
     find(np.flatnonzero(pending))
     names = np.array([*map(str, labels(model)), *fitted.design.names])[np.isnan(limits).any(axis=1)]
     if len(names):
-        message = f"No profile limit was found for {listing(names)}: the likelihood is too flat there. Try `method: bootstrap`."
-        context.warn("limit_not_found", message)
+        message = f"No profile limit was found for {listing(names)}: the likelihood is too flat there."
+        context.warn("limit_not_found", f"{message} Try `method: bootstrap`.")
     return limits
 
 

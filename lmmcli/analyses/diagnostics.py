@@ -12,10 +12,10 @@ from scipy import special
 
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.measures import Measures
-from lmmcli.arrays import Array, groups_by_size, is_nested, renumber
+from lmmcli.arrays import groups_by_size, is_nested, renumber
+from lmmcli.covariance.structures import Independent
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.times import read_times
-from lmmcli.covariance.structures import Independent
 from lmmcli.engine import stacks
 from lmmcli.formula.terms import Variable
 from lmmcli.inference.normality import normality
@@ -76,7 +76,7 @@ def _equal_variance(context: Context, measures: Measures) -> Iterator[Check]:
     x = measures.fitted[known]
     x = x - x.sum() / max(n, 1)
     varies = x @ x > 1e-20 * (context.observed @ context.observed)
-    statistic = (x @ size) ** 2 / (x @ x) / unit if varies else np.nan
+    statistic = float((x @ size) ** 2 / (x @ x) / unit) if varies else np.nan
     cure = (
         "grows with the fitted value. Try log() or sqrt() of the response"
         if x @ size > 0
@@ -87,9 +87,12 @@ def _equal_variance(context: Context, measures: Measures) -> Iterator[Check]:
         if isinstance(value, Factor):
             codes, present = renumber(value.codes[known], value.size)
             means = np.bincount(codes, size) / np.bincount(codes)
-            statistic = means**2 @ np.bincount(codes) / unit if len(present) > 1 else np.nan
+            statistic = float(means**2 @ np.bincount(codes) / unit) if len(present) > 1 else np.nan
             widest = value.levels[present[means.argmax()]] if len(present) else ""
-            message = f"The residual spread differs by {variable.label}, and is widest for {widest}. Try `residual: {{by: {variable.names[0]}}}`."
+            message = (
+                f"The residual spread differs by {variable.label}, and is widest for {widest}. "
+                f"Try `residual: {{by: {variable.names[0]}}}`."
+            )
             yield Check(
                 "equal_variance", variable.label, statistic, special.chdtrc(len(present) - 1, statistic), message
             )
@@ -147,22 +150,24 @@ def _autocorrelation(context: Context, measures: Measures) -> Iterator[Check]:
         variance += 2 * np.einsum("abm,bam->", MA, MA)
     z = excess / np.sqrt(variance) if variance > 1e-6 else np.nan
     cure = "ar1" if pattern.structure in ("independent", "cs") else "toeplitz or unstructured"
-    message = f"Residuals at neighbouring times are {'more' if z > 0 else 'less'} alike than the model allows. Try {cure} under `residual`."
+    message = (
+        f"Residuals at neighbouring times are {'more' if z > 0 else 'less'} alike than the model allows. "
+        f"Try {cure} under `residual`."
+    )
     yield Check("autocorrelation", None, z, 2 * special.ndtr(-abs(z)), message)
 
 
-def outlier_p(context: Context, t: Array) -> Array:
-    """Bonferroni p values of studentized residuals, from their t distribution once each is left out of the variance."""
-    df = context.fitted.model.n - context.fitted.model.p
-    left_out = np.abs(t) * np.sqrt((df - 1) / np.maximum(df - t * t, 1e-9))
-    return np.minimum(2 * context.frame.n * special.stdtr(df - 1, -left_out), 1)
-
-
 def _outliers(context: Context, measures: Measures) -> Iterator[Check]:
-    t = np.nan_to_num(measures.rows.studentized)
+    """The largest studentized residual, as a t with its own row left out of the variance, times the number of rows."""
+    t, df = np.nan_to_num(measures.rows.studentized), measures.model.n - measures.model.p
     row = int(np.abs(t).argmax())
-    message = f"The value in {measures.row_label(row)} lies {abs(t[row]):.1f} SDs from its fit. Check it; `residuals: true` lists all rows."
-    yield Check("outliers", None, abs(t[row]), outlier_p(context, t[[row]])[0], message)
+    left_out = abs(t[row]) * np.sqrt((df - 1) / max(df - t[row] ** 2, 1e-9))
+    p = np.minimum(2 * len(t) * special.stdtr(df - 1, -left_out), 1)
+    message = (
+        f"The value in {measures.row_label(row)} lies {abs(t[row]):.1f} SDs from its fit. "
+        "Check it; `--table residuals` lists all rows."
+    )
+    yield Check("outliers", None, abs(t[row]), p, message)
 
 
 def _subjects(context: Context, measures: Measures) -> Iterator[Check]:

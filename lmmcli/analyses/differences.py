@@ -17,7 +17,10 @@ from lmmcli.linalg import independent_columns
 from lmmcli.options import Options
 from lmmcli.tables import Table, Tables, concat, from_rows, repeated
 
-_COLUMNS = "name term by at contrast level1 level2 estimate std_error df t p lower upper p_adjusted lower_adjusted upper_adjusted n_tests"
+_COLUMNS = (
+    "name term by at contrast level1 level2 estimate std_error df t p lower upper "
+    "p_adjusted lower_adjusted upper_adjusted n_tests"
+)
 _SLICES = "name term by at f num_df den_df p"
 
 
@@ -110,8 +113,13 @@ def _table(context: Context, request: DifferenceOptions, family: Family, adjuste
     lower, upper = family.estimates.limits(critical, request.alternative)
     table: Table = {
         **repeated(len(p), name=request.name, **part.keys()),
-        **{"contrast": contrasts, "level1": first, "level2": second, **family.columns},
-        **{"p_adjusted": p, "lower_adjusted": lower, "upper_adjusted": upper},
+        "contrast": contrasts,
+        "level1": first,
+        "level2": second,
+        **family.columns,
+        "p_adjusted": p,
+        "lower_adjusted": lower,
+        "upper_adjusted": upper,
         **repeated(
             len(p), n_tests=n_tests, adjust=request.method(), alternative=request.alternative, margin=request.margin
         ),

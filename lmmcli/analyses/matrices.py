@@ -30,7 +30,7 @@ def run(context: Context, wanted: tuple[Matrix, ...]) -> Tables:
             else _l
         )
         for of, rows, columns, values in find(context, name):
-            entries = {
+            entries: Table = {
                 "row": [row for row in rows for _ in columns],
                 "column": list(columns) * len(rows),
                 "value": values.ravel(),

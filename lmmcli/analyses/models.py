@@ -1,7 +1,7 @@
 """Candidate models on one set of rows: their designs and plans, built once, and their fits."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -19,7 +19,7 @@ from lmmcli.engine.model import Model
 from lmmcli.engine.optimize import Optimizer, fit_plan
 from lmmcli.engine.plan import Plan
 from lmmcli.errors import DataError, plural
-from lmmcli.formula.terms import Effects, Formula, term_label
+from lmmcli.formula.terms import Effects, Formula
 from lmmcli.inference.tests import Ddf, Information, Tester
 from lmmcli.options import Options, Probability
 
@@ -72,7 +72,7 @@ class Designs:
         frame, (formula, pattern) = self.frame, candidate
         design, effects = self.fixed(formula.fixed), list[RandomEffect]()
         for term in formula.random:
-            effects += self._once(term, lambda term=term: random_effects(frame, term, self.settings.coding))  # type: ignore[misc]
+            effects += self._once(term, partial(random_effects, frame, term, self.settings.coding))
         root = None if frame.weights is None else np.sqrt(frame.weights / self.weight_unit)
         model = Model(design, design.p, effects, self._once(pattern, lambda: residual_design(frame, pattern)), root)
         _require_enough_data(model)
@@ -100,7 +100,7 @@ def _require_enough_data(model: Model) -> None:
         plain = model.root is None and model.residual.subject is None
         if effect.size == model.n and plain and effect.term.effects.intercept:
             raise DataError(
-                f"Cannot estimate {effect.describe()}: each of the {model.n:,} levels of '{term_label(effect.term.group)}' "
+                f"Cannot estimate {effect.describe()}: each of the {model.n:,} levels of '{effect.group}' "
                 "has only one row, so its variance cannot be separated from the residual variance. Group by a column "
                 "whose values repeat, or remove the term.",
                 "not_identifiable",
@@ -117,8 +117,8 @@ class Fitted:
         self.design, plan = designs.fixed(candidate.formula.fixed), designs.plan(candidate)
         self.y = observed - designs.offset(candidate.formula)
         optimizer = "newton" if near and self.settings.optimizer != "mivque" else self.settings.optimizer
-        start = near and _carry_over(near.fit, plan.model)
-        self.fit = fit_plan(plan, self.y, reml, start, optimizer, self.settings.seed)
+        start = _carry_over(near.fit, plan.model) if near else None
+        self.fit: Fit = fit_plan(plan, self.y, reml, start, optimizer, self.settings.seed)
         self.model = self.fit.model
         self.minus2loglik = self.fit.value + 2 * self.design.log_volume * reml
         self.n_covariance_parameters = self.model.size - self.fit.n_unidentified

@@ -1,4 +1,4 @@
-"""Whether one model is a special case of another, decided from the models themselves and not from how they are written."""
+"""Whether one model is a special case of another, decided from the models and not from how they are written."""
 
 import numpy as np
 

@@ -1,5 +1,6 @@
 """theta in the user's terms: names, units and the warnings that its estimates call for."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -78,7 +79,7 @@ def covariance_notices(fitted: Fitted) -> list[Notice]:
     if fit.n_unidentified:
         arbitrary = fit.is_arbitrary(rescaled(model, fit.theta, fitted.weight_unit, False, True)[1])
         message = (
-            f"The data cannot determine these parameters: {listing(np.array(list(map(str, labels(model))))[arbitrary], 8)}. "
+            f"The data cannot determine these parameters: {listing(compress(labels(model), arbitrary), 8)}. "
             f"They, and every result that depends on them, are left empty. {_cure(model, arbitrary)}"
         )
         notices.append(Notice("not_identifiable", message))
@@ -98,8 +99,7 @@ def covariance_notices(fitted: Fitted) -> list[Notice]:
             )
     if model.residual.n_parameters > 1 or not fit.theta[-1] > 1e-6 * fit.theta.max():
         stuck = fit.chart.at_bound & ~arbitrary
-        names = [str(label) for label, flag in list(zip(labels(model), stuck))[model.first_R :] if flag]
-        if names:
+        if names := list(compress(labels(model)[model.first_R :], stuck[model.first_R :])):
             message = f"Estimated as zero, the lowest value allowed: {listing(names)}. Tests take that as known."
             notices.append(Notice("boundary", message))
     return notices

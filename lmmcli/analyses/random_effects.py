@@ -25,9 +25,13 @@ def run(context: Context, options: RandomEffectsOptions) -> Tables:
             tables.append(
                 {
                     **repeated(len(levels), group=effect.group, stratum=effect.stratum),
-                    **{"level": levels, **repeated(len(levels), term=name)},
-                    **{"estimate": estimate, "cond_sd": conditional, "std_error": error},
-                    **{"lower": estimate - z * error, "upper": estimate + z * error},
+                    "level": levels,
+                    **repeated(len(levels), term=name),
+                    "estimate": estimate,
+                    "cond_sd": conditional,
+                    "std_error": error,
+                    "lower": estimate - z * error,
+                    "upper": estimate + z * error,
                     "coefficient": estimate + (fixed.get(name, 0.0) if comparable else np.nan),
                 }
             )

@@ -1,7 +1,9 @@
 """The keys under `analyses`, in the order in which they run. A new analysis is a module and one entry here."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args, get_origin
+
+from msgspec import structs
 
 from lmmcli.analyses import (
     anova,
@@ -31,6 +33,13 @@ class Analysis(NamedTuple):
     default: bool = False
     refits: bool = False  # it compares likelihoods, or fits simulated data
     splits_variance: bool = False  # it needs G and R apart, and not just V
+
+    def plain_options(self) -> Any:
+        """What `true` stands for: the defaults, or every choice. None if some option has no default."""
+        item = get_args(self.options)[0] if get_origin(self.options) is tuple else self.options
+        if get_origin(item) is Literal:
+            return get_args(item)
+        return None if any(field.required for field in structs.fields(item)) else item()
 
 
 ANALYSES = {

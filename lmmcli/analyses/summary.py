@@ -134,8 +134,8 @@ def reading_notices(outline: Outline) -> list[Notice]:
             pairs = [f"'{seen}' and '{x}'" for x in value.levels if (seen := first.setdefault(x.casefold(), x)) != x]
             if pairs:
                 message = (
-                    f"'{variable.label}' has levels that differ only in case: {listing(pairs, 3)}. They are kept apart; "
-                    f"if they are the same, merge them under `factors.{variable.names[0]}.recode`."
+                    f"'{variable.label}' has levels that differ only in case: {listing(pairs, 3)}. They are kept "
+                    f"apart; if they are the same, merge them under `factors.{variable.names[0]}.recode`."
                 )
                 notices.append(Notice("similar_levels", message))
         elif not role and variable.node.kind == "name" and len(set(value[0, :200].tolist())) <= 5:

@@ -33,10 +33,10 @@ def back_transform(node: Node, frame: Frame, values: Array) -> Array:
         values = _solve(operator, constant, unknown[0] == 0, values)
     elif operator in _BASES:
         values = _BASES[operator] ** values
-    elif operator in ("log1p", "exp", "sqrt", "-"):
-        values = {"log1p": np.expm1, "exp": np.log, "sqrt": lambda x: np.maximum(x, 0) ** 2, "-": _negate}[operator](
-            values
-        )
+    elif operator in ("log1p", "exp"):
+        values = np.expm1(values) if operator == "log1p" else np.log(values)
+    elif operator in ("sqrt", "-"):
+        values = _power(values, 2) if operator == "sqrt" else _negate(values)
     return back_transform(node.children[unknown[0]], frame, values)
 
 

@@ -61,7 +61,7 @@ def on_cluster(address: str, function: Callable[[int], T], count: int, batch: in
         batch = max(batch, min(20 * batch, count // 64))
         for start in range(0, count, batch):
             submit(range(start, min(start + batch, count)))
-        suspects = []
+        suspects: list[int] = []
         for future in running:
             indices = jobs.pop(future)
             try:

@@ -139,7 +139,8 @@ class Study:
                 v.label for v in self.attempts[0].formula.fixed.variables() if v.node.kind == "name"
             ):
                 raise SpecError(
-                    f"'{name}' is the same in all rows of a `by` group, so it cannot be in the formula too. Remove one.",
+                    f"'{name}' is the same in all rows of a `by` group, so it cannot be in the formula too. "
+                    "Remove one.",
                     "by",
                 )
         roles = {
@@ -202,7 +203,8 @@ class Study:
             if not len(rows):
                 kind = FitError if any(column.missing[group.rows].all() for column in columns) else DataError
                 raise kind(
-                    f"None of the {len(group.rows):,} rows is complete: {reasons}. Check those columns and `data.missing`.",
+                    f"None of the {len(group.rows):,} rows is complete: {reasons}. "
+                    "Check those columns and `data.missing`.",
                     "no_rows",
                 )
             notices.append(
@@ -212,7 +214,8 @@ class Study:
         observed = columns[0].numbers(rows) if response.node.kind == "name" else designs.frame.evaluate(response.node)
         if observed.min() == observed.max():
             raise FitError(
-                f"{response.label} is {observed[0]:g} in all {plural(len(rows), 'row')}, so there is nothing to explain.",
+                f"{response.label} is {observed[0]:g} in all {plural(len(rows), 'row')}, "
+                "so there is nothing to explain.",
                 "constant_response",
             )
         return Sample(designs, observed, n_dropped, notices)

@@ -114,10 +114,11 @@ def _in_processes(function: Callable[[int], T], count: int, size: int, batch: in
                 processes[ours] = process
                 theirs.close()
                 assign(ours)
-            for connection in wait(list(assigned)):
+            ready: list[Any] = wait(list(assigned))
+            for connection in ready:
                 index, rest = assigned[connection][0], assigned.pop(connection)[1:]
                 try:
-                    result = connection.recv()  # type: ignore[union-attr]
+                    result = connection.recv()
                 except (EOFError, OSError):
                     waiting.extendleft([rest] if rest else [])
                     yield index, None

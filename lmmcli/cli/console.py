@@ -14,7 +14,8 @@ class ClosedPipe(Exception):
 def emit(content: Iterable[bytes]) -> None:
     """Results are UTF-8 whatever the locale, which under cron is often none."""
     try:
-        for part in map(memoryview, content):
+        for piece in content:
+            part = memoryview(piece)
             while part:
                 part = part[sys.stdout.buffer.write(part) :]
         sys.stdout.buffer.flush()

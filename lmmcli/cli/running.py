@@ -49,7 +49,8 @@ class _Task:
             self.folder = source.folder / output.dir
         elif len(self.formats) > 1:
             raise SpecError(
-                f"Standard output takes one format, not {listing(self.formats)}. Add --out DIR, or choose one with --format."
+                f"Standard output takes one format, not {listing(self.formats)}. "
+                "Add --out DIR, or choose one with --format."
             )
         elif subfolder and self.formats != ["text"]:
             raise SpecError(f"Several specs cannot share standard output as {self.formats[0]}. Add --out DIR.")
@@ -165,9 +166,8 @@ def _report_notices(results: Results, prefix: str, quiet: bool) -> None:
             say(f"{level}: {prefix}{f'{listing(titles, 3)}: ' * named}{message}")
         if len(messages) > _LISTED:
             rest = sum(map(len, list(messages.values())[_LISTED:]))
-            say(
-                f"{level}: {prefix}{rest:,} more of this kind ({code}); --table {'status' if level == 'Error' else 'warnings'} lists them all."
-            )
+            table = "status" if level == "Error" else "warnings"
+            say(f"{level}: {prefix}{rest:,} more of this kind ({code}); --table {table} lists them all.")
 
 
 def _verdict(task: _Task, prefix: str) -> int:

@@ -88,9 +88,9 @@ def starter_spec(path: Path) -> str:
                 parts + ([f"(1 | {backticked(random.name)})"] if random else [])
             )
             try:
-                if not (error := run_in_process({"data": path, "formula": formula}, None).results[0].error):
+                if not (fault := run_in_process({"data": path, "formula": formula}, None).results[0].error):
                     return _text(path, columns, formula, len(data))
-                failure = error.message
+                failure = fault.message
             except LmmError as refusal:
                 failure = str(refusal)
     raise DataError(f"No starter spec would run on {path}: {failure}")

@@ -1,7 +1,7 @@
 """Stack wide data, filter rows and fill gaps."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from lmmcli.errors import DataError, Notice, SpecError, plural
 from lmmcli.formula.expressions import Evaluator, column_names, is_condition, parse_condition
 
 
-class _Stacked(NamedTuple):
+@dataclass
+class _Stacked:
     """For each long column, its one source, or its source for each copy of a row, or the names of those."""
 
     cells: Callable[[int], Array]

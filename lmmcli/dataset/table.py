@@ -1,6 +1,7 @@
 """Columns by name, read as numbers or as factors on demand, each cell traceable to its line in the file."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import NamedTuple
@@ -63,7 +64,7 @@ class Column:
             ):
                 return True
         present = np.count_nonzero(~self.missing)
-        return present > 0 and np.count_nonzero(~np.isnan(self.parsed.values)) <= present / 2
+        return bool(present and np.count_nonzero(~np.isnan(self.parsed.values)) <= present / 2)
 
     def numbers(self, rows: Array | slice = slice(None)) -> Array:
         """The values in these rows. Anything there but a number or a gap is an error."""
@@ -220,7 +221,8 @@ class Dataset:
         return self.column(name).holds_text()
 
 
-class Subset(NamedTuple):
+@dataclass
+class Subset:
     cells: Callable[[int], Array]
     rows: Array
 

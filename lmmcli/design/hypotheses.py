@@ -59,7 +59,7 @@ def _type3(coding: Coding, kept: Array, alias: Array, lengths: Array) -> dict[Te
         containing = [block for block in coding.blocks if coding.contains(block.term, own.term)]
         family = [own, *containing]
         free = np.any([_among(kept, block) for block in family], axis=0)
-        L = np.eye(len(kept))[free]
+        L: Array = np.eye(len(kept))[free]
         others = [cells[block.term] for block in coding.blocks if block not in family]
         others = [columns[:, columns[free].any(axis=0)] * lengths[:, None] for columns in others]
         if free.any() and any(columns.size for columns in others):  # aliasing ties other terms to these columns

@@ -87,7 +87,7 @@ def random_effects(frame: Frame, term: RandomTerm, scheme: Scheme) -> list[Rando
     for position, stratum in enumerate(strata.levels):
         inside = strata.codes == position if term.by else slice(None)
         own = Z * inside if term.by else Z
-        used = own.any(axis=1)
+        used: Array = np.any(own, axis=1)
         if not used.any():
             raise DataError(f"Cannot estimate {term.code()}: its columns are zero in every row. Remove the term.")
         own = own if used.all() else own[used]

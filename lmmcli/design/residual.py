@@ -42,6 +42,10 @@ class PatternOptions(Options, frozen=True, kw_only=True):
     def has_variance_per_time(self) -> bool:
         return self.kind.heterogeneous_by_default if self.heterogeneous is None else self.heterogeneous
 
+    @property
+    def is_linear(self) -> bool:
+        return self.kind(Layout([], np.zeros(0), self.has_variance_per_time)).linear
+
     def validate(self) -> None:
         if self.kind.correlated and not self.subject:
             raise SpecError(f"{self.structure} needs `subject`: the column whose rows are correlated.", "structure")

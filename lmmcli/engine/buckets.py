@@ -32,7 +32,9 @@ class Bucket:
                 part = np.array([stacks.outer(loadings[a], loadings[b]) for a, b in map(np.nonzero, basis)])
             parts.append(part * (codes[:, None] == codes) if self.k > 1 else part)
         self.shift = sum(map(len, parts)) - model.first_R  # from a position in theta to one among V1's parameters
-        self.constant = np.concatenate([*parts, np.zeros((model.residual.n_parameters, self.k, *source.shape))])
+        self.constant = np.zeros((self.shift + model.size, self.k, *source.shape))
+        if parts:
+            np.concatenate(parts, out=self.constant[: self.shift + model.first_R])
         self.R = list(model.R_entries(source))
         self.linear = model.linear
         self.hides_R = bool(inner) and model.residual.subject is not None

@@ -37,7 +37,7 @@ class Chart:
         self.gradient = gradient if self.jacobian is None else gradient @ self.jacobian
 
     def _bound_residual(self, part: Part, information: Array, floor: float) -> None:
-        """R must stay positive definite, so one step goes only most of the way to a zero variance or a correlation of 1."""
+        """R must stay regular, so one step goes only most of the way to a zero variance or a correlation of 1."""
         structure, where = part
         variances = slice(where.start, where.start + structure.n_variances)
         values = self.theta[variances]

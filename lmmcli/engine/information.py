@@ -9,6 +9,7 @@ import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine import stacks
+from lmmcli.engine.columns import Columns
 from lmmcli.engine.likelihood import Point
 from lmmcli.engine.plan import Data, Plan
 
@@ -107,13 +108,24 @@ class Derivatives(Point):
         for bucket, (_, _, slope) in zip(self.plan.buckets, () if self.plan.model.linear else self.blocks):
             for (structure, where), flat, a, b in bucket.R:
                 for r, s, values in structure.second(self.theta[where], a, b):
-                    np.add.at(H.ravel(), (where.start + r) * len(H) + where.start + s, values * slope.ravel()[flat])
+                    np.add.at(H, (where.start + r, where.start + s), values * slope.ravel()[flat])
         return H
 
     @property
     def _F(self) -> Array:
         """F = S W times this, (c, p)."""
         return self.full.K[:, self.plan.q :]
+
+    @cached_property
+    def _compressed_F(self) -> Columns:
+        """Forming F first, and its products afterwards, keeps their precision beside a huge variance."""
+        coefficients = np.concatenate([self._F.T, np.zeros((self.plan.model.p, 1))], axis=1)
+        return Columns(self.plan.buckets, self.apply(self.data.columns.times(coefficients)), None)
+
+    @cached_property
+    def _removed_F(self) -> Array:
+        """F'F over the removed rows, for each variance."""
+        return self._F.T @ self.data.remainder[:, :-1, :-1] @ self._F / self.variances[:, None, None] ** 2
 
     @cached_property
     def _crossed_F(self) -> Array:
@@ -124,7 +136,8 @@ class Derivatives(Point):
     @cached_property
     def J(self) -> Array:
         """dPhi / dtheta_r = F' V_r F, (parameters, p, p)."""
-        inner = self._F.T @ (self._sandwiches[0] @ self._F)
+        inner = self._compressed_F.cross((blocks.dV for blocks in self.blocks), self.r)
+        inner[self.r - self.plan.n_classes :] += self._removed_F
         if not self.plan.crossed:
             return inner
         J = np.empty((len(self.theta), *inner.shape[1:]))
@@ -154,13 +167,12 @@ class Derivatives(Point):
                 for (structure, where), flat, a, b in plan.buckets[position].R:
                     for r, s, values in structure.second(self.theta[where], a, b):
                         Q.ravel()[flat] -= W[where.start + r, where.start + s] * values / 4
-            return stacks.times(stacks.times(S, Q), S)[None]
+            return Q[None]
 
-        C = self.data.columns.cross(map(middle, range(len(plan.buckets))), 1)[0]
-        for own, variance, remainder in zip(self.own_variances, self.variances, self.data.remainder):
-            C += inner[own, own] / variance**3 * remainder
+        total = self._compressed_F.cross(map(middle, range(len(plan.buckets))), 1)[0]
+        total += np.tensordot(inner.diagonal()[self.own_variances] / self.variances, self._removed_F, 1)
         AF = A @ F
-        total = F.T @ C[:-1, :-1] @ F - np.tensordot(AF, self.full.K @ np.tensordot(inner, AF, 1), ((0, 1), (0, 1)))
+        total -= np.tensordot(AF, self.full.K @ np.tensordot(inner, AF, 1), ((0, 1), (0, 1)))
         if plan.crossed:
             H, outer = self._crossed_F, W[:, plan.crossed.parameters]
             mixed = np.tensordot(AF, self.full.E @ np.tensordot(outer[plan.inner], H, 1), ((0, 1), (0, 1)))

@@ -50,7 +50,7 @@ class Inverse:
             products = self.M[weak, :-1] * self.scaled[weak]
             products[np.arange(len(weak)), weak] = self.scaled_diagonal[weak] * own[weak]
             diagonal[weak] = products.sum(axis=1)
-        T.ravel()[:: q + 1] = diagonal
+        T.flat[:: q + 1] = diagonal
         return self.root.outward(T, -1, -1)
 
 

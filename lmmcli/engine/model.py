@@ -4,6 +4,7 @@ Rows are multiplied by the square roots of their weights (scaled to a mean of 1)
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -31,7 +32,8 @@ class Entries(NamedTuple):
     b: Array
 
 
-class _View(NamedTuple):
+@dataclass
+class _View:
     """Some rows of X, or some combinations of its columns."""
 
     X: Callable[[Rows], Array]

@@ -45,7 +45,7 @@ def minimise(objective: Objective, point: Derivatives, floor: float, held: Array
         newton = exact and (iteration >= 40 if fisher else last < 1 or iteration >= 8)
         if not newton:
             step = _bounded_step(chart, chart.local(metric), free)
-            newton = exact and not fisher and 1e-13 < -(g @ step) < 1
+            newton = exact and not fisher and 1e-13 < -float(g @ step) < 1
         if newton:
             step = _bounded_step(chart, chart.local(point.hessian), free, chart.local(metric))
         gain = -float(g @ step)
@@ -106,7 +106,7 @@ def _bounded_step(chart: Chart, H: Array, free: Array, fallback: Array | None = 
     scale = 1 / np.sqrt(np.maximum(np.abs((H if fallback is None else fallback).diagonal()), 1e-300))
     square = scale * scale[:, None]
     H, g, lower, upper = H * square, chart.gradient[index] * scale, chart.lower[index], chart.upper[index]
-    H.ravel()[:: len(H) + 1] += 1e-11
+    H.flat[:: len(H) + 1] += 1e-11
     try:
         factor = cholesky(H)
     except np.linalg.LinAlgError:

@@ -68,7 +68,7 @@ def _least_squares(model: Model, y: Array) -> tuple[Array, Array]:
 
 
 def _flat_directions(point: Derivatives, variance: float) -> Array:
-    """The null space of the information at a harmless theta, in units of the variance: what no response can identify."""
+    """What no response can identify: the information's null space at a harmless theta, in units of the variance."""
     size = variance**point.plan.model.scales
     for screen in [True, False][not is_wide(point) :]:  # a regular average information proves the expected one regular
         information = (point.average if screen else point.expected) * size * size[:, None]
@@ -176,9 +176,9 @@ def _require_optimum(best: Minimum, variance: float) -> None:
             ]
             place = places[int(point.theta[own].argmin())]
             raise FitError(
-                f"The model reproduces the response exactly{f' for {place}' if place else ''}, so the residual variance "
-                "is zero and nothing can be tested. Check whether the response varies within groups; if it does not, "
-                "keep one row for each group and drop that random term.",
+                f"The model reproduces the response exactly{f' for {place}' if place else ''}, so the residual "
+                "variance is zero and nothing can be tested. Check whether the response varies within groups; if it "
+                "does not, keep one row for each group and drop that random term.",
                 "perfect_fit",
             )
     if not best.converged:

@@ -35,7 +35,7 @@ class Plan:
         self.buckets, self.z = make_buckets(model, split, rotation, model.p if split.sparse else self.c)
         self.n_classes = model.residual.n_parameters if split.cells else 0
         self.classes = model.residual.variance
-        self.counts = np.zeros(0)  # of the removed rows, for each variance
+        self.counts: Array = np.zeros(0)  # of the removed rows, for each variance
         if split.cells:
             kept = np.bincount(self.classes[rotation.source], minlength=self.n_classes)
             self.counts = np.bincount(self.classes, minlength=self.n_classes) - kept

@@ -85,7 +85,7 @@ class Projector:
 
     @cached_property
     def _entries(self) -> tuple[Array, Array, Array]:
-        """S_c - D_c as one array, in which the entry for compressed rows (i, j) of a block is at base[i] + offset[j]."""
+        """S_c - D_c as one array, with the entry for compressed rows (i, j) of a block at base[i] + offset[j]."""
         values, base, offset, start = [], [], [], 0
         D = self.D[self.plan.rotation.source][None]
         for bucket, S in zip(self.plan.buckets, self.point.S):

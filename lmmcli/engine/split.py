@@ -35,9 +35,7 @@ def choose_split(model: Model) -> Split:
         )
     if len(splits) == 1 and not splits[0].outer and len(groupings) < 2 and subject is None:
         return splits[0]
-    cost, memory, best = min(
-        (_cost(model, split) for split in splits), key=lambda c: (c[1] > limits.ENGINE_BYTES, c[0])
-    )
+    _, memory, best = min((_cost(model, split) for split in splits), key=lambda c: (c[1] > limits.ENGINE_BYTES, c[0]))
     if memory > limits.ENGINE_BYTES:
         raise too_large(model, best, memory)
     return best

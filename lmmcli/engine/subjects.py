@@ -14,6 +14,8 @@ from lmmcli.engine.plan import Plan
 from lmmcli.engine.rows import Projector
 from lmmcli.engine.split import split_at
 
+_DENSE = 200  # rows of a subject, past which a plan of its own is cheaper than its blocks
+
 
 def _batches(codes: Array, size: int, largest: int) -> Iterator[Array]:
     """(k, m) rows of subjects, a cacheful at a time; those above `largest` rows come singly."""
@@ -26,7 +28,7 @@ def _batches(codes: Array, size: int, largest: int) -> Iterator[Array]:
 def mahalanobis(projector: Projector, codes: Array, size: int) -> Array:
     """x_i' V_ii^-1 x_i, for the marginal residuals x_i of each subject."""
     model, theta, x = projector.model, projector.fit.theta, projector.marginal
-    result, largest = np.zeros(size), 400 if projector.plan.crossed else 200
+    result, largest = np.zeros(size), _DENSE * (2 if projector.plan.crossed else 1)
     for index in _batches(codes, size, largest):
         if len(index) <= largest:
             own = x[index.T][:, :, None]
@@ -41,8 +43,11 @@ def mahalanobis(projector: Projector, codes: Array, size: int) -> Array:
 
 
 def cooks_distance(projector: Projector, codes: Array, size: int) -> Array:
-    """d' Phi^-1 d / p, with d the change in beta on deleting each subject at fixed theta; NaN if it alone sets a part."""
-    fit, largest = projector.fit, max(200, min(projector.plan.c, 1500))
+    """d' Phi^-1 d / p, with d the change in beta on deleting each subject at fixed theta.
+
+    It is NaN for a subject without which beta cannot be estimated.
+    """
+    fit, largest = projector.fit, max(_DENSE, min(projector.plan.c, 7 * _DENSE))
     change = np.full((size, fit.model.p), np.nan)
     small = []
     for index in _batches(codes, size, largest):

@@ -105,7 +105,7 @@ def marked_error(message: str, source: str, start: int, end: int) -> SpecError:
 
 
 def _tokens(source: str) -> list[Token]:
-    tokens, position, end = [], 0, len(source.rstrip())
+    tokens, position, end = list[Token](), 0, len(source.rstrip())
     while position < end:
         match = _TOKEN.match(source, position)
         if not match:

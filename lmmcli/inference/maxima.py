@@ -19,7 +19,7 @@ _FAR = 12.0  # beyond it, the multiple of the normal tail is taken as constant
 
 
 class Maximum:
-    """max T_i, where `normal_tail(w)` is P(max Z_i > w) for w >= first, and `count` bounds it as a multiple of one tail."""
+    """max T_i, where `normal_tail(w)` is P(max Z_i > w) for w >= first, and is at most `count` normal tails."""
 
     def __init__(self, normal_tail: Callable[[Array], Array], first: float, count: int) -> None:
         self.first, self.count = first, count
@@ -114,11 +114,11 @@ def _dunnett(entries: bytes, m: int, two_sided: bool) -> Maximum:
     spread, first = np.sqrt(1 - loadings**2), 0.0 if two_sided else -6.0
     correction = Chebyshev([1.0])
     if np.abs(simple - correlation).max() > 1e-7:
-        points = _lattice(max(1024, min(2**16, 400_000 // m)), m + 1)
-        one, other = (_Exceedances(matrix, points, two_sided) for matrix in (correlation, simple))
-        correction = Chebyshev.interpolate(
-            lambda w: np.array([one(x) / other(x) for x in w]), 13 if two_sided else 17, [first / 2, 7]
-        )
+
+        def ratio(w: Array) -> Array:
+            return _union(correlation, w, two_sided) / _union(simple, w, two_sided)
+
+        correction = Chebyshev.interpolate(ratio, 15 if two_sided else 21, [max(first, -3), 7])
 
     def normal_tail(w: Array) -> Array:
         z, weights = _normal_nodes(min(0.1, spread.min() / 3))
@@ -129,7 +129,7 @@ def _dunnett(entries: bytes, m: int, two_sided: bool) -> Maximum:
             if two_sided:
                 outside += special.ndtr((-loading * z - w[:, None]) / np.sqrt(1 - loading**2))
             inside += count * np.log1p(-np.minimum(outside, 1 - 1e-16))
-        return np.minimum(-np.expm1(inside) @ weights * correction(np.clip(w, first / 2, 7)), 1)
+        return np.minimum(-np.expm1(inside) @ weights * correction(np.clip(w, *correction.domain)), 1)
 
     return Maximum(normal_tail, first, m * (1 + two_sided))
 
@@ -149,26 +149,30 @@ def _one_factor(correlation: Array) -> Array:
 
 
 def _lattice(n: int, dimension: int) -> Array:
-    """Richtmyer's evenly spread points in the unit cube, (dimension, n)."""
+    """Richtmyer's evenly spread points in the unit cube, folded so that integrands become periodic: (dimension, n)."""
     candidates = np.arange(2, 30 + 12 * dimension)
     primes = [p for p in candidates.tolist() if (p % candidates[: int(p**0.5) - 1]).all()][:dimension]
-    return np.clip(np.sqrt(primes)[:, None] * (np.arange(n) + 0.5) % 1, 1e-12, 1 - 1e-12)
+    return np.clip(np.abs(2 * (np.sqrt(primes)[:, None] * (np.arange(n) + 0.5) % 1) - 1), 1e-12, 1 - 1e-12)
 
 
-class _Exceedances:
-    """P(any Z_i > w) over the sum of the P(Z_i > w): the mean of 1 / (how many exceed w), given that one does.
+def _union(correlation: Array, w: Array, two_sided: bool) -> Array:
+    """P(any Z_i > w), as a multiple of P(Z_1 > w): the sum over i of P(no earlier one exceeds w, given that Z_i does).
 
-    This is the estimator of Owen, Maximov and Chertkov (2019); its relative error is bounded however small the tail.
+    Each term is integrated by Genz's separation of variables. Of very many terms, an evenly spaced choice is used.
     """
-
-    def __init__(self, correlation: Array, points: Array, two_sided: bool) -> None:
-        values, vectors = np.linalg.eigh(correlation)
-        Z = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T @ special.ndtri(points[1:])
-        given = np.arange(points.shape[1]) % len(correlation)
-        self.slopes = correlation[:, given].astype(np.float32)
-        self.rest = (Z - self.slopes * Z[given, np.arange(len(given))]).astype(np.float32)
-        self.uniform, self.two_sided = points[0], two_sided
-
-    def __call__(self, w: float) -> float:
-        Z = self.rest - self.slopes * special.ndtri(self.uniform * special.ndtr(-w)).astype(np.float32)
-        return float((1 / np.maximum(((np.abs(Z) if self.two_sided else Z) > np.float32(w)).sum(axis=0), 1)).mean())
+    m, limit = len(correlation), w[:, None]
+    chosen = np.unique(np.linspace(0, np.sqrt(m - 1), 48).round(6) ** 2 // 1).astype(int) if m > 48 else np.arange(m)
+    points, terms = _lattice(int(np.clip(40_000 // chosen.sum(), 64, 2**13)), m), []
+    for i in chosen:
+        order = [i, *range(i)]
+        root = np.linalg.cholesky(correlation[np.ix_(order, order)] + 1e-9 * np.eye(i + 1))
+        drawn, inside = np.empty((i + 1, len(w), points.shape[1])), np.ones((len(w), points.shape[1]))
+        drawn[0] = -special.ndtri(points[0] * special.ndtr(-limit))
+        for j in range(1, i + 1):
+            mean = np.tensordot(root[j, :j], drawn[:j], 1)
+            below = special.ndtr((-limit - mean) / root[j, j]) if two_sided else 0.0
+            between = special.ndtr((limit - mean) / root[j, j]) - below
+            inside *= between
+            drawn[j] = special.ndtri(np.clip(below + points[j] * between, 1e-300, 1 - 1e-16))
+        terms.append(inside.mean(axis=1))
+    return np.array([np.interp(np.arange(m), chosen, column).sum() for column in np.transpose(terms)])

@@ -186,7 +186,7 @@ def _summary_grid(results: Results, table: Table) -> Grid:
             shown, key=lambda r: min((p for p, _ in cells.get((r.response, r.where), {}).values()), default=2)
         )[:_GRID_ROWS]
         notes.append(
-            f"The {_GRID_ROWS} of {len(results.results):,} results with the smallest p. The table `summary` has them all."
+            f"The {_GRID_ROWS} of {len(results.results):,} results with the smallest p. `--table summary` has all."
         )
     rows = [
         (

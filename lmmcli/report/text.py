@@ -68,6 +68,7 @@ def text_report(results: Results, only: Collection[str] = ()) -> Iterator[bytes]
         lines += _result(results, result, only)
     if len(shown) < len(results.results):
         lines.append(
-            f"Details are shown for the first {len(shown)} of {len(results.results):,} results. Use --response, --table or --format csv for the others."
+            f"Details are shown for the first {len(shown)} of {len(results.results):,} results. "
+            "Use --response, --table or --format csv for the others."
         )
     yield ("\n".join(lines).rstrip("\n") + "\n").encode(errors="replace")

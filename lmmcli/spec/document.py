@@ -55,7 +55,8 @@ def parse_yaml(text: str) -> Any:
         cure = (
             "Indent with spaces, not tabs."
             if "\t" in shown
-            else "Check the indentation and brackets, and put quotes around a value that starts with one of ` * [ { \" ' or contains ': '."
+            else "Check the indentation and brackets, and put quotes around a value "
+            "that starts with one of ` * [ { \" ' or contains ': '."
         )
         raise LineError(f"This is not valid YAML ({error.problem}). {cure}\n    {shown[:150]}", line + 1) from None
     except (yaml.YAMLError, UnicodeError):
@@ -72,7 +73,7 @@ def _line(event: Any) -> int:
 class _Builder:
     def __init__(self, events: Iterator[Any]) -> None:
         self.events, self.count = events, 0
-        self.anchors: dict[str, tuple[Any, int]] = {}
+        self.anchors: dict[str | None, tuple[Any, int]] = {}
 
     def node(self, event: Any, depth: int) -> Any:
         before, self.count = self.count, self.count + 1
@@ -172,7 +173,7 @@ def locate(tree: Any, key: tuple[str | int, ...]) -> tuple[int | None, str]:
             continue  # one value stood for a list
         shown.append(str(part))
         if line is not None:
-            line = getattr(tree, "lines", {}).get(part, line)
+            line = tree.lines.get(part, line) if isinstance(tree, Keys | Items) else line
         known = isinstance(tree, list) and isinstance(part, int) and part < len(tree)
         tree = tree[part] if known else tree.get(part) if isinstance(tree, dict) else None
     return line, ".".join(shown)

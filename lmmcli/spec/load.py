@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lmmcli import limits
+from lmmcli.analyses.registry import ANALYSES
 from lmmcli.errors import LmmError, SpecError
 from lmmcli.spec.convert import convert, schema
 from lmmcli.spec.document import Keys, LineError, assign, from_python, locate, parse_yaml
@@ -80,7 +81,8 @@ def _read(path: Path) -> Any:
         raise SpecError(f"The spec cannot be read: {getattr(error, 'strerror', error)}. Check its path.") from None
     if len(raw) > limits.SPEC_BYTES:
         raise SpecError(
-            f"A spec may have {limits.SPEC_BYTES:,} bytes, and this has more. Is it the data file? For that, use `lmmcli fit`."
+            f"A spec may have {limits.SPEC_BYTES:,} bytes, and this has more. "
+            "Is it the data file? For that, use `lmmcli fit`."
         )
     try:
         text = raw.decode("utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
@@ -90,5 +92,12 @@ def _read(path: Path) -> Any:
 
 
 def spec_schema() -> dict[str, Any]:
-    document = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "lmmcli spec", **schema(Spec)}
+    document: dict[str, Any] = {
+        "$schema": "https://json-schema.org/draft/2020-12/schema",
+        "title": "lmmcli spec",
+        **schema(Spec),
+    }
+    for name, entry in document["properties"]["analyses"]["anyOf"][0]["properties"].items():
+        if name in ANALYSES and ANALYSES[name].plain_options() is None:
+            entry["not"] = {"const": True}
     return document | {"required": ["data", "formula"]}

@@ -1,15 +1,13 @@
 """The keys of a spec, and the rules between them that need no data."""
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal, get_origin
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-import numpy as np
-from msgspec import Meta, defstruct, structs
+from msgspec import Meta, defstruct
 
 from lmmcli.analyses.models import Candidate, Settings
 from lmmcli.analyses.plots.registry import PLOTS
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.analyses.requests import located
-from lmmcli.covariance.base import Layout
 from lmmcli.dataset.options import DataOptions, FactorOptions
 from lmmcli.design.residual import PatternOptions, ResidualOptions
 from lmmcli.errors import SpecError, suggestion
@@ -131,9 +129,10 @@ class Spec(Settings, frozen=True, kw_only=True):
 
     def _check_mivque(self, patterns: list[PatternOptions], analyses: list[str]) -> None:
         for pattern in patterns:
-            if not pattern.kind(Layout([], np.zeros(0), pattern.has_variance_per_time)).linear:
+            if not pattern.is_linear:
                 raise SpecError(
-                    f"MIVQUE needs a pattern that is linear in its parameters; {pattern.describe()} is not. Use newton.",
+                    f"MIVQUE needs a pattern that is linear in its parameters; {pattern.describe()} is not. "
+                    "Use newton.",
                     "optimizer",
                 )
         for name in analyses:
@@ -170,15 +169,9 @@ class Spec(Settings, frozen=True, kw_only=True):
         """The options of each analysis that is on."""
         chosen = {}
         for name, analysis in ANALYSES.items():
-            value, kind = getattr(self.analyses, name), analysis.options
-            if value is True:
-                inner = kind.__args__[0] if get_origin(kind) is tuple else kind
-                if get_origin(inner) is Literal:
-                    value = inner.__args__
-                elif required := [field.name for field in structs.fields(inner) if field.required]:
-                    raise SpecError(f"`{name}` needs options, at least: {{{required[0]}: ...}}.", "analyses", name)
-                else:
-                    value = kind()
+            value = getattr(self.analyses, name)
+            if value is True and (value := analysis.plain_options()) is None:
+                raise SpecError(f"`{name}` needs options, such as which term; `true` is not enough.", "analyses", name)
             if value is not False and value != ():
                 chosen[name] = value
         return chosen

@@ -18,9 +18,8 @@ _LINES, _PANELS, _NAMED = 7, 20, 110
 def _intervals(
     kind: str, x: list[int], rows: list[dict[str, Any]], columns: str, label: str | None, colour: int
 ) -> Series:
-    return Series(
-        kind, np.array(x), *(np.array([row[name] for row in rows], float) for name in columns.split()), label, colour
-    )  # type: ignore[call-arg]
+    y, lower, upper = (np.array([row[name] for row in rows], float) for name in columns.split())
+    return Series(kind, np.array(x), y, lower, upper, label, colour)
 
 
 def means(context: Context) -> Iterator[Plot]:
@@ -32,7 +31,7 @@ def means(context: Context) -> Iterator[Plot]:
         values = {name: list(dict.fromkeys(row["cell"][name] for row in rows)) for name in rows[0]["cell"]}
         if not values:
             continue
-        axis, *others = sorted(reversed(values), key=lambda name: -len(values[name]))
+        axis, *others = sorted(list(values)[::-1], key=lambda name: -len(values[name]))
         line = next((name for name in others if 1 < len(values[name]) <= _LINES), None)
         ranked = len(values[axis]) > 20 and not others
         if ranked:
@@ -61,12 +60,8 @@ def means(context: Context) -> Iterator[Plot]:
                 )
                 for colour, (level, own) in enumerate(lines.items())
             ]
-            marks = [
-                (float(x), float(y), row["letters"])
-                for s, own in zip(series, lines.values())
-                for x, y, row in zip(s.x, s.upper, own)
-                if row.get("letters")
-            ]  # type: ignore[arg-type]
+            lettered = [row for own in lines.values() for row in own if row.get("letters")]
+            marks = [(position[row["cell"][axis]], row[columns.split()[2]], row["letters"]) for row in lettered]
             panels.append(
                 Panel(
                     title,
@@ -117,9 +112,15 @@ def differences(context: Context) -> Iterator[Plot]:
         )
         term, response = rows[0]["term"], context.response.label
         yield Plot(
-            "differences", request.name or term, f"{response}: differences of {term}", term if named else "Rank of the pair",
-            "Ratio" if ratio else f"Difference in {response}", [Panel(None, series, names if named else None, (null,))], caption, sideways=True,
-        )  # fmt: skip
+            "differences",
+            request.name or term,
+            f"{response}: differences of {term}",
+            term if named else "Rank of the pair",
+            "Ratio" if ratio else f"Difference in {response}",
+            [Panel(None, series, names if named else None, (null,))],
+            caption,
+            sideways=True,
+        )
 
 
 def simulation(context: Context) -> Iterator[Plot]:

@@ -29,7 +29,7 @@ def smoother(x: Array, y: Array) -> Series:
     bins = _bins(x, 400)
     counts = np.bincount(bins)
     centres, levels = (np.bincount(bins, values)[counts > 0] / counts[counts > 0] for values in (x, y))
-    grid = np.linspace(*np.quantile(x, [0.01, 0.99]), 60)
+    grid = np.linspace(np.quantile(x, 0.01), np.quantile(x, 0.99), 60)
     distance = (centres - grid[:, None]) / (np.ptp(grid) / 6 or 1)
     weights = np.exp(-(distance**2) / 2) * counts[counts > 0]
     s0, s1, s2 = ((weights * distance**power).sum(axis=1, keepdims=True) for power in range(3))

@@ -1,0 +1,223 @@
+"""Many responses, workers, checks and diff."""
+
+import json
+import os
+import signal
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import lmmcli
+from lmmcli.batch import workers
+from lmmcli.batch.study import Study
+from lmmcli.design import fixed
+
+from helpers import DATA, die_on_1, read, run, trial
+
+PANEL = f"data: {DATA / 'tvbo.csv'}\nformula: ~ TVset + (1 | Assessor)\nresponses: [Noise..Contrast]\n"
+STORED = Path(__file__).parent / "stored"
+
+
+def test_responses_by_name_glob_and_range_skip_what_the_model_uses():
+    results = run(
+        "tvbo", "log1p(.) ~ Depth + (1 | Assessor)", responses=["cutting", "Flicker*", "Noise..Sharpness", "Noise"]
+    )
+    expected = ["cutting", "Flickeringstationary", "Flickeringmovement", "Noise", "Sharpness"]
+    assert list(results.table("status").response) == [f"log1p({name})" for name in expected]
+    with pytest.raises(lmmcli.LmmError, match="write a dot"):
+        run("tvbo", "log(Noise) ~ TVset", responses=["Depth"])
+
+
+def test_each_response_and_group_is_its_own_analysis():
+    data, formula = read("carrots"), "~ sens2 + (1 | Consumer)"
+    table = run(data, formula, responses=["Preference", "Crisp"], by=["Gender"]).table("anova")
+    alone = [
+        run(data[data.Gender == level], name + formula).table("anova").f[0]
+        for name in ("Preference", "Crisp")
+        for level in (1, 2)
+    ]
+    assert list(table.by_Gender) == ["1", "2", "1", "2"]
+    assert_allclose(table.f, alone, rtol=1e-12)
+
+
+def test_responses_with_the_same_rows_share_a_design(monkeypatch):
+    built, real = [], fixed.FixedDesign.__init__
+    monkeypatch.setattr(fixed.FixedDesign, "__init__", lambda *arguments: built.append(real(*arguments)))
+    assert len(run("tvbo", "~ TVset + (1 | Assessor)", responses="Noise..Contrast").table("fit")) == 5
+    assert len(built) == 1
+
+
+def test_across_summary_and_correlations():
+    data = read("carrots")
+    names = ["Preference", "Sweetness", "Bitter", "Crisp"]
+    results = run(
+        data,
+        "~ sens1 + (1 | Consumer)",
+        {"response_correlations": True, "ranova": True},
+        responses=names,
+        across={"adjust": "fdr"},
+    )
+    anova, summary = results.table("anova"), results.table("summary")
+    assert_allclose(anova.p_across, stats.false_discovery_control(anova.p))
+    assert list(summary.term[:2]) == ["sens1", "(1 | Consumer)"]
+    assert_allclose(summary.query("kind == 'fixed'")[["statistic", "p"]], anova[["f", "p"]])
+    assert_allclose(
+        results.table("response_correlations").correlation, data[names].corr().to_numpy()[np.triu_indices(4, 1)]
+    )
+
+
+@pytest.mark.parametrize(("allowed", "status"), [(0, 1), (0.7, 1), (0.75, 0)])
+def test_a_failed_response_never_stops_the_others(cli, allowed, status):
+    trial(1).assign(flat=1, none=None, typo=lambda d: d.y.astype(object).mask(d.index == 2, "1.o")).to_csv("d.csv")
+    outcome = cli(
+        "fit",
+        "d.csv",
+        "~ x + (1 | id)",
+        "--set",
+        "responses=[flat, y, none, typo]",
+        "--set",
+        f"allow_failed={allowed}",
+        "--format",
+        "json",
+    )
+    results = json.loads(outcome.out)["results"]
+    assert outcome.status == status and "'1.o' on line 4" in outcome.err
+    assert [result["error"] and result["error"]["code"] for result in results] == [
+        "constant_response",
+        None,
+        "no_rows",
+        "bad_data",
+    ]
+
+
+def test_a_fault_in_one_group_fails_it_alone_and_one_in_all_is_bad_data():
+    data = trial(1).assign(
+        x=lambda d: d.x.astype(object).mask(d.index == d.arm.eq("B").idxmax(), "?"), z=lambda d: -d.y
+    )
+    assert list(run(data, "y ~ x", by="arm").table("status").status) == ["ok", "failed"]
+    with pytest.raises(lmmcli.LmmError, match="among numbers"):
+        run(data, "~ x", responses=["y", "z"])
+
+
+def test_the_text_report_starts_with_the_summary_and_caps_details(cli):
+    pd.DataFrame(np.random.default_rng(0).normal(size=(12, 120))).add_prefix("y").assign(g=["a", "b"] * 6).to_csv(
+        "d.csv"
+    )
+    out = cli("fit", "d.csv", "~ g", "--response", "y*", "--set", "analyses.diagnostics=false").out
+    assert out.startswith("Summary of 120 results") and out.count("Coefficients") == 30 and "first 30 of 120" in out
+
+
+def test_a_failed_check_prints_its_rule_and_rows(cli):
+    rules = 'checks:\n- {table: anova, where: response != "Noise", expect: p < 1e-30}\n- {table: fit, expect: converged and not singular}\n- {table: anova, where: term == "TV", expect: p < 1}'
+    Path("spec.yaml").write_text(PANEL + rules)
+    status, out, err = cli("run", "spec.yaml", "--format", "json")
+    assert status == 3 and 'response != "Noise": p < 1e-30' in err and "No row matches" in err
+    document = json.loads(out)
+    broken = [r["response"] for r in document["results"][1:] if r["tables"]["anova"][0]["p"] >= 1e-30]
+    assert [(row["passed"], row["n_rows"], row["n_failed"]) for row in document["tables"]["checks"]] == [
+        (False, 4, len(broken)),
+        (True, 5, 0),
+        (False, 0, 0),
+    ]
+    assert broken and all(name in err for name in broken)
+
+
+@pytest.fixture(scope="module")
+def scheduler():
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
+    ) as cluster:
+        yield cluster.scheduler_address
+
+
+@pytest.mark.xdist_group("cluster")
+@pytest.mark.parametrize("responses", ["Noise", "Noise..Sharpness"])
+def test_one_job_two_jobs_and_a_cluster_give_the_same_bytes(cli, scheduler, responses):
+    analyses = "{confint: {method: bootstrap, runs: 12}, compare: {models: {less: ~ (1 | Assessor)}, bootstrap: 6}, simulate: {term: TVset, runs: 6}}"
+    Path("spec.yaml").write_text(f"{PANEL}analyses: {analyses}")
+    ways = ("--jobs", 1), ("--jobs", 2), ("--scheduler", scheduler)
+    outcomes = {cli("run", "spec.yaml", "--response", responses, "--format", "json", "--quiet", *way) for way in ways}
+    assert len(outcomes) == 1 and outcomes.pop().status == 0
+
+
+@pytest.mark.xdist_group("cluster")
+def test_a_job_that_kills_its_cluster_worker_is_the_only_one_lost(scheduler):
+    assert workers.Workers(scheduler=scheduler)(die_on_1, 3, 1, "") == [0, None, 2]
+
+
+def test_a_worker_that_dies_costs_only_its_own_job(cli, monkeypatch):
+    real = Study.sample
+
+    def fatal(study, response, group):
+        if response.label == "Depth":
+            os.kill(os.getpid(), signal.SIGKILL)
+        return real(study, response, group)
+
+    monkeypatch.setattr(Study, "sample", fatal)
+    Path("spec.yaml").write_text(PANEL.replace("Noise..Contrast", "Coloursaturation..Elasticeffect"))
+    status, out, err = cli("run", "spec.yaml", "--jobs", 2, "--format", "json")
+    assert status == 1 and "Depth: The process working on this result died" in err
+    assert [result["response"] for result in json.loads(out)["results"] if result["error"]] == ["Depth"]
+
+
+def test_small_jobs_start_no_workers_and_progress_needs_a_terminal(cli, monkeypatch, capfd):
+    monkeypatch.delattr(workers, "_in_processes")
+    Path("spec.yaml").write_text(PANEL)
+    assert cli("run", "spec.yaml")[::2] == (0, "")
+    monkeypatch.setattr(workers.time, "monotonic", iter(range(100)).__next__)
+    workers.Workers(1, show_progress=True)(abs, 4, 1, "fitting")
+    monkeypatch.undo()
+    assert "fitting [##########          ] 2/4" in capfd.readouterr().err
+
+
+def edited(change):
+    document = json.loads((STORED / "results.json").read_text())
+    change(document["results"][0], document["results"][0]["tables"])
+    Path("new.json").write_text(json.dumps(document))
+    return "new.json"
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "words"),
+    [
+        (lambda _, t: t["anova"][0].update(p=0.9, f=1), [], None),
+        (lambda _, t: t["anova"][0].update(p_across=0.02), [], None),
+        (lambda _, t: t["anova"][0].update(p_across=0.02), ["--alpha", 0.015], "anova type 3 TVset: p_across"),
+        (lambda _, t: t["anova"][0].update(p_across=0.2), [], "no longer significant"),
+        (lambda _, t: t["coefficients"][0].update(estimate=-1), [], "other direction"),
+        (lambda _, t: t["step_random"][0].update(kept=not t["step_random"][0]["kept"]), [], "kept"),
+        (lambda _, t: t["diagnostics"][0].update(flagged=not t["diagnostics"][0]["flagged"]), [], "flagged"),
+        (lambda _, t: t["lsmeans"].pop(0), [], "lsmeans: gone: TVset TV1"),
+        (lambda r, _: r.update(status="failed", tables={}), [], "status ok -> failed"),
+        (lambda r, _: r.update(response="Other"), [], "Other: this result is new"),
+        (lambda _, t: t["anova"][0].update(f=t["anova"][0]["f"] * 1.05), ["--tolerance", 0.1], None),
+        (lambda _, t: t["anova"][0].update(f=t["anova"][0]["f"] * 1.05), ["--tolerance", 0.01], "f moved"),
+    ],
+)
+def test_diff_speaks_only_when_a_conclusion_changed(cli, change, options, words):
+    status, out, _ = cli("diff", STORED / "results.json", edited(change), *options)
+    assert (status == 3 and words in out) if words else (status, out) == (0, "")
+
+
+def test_diff_refuses_other_files(cli):
+    Path("future.json").write_text('{"schema_version": 2}')
+    assert "Upgrade lmmcli" in cli("diff", STORED / "results.json", "future.json").err
+    assert cli("diff", STORED / "results.json", STORED / "spec.yaml").status == 2
+
+
+def test_the_stored_spec_and_results_of_format_1_still_open(cli):
+    """These two files are never rewritten: every later release must read them, and keep each of their columns."""
+    assert cli("run", STORED / "spec.yaml", "--format", "json", "--out", "new").status == 0
+    assert cli("diff", STORED / "results.json", "new/results.json") == (0, "", "")
+    old, new = (json.loads(path.read_text()) for path in (STORED / "results.json", Path("new/results.json")))
+    for before, after in zip([old, *old["results"]], [new, *new["results"]], strict=True):
+        assert before.keys() <= after.keys()
+        assert all(rows[0].keys() <= after["tables"][name][0].keys() for name, rows in before["tables"].items() if rows)
+    Path("resolved.yaml").write_text(json.dumps(old["provenance"]["spec"]))
+    assert cli("check", "resolved.yaml", "--data", DATA / "tvbo.csv").status == 0

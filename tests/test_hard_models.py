@@ -1,0 +1,153 @@
+"""Models that the data cannot support get the right answer or a reason, never arbitrary numbers."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from bench.hard_models import design
+from numpy.testing import assert_allclose
+
+import lmmcli
+from lmmcli.analyses.models import Fitted
+from lmmcli.engine.optimize import fit_plan
+
+from helpers import codes, fitted, messages, prepared, run, trial
+
+REPEATED = {"subject": "id", "time": "time"}
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_the_optimality_conditions_hold_and_warm_starts_agree(seed):
+    """At a boundary optimum the gradient matrix is positive semidefinite and orthogonal to G."""
+    data = design(seed)
+    cold = fitted(data, data.formula.iloc[0])
+    (structure, where), fit = cold.model.G_parts[0], cold.fit
+    slope = structure.matrix(fit.point.gradient[where] / structure.basis.sum(axis=(1, 2)))
+    assert np.linalg.eigvalsh(slope)[0] > -1e-4
+    assert np.abs(slope @ structure.matrix(fit.theta[where])).max() < 1e-4
+    other = fit_plan(fit.plan, np.random.default_rng(seed).permutation(cold.y), True)
+    assert_allclose(fit_plan(fit.plan, cold.y, True, other.theta).value, fit.value, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_warm_refit_of_a_smaller_model_reaches_the_cold_optimum(seed):
+    data = trial(seed).assign(y=lambda d: d.y * (seed % 2) + np.random.default_rng(seed).normal(size=len(d)))
+    full = fitted(data, "y ~ x + (x | id) + (1 | rater) + (1 | site)")
+    for formula in ("y ~ x + (1 | id) + (1 | rater) + (1 | site)", "y ~ 1 + (x | id)", "y ~ x"):
+        cold, warm = (Fitted(*prepared(data, formula), True, near) for near in (None, full))
+        assert_allclose(warm.minus2loglik, cold.minus2loglik, atol=1e-7)
+
+
+def empty_parameters(results):
+    table = results.table("variance")
+    return [
+        " ".join(x for x in row if isinstance(x, str))
+        for row in table[table.estimate.isna()][["group", "stratum", "term", "term2"]].to_numpy()
+    ]
+
+
+@pytest.mark.parametrize("ddf", ["satterthwaite", "kenward-roger"])
+def test_a_random_intercept_beside_cs_leaves_the_tests_and_empties_the_parameters(ddf):
+    residual = {"structure": "cs", "subject": "id"}
+    both = run(
+        trial(1), "y ~ arm + x + (1 | id)", {"diagnostics": True, "random_effects": True}, residual=residual, ddf=ddf
+    )
+    assert empty_parameters(both) == ["id (Intercept)", "Residual", "Residual rho"]
+    assert set(codes(both)) == {"not_identifiable"}
+    assert "id variance" in messages(both) and "random_effects" not in both.table_names()
+    pd.testing.assert_frame_equal(
+        both.table("anova"), run(trial(1), "y ~ arm + x", residual=residual, ddf=ddf).table("anova"), rtol=1e-5
+    )
+
+
+def test_two_visits_never_seen_together():
+    data = trial(2, subjects=60, times=3, missing=0).query(
+        "not (time == 0 and id < 30) and not (time == 2.5 and id >= 30)"
+    )
+    results = run(data, "y ~ x", residual={"structure": "unstructured", **REPEATED})
+    assert empty_parameters(results) == ["Residual 0 2.5"]
+    assert "(0, 2.5)" in messages(results) and results.table("anova").p.notna().all()
+
+
+def test_a_group_with_one_row_empties_only_what_depends_on_it():
+    data = trial(3)
+    data.loc[0, "f"] = "single"
+    results = run(data, "y ~ f", {"lsmeans": True}, residual={"by": "f"})
+    assert empty_parameters(results) == ["Residual single"]
+    assert list(results.table("lsmeans").std_error.isna()) == [False, False, False, True]
+    assert results.table("anova").p.isna().all()
+
+
+def test_a_factor_that_is_both_fixed_and_random():
+    results = run(trial(4), "y ~ x + id + (1 | id)")
+    assert "both a fixed factor and the group" in messages(results)
+    assert empty_parameters(results) == ["id (Intercept)"]
+    within = run(trial(4), "y ~ x + factor(id)").table("coefficients")
+    assert_allclose(results.table("coefficients").std_error, [np.nan, within.std_error[1], *[np.nan] * 13], rtol=1e-6)
+
+
+def test_fallback_is_used_when_the_fit_fails():
+    data = trial(5, subjects=4, times=6, missing=0)
+    assert run(data, "y ~ 1", residual={"structure": "unstructured", **REPEATED}).table("status").status[0] == "failed"
+    results = run(
+        data, "y ~ 1", residual={"structure": "unstructured", "fallback": [{"structure": "ar1"}, "cs"], **REPEATED}
+    )
+    assert results.table("fit").residual[0] == "ar1" and "fallback_used" in codes(results)
+
+
+def test_positive_holds_a_correlation_at_zero():
+    data = trial(6).assign(y=lambda d: d.y - 0.95 * d.groupby("id").y.transform("mean"))
+    assert run(data, "y ~ 1", residual={"structure": "cs", "subject": "id"}).table("variance").estimate[1] < 0
+    held = run(data, "y ~ 1", residual={"structure": "cs", "subject": "id", "positive": True})
+    assert_allclose(held.table("variance").estimate, [data.y.var(), 0], atol=1e-9)
+    assert_allclose(held.table("coefficients").df, len(data) - 1)
+
+
+@pytest.mark.parametrize(
+    ("formula", "keys", "words"),
+    [
+        ("y ~ x + (1 | one)", {}, "has only one level"),
+        ("y ~ one", {"factors": ["one"]}, "has only the level '1'"),
+        ("y ~ x + (1 | row)", {}, "has only one row"),
+        ("y ~ x + factor(row)", {}, "more parameters than the rows"),
+        ("y ~ x", {"residual": {"structure": "ar1", "subject": "site", "time": "time"}}, "site '0' has time = 0 twice"),
+        (
+            "y ~ x",
+            {"residual": {"structure": "ar1", "subject": "id", "time": "f"}, "filter": "time == 0"},
+            "List them in order",
+        ),
+        ("y ~ x", {"weights": "x"}, "cannot be negative"),
+        ("log(x) ~ arm", {}, "log.x. is infinite or undefined at x = -"),
+    ],
+)
+def test_each_impossible_model_has_its_own_explanation(formula, keys, words):
+    with pytest.raises(lmmcli.LmmError, match=words):
+        run(trial(7).assign(one=1, row=lambda d: d.index), formula, **keys)
+
+
+@pytest.mark.parametrize(
+    ("response", "formula", "code"),
+    [
+        ("2 + 3 * x", "y ~ x + (1 | id)", "perfect_fit"),
+        ("id ** 2 + x", "y ~ x + (1 | id)", "perfect_fit"),
+        ("id ** 2 + rater ** 3", "y ~ (1 | id) + (1 | rater)", "perfect_fit"),
+        ("0 * x", "y ~ x", "constant_response"),
+    ],
+)
+def test_a_response_without_error_fails(response, formula, code):
+    assert run(trial(8).eval(f"y = {response}"), formula).table("status").code[0] == code
+
+
+@pytest.mark.parametrize(
+    ("formula", "residual", "words"),
+    [
+        ("y ~ factor(a)", {}, "identifier used as a fixed factor"),
+        ("y ~ (1 | a) + (1 | b)", {}, "crossed random terms"),
+        ("y ~ 1", {"structure": "cs", "subject": "half"}, "allows 1,000 for one subject"),
+        ("y ~ 1", {"structure": "unstructured", "subject": "a", "time": "b"}, "too large for 11,000 times"),
+    ],
+)
+def test_models_past_the_limits_are_refused(formula, residual, words):
+    row = np.arange(22_000)
+    data = pd.DataFrame({"y": np.sin(row), "a": row // 2, "b": row % 11_000, "half": row % 2})
+    with pytest.raises(lmmcli.LmmError, match=words):
+        run(data, formula, residual=residual)

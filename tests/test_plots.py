@@ -1,0 +1,175 @@
+"""Each plot shows the numbers of its table, and text from the data stays text."""
+
+import csv
+import io
+import json
+import re
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from lmmcli.analyses.plots import marks
+from lmmcli.analyses.plots.registry import PLOTS
+from lmmcli.batch.job import PlotRequest
+from lmmcli.batch.run import run_study
+from lmmcli.batch.study import Study
+from lmmcli.batch.workers import Workers
+from lmmcli.report import draw
+from lmmcli.spec.load import Source
+
+from helpers import DATA, trial
+
+HOSTILE = ["<b>", "[red]", "$x$", "$\\bad{$", "=1+1", "../x", "\x1b[31m", "-1", "@a"]
+STOOLS = "fit", DATA / "ergostool.csv", "effort ~ Type + (1 | Subject)"
+
+
+@pytest.fixture(scope="module")
+def results():
+    analyses = {
+        "residuals": True,
+        "random_effects": True,
+        "differences": {"term": "f"},
+        "simulate": {"term": "f", "runs": 30, "alpha": 0.1},
+    }
+    data = trial(1, 20).assign(y=lambda d: d.y + 30 * (d.index == 7))
+    spec = Source({"formula": "y ~ arm * f + time + (1 | id)", "analyses": analyses}).spec
+    return run_study(Study(spec, Path(), data), Workers(), PlotRequest(None, 1))
+
+
+def plot(results, name, term=None):
+    return next(plot for plot in results.results[0].plots if plot.name == name and term in (None, plot.term))
+
+
+def series(results, name, kind="points"):
+    return next(series for series in plot(results, name).panels[0].series if series.kind == kind)
+
+
+def test_every_kind_is_made_and_can_be_drawn_the_same_twice(results):
+    assert {plot.name for plot in results.results[0].plots} == set(PLOTS)
+    for name in PLOTS:
+        assert draw.render(plot(results, name), "png").startswith(b"\x89PNG")
+    for file_format in ("png", "svg", "pdf"):
+        assert len({draw.render(plot(results, "residual_qq"), file_format) for _ in range(2)}) == 1
+
+
+def test_means_and_differences(results):
+    means, panel = results.table("lsmeans").query("term == 'arm:f'"), plot(results, "means", "arm:f").panels[0]
+    assert panel.categories == ["p", "q", "r"] and [line.label for line in panel.series] == ["A", "B"]
+    assert_array_equal(
+        np.hstack([[s.y, s.lower, s.upper] for s in panel.series]).T, means[["estimate", "lower", "upper"]]
+    )
+    table, panel = results.table("differences"), plot(results, "differences").panels[0]
+    assert panel.categories == list(table.contrast)
+    for s in panel.series:
+        assert_array_equal(
+            np.transpose([s.y, s.lower, s.upper]), table.loc[s.x, ["estimate", "lower_adjusted", "upper_adjusted"]]
+        )
+        assert ((table.p_adjusted[s.x] < 0.05) == (s.label == "p < 0.05")).all()
+
+
+def test_residual_plots(results):
+    table = results.table("residuals")
+    assert_array_equal(series(results, "residual_index")[1:3], [table.row, table.studentized])
+    assert_array_equal(series(results, "residual_fitted")[1:3], [table.fitted, table.studentized])
+    assert_array_equal(series(results, "marginal_residuals").y, table.marginal)
+    assert_array_equal(series(results, "residual_qq").y, np.sort(table.studentized))
+    assert [text for _, _, text in plot(results, "residual_index").panels[0].marks] == ["row 8"]
+
+
+def test_subject_and_random_effect_plots(results):
+    rows, subjects, effects = (results.table(name) for name in ("residuals", "subjects", "random_effects"))
+    for panel in plot(results, "subjects").panels:
+        own = rows[rows.subject == panel.title]
+        assert_array_equal(panel.series[2].y, own.observed)
+        assert_allclose(np.sort(panel.series[1].y), np.sort(own.fitted))
+    misfit = subjects.set_index("level").covariance_misfit
+    assert_array_equal(
+        series(results, "covariance_misfit").y, misfit[plot(results, "covariance_misfit").panels[0].categories]
+    )
+    ordered, caterpillar = effects.sort_values("estimate", ascending=False), series(results, "caterpillar", "intervals")
+    assert plot(results, "caterpillar").panels[0].categories == list(ordered.level)
+    assert_allclose(np.transpose(caterpillar[2:5]), ordered[["estimate", "lower", "upper"]])
+    assert_array_equal(series(results, "random_effect_index").y, effects.estimate)
+    spread = np.sqrt(results.table("variance").estimate[0] - effects.std_error**2)
+    assert_allclose(series(results, "random_effect_qq").y, np.sort(effects.estimate / spread))
+
+
+def test_the_simulation_plot(results):
+    lines = [s for s in plot(results, "simulation").panels[0].series if s.kind == "line"]
+    assert_allclose([np.interp(0.1, s.x, s.y) for s in lines], results.table("simulation").rejection_rate)
+
+
+def test_many_points_are_thinned_but_keep_their_extremes():
+    x, y = np.random.default_rng(0).normal(size=(2, 300_000))
+    kept, qq = marks.points(x, y), marks.normal_quantiles(None, y, str).series[-1]
+    assert len(kept.x) < 26_000 and len(qq.x) <= 1500
+    assert_allclose([kept.y.min(), kept.y.max(), qq.y[0], qq.y[-1]], [y.min(), y.max()] * 2, atol=0.1)
+
+
+def test_a_plot_that_cannot_be_drawn_costs_no_table(cli, monkeypatch):
+    monkeypatch.setattr(draw, "figure", lambda plot: 1 / 0)
+    status, _, err = cli(
+        *STOOLS, "--set", "output.plots={which: [means, marginal_residuals]}", "--out", "o", "--format", "json"
+    )
+    result = json.loads(Path("o/results.json").read_text())["results"][0]
+    assert status == 0 and "could not be drawn" in err and "nothing for it to show" in err
+    assert [warning["code"] for warning in result["warnings"]] == ["plot_failed"] * 2 and result["tables"]["anova"]
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.addresses, self.texts = set(), [], []
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.addresses += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+
+def test_text_from_the_data_stays_text(cli):
+    data = trial(2, 30).assign(g=lambda d: np.resize(HOSTILE, len(d)), y=lambda d: -d.y)
+    data.assign(**{"../<i>": data.y, "=cmd": data.y + data.x}).to_csv("d.csv")
+    formats = [word for name in ("text", "csv", "json", "html") for word in ("--format", name)]
+    outcome = cli(
+        "fit",
+        "d.csv",
+        "~ g + (1 | id)",
+        "--response",
+        "../<i>",
+        "--response",
+        "=cmd",
+        "--set",
+        "output.plots={format: svg, which: means}",
+        "--out",
+        "a/out",
+        "--jobs",
+        1,
+        *formats,
+    )
+    assert outcome == (0, "", "")
+    assert sorted(str(p) for p in Path().rglob("*.svg")) == [
+        "a/out/plots/=cmd/means_g.svg",
+        "a/out/plots/___i_/means_g.svg",
+    ]
+    assert all(f"<!-- {level} -->" in Path("a/out/plots/=cmd/means_g.svg").read_text() for level in ("$x$", "$\\bad{$"))
+    text = Path("a/out/report.txt").read_text()
+    assert "\x1b" not in text and "\\x1b[31m" in text and "[red]" in text
+    page = Page(html := Path("a/out/report.html").read_text())
+    assert (
+        {"<b>", "../<i>"} <= set(page.texts)
+        and not page.tags & {"i", "script", "link"}
+        and not re.search(r"url\(|@import", html)
+    )
+    assert all(address.startswith(("#", "data:image/png")) for address in page.addresses) and "img" in page.tags
+    assert html.index("Summary of 2 results") < html.index("Coefficients")
+    rows = list(csv.DictReader(io.StringIO(Path("a/out/lsmeans.csv").read_text())))
+    assert {"'=1+1", "'@a", "-1", "<b>"} <= {row["level"] for row in rows} and rows[-1]["response"] == "'=cmd"
+    means = json.loads(Path("a/out/results.json").read_text())["results"][0]["tables"]["lsmeans"]
+    assert {row["level"] for row in means} == set(HOSTILE) and float(rows[0]["estimate"]) == means[0]["estimate"] < 0

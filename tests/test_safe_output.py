@@ -1,0 +1,154 @@
+"""Faults while writing leave every file whole, and signals leave no workers."""
+
+import errno
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import pytest
+
+from lmmcli.errors import LmmError
+from lmmcli.report.folder import MANIFEST, Names, write_folder
+
+from helpers import DATA
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses POSIX signals and /proc")
+OLD = {"a.csv": b"old a", "plots/x/b.png": b"old b"}
+COMMAND = [sys.executable, "-m", "lmmcli", "fit", str(DATA / "sleepstudy.csv"), "Reaction ~ Days + (Days | Subject)"]
+
+
+def contents(folder):
+    return {str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*") if p.is_file() and p.name != MANIFEST}
+
+
+@pytest.fixture
+def folder(tmp_path):
+    write_folder(tmp_path / "out", {name: [content] for name, content in OLD.items()})
+    return tmp_path / "out"
+
+
+def test_stale_files_go_and_the_users_stay(folder):
+    (folder / "notes.csv").write_bytes(b"mine")
+    write_folder(folder, {"c.csv": [b"new"]})
+    assert contents(folder) == {"notes.csv": b"mine", "c.csv": b"new"} and not (folder / "plots").exists()
+
+
+def test_a_full_disk_changes_nothing(folder):
+    def filling():
+        yield b"half"
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with pytest.raises(LmmError, match="No space left"):
+        write_folder(folder, {"a.csv": [b"new a"], "c.csv": filling()})
+    assert contents(folder) == OLD
+
+
+def test_a_kill_leaves_whole_files_and_the_next_run_tidies_up(folder):
+    script = (
+        "import os, sys, pathlib; from lmmcli.report.folder import write_folder;"
+        "write_folder(pathlib.Path(sys.argv[1]), {'c.csv': [b'c'], 'a.csv': (os.kill(os.getpid(), 9) if i else b'half' * 9999 for i in (0, 1))})"
+    )
+    assert subprocess.run([sys.executable, "-c", script, folder]).returncode == -9
+    assert {name: content for name, content in contents(folder).items() if not name.startswith(".")} == OLD
+    write_folder(folder, {"a.csv": [b"new a"]})
+    assert contents(folder) == {"a.csv": b"new a"}
+
+
+def test_overlapping_runs_take_turns(folder):
+    second = threading.Thread(target=write_folder, args=(folder, {"a.csv": [b"second"], "d.csv": [b"second"]}))
+
+    def slowly():
+        second.start()
+        second.join(0.2)
+        yield b"first"
+
+    write_folder(folder, {"c.csv": [b"first"], "a.csv": slowly()})
+    second.join()
+    assert contents(folder) == {"a.csv": b"second", "d.csv": b"second"}
+
+
+def test_nothing_outside_the_folder_is_touched(folder):
+    victim = folder.parent / "victim"
+    victim.write_bytes(b"safe")
+    (folder / "link").symlink_to(folder.parent)
+    (folder / MANIFEST).write_text(json.dumps(["../victim", str(victim), "link/victim"]))
+    write_folder(folder, {"a.csv": [b"new"]})
+    with pytest.raises(LmmError, match="leads elsewhere"):
+        write_folder(folder, {"link/victim": [b"new"]})
+    assert victim.read_bytes() == b"safe"
+
+
+def test_names_from_the_data_are_safe_and_distinct():
+    names = list(
+        map(Names(), ["../x", "..", "a/b", "a:b", "A_B", "", "CON", "é" * 300, "é" * 301, ".lmmcli-files", "a_b~2"])
+    )
+    assert len({name.casefold() for name in names}) == len(names)
+    assert all("/" not in name and name[0] != "." and len(name.encode()) < 130 and name != "CON" for name in names)
+
+
+def test_the_data_file_is_never_overwritten(cli):
+    Path("fit.csv").write_bytes(content := (DATA / "sleepstudy.csv").read_bytes())
+    assert cli("fit", "fit.csv", "Reaction ~ Days", "--format", "csv", "--out", ".").status == 2
+    assert Path("fit.csv").read_bytes() == content
+
+
+def test_a_closed_pipe_ends_quietly():
+    with subprocess.Popen(COMMAND, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 141)
+
+
+def until(condition):
+    for _ in range(1200):
+        if found := condition():
+            return found
+        time.sleep(0.05)
+    pytest.fail("waited a minute")
+
+
+def is_running(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except OSError:
+        return False
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)])
+def test_signals_end_quietly_and_leave_no_workers(tmp_path, number, status):
+    arguments = [
+        "--jobs",
+        "2",
+        "--out",
+        tmp_path / "out",
+        "--set",
+        "analyses.confint={method: bootstrap, runs: 100000}",
+    ]
+    with subprocess.Popen(
+        [*COMMAND, *arguments],
+        stderr=subprocess.PIPE,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+
+        def both_workers():
+            others = [int(name) for name in os.listdir("/proc") if name.isdigit() and int(name) != process.pid]
+            found = [pid for pid in others if session_of(pid) == process.pid]
+            return len(found) == 2 and found
+
+        workers = until(both_workers)
+        (os.killpg if number == signal.SIGINT else os.kill)(process.pid, number)
+        assert (process.stderr.read().strip(), process.wait()) == (b"", status)
+    until(lambda: not any(map(is_running, workers)))
+    assert not (tmp_path / "out").exists()
+
+
+def session_of(pid):
+    try:
+        return os.getsid(pid)
+    except OSError:
+        return None
