@@ -10,23 +10,23 @@ def cholesky(A: Array) -> Array:
     """Lower triangular L with L L' = A. Raises LinAlgError unless A is positive definite."""
     if not len(A):
         return A
-    L, info = lapack.dpotrf(A.T, lower=1)
+    L, info = lapack.dpotrf(A.T, 1)
     if info or not L[-1, -1] > 0:
         raise np.linalg.LinAlgError
     return L
 
 
 def cholesky_solve(L: Array, b: Array) -> Array:
-    return lapack.dpotrs(L, b, lower=1)[0] if len(L) else b
+    return lapack.dpotrs(L, b, 1)[0] if len(L) else b
 
 
 def cholesky_inverse(L: Array) -> Array:
     """(L L')^-1."""
     if not len(L):
         return L
-    half = lapack.dpotri(L, lower=1)[0]
+    half = lapack.dpotri(L, 1)[0]
     inverse = np.add(half, half.T, order="C")
-    inverse.flat[:: len(L) + 1] /= 2
+    inverse.flat[:: len(L) + 1] = half.diagonal()
     return inverse
 
 
@@ -45,6 +45,14 @@ def eigen(A: Array) -> tuple[Array, Array]:
     if info:
         raise np.linalg.LinAlgError
     return values, vectors
+
+
+def singular_values(A: Array) -> tuple[Array, Array, Array]:
+    """U, s and V' with A = U diag(s) V', in their smallest sizes."""
+    left, values, right, info = lapack.dgesdd(A, full_matrices=0)
+    if info:
+        raise np.linalg.LinAlgError
+    return left, values, right
 
 
 def positive_inverse(A: Array) -> Array:

@@ -70,8 +70,9 @@ def concat(tables: Sequence[Table], columns: str = "") -> Table:
 
 def batches(table: Table, size: int = 20_000) -> Iterator[Iterator[tuple[Any, ...]]]:
     """The rows as tuples, some at a time, so that a long table is never all Python objects at once."""
-    for start in range(0, length(table), size):
-        yield zip(*[as_list(column[start : start + size]) for column in table.values()])
+    n = length(table)
+    for start in range(0, n, size):
+        yield zip(*map(as_list, table.values() if n <= size else [x[start : start + size] for x in table.values()]))
 
 
 def records(table: Table) -> list[dict[str, Any]]:

@@ -23,7 +23,7 @@ def pattern_matrix(options, times, theta):
 
 
 class Dense:
-    """`terms` lists (Z, group, diagonal). theta holds each G's variances and covariances, then R's, stratum by stratum."""
+    """`terms` lists (Z, group, diagonal). theta holds each G's variances and covariances, then R's by stratum."""
 
     def __init__(self, data, X, y, terms, residual=None, weights=None, reml=True):
         self.data, self.X, self.y, self.terms, self.reml = data, X, np.asarray(y, float), terms, reml

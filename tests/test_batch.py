@@ -112,7 +112,10 @@ def test_the_text_report_starts_with_the_summary_and_caps_details(cli):
 
 
 def test_a_failed_check_prints_its_rule_and_rows(cli):
-    rules = 'checks:\n- {table: anova, where: response != "Noise", expect: p < 1e-30}\n- {table: fit, expect: converged and not singular}\n- {table: anova, where: term == "TV", expect: p < 1}'
+    rules = """checks:
+    - {table: anova, where: response != "Noise", expect: p < 1e-30}
+    - {table: fit, expect: converged and not singular}
+    - {table: anova, where: term == "TV", expect: p < 1}"""
     Path("spec.yaml").write_text(PANEL + rules)
     status, out, err = cli("run", "spec.yaml", "--format", "json")
     assert status == 3 and 'response != "Noise": p < 1e-30' in err and "No row matches" in err
@@ -139,7 +142,10 @@ def scheduler():
 @pytest.mark.xdist_group("cluster")
 @pytest.mark.parametrize("responses", ["Noise", "Noise..Sharpness"])
 def test_one_job_two_jobs_and_a_cluster_give_the_same_bytes(cli, scheduler, responses):
-    analyses = "{confint: {method: bootstrap, runs: 12}, compare: {models: {less: ~ (1 | Assessor)}, bootstrap: 6}, simulate: {term: TVset, runs: 6}}"
+    analyses = """
+      confint: {method: bootstrap, runs: 12}
+      compare: {models: {less: ~ (1 | Assessor)}, bootstrap: 6}
+      simulate: {term: TVset, runs: 6}"""
     Path("spec.yaml").write_text(f"{PANEL}analyses: {analyses}")
     ways = ("--jobs", 1), ("--jobs", 2), ("--scheduler", scheduler)
     outcomes = {cli("run", "spec.yaml", "--response", responses, "--format", "json", "--quiet", *way) for way in ways}
@@ -188,7 +194,7 @@ def edited(change):
     [
         (lambda _, t: t["anova"][0].update(p=0.9, f=1), [], None),
         (lambda _, t: t["anova"][0].update(p_across=0.02), [], None),
-        (lambda _, t: t["anova"][0].update(p_across=0.02), ["--alpha", 0.015], "anova type 3 TVset: p_across"),
+        (lambda _, t: t["anova"][0].update(p_across=0.02), ["--alpha", 0.025], "anova type 3 TVset: p_across"),
         (lambda _, t: t["anova"][0].update(p_across=0.2), [], "no longer significant"),
         (lambda _, t: t["coefficients"][0].update(estimate=-1), [], "other direction"),
         (lambda _, t: t["step_random"][0].update(kept=not t["step_random"][0]["kept"]), [], "kept"),

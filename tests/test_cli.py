@@ -163,7 +163,8 @@ def test_a_bug_gets_status_70_and_no_traceback(cli, monkeypatch):
 
 def test_yaml_words_and_anchors(cli):
     write("y,g\n1,no\n2,no\n4,010\n6,010\n9,null\n8,null\n", "d.csv")
-    spec = "data: d.csv\nformula: y ~ g\nfactors: {g: {levels: [null, no, 010], reference: no}}\nanalyses:\n  differences:\n  - &a {term: g, control: 010}\n  - {<<: *a, name: again}"
+    spec = "data: d.csv\nformula: y ~ g\nfactors: {g: {levels: [null, no, 010], reference: no}}\n"
+    spec += "analyses:\n  differences:\n  - &a {term: g, control: 010}\n  - {<<: *a, name: again}"
     tables = json.loads(cli("run", write(spec), "--format", "json").out)["results"][0]["tables"]
     assert [row["term"] for row in tables["coefficients"]] == ["(Intercept)", "g[null]", "g[010]"]
     assert [row["contrast"] for row in tables["differences"]] == ["null - 010", "no - 010"] * 2

@@ -150,7 +150,7 @@ def test_levels_reference_and_recode():
     results = run("ergostool", "effort ~ Type", {"lsmeans": True}, factors=factors)
     assert results.table("lsmeans")[["level", "n"]].to_numpy().tolist() == [["T2", 18], ["T1", 9]]
     assert results.table("coefficients").term[1] == "Type[T2]"
-    with pytest.raises(lmmcli.LmmError, match="'T3' on line 4 .* not among its `levels`"):
+    with pytest.raises(lmmcli.LmmError, match=r"'T3' on line 4 .* not among its `levels`"):
         run("ergostool", "effort ~ Type", factors={"Type": {"levels": ["T1", "T2", "T4"]}})
 
 
@@ -167,7 +167,7 @@ def test_dates_as_times(fit):
     data = trial(2).assign(day=lambda d: d.time.map({0: 0, 1: 1, 2.5: 31, 3.2: 33}))
     data["date"] = (pd.Timestamp("2026-03-04") + pd.to_timedelta(data.day, "D")).dt.strftime("%d/%m/%Y")
     residual = {"structure": "ar-time", "subject": "id", "time": "date"}
-    with pytest.raises(lmmcli.LmmError, match="`data.dates`"):
+    with pytest.raises(lmmcli.LmmError, match=r"`data\.dates`"):
         fit(data.to_csv(), "y ~ x", residual=residual)
     found = fit(data.to_csv(), "y ~ x", residual=residual, data={"dates": "dmy"}).table("variance")
     assert_allclose(found.estimate, run(data, "y ~ x", residual=residual | {"time": "day"}).table("variance").estimate)

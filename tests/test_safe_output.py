@@ -51,7 +51,8 @@ def test_a_full_disk_changes_nothing(folder):
 def test_a_kill_leaves_whole_files_and_the_next_run_tidies_up(folder):
     script = (
         "import os, sys, pathlib; from lmmcli.report.folder import write_folder;"
-        "write_folder(pathlib.Path(sys.argv[1]), {'c.csv': [b'c'], 'a.csv': (os.kill(os.getpid(), 9) if i else b'half' * 9999 for i in (0, 1))})"
+        "write_folder(pathlib.Path(sys.argv[1]), {'c.csv': [b'c'],"
+        "'a.csv': (os.kill(os.getpid(), 9) if i else b'half' * 9999 for i in (0, 1))})"
     )
     assert subprocess.run([sys.executable, "-c", script, folder]).returncode == -9
     assert {name: content for name, content in contents(folder).items() if not name.startswith(".")} == OLD

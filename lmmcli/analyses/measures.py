@@ -1,6 +1,5 @@
 """Residuals and predicted effects, computed once for the tables, checks and plots that use them."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from lmmcli.engine.rows import Projector
 from lmmcli.engine.simulate import correlated_rows
 from lmmcli.engine.subjects import mahalanobis
 from lmmcli.formula.terms import Term, Variable, term_label
+from lmmcli.lazy import cached_property
 
 
 class Prediction(NamedTuple):

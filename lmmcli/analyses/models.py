@@ -1,7 +1,7 @@
 """Candidate models on one set of rows: their designs and plans, built once, and their fits."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -21,6 +21,7 @@ from lmmcli.engine.plan import Plan
 from lmmcli.errors import DataError, plural
 from lmmcli.formula.terms import Effects, Formula
 from lmmcli.inference.tests import Ddf, Information, Tester
+from lmmcli.lazy import cached_property
 from lmmcli.options import Options, Probability
 
 T = TypeVar("T")

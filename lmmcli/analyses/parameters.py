@@ -98,7 +98,7 @@ def covariance_notices(fitted: Fitted) -> list[Notice]:
                 )
             )
     if model.residual.n_parameters > 1 or not fit.theta[-1] > 1e-6 * fit.theta.max():
-        stuck = fit.chart.at_bound & ~arbitrary
+        stuck = fit.at_bound & ~arbitrary
         if names := list(compress(labels(model)[model.first_R :], stuck[model.first_R :])):
             message = f"Estimated as zero, the lowest value allowed: {listing(names)}. Tests take that as known."
             notices.append(Notice("boundary", message))

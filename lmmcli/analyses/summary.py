@@ -130,14 +130,15 @@ def reading_notices(outline: Outline) -> list[Notice]:
     for variable, role in dict(reversed(list(_roles(outline, None)))).items():
         value = frame.value(variable)
         if isinstance(value, Factor):
+            if len(set(map(str.casefold, value.levels))) == value.size:
+                continue
             first: dict[str, str] = {}
             pairs = [f"'{seen}' and '{x}'" for x in value.levels if (seen := first.setdefault(x.casefold(), x)) != x]
-            if pairs:
-                message = (
-                    f"'{variable.label}' has levels that differ only in case: {listing(pairs, 3)}. They are kept "
-                    f"apart; if they are the same, merge them under `factors.{variable.names[0]}.recode`."
-                )
-                notices.append(Notice("similar_levels", message))
+            message = (
+                f"'{variable.label}' has levels that differ only in case: {listing(pairs, 3)}. They are kept "
+                f"apart; if they are the same, merge them under `factors.{variable.names[0]}.recode`."
+            )
+            notices.append(Notice("similar_levels", message))
         elif not role and variable.node.kind == "name" and len(set(value[0, :200].tolist())) <= 5:
             distinct = np.unique(value)
             if len(distinct) <= 5 and (distinct == distinct.round()).all():

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmmcli.analyses.models import Designs
+from lmmcli.analyses.registry import ANALYSES
 from lmmcli.analyses.requests import located
 from lmmcli.arrays import Array, combine, groups_by_size
 from lmmcli.dataset.reshape import apply_filter, impute, stack
@@ -61,6 +62,7 @@ class Study:
         self.complete = ~np.any([self.unweighted, *self.gaps.values()], axis=0)
         self.groups = self._groups()
         self._designs: dict[bytes, Designs] = {}
+        self._remembered = 8 if any(ANALYSES[name].refits for name in self.analyses) else 400  # refits add many plans
 
     def __len__(self) -> int:
         return len(self.responses) * len(self.groups)
@@ -183,7 +185,7 @@ class Study:
         key = rows.tobytes()
         designs = self._designs.pop(key, None) or Designs(Frame(self.variables, rows, self.spec.weights), self.spec)
         self._designs[key] = designs
-        if len(self._designs) > min(8 + len(self.groups), 1 + 2_000_000 // len(rows), 200):
+        if len(self._designs) > min(self._remembered, 1 + 500_000 // len(rows)):
             del self._designs[next(iter(self._designs))]
         return designs
 

@@ -91,7 +91,7 @@ class _Progress:
 
 
 def _in_processes(function: Callable[[int], T], count: int, size: int, batch: int) -> Iterator[tuple[int, T | None]]:
-    """Each worker returns its results one by one, so its death costs the one that it was working on."""
+    """A batch whose worker died is sent again job by job, so that a death costs one job at most."""
     import multiprocessing
     from multiprocessing.connection import wait
 
@@ -116,20 +116,20 @@ def _in_processes(function: Callable[[int], T], count: int, size: int, batch: in
                 assign(ours)
             ready: list[Any] = wait(list(assigned))
             for connection in ready:
-                index, rest = assigned[connection][0], assigned.pop(connection)[1:]
+                indices = assigned.pop(connection)
                 try:
-                    result = connection.recv()
+                    results = connection.recv()
                 except (EOFError, OSError):
-                    waiting.extendleft([rest] if rest else [])
-                    yield index, None
+                    if len(indices) == 1:
+                        yield indices[0], None
+                    else:
+                        waiting.extend(range(index, index + 1) for index in indices)
                     continue
-                if isinstance(result, Exception):
-                    raise result
-                if rest:
-                    assigned[connection] = rest
-                elif waiting:
+                if isinstance(results, Exception):
+                    raise results
+                if waiting:
                     assign(connection)
-                yield index, result
+                yield from zip(indices, results)
     finally:
         for process in processes.values():
             process.kill()
@@ -150,9 +150,9 @@ def _serve(function: Callable[[int], Any], connection: Any) -> None:
     threading.Thread(target=follow_parent, daemon=True).start()
     with blas_threads(1), np.errstate(all="ignore"), suppress(EOFError, OSError):
         while True:
-            for index in connection.recv():
-                try:
-                    result = function(index)
-                except Exception as error:
-                    result = error
-                connection.send(result)
+            indices = connection.recv()
+            try:
+                results: object = [function(index) for index in indices]
+            except Exception as error:
+                results = error
+            connection.send(results)

@@ -1,12 +1,12 @@
 """What the engine needs from a covariance structure, for G and R alike."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from lmmcli.arrays import Array
+from lmmcli.lazy import cached_property
 
 
 class Layout(NamedTuple):

@@ -1,11 +1,10 @@
 """The covariance structures. A new one is a class here and an entry in STRUCTURES."""
 
-from functools import cached_property
-
 import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.covariance.base import Parameter, Structure
+from lmmcli.lazy import cached_property
 
 _RHO = Parameter("correlation", "rho")
 

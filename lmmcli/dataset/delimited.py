@@ -7,13 +7,13 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection
+from functools import lru_cache
 from itertools import islice
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from lmmcli import limits
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, pieces
 from lmmcli.dataset.options import DataOptions
 from lmmcli.dataset.sheet import HEAD, Sheet, filled, header_position, matches, require_short, sheet_from_rows
 from lmmcli.errors import DataError, SpecError, plural
@@ -43,7 +43,7 @@ def read_delimited(raw: bytes, options: DataOptions, wanted: Collection[str]) ->
         notes.append(f"{plural(titles, 'line')} above the header")
     if header + 1 < len(rows) and delimiter != " ":
         names, first = [cell.strip() for cell in rows[header]], lines[header + 1]
-        cells = _Grid.split(data.split(b"\n", first - 1)[-1], delimiter, names)
+        cells = _Grid.split(data, first, delimiter, names)
         if cells:
             sample = [cell for row in rows[header + 1 :] for cell in row[:HEAD]]
             return Sheet(names, cells, cells.lines + skipped + first, sample, notes, [])
@@ -116,42 +116,62 @@ def _detect_delimiter(head: str, wanted: Collection[str]) -> str:
     return best if best in head else ","
 
 
+@lru_cache(maxsize=32)
+def _masks(width: int) -> Array:
+    return np.tri(width + 1, width, -1, np.uint8)
+
+
 class _Grid:
     """The cells of a rectangular body, found with array operations and cut out one column at a time.
 
     This is the path of ordinary files. The csv module takes ten times as long, and reads all others.
     """
 
-    def __init__(self, buffer: Array, ends: Array, names: list[str]) -> None:
-        self.buffer, self.names = buffer, names
+    def __init__(self, buffer: Array, ends: Array, names: list[str], extras: set[str]) -> None:
+        self.buffer, self.names, self.extras = buffer, names, extras  # blanks and quotes, if the body has them
         self.starts = np.append(0, ends[:-1, -1] + 1)
         self.lines = (ends[:, -1] - self.starts >= len(names)).nonzero()[0]
-        self.ends = ends if len(self.lines) == len(ends) else ends[self.lines]
-        self.starts = self.starts[self.lines]
+        self.ends = ends
+        if len(self.lines) < len(ends):
+            self.starts, self.ends = self.starts[self.lines], ends[self.lines]
 
     @staticmethod
-    def split(body: bytes, delimiter: str, names: list[str]) -> "_Grid | None":
-        buffer = np.frombuffer(b"".join([body.rstrip(b"\n"), b"\n", bytes(limits.CELL_BYTES)]), np.uint8)
-        is_end = buffer == _NEWLINE
-        n_rows = np.count_nonzero(is_end)
-        is_end |= buffer == ord(delimiter)
-        ends = is_end.nonzero()[0]
+    def split(data: bytes, line: int, delimiter: str, names: list[str]) -> "_Grid | None":
+        """The body starts on that line of the data. None unless it is rectangular, with only whole cells in quotes."""
+        start, stop, found, n_rows = 0, len(data), [], 0
+        for _ in range(line - 1):
+            start = data.index(b"\n", start) + 1
+        while stop > start and data[stop - 1] == _NEWLINE:
+            stop -= 1
+        buffer = np.zeros(stop - start + 1 + limits.CELL_BYTES, np.uint8)
+        buffer[: stop - start], buffer[stop - start] = np.frombuffer(data, np.uint8)[start:stop], _NEWLINE
+        for part in pieces(len(buffer), 1):
+            is_end = buffer[part] == _NEWLINE
+            n_rows += int(np.count_nonzero(is_end))
+            is_end |= buffer[part] == ord(delimiter)
+            found.append((is_end.nonzero()[0] + part.start).astype(np.int32 if stop < 2e9 else np.int64))
+        ends = np.concatenate(found)
         if len(ends) != n_rows * len(names) or (buffer[ends[len(names) - 1 :: len(names)]] != _NEWLINE).any():
             return None
-        if n_quotes := body.count(b'"'):
+        if data.find(b'"', start) >= 0:
             starts = np.append(0, ends[:-1] + 1)
             enclosed = (buffer[starts] == _QUOTE) & (buffer[ends - 1] == _QUOTE) & (ends - starts > 1)
-            if 2 * np.count_nonzero(enclosed) != n_quotes:
+            if 2 * np.count_nonzero(enclosed) != data.count(b'"', start):
                 return None
-        return _Grid(buffer, ends.reshape(n_rows, len(names)), names)
+        return _Grid(
+            buffer, ends.reshape(n_rows, len(names)), names, {c for c in ' \t"' if data.find(c.encode(), start) >= 0}
+        )
 
     def __call__(self, j: int) -> Array:
         starts = self.ends[:, j - 1] + 1 if j else self.starts
-        quoted = self.buffer[starts] == _QUOTE
-        starts = starts + quoted
-        lengths = self.ends[:, j] - quoted - starts
+        lengths = self.ends[:, j] - starts
+        if '"' in self.extras:
+            quoted = self.buffer[starts] == _QUOTE
+            starts, lengths = starts + quoted, lengths - 2 * quoted
         width = int(lengths.max(initial=1))
         require_short(self.names[j], width)
-        cells = sliding_window_view(self.buffer, width)[starts]
-        cells *= np.arange(width, dtype=np.int16) < lengths.astype(np.int16)[:, None]
-        return np.strings.strip(cells.view(f"S{width}").ravel())
+        windows = np.ndarray(len(self.buffer) - width + 1, f"S{width}", self.buffer, strides=1)
+        cells = windows[starts]
+        characters = cells.view(np.uint8).reshape(len(cells), width)
+        characters *= _masks(width).take(lengths, axis=0)  # blank what follows each cell
+        return np.strings.strip(cells) if self.extras - {'"'} else cells

@@ -36,10 +36,10 @@ class Factor(NamedTuple):
 
 def distinct(cells: Array) -> tuple[Array, Array]:
     """The distinct cells and each cell's position among them."""
-    if cells.itemsize > 8:
-        return np.unique(cells, return_inverse=True)
-    keys, codes = np.unique(cells.astype("S8").view(np.uint64), return_inverse=True)  # integers sort much faster
-    return keys.view("S8"), codes
+    keys = cells if cells.itemsize > 8 else cells.astype("S8").view(np.uint64)  # integers sort much faster
+    changes = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))  # groups mostly come in runs
+    found, codes = np.unique(keys[changes], return_inverse=True)
+    return found if keys is cells else found.view("S8"), codes.repeat(np.diff(changes, append=len(keys)))
 
 
 def date_readings(levels: Sequence[str], order: str | None) -> list[Array]:

@@ -5,9 +5,10 @@ import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, pieces
 
 
 def _number(mark: str, separators: str) -> re.Pattern[str]:
@@ -16,8 +17,7 @@ def _number(mark: str, separators: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
-_PLAIN = np.zeros(256, bool)
-_PLAIN[list(b"\0+-.0123456789eE")] = True
+_DECODER = msgspec.json.Decoder(list[float])
 
 
 class Numbers(NamedTuple):
@@ -41,16 +41,28 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
     return "." if votes > 0 else "," if votes < 0 else None
 
 
+def _plain_numbers(cells: Array, missing: Array) -> Array | None:
+    """The values, if all are written as JSON writes numbers. Its parser is three times as quick as numpy's."""
+    values, present = np.full(len(cells), np.nan), (~missing).nonzero()[0]
+    for part in pieces(len(present), cells.itemsize):
+        rows = present[part]
+        text = cells[rows].astype(f"S{cells.itemsize + 1}").view(np.uint8)
+        text |= (text == 0).view(np.uint8) << 5  # padding becomes spaces
+        text[cells.itemsize :: cells.itemsize + 1] = ord(",")
+        try:
+            found = _DECODER.decode(b"[%s]" % text[:-1].tobytes())
+        except msgspec.MsgspecError:
+            return None
+        if len(found) != len(rows):  # a cell holds a comma
+            return None
+        values[rows] = np.fromiter(found, float, len(rows))
+    return values
+
+
 def read_numbers(cells: Array, missing: Array, given: str | None, of_file: str | None) -> Numbers:
     """`given` is the spec's decimal mark, and `of_file` the one that the other columns suggest."""
-    if (given or of_file) != "," and _PLAIN[cells.view(np.uint8)].all():
-        try:
-            with np.errstate(over="ignore"):
-                if not missing.any():
-                    return Numbers(cells.astype(float), None)
-                return Numbers(np.where(missing, b"nan", cells).astype(float), None)
-        except ValueError:
-            pass
+    if (given or of_file) != "," and (values := _plain_numbers(cells, missing)) is not None:
+        return Numbers(values, None)
     distinct, codes = np.unique(np.where(missing, b"", cells), return_inverse=True)
     texts = [cell.decode() for cell in distinct.tolist()]
     mark = given or decimal_mark(texts)

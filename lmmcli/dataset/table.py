@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from lmmcli.dataset.numbers import Numbers, decimal_mark, looks_like_amounts, re
 from lmmcli.dataset.options import DataOptions, FactorOptions
 from lmmcli.dataset.sheet import Sheet
 from lmmcli.errors import DataError, SpecError, listing, suggestion
+from lmmcli.lazy import cached_property
 
 
 class Origin(NamedTuple):
@@ -37,8 +37,9 @@ class Column:
     def __init__(self, name: str, cells: Array, table: "Dataset") -> None:
         self.name, self.cells, self.table = name, cells, table
         self.missing = np.zeros(len(cells), bool)
-        for marker in table.markers:
-            self.missing |= cells == marker
+        suspects = table.initials.take(np.ascontiguousarray(cells).view(np.uint8)[:: cells.itemsize]).nonzero()[0]
+        if len(suspects):
+            self.missing[suspects] = (cells[suspects, None] == np.array(list(table.markers))).any(axis=1)
 
     @cached_property
     def parsed(self) -> Numbers:
@@ -100,7 +101,8 @@ class Column:
     def factor(self, options: FactorOptions | None = None) -> Factor:
         """`options` is None for a column that is a factor only because it holds text."""
         cells, codes = distinct(self.cells)
-        names: list[str | None] = [None if cell in self.table.markers else cell.decode() for cell in cells.tolist()]
+        markers = self.table.markers
+        names: list[str | None] = [None if cell in markers else cell.decode() for cell in cells.tolist()]
         if options is None and looks_like_amounts([name for name in names if name]):
             raise self._not_numbers(self.unreadable.nonzero()[0])
         options = options or FactorOptions()
@@ -143,6 +145,8 @@ class Dataset:
     ) -> None:
         self.names, self.cells, self.origin, self.options, self.decimal = names, cells, origin, options, decimal
         self.markers = {marker.strip().encode() for marker in options.missing}
+        self.initials = np.zeros(256, bool)  # the bytes with which a marker starts
+        self.initials[[(marker or b"\0")[0] for marker in self.markers]] = True
         self.positions: dict[str, list[int]] = {}
         self.folded: dict[str, list[int]] = {}
         for j, name in enumerate(names):

@@ -6,7 +6,6 @@ span, so that units and offsets do not matter. The user's *coefficients* are one
 """
 
 from collections.abc import Mapping
-from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from lmmcli.design.coding import Scheme, coding_of
 from lmmcli.design.frame import Frame
 from lmmcli.errors import DataError, Notice, listing, plural
 from lmmcli.formula.terms import Effects, Variable
+from lmmcli.lazy import cached_property
 from lmmcli.linalg import independent_columns, r_factor, triangular_inverse
 
 _STORED = 30_000_000  # a larger X is built anew, in pieces, for each pass over the rows
@@ -41,11 +41,12 @@ class FixedDesign:
             self.values[variable] = self.values[variable] - centre[:, None]
         width = self.standard.width
         self._stored: Array | None = None
-        whole = self._standard(slice(None)) if self.n * width <= _STORED else None
-        R = np.empty((0, width))
+        R, whole = np.empty((0, width)), np.empty((width, self.n)) if self.n * width <= _STORED else None
         for rows in pieces(self.n, width):
-            piece = (self._standard(rows) if whole is None else whole[:, rows]).T
-            R = r_factor(np.vstack([R, piece]) if len(R) else piece)
+            piece = self._standard(rows)
+            R = r_factor((np.hstack([R.T, piece]) if len(R) else piece).T)
+            if whole is not None:
+                whole[:, rows] = piece
         self._factorise(R)
         if whole is not None:
             for rows in pieces(self.n, width):

@@ -1,6 +1,5 @@
 """The spec's `residual` key, and the residual pattern on a set of rows."""
 
-from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from lmmcli.design.frame import Frame
 from lmmcli.design.times import Times, read_times
 from lmmcli.errors import DataError, SpecError
 from lmmcli.formula.terms import Variable
+from lmmcli.lazy import cached_property
 from lmmcli.options import Options
 
 if TYPE_CHECKING:

@@ -9,6 +9,7 @@ point where no coordinate can go downhill meets the optimality conditions, and i
 import numpy as np
 
 from lmmcli.arrays import Array
+from lmmcli.covariance.base import Structure
 from lmmcli.engine.model import Model, Part
 from lmmcli.linalg import eigen
 
@@ -20,35 +21,19 @@ class Chart:
     """
 
     def __init__(self, model: Model, theta: Array, gradient: Array, metric: Array, zero: float, floor: float) -> None:
-        self.theta, self.size = theta, model.size
-        self.lower, self.upper = -theta, np.full(model.size, np.inf)
-        self.lower[: model.first_R][theta[: model.first_R] <= zero] = 0
-        self.at_bound = self.lower == 0
+        self.theta, self.movable = theta, np.ones(model.size, bool)
+        bounds = [(-value if value > zero else 0.0, np.inf) for value in theta[: model.first_R].tolist()]
         for structure, where in model.R_parts:
-            self._bound_residual(Part(structure, where), metric.diagonal(), floor)
+            bounds += _residual_bounds(structure, theta[where].tolist(), floor)
+        self.lower, self.upper = np.array(bounds).T
         self.jacobian: Array | None = None
         self.curvature: Array | None = None
-        self.movable = np.ones(model.size, bool)
-        self.cones = [part for part in model.G_parts if part.structure.n_parameters > part.structure.size]
+        self.gradient, self.cones = gradient, model.cones
         if self.cones:
             self.jacobian, self.curvature = np.eye(model.size), np.zeros((model.size, model.size))
             for part in self.cones:
                 self._open_cone(part, gradient, metric, zero)
-        self.gradient = gradient if self.jacobian is None else gradient @ self.jacobian
-
-    def _bound_residual(self, part: Part, information: Array, floor: float) -> None:
-        """R must stay regular, so one step goes only most of the way to a zero variance or a correlation of 1."""
-        structure, where = part
-        variances = slice(where.start, where.start + structure.n_variances)
-        values = self.theta[variances]
-        self.lower[variances] = np.minimum(np.maximum(0.02 * values, floor) - values, 0)
-        self.at_bound[variances] = values * values * information[variances] < 1e-10
-        if variances.stop < where.stop:
-            links, (low, high) = slice(variances.stop, where.stop), structure.link_bounds()
-            values = self.theta[links]
-            self.lower[links] = np.minimum((low - values) * (1 if low == 0 else 0.9), 0)
-            self.upper[links] = np.maximum((high - values) * 0.9, 0)
-            self.at_bound[links] = values == low
+            self.gradient = gradient @ self.jacobian
 
     def _open_cone(self, part: Part, gradient: Array, metric: Array, zero: float) -> None:
         assert self.jacobian is not None and self.curvature is not None
@@ -70,7 +55,6 @@ class Chart:
         leaving = slope.diagonal() > d * stiffness  # this eigenvalue is at zero, or one step away from it
         diagonal, off = slice(where.start, where.start + k), slice(where.start + k, where.stop)
         self.lower[diagonal], self.lower[off] = -d, -np.inf
-        self.at_bound[diagonal], self.at_bound[off] = d == 0, d[second] == 0
         self.movable[off] = (d[second] > 0) & ~(leaving[first] & leaving[second])
         if leaving.any():
             bends = leaving[first] & self.movable[off]
@@ -91,6 +75,15 @@ class Chart:
                 theta[where] = 0
             theta[where] = semidefinite(Part(structure, where), theta)
         return theta
+
+
+def _residual_bounds(structure: Structure, values: list[float], floor: float) -> list[tuple[float, float]]:
+    """R must stay regular, so one step goes only most of the way to a zero variance or a correlation of 1."""
+    bounds = [(min(max(0.02 * value, floor) - value, 0), np.inf) for value in values[: structure.n_variances]]
+    low, high = structure.link_bounds()
+    for value in values[structure.n_variances :]:
+        bounds.append((min((low - value) * (1 if low == 0 else 0.9), 0), max((high - value) * 0.9, 0)))
+    return bounds
 
 
 def semidefinite(part: Part, theta: Array) -> Array:

@@ -57,7 +57,9 @@ class Columns:
         entries, products = [], []
         for bucket, part, B in zip(self.buckets, self.parts, blocks):
             BW = stacks.times(part, B).reshape(r, len(part), bucket.k * bucket.m)
-            result[:, q:, q:] += BW @ self.dense[:, bucket.rows].T
+            result[:, q:, q:] += (BW.reshape(r * len(part), BW.shape[2]) @ self.dense[:, bucket.rows].T).reshape(
+                r, len(part), len(part)
+            )
             if self.sparse:
                 entries.append(np.broadcast_to(B, (*B.shape[:3], bucket.m)).reshape(r, -1))
                 products.append(BW)
@@ -86,10 +88,10 @@ class Columns:
 
     def times(self, coefficients: Array) -> Array:
         """W times each of the (d, width) rows, (d, N)."""
-        values = coefficients[:, self.q :] @ self.dense
+        values = coefficients[:, self.q :].dot(self.dense)
         return values + (self.sparse.Z @ coefficients[:, : self.q].T).T if self.sparse else values
 
     def inner(self, values: Array) -> Array:
         """W' times each of the (d, N) rows, (d, width)."""
-        dense = values @ self.dense.T
+        dense = values.dot(self.dense.T)
         return np.hstack([(self.sparse.Z.T @ values.T).T, dense]) if self.sparse else dense

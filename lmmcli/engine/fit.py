@@ -1,12 +1,11 @@
 """A fitted model: the optimum, and what follows from it without a pass over the rows."""
 
-from functools import cached_property
-
 import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine.chart import Chart
 from lmmcli.engine.newton import Minimum, residual_variance
+from lmmcli.lazy import cached_property
 from lmmcli.linalg import eigen, positive_inverse
 
 _SINGULAR = 1e-8  # of the residual variance: 1e-4 on the scale of a Cholesky factor
@@ -47,10 +46,17 @@ class Fit:
         return Chart(self.model, self.theta, point.gradient, point.expected, _SINGULAR * residual_variance(point), 0)
 
     @cached_property
+    def at_bound(self) -> Array:
+        """Which of the chart's coordinates are at zero. A variance of R only nears it, so its standard error judges."""
+        flags, own = self.chart.lower == 0, self.model.R_variances
+        flags[own] = self.theta[own] ** 2 * self.point.expected[own, own] < 1e-9
+        return flags
+
+    @cached_property
     def observed_covariance(self) -> Array:
         """2 H^-1, where theta may move along the boundary but not off it."""
         chart = self.chart
-        free = ~chart.at_bound & ~self._uninformed
+        free = chart.movable & ~self.at_bound & ~self._uninformed
         W = 2 * positive_inverse(chart.local(self.point.hessian) * (free & free[:, None]))
         return W if chart.jacobian is None else chart.jacobian @ W @ chart.jacobian.T
 
@@ -89,4 +95,6 @@ class Fit:
 
 def uninformed(flat: Array) -> Array:
     """The parameters that are a flat direction by themselves."""
+    if not len(flat):
+        return np.zeros(flat.shape[1], bool)
     return (flat[np.count_nonzero(flat, axis=1) == 1] != 0).any(axis=0)

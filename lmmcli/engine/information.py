@@ -3,22 +3,22 @@
 A_r = W' S V_r S W for the parameters of V1. For those of G2, V_r = Z2 G_r Z2', and P Z2 = S W E.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine import stacks
 from lmmcli.engine.columns import Columns
-from lmmcli.engine.likelihood import Point
+from lmmcli.engine.likelihood import Blocks, Point
 from lmmcli.engine.plan import Data, Plan
+from lmmcli.lazy import cached_property
 
 
 class Derivatives(Point):
     def __init__(self, plan: Plan, data: Data, theta: Array, reml: bool) -> None:
         super().__init__(plan, data, theta, reml)
         self.r = len(plan.inner)
-        self.own_variances = np.arange(self.r - plan.n_classes, self.r)
+        self.own_variances = slice(self.r - plan.n_classes, self.r)  # of the removed rows, among V1's parameters
+        self.own_diagonal = slice((self.r - plan.n_classes) * (self.r + 1), None, self.r + 1)
 
     def _assemble(self, inner: Array, mixed: Array, outer: Array) -> Array:
         """One symmetric matrix in the order of theta."""
@@ -31,19 +31,19 @@ class Derivatives(Point):
     def _scores(self) -> tuple[Array, Array]:
         """With U_r = V_r P y for V1's parameters: U'SU, and W'SU as (r, c)."""
         U = np.empty((self.r, self.a.shape[1]))
-        for bucket, (dV, _, _) in zip(self.plan.buckets, self.blocks):
+        for bucket, (dV, *_) in zip(self.plan.buckets, self.blocks):
             U[:, bucket.rows] = stacks.times(bucket.of(self.a), dV).reshape(self.r, -1)
-        SU, own = self.apply(U), self.own_variances
-        USU, WSU = U @ SU.T, self.data.columns.inner(SU)
-        USU[own, own] += self.squares / self.variances**3
-        WSU[own] += self.removed / self.variances[:, None] ** 2
+        SU, squared = self.apply(U), self.precisions * self.precisions
+        USU, WSU = U.dot(SU.T), self.data.columns.inner(SU)
+        USU.flat[self.own_diagonal] += self.squares * squared * self.precisions
+        WSU[self.own_variances] += self.removed * squared[:, None]
         return USU, WSU[:, :-1]
 
     @cached_property
     def average(self) -> Array:
         """y'P V_r P V_s P y."""
         USU, WSU = self._scores
-        inner = USU - WSU @ self.full.K @ WSU.T
+        inner = USU - WSU.dot(self.full.K).dot(WSU.T)
         if not self.plan.crossed:
             return inner
         H = self.plan.crossed.spread(self.t)
@@ -53,10 +53,10 @@ class Derivatives(Point):
     def quadratic(self) -> Array:
         """y'P V_r P y."""
         result = np.zeros(len(self.theta))
-        for bucket, (dV, _, _) in zip(self.plan.buckets, self.blocks):
+        for bucket, (dV, *_) in zip(self.plan.buckets, self.blocks):
             a = bucket.of(self.a)[0]
             result[self.plan.inner] += dV.reshape(self.r, -1) @ bucket.fold(a[:, None] * a).ravel()
-        result[self.plan.inner[self.own_variances]] += self.squares / self.variances**2
+        result[self.plan.inner[self.own_variances]] += self.squares * self.precisions**2
         if crossed := self.plan.crossed:
             result[crossed.parameters] = crossed.spread(self.t) @ self.t
         return result
@@ -66,17 +66,15 @@ class Derivatives(Point):
         """A_r as (r, c, c), and tr(S V_r S V_s) - 2 tr(K W' S V_r S V_s S W)."""
         traces = np.zeros((self.r, self.r))
 
-        def visit(copies: int, S: Array, dV: Array, B: Array) -> Array:
+        def visit(S: Array, blocks: Blocks) -> Array:
+            dV, B, P, _ = blocks
             VS = stacks.times(dV, S)
-            traces[...] += VS.reshape(self.r, -1) @ stacks.times(S * copies - 2 * B, dV).reshape(self.r, -1).T
+            traces[...] += VS.reshape(self.r, -1).dot(stacks.times(P - B, dV).reshape(self.r, -1).T)
             return stacks.times(VS.swapaxes(1, 2), S)
 
-        parts = zip(self.plan.buckets, self.S, self.blocks)
-        A = self.data.columns.cross((visit(bucket.copies, S, dV, B) for bucket, S, (dV, B, _) in parts), self.r)
-        if self.plan.n_classes:
-            own, s = self.own_variances, self.variances
-            A[own[0] :] += self.data.remainder / (s * s)[:, None, None]
-            traces[own, own] += (self.plan.counts - 2 * self.removed_traces / s) / (s * s)
+        A, squared = self.data.columns.cross(map(visit, self.S, self.blocks), self.r), self.precisions * self.precisions
+        A[self.own_variances] += self.data.remainder * squared[:, None, None]
+        traces.flat[self.own_diagonal] += (self.plan.counts - 2 * self.removed_traces * self.precisions) * squared
         return A[:, :-1, :-1], traces
 
     @cached_property
@@ -84,11 +82,7 @@ class Derivatives(Point):
         """tr(P V_r P V_s)."""
         (A, traces), r = self._sandwiches, self.r
         KA = self.traced.K @ A
-        inner = (
-            traces + np.einsum("rij,sji->rs", KA, KA)
-            if r < 8
-            else traces + KA.reshape(r, -1) @ KA.swapaxes(1, 2).reshape(r, -1).T
-        )
+        inner = traces + KA.reshape(r, -1).dot(KA.swapaxes(1, 2).reshape(r, -1).T)
         inner = (inner + inner.T) / 2
         if not (crossed := self.plan.crossed):
             return inner
@@ -105,7 +99,7 @@ class Derivatives(Point):
     def hessian(self) -> Array:
         """2 average - expected + [tr(P V_rs) - y'P V_rs P y]."""
         H = 2 * self.average - self.expected
-        for bucket, (_, _, slope) in zip(self.plan.buckets, () if self.plan.model.linear else self.blocks):
+        for bucket, (*_, slope) in zip(self.plan.buckets, () if self.plan.model.linear else self.blocks):
             for (structure, where), flat, a, b in bucket.R:
                 for r, s, values in structure.second(self.theta[where], a, b):
                     np.add.at(H, (where.start + r, where.start + s), values * slope.ravel()[flat])
@@ -125,7 +119,7 @@ class Derivatives(Point):
     @cached_property
     def _removed_F(self) -> Array:
         """F'F over the removed rows, for each variance."""
-        return self._F.T @ self.data.remainder[:, :-1, :-1] @ self._F / self.variances[:, None, None] ** 2
+        return self._F.T @ self.data.remainder[:, :-1, :-1] @ self._F * self.precisions[:, None, None] ** 2
 
     @cached_property
     def _crossed_F(self) -> Array:
@@ -137,7 +131,7 @@ class Derivatives(Point):
     def J(self) -> Array:
         """dPhi / dtheta_r = F' V_r F, (parameters, p, p)."""
         inner = self._compressed_F.cross((blocks.dV for blocks in self.blocks), self.r)
-        inner[self.r - self.plan.n_classes :] += self._removed_F
+        inner[self.own_variances] += self._removed_F
         if not self.plan.crossed:
             return inner
         J = np.empty((len(self.theta), *inner.shape[1:]))
@@ -170,7 +164,7 @@ class Derivatives(Point):
             return Q[None]
 
         total = self._compressed_F.cross(map(middle, range(len(plan.buckets))), 1)[0]
-        total += np.tensordot(inner.diagonal()[self.own_variances] / self.variances, self._removed_F, 1)
+        total += np.tensordot(inner.diagonal()[self.own_variances] * self.precisions, self._removed_F, 1)
         AF = A @ F
         total -= np.tensordot(AF, self.full.K @ np.tensordot(inner, AF, 1), ((0, 1), (0, 1)))
         if plan.crossed:

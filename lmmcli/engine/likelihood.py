@@ -8,7 +8,6 @@ With S = V1^-1, W = [Z2, X], C = W'SW and Lambda = diag(G2^1/2, I):
 For ML, M's Z2 block takes its place in the determinant and in all traces.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from lmmcli.arrays import Array
 from lmmcli.engine import stacks
 from lmmcli.engine.crossed import Root
 from lmmcli.engine.plan import Data, Plan
+from lmmcli.lazy import cached_property
 from lmmcli.linalg import cholesky, cholesky_inverse, cholesky_solve
 
 _LOG_2PI = float(np.log(2 * np.pi))
@@ -59,6 +59,7 @@ class Blocks(NamedTuple):
 
     dV: Array
     B: Array  # S W K W' S
+    P: Array  # S - B
     slope: Array  # d(-2l) / dV
 
 
@@ -69,11 +70,14 @@ class Point:
         self.plan, self.data, self.theta, self.reml = plan, data, theta, reml
         model, q, c = plan.model, plan.q, plan.c
         self.C, self.S, log_det = plan.cross_product(data, theta)
-        self.variances = theta[model.size - plan.n_classes :]  # of the removed rows
-        self.root = Root(plan.crossed, theta, c + 1) if plan.crossed else None
-        self.M = self.root.inward(self.C) if self.root else self.C
-        self.scaled_diagonal = self.M.diagonal()[:q].copy()
-        self.M[np.arange(q), np.arange(q)] += 1
+        self.precisions = 1 / theta[model.size - plan.n_classes :]  # of the removed rows
+        self.root, self.M, self.scaled_diagonal, self.noise = None, self.C, theta[:0], 0.0
+        if plan.crossed:
+            self.root = Root(plan.crossed, theta, c + 1)
+            self.M = self.root.inward(self.C)
+            self.scaled_diagonal = self.M.diagonal()[:q].copy()
+            self.M[np.arange(q), np.arange(q)] += 1
+            self.noise = 2e-15 * (self.C[c, c] + self.scaled_diagonal.sum())  # of `value`, from rounding
         self.factor = cholesky(self.M[:c, :c])
         solution = cholesky_solve(self.factor, self.M[c, :c])
         self.b, self.t = solution, solution[:0]  # the effects of W, and Z2' P y
@@ -83,14 +87,16 @@ class Point:
         self.weights = np.concatenate([-self.b, [1.0]])  # y - W b = [W, y] weights
         residuals = data.columns.times(self.weights[None])
         self.a = self.apply(residuals)  # P y
-        self.removed = data.remainder @ self.weights
-        self.squares = self.removed @ self.weights
+        self.removed = data.remainder.dot(self.weights)
+        self.squares = self.removed.dot(self.weights)
         self.distance = (
-            residuals[0] @ self.a[0] + (self.squares / self.variances).sum() + solution[:q] @ solution[:q]
+            residuals[0].dot(self.a[0]) + self.squares.dot(self.precisions) + solution[:q].dot(solution[:q])
         )  # y'Py
-        log_det += plan.counts @ np.log(self.variances) + 2 * np.log(self.factor.diagonal()[: c if reml else q]).sum()
+        log_det += 2 * np.log(self.factor.diagonal()[: c if reml else q]).sum() - plan.counts.dot(
+            np.log(self.precisions)
+        )
         self.value = float(log_det + self.distance) + (model.n - reml * model.p) * _LOG_2PI - plan.log_weights
-        self.noise = 1e-13 * abs(self.value) + (2e-15 * (self.C[c, c] + self.scaled_diagonal.sum()) if q else 0.0)
+        self.noise += 1e-13 * abs(self.value)
 
     def apply(self, values: Array) -> Array:
         """S times each of the (d, N) rows."""
@@ -116,9 +122,8 @@ class Point:
         result = []
         for bucket, S, WKW in zip(self.plan.buckets, self.S, self.data.columns.blocks(self.traced.K)):
             B, a = stacks.times(stacks.times(S, bucket.fold(WKW)), S), bucket.of(self.a)[0]
-            result.append(
-                Blocks(bucket.derivatives(self.theta), B, S * bucket.copies - B - bucket.fold(a[:, None] * a))
-            )
+            P = S * bucket.copies - B if bucket.copies > 1 else S - B
+            result.append(Blocks(bucket.derivatives(self.theta), B, P, P - bucket.fold(a[:, None] * a)))
         return result
 
     @cached_property
@@ -131,12 +136,12 @@ class Point:
         """tr(P V_r) - y'P V_r P y."""
         plan = self.plan
         own = np.zeros(len(plan.inner))
-        for dV, _, slope in self.blocks:
-            own += dV.reshape(len(own), -1) @ slope.ravel()
+        for dV, _, _, slope in self.blocks:
+            own += dV.reshape(len(own), -1).dot(slope.ravel())
         if plan.n_classes:
             own[-plan.n_classes :] += (
-                plan.counts - (self.removed_traces + self.squares) / self.variances
-            ) / self.variances
+                plan.counts - (self.removed_traces + self.squares) * self.precisions
+            ) * self.precisions
         if not (crossed := plan.crossed):
             return own
         gradient = np.empty(len(self.theta))

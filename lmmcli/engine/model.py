@@ -5,7 +5,7 @@ Rows are multiplied by the square roots of their weights (scaled to a mean of 1)
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from lmmcli.arrays import Array, pieces, renumber
 from lmmcli.covariance.base import Structure
 from lmmcli.design.random import RandomEffect
 from lmmcli.design.residual import Residual
+from lmmcli.lazy import cached_property
 
 Rows = Array | slice
 
@@ -65,6 +66,7 @@ class Model:
             self.size += structure.n_parameters
         self.G_parts, self.R_parts = self.parts[: len(effects)], self.parts[len(effects) :]
         self.first_R = self.R_parts[0].where.start
+        self.cones = [part for part in self.G_parts if part.structure.n_parameters > part.structure.size]
         self.linear = all(structure.linear for structure, _ in self.parts)
 
     @cached_property
@@ -95,7 +97,7 @@ class Model:
 
     def inner(self, values: Array) -> Array:
         """X' values, for (..., n) values."""
-        return np.sum([values[..., rows] @ self.X(rows).T for rows in pieces(self.n, self.p)], axis=0)
+        return reduce(np.add, (values[..., rows].dot(self.X(rows).T) for rows in pieces(self.n, self.p)))
 
     def R_entries(self, index: Array) -> Iterator[Entries]:
         """For the blocks whose rows are the columns of the (k, m) index."""

@@ -12,6 +12,7 @@ from lmmcli.linalg import cholesky, cholesky_solve, eigen
 
 Objective = Callable[[Array], Derivatives]
 _ITERATIONS = 200
+_CLOSE = 1e-11
 _WIDE = 250  # columns of W past which the expected information costs several iterations
 
 
@@ -26,8 +27,8 @@ def is_wide(point: Derivatives) -> bool:
 
 
 def residual_variance(point: Derivatives) -> float:
-    variances = point.theta[point.plan.model.R_variances]
-    return float(variances.sum()) / len(variances)
+    variances: list[float] = point.theta[point.plan.model.R_variances].tolist()
+    return sum(variances) / len(variances)
 
 
 def minimise(objective: Objective, point: Derivatives, floor: float, held: Array, fisher: bool = False) -> Minimum:
@@ -41,15 +42,15 @@ def minimise(objective: Objective, point: Derivatives, floor: float, held: Array
         metric = point.expected if exact else _scaled_average(point, previous if gain < 1 else None)
         chart = Chart(model, point.theta, point.gradient, metric, 1e-12 * residual_variance(point), floor)
         g, last = chart.gradient, gain
-        free = chart.movable & ~held & ~((chart.lower == 0) & (g >= 0)) & ~((chart.upper == 0) & (g <= 0))
+        free = chart.movable & np.where(g > 0, chart.lower, chart.upper).astype(bool) & ~held  # there is room downhill
         newton = exact and (iteration >= 40 if fisher else last < 1 or iteration >= 8)
         if not newton:
             step = _bounded_step(chart, chart.local(metric), free)
-            newton = exact and not fisher and 1e-13 < -float(g @ step) < 1
+            newton = exact and not fisher and _CLOSE < -float(g.dot(step)) < 1
         if newton:
             step = _bounded_step(chart, chart.local(point.hessian), free, chart.local(metric))
-        gain = -float(g @ step)
-        if gain < (1e-13 if exact else 1e-8) or (newton and 0.7 * last < gain < 1e-8 + 10 * point.noise):
+        gain = -float(g.dot(step))
+        if gain < (_CLOSE if exact else 1e-8) or (newton and 0.7 * last < gain < 1e-8 + 10 * point.noise):
             return Minimum(point, iteration, True)
         previous, better = (point.theta, point.gradient), _line_search(objective, point, chart, step, gain)
         if better is None:
@@ -101,33 +102,32 @@ def _bounded_step(chart: Chart, H: Array, free: Array, fallback: Array | None = 
     step, index = np.zeros(len(free)), free.nonzero()[0]
     if not len(index):
         return step
-    if len(index) < len(free):
-        H, fallback = H[index][:, index], None if fallback is None else fallback[index][:, index]
-    scale = 1 / np.sqrt(np.maximum(np.abs((H if fallback is None else fallback).diagonal()), 1e-300))
-    square = scale * scale[:, None]
-    H, g, lower, upper = H * square, chart.gradient[index] * scale, chart.lower[index], chart.upper[index]
-    H.flat[:: len(H) + 1] += 1e-11
+    g, lower, upper = chart.gradient[index], chart.lower[index], chart.upper[index]
+    H = H.take(index, 0).take(index, 1)
+    H.flat[:: len(H) + 1] *= 1 + 1e-11  # so that directions which the data do not identify stay put
     try:
         factor = cholesky(H)
     except np.linalg.LinAlgError:
-        H = _make_positive(H, np.eye(len(H)) if fallback is None else fallback * square)
+        H = _make_positive(H, None if fallback is None else fallback[index][:, index])
         factor = cholesky(H)
-    x, target, moving = np.zeros(len(g)), -cholesky_solve(factor, g) * scale, np.ones(len(g), bool)
-    while (outside := (target < lower) | (target > upper)).any():
-        wall = np.clip(target, lower, upper)
-        shares = np.where(outside, (wall - x) / np.where(outside, target - x, 1), np.inf)
+    x, target, moving = step[index], cholesky_solve(factor, -g), free[index]
+    while np.count_nonzero(outside := (target < lower) | (target > upper)):
+        wall = target.clip(lower, upper)
+        shares = np.where(outside, (wall - x) / (target - x), np.inf)
         first = shares.argmin()
-        x = np.clip(x + shares[first] * (target - x), lower, upper)
+        x = (x + shares[first] * (target - x)).clip(lower, upper)
         x[first], moving[first] = wall[first], False
-        target, pull = x.copy(), g + H @ np.where(moving, 0, x / scale)
-        target[moving] = -cholesky_solve(cholesky(H[moving][:, moving]), pull[moving]) * scale[moving]
+        target, pull = x.copy(), g + H.dot(x * ~moving)
+        target[moving] = cholesky_solve(cholesky(H[moving][:, moving]), -pull[moving])
     step[index] = target
     return step
 
 
-def _make_positive(H: Array, metric: Array) -> Array:
-    values, vectors = eigen(metric)
+def _make_positive(H: Array, metric: Array | None) -> Array:
+    size = np.sqrt(np.maximum(np.abs((H if metric is None else metric).diagonal()), 1e-300))
+    values, vectors = eigen(np.eye(len(H)) if metric is None else metric / size / size[:, None])
     root = np.sqrt(np.maximum(values, 1e-10))
-    values, turn = eigen((vectors / root).T @ H @ (vectors / root))
-    half = vectors * root @ turn * np.sqrt(np.maximum(np.abs(values), 0.02))
+    whitening = vectors / root / size[:, None]
+    values, turn = eigen(whitening.T @ H @ whitening)
+    half = size[:, None] * vectors * root @ turn * np.sqrt(np.maximum(np.abs(values), 0.02))
     return half @ half.T

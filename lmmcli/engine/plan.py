@@ -100,8 +100,12 @@ class Plan:
     def cross_product(self, data: Data, theta: Array) -> tuple[Array, list[Array], float]:
         """[W, y]' S [W, y], with S for each bucket and log|V1| over the buckets."""
         own = theta[self.inner]
-        inverses = [bucket.inverse(theta, own) for bucket in self.buckets]
-        C = data.columns.cross((S[None] for S, _ in inverses), 1)[0]
-        for variance, remainder in zip(theta[len(theta) - self.n_classes :], data.remainder):
-            C += remainder / variance
-        return C, [S for S, _ in inverses], sum(log_det for _, log_det in inverses)
+        inverses, log_det = [], 0.0
+        for bucket in self.buckets:
+            S, part = bucket.inverse(theta, own)
+            inverses.append(S)
+            log_det += part
+        C = data.columns.cross([S[None] for S in inverses], 1)[0]
+        for variance in range(-self.n_classes, 0):
+            C += data.remainder[variance] / theta[variance]
+        return C, inverses, log_det

@@ -1,7 +1,7 @@
 """Profile likelihood limits, for a linear function of beta and for any smooth function of theta."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from lmmcli.engine.newton import minimise, residual_variance
 from lmmcli.engine.optimize import fit_plan
 from lmmcli.engine.plan import Plan
 from lmmcli.errors import FitError
+from lmmcli.lazy import cached_property
 
 Measure = Callable[[Array], tuple[float, Array]]  # a function of theta, and its gradient
 Profile = Callable[[float], tuple[float, float]]  # a target gives a point of the profile: its position and -2l

@@ -27,7 +27,7 @@ class Rotation:
         self.q, present = _orthonormalise(columns, cells, size)
         self.N = int(np.count_nonzero(present))
         number = np.where(present, present.T.cumsum().reshape(size, len(present)).T - 1, self.N)
-        self.slot = number[:, cells]
+        self.slot = number.take(cells, axis=1)
         self.source = representatives(cells, size)[present.T.nonzero()[0]]  # an original row for each new one
 
     def reorder(self, order: Array) -> None:
@@ -43,7 +43,7 @@ class Rotation:
             piece = values(rows)
             for q, slot in zip(self.q, self.slot):
                 np.add.at(result.ravel(), (slot[rows] + offsets).ravel(), (piece * q[rows]).ravel())
-        return result[:, :-1]
+        return result[:, :-1].copy()  # contiguous, or each `take` from it would copy it whole
 
     def compress_array(self, values: Array) -> Array:
         return self.compress(lambda rows: values[:, rows], len(values))

@@ -5,20 +5,19 @@ Everything here is on the weighted scale. On the rows that compression removed, 
     S = D + Q (S_c - D_c) Q'        and        P = S - Y Y',  with  Y = S W K^1/2.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from lmmcli.arrays import CHUNK, Array, pieces
 from lmmcli.engine import stacks
 from lmmcli.engine.fit import Fit
+from lmmcli.lazy import cached_property
 from lmmcli.linalg import triangular_inverse
 
 
 class Projector:
     def __init__(self, fit: Fit) -> None:
         self.fit, self.point, self.plan, self.model = fit, fit.point, fit.plan, fit.model
-        self.D = 1 / self.point.variances[self.plan.classes] if self.plan.n_classes else np.zeros(self.model.n)
+        self.D = self.point.precisions[self.plan.classes] if self.plan.n_classes else np.zeros(self.model.n)
 
     def solve(self, values: Array) -> Array:
         """S times each of the (d, n) rows."""

@@ -30,6 +30,10 @@ def outer(P: Array, Q: Array) -> Array:
 
 def invert(V: Array) -> tuple[Array, Array]:
     """The inverses of (k, k, m) and their log determinants. Raises LinAlgError unless all are positive definite."""
+    if len(V) == 1:
+        if not V.min() > 0:
+            raise np.linalg.LinAlgError
+        return 1 / V, np.log(V[0, 0])
     if len(V) > _TINY:
         L = np.linalg.cholesky(_blocks_first(V))
         half = np.linalg.inv(L)
@@ -40,10 +44,9 @@ def invert(V: Array) -> tuple[Array, Array]:
         if not pivot.min() > 0:
             raise np.linalg.LinAlgError
         log_det += np.log(pivot)
-        if len(V) > 1:
-            row = S[j] / pivot
-            S -= S[:, j, None] * row
-            S[j] = S[:, j] = row
+        row = S[j] / pivot
+        S -= S[:, j, None] * row
+        S[j] = S[:, j] = row
         S[j, j] = -1 / pivot
     return -S, log_det
 

@@ -163,7 +163,7 @@ def _union(correlation: Array, w: Array, two_sided: bool) -> Array:
     m, limit = len(correlation), w[:, None]
     chosen = np.unique(np.linspace(0, np.sqrt(m - 1), 48).round(6) ** 2 // 1).astype(int) if m > 48 else np.arange(m)
     points, terms = _lattice(int(np.clip(40_000 // chosen.sum(), 64, 2**13)), m), []
-    for i in chosen:
+    for i in chosen.tolist():
         order = [i, *range(i)]
         root = np.linalg.cholesky(correlation[np.ix_(order, order)] + 1e-9 * np.eye(i + 1))
         drawn, inside = np.empty((i + 1, len(w), points.shape[1])), np.ones((len(w), points.shape[1]))

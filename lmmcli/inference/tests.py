@@ -1,6 +1,5 @@
 """t and F tests of L beta = rhs, by each method for the denominator degrees of freedom."""
 
-from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -8,7 +7,8 @@ from scipy import special
 
 from lmmcli.arrays import Array
 from lmmcli.engine.fit import Fit
-from lmmcli.linalg import cholesky, triangular_inverse
+from lmmcli.lazy import cached_property
+from lmmcli.linalg import cholesky, singular_values, triangular_inverse
 
 Ddf = Literal["satterthwaite", "kenward-roger", "kenward-roger-linear", "residual", "asymptotic"]
 Information = Literal["auto", "expected", "observed"]
@@ -131,13 +131,13 @@ class Tester:
         if not h:
             return FTest(num_df=0)
         root, beta, forms = self._whitened
-        left, sizes, rows = np.linalg.svd(L @ root, full_matrices=False)
-        deviation, U = rows @ beta, rows @ forms[2:] @ rows.T
+        left, sizes, rows = singular_values(L.dot(root))
+        deviation, U = rows.dot(beta), rows @ forms[2:] @ rows.T
         if rhs is not None:
             deviation = deviation - rhs @ left / sizes
         if self.fit.n_unidentified and np.abs(np.tensordot(self.fit.flat_directions, U, 1)).max() > 1e-6:
             return FTest(num_df=h)
-        scale, unscaled = 1.0, float(deviation @ deviation) / h
+        scale, unscaled = 1.0, float(deviation.dot(deviation)) / h
         if self.adjusts:
             df, scale = _kenward_roger(U, self.W)
             try:
@@ -154,7 +154,7 @@ class Tester:
 
 
 def _satterthwaite(slopes: Array, W: Array) -> float:
-    nu: list[float] = (2 / ((W @ slopes) * slopes).sum(axis=0)).tolist()
+    nu: list[float] = [2 / x if x else np.inf for x in slopes.T.dot(W).dot(slopes).diagonal().tolist()]
     if max(nu) - min(nu) <= 1e-5 * max(nu):
         return sum(nu) / len(nu)
     if min(nu) <= 2:

@@ -133,7 +133,7 @@ def from_python(value: Any, depth: int = 0) -> Any:
         raise SpecError(f"The spec is nested over {limits.NESTING} deep. Simplify it.")
     if isinstance(value, Mapping):
         return Keys({str(from_python(key)): from_python(item, depth + 1) for key, item in value.items()})
-    if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0):
+    if isinstance(value, list | tuple | range) or hasattr(value, "shape") and value.shape:
         return Items([from_python(item, depth + 1) for item in value])
     if value is None or isinstance(value, bool):
         return Null("null") if value is None else str(value).lower()
@@ -154,7 +154,7 @@ def assign(tree: Any, path: list[str], value: Any) -> Any:
         )
     else:
         copy = Keys(tree if isinstance(tree, dict) else dict.fromkeys(tree, Null("")) if isinstance(tree, list) else {})
-    copy.lines = dict(getattr(tree, "lines", {}))
+    copy.lines = dict(tree.lines) if isinstance(tree, Keys | Items) else {}
     old = copy[key] if isinstance(copy, list) else copy.get(key)
     if len(path) > 1 and isinstance(old, str) and not isinstance(old, Null) and key in ("data", "plots", "factors"):
         old = Keys({old: Null("")} if key == "factors" else {"path" if key == "data" else "format": old})

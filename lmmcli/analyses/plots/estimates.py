@@ -31,7 +31,7 @@ def means(context: Context) -> Iterator[Plot]:
         values = {name: list(dict.fromkeys(row["cell"][name] for row in rows)) for name in rows[0]["cell"]}
         if not values:
             continue
-        axis, *others = sorted(list(values)[::-1], key=lambda name: -len(values[name]))
+        axis, *others = sorted(values, key=lambda name: len(values[name]))[::-1]
         line = next((name for name in others if 1 < len(values[name]) <= _LINES), None)
         ranked = len(values[axis]) > 20 and not others
         if ranked:
