@@ -141,7 +141,7 @@ class Structure(ABC):
         values, jacobian = theta.copy(), np.eye(len(theta))
         if self.linear and len(theta) > self.n_variances:
             links = np.arange(self.n_variances, len(theta))
-            own, other = self.ends()
+            own, other = self.ends
             scale = np.sqrt(theta[own] * theta[other])
             values[links] /= scale
             jacobian[links, links] = 1 / scale
@@ -149,6 +149,7 @@ class Structure(ABC):
                 jacobian[links, variance] -= values[links] / (2 * theta[variance])
         return values, jacobian
 
+    @cached_property
     def ends(self) -> tuple[Array, Array]:
         """For a linear structure, the two variances that turn each covariance into a correlation."""
         zeros = np.zeros(self.n_parameters - self.n_variances, np.intp)
@@ -166,9 +167,9 @@ class Structure(ABC):
 
     def matrix(self, theta: Array) -> Array:
         """Sigma itself, for a linear structure."""
-        return (theta @ self.basis.reshape(len(theta), -1)).reshape(self.size, self.size)
+        return theta.dot(self.basis.reshape(len(theta), -1)).reshape(self.size, self.size)
 
     def nearest(self, matrix: Array) -> Array:
-        """For a linear structure, the theta whose matrix is closest to this one."""
+        """For a linear structure, the theta whose matrix is closest to this one, or to each of a stack."""
         flat = self.basis.reshape(self.n_parameters, -1)
-        return flat @ matrix.ravel() / flat.sum(axis=1)
+        return matrix.reshape(*matrix.shape[:-2], -1).dot(flat.T) / flat.sum(axis=1)

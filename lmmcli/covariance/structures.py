@@ -123,9 +123,10 @@ class Unstructured(Structure):
         low, high = np.minimum(a, b), np.maximum(a, b)
         return low * (2 * self.size - low - 3) // 2 + high - 1
 
+    @cached_property
     def ends(self) -> tuple[Array, Array]:
         own, other = np.triu_indices(self.size, 1)
-        return (own, other) if self.layout.heterogeneous else super().ends()
+        return (own, other) if self.layout.heterogeneous else (0 * own, 0 * other)
 
 
 STRUCTURES: dict[str, type[Structure]] = {

@@ -52,7 +52,7 @@ class RandomEffect(NamedTuple):
         """The matrix that turns theta into the variances and covariances of the user's columns."""
         if len(self.basis) == 1:
             return self.basis**2
-        return np.array([self.structure.nearest(self.basis @ unit @ self.basis.T) for unit in self.structure.basis]).T
+        return self.structure.nearest(self.basis @ self.structure.basis @ self.basis.T).T
 
     def rotated(self, rotation: Array) -> "RandomEffect":
         return self._replace(z=rotation.T @ self.z, basis=self.basis @ rotation)

@@ -38,7 +38,7 @@ class Chart:
     def _open_cone(self, part: Part, gradient: Array, metric: Array, zero: float) -> None:
         assert self.jacobian is not None and self.curvature is not None
         (structure, where), k = part, part.structure.size
-        first, second = structure.ends()
+        first, second = structure.ends
         d, U = eigen(structure.matrix(self.theta[where]))
         n_null = int(np.count_nonzero(d <= max(zero, 1e-14 * d[-1])))
         d[:n_null] = 0

@@ -12,7 +12,7 @@ from lmmcli.linalg import cholesky, cholesky_solve, eigen
 
 Objective = Callable[[Array], Derivatives]
 _ITERATIONS = 200
-_CLOSE = 1e-11
+_CLOSE = 1e-13
 _WIDE = 250  # columns of W past which the expected information costs several iterations
 
 

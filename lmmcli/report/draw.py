@@ -95,7 +95,7 @@ def figure(plot: Plot) -> Figure:
     else:
         result.supxlabel(across, size=9.5)
         result.supylabel(up, size=9.5)
-    if len(handles) > 1:
+    if handles:
         labels = [_short(label, 24) for label in handles]
         result.legend(
             handles.values(),
@@ -159,7 +159,7 @@ def _series(axes: Any, series: Series, sideways: bool) -> Any:
             **style,
         )[0]
     styles = {
-        "line": {"lw": 1.6, "color": colour},
+        "line": {"lw": 1.6, "color": colour, "ls": "--" if series.colour == 2 else "-"},
         "guide": {"lw": 0.8, "color": "#777777"},
         "trace": {"lw": 0.6, "color": colour, "alpha": 0.45},
     }

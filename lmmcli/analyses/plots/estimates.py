@@ -114,7 +114,7 @@ def differences(context: Context) -> Iterator[Plot]:
         yield Plot(
             "differences",
             request.name or term,
-            f"{response}: differences of {term}",
+            f"{response}: differences of {term}" + f" ({request.name})" * bool(request.name),
             term if named else "Rank of the pair",
             "Ratio" if ratio else f"Difference in {response}",
             [Panel(None, series, names if named else None, (null,))],

@@ -34,7 +34,7 @@ def smoother(x: Array, y: Array) -> Series:
     weights = np.exp(-(distance**2) / 2) * counts[counts > 0]
     s0, s1, s2 = ((weights * distance**power).sum(axis=1, keepdims=True) for power in range(3))
     weights = weights * (s2 + 0.05 * s0 - s1 * distance)
-    return Series("line", grid, weights @ levels / weights.sum(axis=1), label="smoother", colour=1)
+    return Series("line", grid, weights @ levels / weights.sum(axis=1), colour=1)
 
 
 def label_extremes(
