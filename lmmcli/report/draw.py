@@ -117,6 +117,7 @@ def _panel(axes: Any, panel: Panel, plot: Plot, inches: float) -> dict[str, Any]
             if dodged > 1
             else series,
             plot.sideways,
+            max(len(other.x) for other in panel.series),
         )
         for i, series in enumerate(panel.series)
     ]
@@ -136,8 +137,9 @@ def _panel(axes: Any, panel: Panel, plot: Plot, inches: float) -> dict[str, Any]
     return {series.label: line for series, line in zip(panel.series, lines) if series.label}
 
 
-def _series(axes: Any, series: Series, sideways: bool) -> Any:
-    colour, n = _PALETTE[series.colour], len(series.x)
+def _series(axes: Any, series: Series, sideways: bool, n: int) -> Any:
+    """`n` is the size of the panel's largest series, which sets the size of all marks."""
+    colour = _PALETTE[series.colour]
     x, y = (series.y, series.x) if sideways else (series.x, series.y)
     if series.kind == "band":
         return axes.fill_between(series.x, series.lower, series.upper, color=colour, alpha=0.2, lw=0)
@@ -198,7 +200,11 @@ def _marks(axes: Any, panel: Panel, plot: Plot) -> None:
                 "va": "center",
             }
         axes.annotate(
-            _short(text, 30), (y, x) if plot.sideways else (x, y), textcoords="offset points", size=8, **style
+            text if plot.name == "means" else _short(text, 30),
+            (y, x) if plot.sideways else (x, y),
+            textcoords="offset points",
+            size=8,
+            **style,
         )
 
 

@@ -47,7 +47,15 @@ _TITLES = {
     "response_correlations": "Correlations between responses",
 }
 _HIDDEN = ("cell", "level1", "level2")
-_IN_TITLE = ("type", "adjust", "alternative", "margin", "n_tests", "method")  # when all rows have the same
+# Columns that move into the title when all rows have the same value.
+_IN_TITLE = {
+    "type": "",
+    "adjust": "adjustment: {}",
+    "n_tests": "tests per family: {}",
+    "alternative": "alternative: {}",
+    "margin": "margin: {:g}",
+    "method": "method: {}",
+}
 _ON_ONE_SCALE = (
     "estimate",
     "std_error",
@@ -80,15 +88,16 @@ def grid(name: str, title: str, table: Table, most: int | None = None) -> Grid:
         notes += [
             printable(f"{row['check']}{' of ' + row['of'] if row['of'] else ''}: {row['message']}") for row in flagged
         ]
+        notes += ["A check without a p had too little to go on."] * any(map(is_null, columns["p"]))
         del columns["message"]
     if name != "compare":
         notes += [f"Empty rows: {note}." for note in dict.fromkeys(columns.pop("note", ())) if note]
     if "letters" in columns:
         notes.append("Within a term and slice, means that share a letter do not differ.")
     constant = {key: columns.pop(key)[0] for key in _IN_TITLE if title and len(set(columns.get(key, ()))) == 1}
-    details = [f"{key} {value}" for key, value in constant.items() if value not in ("two-sided", 0) and key != "type"]
+    details = [_IN_TITLE[key].format(x) for key, x in constant.items() if x not in ("two-sided", 0) and key != "type"]
     title = (
-        (f"Type {'I' * constant['type']} " if "type" in constant else "") + title + "".join(f", {x}" for x in details)
+        (f"Type {'I' * constant['type']} " if "type" in constant else "") + title + "".join(f"; {x}" for x in details)
     )
     columns = {key: column for key, column in columns.items() if not all(map(is_null, column))}
     # Estimates and limits are shown to the precision of their standard errors.

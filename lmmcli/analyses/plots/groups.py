@@ -15,7 +15,11 @@ from lmmcli.dataset.levels import Factor
 from lmmcli.design.times import read_times
 from lmmcli.tables import Panel, Plot, Series
 
-_NAMED = 110  # levels that an axis can still name
+_NAMED, _ACROSS = 110, 30  # levels that an axis can still name, down and across the page
+
+
+def _axis_name(group: str, size: int) -> str:
+    return group if size <= _ACROSS else f"Position among the levels of {group}"
 
 
 def _time_axis(context: Context, who: Subjects) -> tuple[str, Array, list[str] | None] | None:
@@ -48,7 +52,7 @@ def subjects(context: Context) -> Iterator[Plot]:
     (name, x, categories), y, panels = axis, context.observed, []
     fixed = y - measures.marginal
     shown = np.unique(np.linspace(0, who.size - 1, 100).astype(np.intp))
-    if who.size <= 30:
+    if who.size <= _ACROSS:
         for code in shown:
             rows = who.codes == code
             lines = [
@@ -89,9 +93,9 @@ def covariance_misfit(context: Context) -> Iterator[Plot]:
         Series("line", corners, reference(counts[corners], 0.05 / who.size), label="limit", colour=1),
     ]
     marks = label_extremes(x, misfit, misfit > reference(counts, 0.05 / who.size), labels.__getitem__)
-    x_label = who.name + ", in order of their number of rows" * bool(np.ptp(counts))
+    x_label = _axis_name(who.name, who.size) + ", fewest rows first" * bool(np.ptp(counts))
     caption = "A few large values are normal. If the model is right, 19 data sets in 20 have none above the limit."
-    panel = Panel(None, series, labels if who.size <= 40 else None, marks=marks)
+    panel = Panel(None, series, labels if who.size <= _ACROSS else None, marks=marks)
     yield Plot(
         "covariance_misfit", None, f"{context.response.label}: covariance misfit", x_label, "Misfit", [panel], caption
     )
@@ -156,14 +160,14 @@ def random_effect_index(context: Context) -> Iterator[Plot]:
                 labels.__getitem__,
             )
             panels.append(
-                Panel(prediction.effect.names[j], [points(x, y)], labels if len(x) <= 30 else None, (0,), marks)
+                Panel(prediction.effect.names[j], [points(x, y)], labels if len(x) <= _ACROSS else None, (0,), marks)
             )
         title = f"{context.response.label}: predicted effects by {group}"
         yield Plot(
             "random_effect_index",
             group,
             title,
-            group,
+            _axis_name(group, len(x)),
             "Predicted effect",
             panels,
             "Outlying levels are labelled.",

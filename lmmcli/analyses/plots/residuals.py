@@ -40,7 +40,7 @@ def residual_index(context: Context) -> Iterator[Plot]:
 def residual_fitted(context: Context) -> Iterator[Plot]:
     measures, response = context.shared(Measures), context.response.label
     panel = _studentized(measures, measures.fitted, smooth=True)
-    caption = f"Look for a curve or a funnel. {_LIMITS}"
+    caption = f"Look for a curve or a funnel; a gentle rise is normal. {_LIMITS}"
     yield Plot(
         "residual_fitted",
         None,

@@ -1,0 +1,91 @@
+"""The manual's specs are valid, its commands work, and it lists all that the product has."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from msgspec import structs
+
+from lmmcli.analyses.plots.registry import PLOTS
+from lmmcli.analyses.registry import ANALYSES
+from lmmcli.spec.load import Source
+from lmmcli.spec.model import Spec
+from lmmcli.tables import KEYS
+
+from helpers import ROOT
+
+PAGES = {path.stem: path for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
+
+
+def text(page):
+    return PAGES[page].read_text(encoding="utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text(page), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    "spec", [spec for page in sorted(PAGES) for spec in blocks(page, "yaml")], ids=lambda spec: spec[:20]
+)
+def test_every_spec_in_the_manual_is_valid(spec, tmp_path):
+    (tmp_path / "spec.yaml").write_text(spec)
+    assert Source(tmp_path / "spec.yaml").spec.data
+
+
+@pytest.mark.parametrize("page", sorted(PAGES))
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text(page)):
+        content = (PAGES[page].parent / target).read_bytes() if target else text(page).encode()
+        assert not anchor or f"# {anchor.replace('-', ' ')}".encode() in content.lower()
+
+
+def test_the_readme_shows_real_output(cli):
+    assert set(blocks("README", "text")[0].splitlines()) <= set(
+        cli("run", ROOT / "specs" / "tvbo.yaml").out.splitlines()
+    )
+
+
+def test_the_reference_pages_are_complete():
+    keys = {*Spec.__struct_fields__, *ANALYSES}
+    keys |= {
+        field.name for a in ANALYSES.values() if isinstance(a.options, type) for field in structs.fields(a.options)
+    }
+    assert not {key for key in keys if not re.search(rf"\b{key}\b", text("spec"))}
+    source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "lmmcli").rglob("*.py"))
+    codes = re.findall(r'(?:Notice|warn)\(\s*"(\w+)"', source)
+    assert not {name for name in [*KEYS, *PLOTS, *codes] if f"`{name}`" not in text("tables")}
+    assert not {path.stem for path in (ROOT / "specs").iterdir() if f"`{path.stem}`" not in text("recipes")}
+
+
+def shell(script, folder):
+    environment = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.defpath}", "HOME": str(folder.parent)}
+    done = subprocess.run(["sh", "-c", script], cwd=folder, env=environment, capture_output=True, text=True)
+    return done.returncode, done.stdout, done.stderr
+
+
+def test_the_tutorial(tmp_path):
+    first, *rest = blocks("tutorial", "sh")
+    assert "3.9e-07" in shell(first, tmp_path)[1]
+    (tmp_path / "stools" / "mine.yaml").write_text(blocks("tutorial", "yaml")[0])
+    assert shell("set -e\n" + "".join(rest), tmp_path)[::2] == (0, "")
+    assert (tmp_path / "stools" / "results" / "report.html").exists()
+
+
+def test_the_shell_loop_the_ci_job_and_the_crontab_line(tmp_path):
+    (folder := tmp_path / "panel").joinpath("panels").mkdir(parents=True)
+    for name in ("panel.csv", "panels/a b.csv"):
+        shutil.copy(ROOT / "data" / "tvbo.csv", folder / name)
+    (folder / "nightly.yaml").write_text(blocks("automation", "yaml")[0] + "output: {plots: false}")
+    loop, job, _ = blocks("automation", "sh")
+    assert shell(loop, folder) == (0, "", "") and (folder / "results" / "a b" / "anova.csv").exists()
+    assert shell(f"lmmcli run nightly.yaml --format json > approved.json\n{job}", folder) == (0, "", "")
+    nightly = blocks("automation", "crontab")[0].split("* * * ")[1]
+    assert shell(nightly, folder) == (0, "", "")
+    (folder / "panel.csv").write_text((folder / "panel.csv").read_text().replace("TV3", "TV2"))
+    status, out, _ = shell(nightly, folder)
+    assert status == 3 and "gone: TVset TV3" in out
