@@ -94,6 +94,7 @@ def with_cell(value, column=1):
         (lines([HEADER + ",Days", *(row + ",1" for row in BODY)]), "'Days' occurs 2 times"),
         (lines([HEADER, *(f'"{i + 1},234",{i % 9},{i % 7}' for i in range(50))]), "`data.decimal`"),
         (lines([HEADER, *(f"{i % 9},{i}%,{i % 7}" for i in range(50))]), "Remove any units"),
+        (lines([HEADER, *(f"{i % 9},{'n/a' if i % 3 else i},{i % 7}" for i in range(50))]), "among numbers"),
         (HEADER, "no data rows"),
         ("", "is empty"),
         (b"\x1f\x8b broken", "gzip file is damaged"),
@@ -161,6 +162,12 @@ def test_warnings_about_how_columns_were_read():
         "similar_levels",
         "numeric_as_covariate",
     ]
+
+
+@pytest.mark.parametrize("twin", ["LOW DOSE", "low  dose", "low dose.", "\uff4cow dose"])
+def test_levels_that_look_alike_are_reported(twin):
+    data = pd.DataFrame({"g": ["low dose", twin, "high"] * 3, "y": np.sin(range(9))})
+    assert codes(run(data, "y ~ g")) == ["similar_levels"]
 
 
 def test_dates_as_times(fit):

@@ -7,7 +7,7 @@ import numpy as np
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.parameters import labels, rescaled, splits_variance_arbitrarily
 from lmmcli.arrays import Array
-from lmmcli.dataset.levels import Factor
+from lmmcli.dataset.levels import Factor, similar_levels
 from lmmcli.errors import Notice, listing
 from lmmcli.formula.expressions import column_names
 from lmmcli.formula.terms import Variable
@@ -130,12 +130,10 @@ def reading_notices(outline: Outline) -> list[Notice]:
     for variable, role in dict(reversed(list(_roles(outline, None)))).items():
         value = frame.value(variable)
         if isinstance(value, Factor):
-            if len(set(map(str.casefold, value.levels))) == value.size:
+            if not (pairs := similar_levels(value.levels)):
                 continue
-            first: dict[str, str] = {}
-            pairs = [f"'{seen}' and '{x}'" for x in value.levels if (seen := first.setdefault(x.casefold(), x)) != x]
             message = (
-                f"'{variable.label}' has levels that differ only in case: {listing(pairs, 3)}. They are kept "
+                f"'{variable.label}' has levels that differ only in case or form: {listing(pairs, 3)}. They are kept "
                 f"apart; if they are the same, merge them under `factors.{variable.names[0]}.recode`."
             )
             notices.append(Notice("similar_levels", message))

@@ -1,6 +1,7 @@
 """Factors, and the natural order of their levels: numbers and dates by value, text with V2 before V10."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
@@ -94,3 +95,15 @@ def differ_by_a_number(levels: Sequence[str]) -> bool:
         return False
     varying = [i for i, column in enumerate(zip(*parts)) if len(set(column)) > 1]
     return len(varying) <= 1 and all(i % 2 for i in varying)
+
+
+def similar_levels(levels: Sequence[str]) -> list[str]:
+    """Pairs that differ only in case, spacing, the width of characters, or a final . or .0."""
+    plain = unicodedata.normalize("NFKC", "\0".join([*levels, ""])).casefold()
+    keys = re.sub(r"\s+|\.0?(?=\0)", "", plain).split("\0")[:-1]
+    if len(set(keys)) == len(keys):
+        return []
+    first: dict[str, str] = {}
+    return [
+        f"'{seen}' and '{level}'" for key, level in zip(keys, levels) if (seen := first.setdefault(key, level)) != level
+    ]

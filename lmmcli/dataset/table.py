@@ -56,16 +56,19 @@ class Column:
         return bad if ambiguous is None else bad | ambiguous
 
     def holds_text(self) -> bool:
-        """Whether at most half of its values are numbers."""
-        if len(self.cells) > 10_000:  # spare a long text column the attempt
-            step = len(self.cells) // 1000
-            if (
-                np.isnan(self._read(self.cells[::step].copy(), self.missing[::step]).values).all()
-                and not self.missing[::step].any()
-            ):
-                return True
-        present = np.count_nonzero(~self.missing)
-        return bool(present and np.count_nonzero(~np.isnan(self.parsed.values)) <= present / 2)
+        """Whether it is not mostly numbers. Many numbers beside a few words, however often repeated, are numbers."""
+        step = len(self.cells) // 5000 + 1  # a sample spares a long text column the attempt
+        if (
+            step > 1
+            and not self.missing[::step].all()
+            and np.isnan(self._read(self.cells[::step], self.missing[::step]).values).all()
+        ):
+            return True
+        is_number = ~np.isnan(self.parsed.values)
+        is_word = ~is_number & ~self.missing
+        if not is_word.any() or np.count_nonzero(is_number) > np.count_nonzero(is_word):
+            return False
+        return len(np.unique(self.cells[is_number])) <= 12 or len(np.unique(self.cells[is_word])) > 3
 
     def numbers(self, rows: Array | slice = slice(None)) -> Array:
         """The values in these rows. Anything there but a number or a gap is an error."""
