@@ -70,6 +70,23 @@ def test_across_summary_and_correlations():
     )
 
 
+def test_across_counts_the_tests_that_step_removed():
+    data = pd.DataFrame(np.random.default_rng(1).normal(size=(20, 40))).add_prefix("y").assign(g=["a", "b"] * 10)
+    plain, stepped = (run(data, "~ g", {"step": on}, responses="y*", across={"adjust": "holm"}) for on in (False, True))
+    kept = stepped.table("anova").set_index("response").p_across
+    assert 0 < len(kept) < 40
+    assert_allclose(kept, plain.table("anova").set_index("response").p_across[kept.index])
+
+
+def test_a_rule_can_forbid_a_warning_and_must_be_a_condition():
+    rule = {"table": "warnings", "expect": 'code != "singular_fit"'}
+    assert run("ergostool", "effort ~ (1 | Type)", checks=rule).table("checks").passed[0]
+    assert not run("dyestuff2", "Yield ~ (1 | Batch)", checks=rule).table("checks").passed[0]
+    for expect, words in (("n_obs", "not a condition"), ('singular == "no"', "true or false")):
+        with pytest.raises(lmmcli.LmmError, match=words):
+            run("ergostool", "effort ~ Type", checks={"table": "fit", "expect": expect})
+
+
 @pytest.mark.parametrize(("allowed", "status"), [(0, 1), (0.7, 1), (0.75, 0)])
 def test_a_failed_response_never_stops_the_others(cli, allowed, status):
     trial(1).assign(flat=1, none=None, typo=lambda d: d.y.astype(object).mask(d.index == 2, "1.o")).to_csv("d.csv")

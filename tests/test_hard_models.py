@@ -59,6 +59,19 @@ def test_a_random_intercept_beside_cs_leaves_the_tests_and_empties_the_parameter
     )
 
 
+def test_a_random_intercept_beside_heterogeneous_cs_is_identified():
+    data, (intercept, shared, own) = trial(1, 150, missing=0), np.random.default_rng(0).normal(size=(3, 600))
+    data["y"] = 2 * intercept[data.id] + (1 + data.time) * (0.6 * shared[data.id] + 0.8 * own)
+    results = run(data, "y ~ x + (1 | id)", residual={"structure": "cs", "heterogeneous": True, **REPEATED})
+    assert results.table("fit").n_covariance_parameters[0] == 6 and not empty_parameters(results)
+
+
+def test_baseline_rows_of_a_change_score_are_named_even_when_a_fallback_fits():
+    data = trial(2, 30).assign(y=lambda d: d.y * (d.time > 0))
+    results = run(data, "y ~ factor(time)", residual={"structure": "unstructured", "fallback": "cs", **REPEATED})
+    assert "exactly for time 0" in messages(results) and "`filter` them out" in messages(results)
+
+
 def test_two_visits_never_seen_together():
     data = trial(2, subjects=60, times=3, missing=0).query(
         "not (time == 0 and id < 30) and not (time == 2.5 and id >= 30)"

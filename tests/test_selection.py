@@ -38,7 +38,7 @@ def test_ranova_takes_uncorrelated_columns_one_by_one_and_a_zero_variance_gives_
 
 @pytest.mark.parametrize("random", ["(x | id) + (1 | rater)", "(1 | site/id)"])
 def test_variance_f_is_the_test_of_two_dense_least_squares_fits(random):
-    data = trial(1, subjects=18, times=6)
+    data = trial(1, subjects=18, times=6).assign(x=lambda d: d.x.mask(d.id < 4, 0))  # some groups lack the slope
     table = run(data, f"y ~ arm + x + {random}", {"variance_f": True}, weights="w").table("variance_f")
     Z = [
         pd.get_dummies(data[row.group.split(":")[-1]]).to_numpy() * (data[["x"]].to_numpy() if row.term == "x" else 1)
@@ -109,6 +109,7 @@ def test_compare_uses_ml_for_fixed_parts_and_gives_pbkrtests_f():
     [
         (("", "unstructured"), ("", "ar1"), 8),
         (("", "toeplitz"), ("(1 | id)", "independent"), 2),
+        (("", "cs"), ("(1 | id)", "ar1"), None),  # cs may be negative
         (("", "ar1"), ("(1 | id)", "ar1"), 1),
         (("", {"structure": "ar1", "heterogeneous": True}), ("", "ar1"), 3),
         (("", {"structure": "cs", "heterogeneous": True}), ("", "ar1"), None),
@@ -161,6 +162,13 @@ def test_profile_limits_as_lme4_gives_them():
     ]
     assert_allclose(table[["lower", "upper"]], expected, rtol=2e-4)
     assert run("dyestuff2", "Yield ~ (1 | Batch)", {"confint": True}).table("confint").lower[0] == 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_variance_that_may_be_zero_leaves_its_correlation_open(seed):
+    data = trial(seed, 20).assign(y=lambda d: np.random.default_rng(100 + seed).normal(size=len(d)))
+    limits = run(data, "y ~ 1 + (x | id)", {"confint": True}).table("confint")
+    assert limits.lower[:3].tolist() == [0, 0, -1] and limits.upper[2] == 1 and limits.upper.notna().all()
 
 
 def test_the_profile_of_a_residual_correlation_against_the_dense_oracle():

@@ -109,7 +109,7 @@ def _tests(context: Context, name: str, own: Fitted, other: Fitted, runs: int | 
     )
     if overlap is None or not (same or covariance_within(smaller.model, larger.model)):
         return {"note": "not nested, so there is no test"}
-    row: dict[str, Any] = dict(zip(("chi_sq", "df", "p"), likelihood_ratio(larger, smaller)))
+    row: dict[str, Any] = dict(zip(("chi_sq", "df", "p"), likelihood_ratio(context, larger, smaller)))
     if same or (own.n_covariance_parameters == other.n_covariance_parameters):
         full = context.refit(
             larger.candidate, context.settings.method == "reml", context.fitted if larger is own else larger
@@ -119,7 +119,7 @@ def _tests(context: Context, name: str, own: Fitted, other: Fitted, runs: int | 
         L = np.linalg.solve(on_columns[:, pivots(on_columns / lengths)], L)  # each dropped coefficient is one row
         rhs = L @ larger.model.inner(larger.y - smaller.y)
         row |= zip(("f", "num_df", "den_df", "p_f"), full.tester.f_test(L, rhs))
-    if runs:
+    if runs and not np.isnan(row["chi_sq"]):
         sampler = Sampler(smaller.model, smaller.fit.beta, smaller.fit.theta)
         pair = (
             _Refit(smaller.fit.plan, smaller.fit.theta, 0.0),

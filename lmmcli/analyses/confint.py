@@ -106,8 +106,6 @@ def _profile(context: Context, fitted: Fitted, estimates: Array, is_variance: Ar
 
     pending = ~is_variance & (np.arange(len(estimates)) < model.size)
     find(np.flatnonzero(~pending))
-    vanishes = is_variance & (limits[:, 0] <= 1e-6 * limits[:, 1])
-    limits[vanishes & (limits[:, 0] <= 1e-6 * estimates), 0] = 0
     for structure, where in model.G_parts:  # if a variance may be zero, its correlations may be anything
         for i, own, other in zip(range(where.start + structure.size, where.stop), *structure.ends):
             if limits[where.start + own, 0] == 0 or limits[where.start + other, 0] == 0:

@@ -87,9 +87,10 @@ def _v(context: Context, name: str) -> Iterator[_Found]:
                 fit.model.V_blocks(fit.theta, rows[:, None])[:, :, 0],
                 fit.model.weighted(np.ones(len(rows)), rows),
             )
-            for direction in fit.flat_directions:
-                moved = fit.model.V_blocks(fit.theta + 1e-6 * direction, rows[:, None])[:, :, 0]
-                V = np.where(np.abs(moved - V) > 1e-9 * np.nanmax(V), np.nan, V)
+            moved = [
+                fit.model.V_blocks(fit.theta + 1e-6 * flat, rows[:, None])[:, :, 0] for flat in fit.flat_directions
+            ]
+            V = np.where(np.abs(np.array([V, *moved]) - V).max(axis=0) <= 1e-9 * V.max(), V, np.nan)
             stacked = (
                 [f" {origin.stacked.levels[code]}" for code in origin.stacked.codes[rows]]
                 if origin.stacked

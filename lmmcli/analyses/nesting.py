@@ -23,32 +23,25 @@ def fixed_within(smaller: Fitted, larger: Fitted) -> Array | None:
 
 
 def covariance_within(smaller: Model, larger: Model) -> bool:
-    """Whether the larger model can match a typical V of the smaller, on pairs of rows that either links."""
-    rng = np.random.default_rng(0)
-    index = _linked_pairs([smaller, larger], rng)
-    typical = smaller.start(1.0) * rng.uniform(0.8, 1.2, smaller.size)
-    for structure, where in smaller.parts:
-        own = typical[where]
-        if not own[structure.n_variances :].any():
-            own[structure.n_variances :] = rng.uniform(0.05, 0.1, len(own) - structure.n_variances) * own[0]
-    target, theta = _entries(smaller, typical, index)[0], larger.start(1.0)
-    for _ in range(1 if larger.linear else 60):
-        values, slopes = _entries(larger, theta, index)
+    """Whether the larger model can match typical Vs of the smaller, on pairs of rows that either links."""
+    index = _linked_pairs([smaller, larger], np.random.default_rng(0))
+    return all(_can_match(larger, _entries(smaller, smaller.typical(1.0, sign), index)[0], index) for sign in (1, -1))
+
+
+def _can_match(model: Model, target: Array, index: Array) -> bool:
+    """Gauss-Newton steps towards the target, which count only if they end within the parameter space."""
+    theta = model.typical(1.0)
+    for _ in range(1 if model.linear else 60):
+        values, slopes = _entries(model, theta, index)
         step = np.linalg.lstsq(slopes @ slopes.T, slopes @ (target - values), rcond=1e-12)[0]
-        theta = theta + step / (1 if larger.linear else max(1, 4 * np.abs(step).max()))
-        if not larger.linear:
-            theta[larger.R_variances] = np.maximum(theta[larger.R_variances], 1e-9)
-            theta[~larger.scales] = np.clip(theta[~larger.scales], 0, 0.999)
+        theta = theta + step / (1 if model.linear else max(1, 4 * np.abs(step).max()))
+        for structure, where in model.R_parts:
+            variances, links = np.split(theta[where], [structure.n_variances])
+            variances[:], links[:] = np.maximum(variances, 1e-9), links.clip(*structure.link_bounds())
         if np.abs(step).max() < 1e-10:
             break
-    if not np.abs(_entries(larger, theta, index)[0] - target).max() < 1e-6:
-        return False
-    signed = [
-        model.residual.options.kind.correlated and not model.residual.options.positive for model in (smaller, larger)
-    ]
-    if signed[0] and not signed[1]:  # only R can make a covariance negative
-        return False
-    return all(eigen(structure.matrix(theta[where]))[0][0] > -1e-6 for structure, where in larger.G_parts)
+    matches = np.abs(_entries(model, theta, index)[0] - target).max() < 1e-6
+    return matches and all(eigen(structure.matrix(theta[where]))[0][0] > -1e-6 for structure, where in model.G_parts)
 
 
 def _linked_pairs(models: list[Model], rng: np.random.Generator) -> Array:

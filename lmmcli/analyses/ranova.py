@@ -58,9 +58,17 @@ def reductions(fitted: Fitted) -> Iterator[Reduction]:
             yield Reduction(owner, term, fitted.candidate._replace(formula=formula._replace(random=tuple(random))))
 
 
-def likelihood_ratio(larger: Fitted, smaller: Fitted) -> tuple[float, int, float]:
+def likelihood_ratio(context: Context, larger: Fitted, smaller: Fitted) -> tuple[float, int, float]:
     """The statistic, its df and p. A difference within the optimizer's precision is zero."""
     chi_sq, df = smaller.minus2loglik - larger.minus2loglik, larger.n_parameters - smaller.n_parameters
+    if chi_sq < -1e-3:
+        context.warn(
+            "test_undefined",
+            f"The smaller model ~ {smaller.candidate.formula.code()} fits better than the one that contains it, "
+            "so that one is not at its best optimum, and their test is left empty. "
+            "Try `optimizer: differential-evolution`.",
+        )
+        return float("nan"), df, float("nan")
     chi_sq = chi_sq if chi_sq > 1e-7 else 0.0
     return chi_sq, df, float(special.chdtrc(df, chi_sq)) if df > 0 else float("nan")
 
@@ -77,7 +85,7 @@ def compare_reduced(context: Context, fitted: Fitted, reduction: Reduction) -> C
         group, term = reduction.keys
         context.warn("refit_failed", f"The model without the random {term} of {group} has no test. {error}")
         return Comparison(float("nan"), 0, float("nan"), None)
-    return Comparison(*likelihood_ratio(fitted, reduced), reduced)
+    return Comparison(*likelihood_ratio(context, fitted, reduced), reduced)
 
 
 def run(context: Context, options: RanovaOptions) -> Tables:

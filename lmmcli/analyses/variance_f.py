@@ -7,7 +7,7 @@ from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array, is_nested, pieces
 from lmmcli.covariance.base import Layout
 from lmmcli.covariance.structures import Independent
-from lmmcli.design.random import RandomEffect
+from lmmcli.design.random import RandomEffect, random_columns
 from lmmcli.design.residual import plain_residual
 from lmmcli.engine.least_squares import least_squares
 from lmmcli.engine.model import Model, Rows
@@ -24,8 +24,10 @@ class VarianceFOptions(Options, frozen=True, kw_only=True):
 def run(context: Context, options: VarianceFOptions) -> Tables:
     fit, columns = context.fitted.fit, list[RandomEffect]()
     for effect in fit.model.effects:
-        # Without the intercept, a slope's span depends on its origin, so the user's own columns are needed.
-        for name, z in zip(effect.names, np.linalg.solve(effect.basis.T, effect.z) if len(effect.z) > 1 else effect.z):
+        # The engine's columns will not do: their span is the same, but not once one is left out.
+        own = dict(zip(*random_columns(context.frame, effect.term, context.settings.coding)))
+        for name in effect.names:
+            z = own[name] * effect.z.any(axis=0)  # zero outside the stratum
             structure = Independent(Layout([name], np.zeros(1)))
             columns.append(effect._replace(structure=structure, z=(z / np.abs(z).max())[None]))
     keys = list(dict.fromkeys((column.group, column.names[0]) for column in columns))

@@ -1,5 +1,6 @@
 """Tables and columns that span results."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,8 +15,12 @@ from lmmcli.tables import KEYS, Table, as_list, from_rows, length, records
 
 
 def add_p_across(results: list[Result], method: str) -> None:
-    """Adjust the p of each test over the responses that have it, within each `by` group."""
-    families: dict[object, list[tuple[list[float], int, float]]] = {}
+    """Adjust the p of each test over the responses that have it, within each `by` group.
+
+    Where `step` removed a test, it still counts, with a p of 1: those that remain were chosen for their small p.
+    """
+    selected = Counter(result.where for result in results if "step_fixed" in result.tables)
+    families: dict[tuple[Any, ...], list[tuple[list[float], int, float]]] = {}
     for result in results:
         for name, table in result.tables.items():
             if "p" in table and name not in ("diagnostics", "step_random", "step_fixed"):
@@ -26,8 +31,9 @@ def add_p_across(results: list[Result], method: str) -> None:
                     families.setdefault((result.where, name, *key, seen[*key]), []).append(
                         (column, row, np.nan if p is None else p)
                     )
-    for members in families.values():
-        for (column, row, _), p in zip(members, adjust_p(np.array([p for _, _, p in members]), method).tolist()):
+    for (where, *_), members in families.items():
+        found = [p for _, _, p in members] + [1.0] * (selected[where] - len(members))
+        for (column, row, _), p in zip(members, adjust_p(np.array(found), method).tolist()):
             column[row] = p
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from lmmcli.analyses.requests import located
 from lmmcli.arrays import Array
 from lmmcli.batch.results import Results
-from lmmcli.errors import SpecError, suggestion
-from lmmcli.formula.expressions import Evaluator, column_names, parse_condition
+from lmmcli.errors import Notice, SpecError, suggestion
+from lmmcli.formula.expressions import Evaluator, column_names, is_condition, parse_condition
 from lmmcli.spec.model import CheckOptions
 from lmmcli.tables import KEYS, Table, as_list, from_rows, is_null, length
 
@@ -30,11 +30,10 @@ class _TableColumns:
             raise SpecError(f"'{name}' holds text. Compare it with text in quotes.") from None
 
     def texts(self, name: str) -> Array:
+        if any(isinstance(x, bool) for x in self._column(name)):
+            raise SpecError(f"'{name}' is true or false, not text. Write `{name}` or `not {name}`.")
         return np.array(
-            [
-                "" if is_null(x) else x if isinstance(x, str) else str(x).lower().removesuffix(".0")
-                for x in self._column(name)
-            ]
+            ["" if is_null(x) else x if isinstance(x, str) else str(x).removesuffix(".0") for x in self._column(name)]
         )
 
     def holds_text(self, name: str) -> bool:
@@ -46,13 +45,21 @@ def apply_checks(results: Results, rules: Sequence[CheckOptions]) -> None:
     rows = []
     for position, rule in enumerate(rules):
         table = results.long_table(rule.table)
+        if rule.table == "warnings":  # a row for each result without any, so that a rule can forbid a warning
+            quiet = [r._replace(warnings=[Notice("none", "")]) if not r.warnings else r for r in results.results]
+            table = Results(quiet, {}, "").long_table("warnings")
         n, shown = length(table), {"response", "code", "kind", "term", *KEYS.get(rule.table, ())}
         truth = {"where": np.ones(n, bool), "expect": np.ones(n, bool)}
         for key in truth if n else ():
             if text := getattr(rule, key):
                 with located("checks", position, key):
                     condition = parse_condition(text)
-                    truth[key] = np.broadcast_to(np.abs(Evaluator(_TableColumns(rule.table, table))(condition)) > 0, n)
+                    values = Evaluator(_TableColumns(rule.table, table))(condition)
+                    if not is_condition(condition) and not all(
+                        isinstance(x, bool) for x in table.get(condition.value, [0])
+                    ):
+                        raise condition.error("This is a number, not a condition. Compare it with something.")
+                    truth[key] = np.broadcast_to(values == 1, n)
                 shown.update(column_names(condition))
         broken = np.flatnonzero(truth["where"] & ~truth["expect"])
         passed = bool(truth["where"].any()) and not len(broken)

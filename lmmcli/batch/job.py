@@ -86,9 +86,11 @@ def _fit(designs: Designs, attempts: list[Candidate], observed: Array, notices: 
         fitted = unidentified
     if position := attempts.index(fitted.candidate):
         tried = " and ".join(candidate.residual.structure for candidate in attempts[:position])
-        reason = str(failures[0]).partition(". ")[0].rstrip(".")
-        message = f"The residual pattern is {fitted.candidate.residual.describe()}, because {tried} failed. {reason}."
-        notices.append(Notice("fallback_used", message))
+        reason = str(failures[0])
+        if failures[0].code != "perfect_fit":  # the other messages go on to advise a fallback
+            reason = reason.partition(". ")[0]
+        message = f"The residual pattern is {fitted.candidate.residual.describe()}, because {tried} failed."
+        notices.append(Notice("fallback_used", f"{message} {reason.rstrip('.')}."))
     return fitted
 
 

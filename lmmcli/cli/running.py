@@ -163,7 +163,8 @@ def _report_notices(results: Results, prefix: str, quiet: bool) -> None:
     for (level, code), messages in sorted(kinds.items(), key=lambda item: item[0][0] == "Error"):
         for message, titles in list(messages.items())[:_LISTED]:
             named = len(results.results) > 1 or level == "Error"
-            say(f"{level}: {prefix}{f'{listing(titles, 3)}: ' * named}{message}")
+            who = "; ".join(titles[:3]) + f" and {len(titles) - 3:,} more" * (len(titles) > 3)
+            say(f"{level}: {prefix}{f'{who}: ' * named}{message}")
         if len(messages) > _LISTED:
             rest = sum(map(len, list(messages.values())[_LISTED:]))
             table = "status" if level == "Error" else "warnings"

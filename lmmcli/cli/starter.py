@@ -11,12 +11,13 @@ from lmmcli.batch.run import run_in_process
 from lmmcli.dataset.options import DataOptions, FactorOptions
 from lmmcli.dataset.sources import read_file
 from lmmcli.dataset.table import Dataset
-from lmmcli.errors import DataError, LmmError, listing, printable
+from lmmcli.errors import DataError, LmmError, listing, plural, printable
 from lmmcli.formula.syntax import backticked
 
 _GROUP = re.compile(
     r"(^|[\W_])id$|subj|patient|assessor|consumer|panel|block|batch|plot|animal|rat$|site|worker|plate", re.IGNORECASE
 )
+_CODES = re.compile(r"product|sample|treat|trt|variety|group|^arm|picture|period|sex|gender|diet", re.IGNORECASE)
 _TIME = re.compile(r"time|day|week|month|year|visit|^age|dose", re.IGNORECASE)
 
 
@@ -34,7 +35,11 @@ def _guess(data: Dataset, name: str) -> _Guess:
     gaps = f", {column.missing.sum():,} missing" * bool(column.missing.any())
     if not len(values) or column.holds_text():
         return _Guess(
-            name, False, factor.size, False, f"text with {factor.size:,} levels{gaps}: {listing(factor.levels, 4)}"
+            name,
+            False,
+            factor.size,
+            False,
+            f"text with {plural(factor.size, 'level')}{gaps}: {listing(factor.levels, 4)}",
         )
     summary = f"numbers from {np.nanmin(values):g} to {np.nanmax(values):g}, {factor.size:,} distinct{gaps}"
     return _Guess(
@@ -44,6 +49,10 @@ def _guess(data: Dataset, name: str) -> _Guess:
         bool((values == values.round()).all()),
         summary + ", and some text" * bool(column.unreadable.any()),
     )
+
+
+def _is_code(column: _Guess) -> bool:
+    return column.whole and bool(_CODES.search(column.name))
 
 
 def _quoted(text: str) -> str:
@@ -69,7 +78,7 @@ def starter_spec(path: Path) -> str:
     responses = sorted(
         numbers,
         key=lambda c: (
-            bool(_GROUP.search(c.name) or _TIME.search(c.name)),
+            any(words.search(c.name) for words in (_GROUP, _TIME, _CODES)),
             c.whole and c.distinct == len(data),
             c.whole,
             -c.distinct,
@@ -80,15 +89,25 @@ def starter_spec(path: Path) -> str:
         fixed = [
             c
             for c in columns
-            if c not in (group, response) and 1 < c.distinct <= (12 if not c.numeric or _TIME.search(c.name) else 0)
+            if c not in (group, response)
+            and 1 < c.distinct <= (12 if not c.numeric or _TIME.search(c.name) or _is_code(c) else 0)
         ][:3]
-        for terms, random in ((fixed, group), (fixed[:1], group), ([], group), (fixed, None), ([], None)):
-            parts = [backticked(c.name) for c in terms] or ["1"]
+        for terms, random in (
+            (fixed, group),
+            (fixed[:2], group),
+            (fixed[:1], group),
+            ([], group),
+            (fixed, None),
+            ([], None),
+        ):
+            parts = [f"factor({backticked(c.name)})" if _is_code(c) else backticked(c.name) for c in terms] or ["1"]
             formula = f"{backticked(response.name)} ~ " + " + ".join(
                 parts + ([f"(1 | {backticked(random.name)})"] if random else [])
             )
             try:
-                if not (fault := run_in_process({"data": path, "formula": formula}, None).results[0].error):
+                result = run_in_process({"data": path, "formula": formula}, None).results[0]
+                faults = [w for w in result.warnings if w.code in ("rank_deficient", "not_identifiable")]
+                if not (fault := result.error or next(iter(faults), None)):
                     return _text(path, columns, formula, len(data))
                 failure = fault.message
             except LmmError as refusal:

@@ -86,6 +86,8 @@ class Column:
             )
         if np.isinf(values[row]):
             return DataError(f"{found}, which is too large a number. Correct the cell.")
+        if self.cells[row].decode().casefold() == self.name.casefold():
+            return DataError(f"{found}, which repeats the header, as happens when files are joined. Remove that line.")
         others = f" (and {len(rows) - 1:,} more like it)" if len(rows) > 1 else ""
         if self.holds_text():
             return DataError(
@@ -93,7 +95,8 @@ class Column:
                 "or set `data.decimal` if the decimal mark was misjudged."
             )
         return DataError(
-            f"{found}{others}, among numbers. Correct the cell; or add it to `data.missing` if it marks a gap; "
+            f"{found}{others}, among numbers. Correct the cell; or, if it marks a gap, give `data.missing` with it and "
+            f"the current markers ({listing(map(repr, self.table.options.missing))}); "
             f"or list '{self.name}' under `factors` if its values are labels."
         )
 

@@ -68,6 +68,15 @@ def group_labels(frame: Frame, group: Term) -> list[str]:
     return [":".join(levels) for levels in zip(*parts)]
 
 
+def random_columns(frame: Frame, term: RandomTerm, scheme: Scheme) -> tuple[list[str], Array]:
+    """The term's columns as the user wrote them, (k, n), with their names."""
+    coding = coding_of(frame, term.effects, scheme)
+    coding.require_narrow(limits.COVARIANCE_PARAMETERS if term.diagonal else limits.RANDOM_COLUMNS, term.code())
+    return coding.names, coding.columns(
+        {variable: frame.value(variable) for variable in coding.shapes}, slice(None), frame.n
+    )
+
+
 def random_effects(frame: Frame, term: RandomTerm, scheme: Scheme) -> list[RandomEffect]:
     codes, size = grouping(frame, term.group)
     if size < 2:
@@ -77,9 +86,7 @@ def random_effects(frame: Frame, term: RandomTerm, scheme: Scheme) -> list[Rando
             "Remove the term, or check `filter`, `by` and missing values.",
             "one_level",
         )
-    coding = coding_of(frame, term.effects, scheme)
-    coding.require_narrow(limits.COVARIANCE_PARAMETERS if term.diagonal else limits.RANDOM_COLUMNS, term.code())
-    Z = coding.columns({variable: frame.value(variable) for variable in coding.shapes}, slice(None), frame.n)
+    names, Z = random_columns(frame, term, scheme)
     strata = frame.factor(term.by) if term.by else Factor(codes[:0], [""])
     if strata.size > limits.COVARIANCE_PARAMETERS:
         raise DataError(f"{term.code()} asks for {strata.size:,} separate variances. Use a `by` with fewer levels.")
@@ -91,7 +98,7 @@ def random_effects(frame: Frame, term: RandomTerm, scheme: Scheme) -> list[Rando
         if not used.any():
             raise DataError(f"Cannot estimate {term.code()}: its columns are zero in every row. Remove the term.")
         own = own if used.all() else own[used]
-        structure = _structure(tuple(name for name, keep in zip(coding.names, used) if keep), term.diagonal)
+        structure = _structure(tuple(name for name, keep in zip(names, used) if keep), term.diagonal)
         basis = _basis(own, len(codes[inside]), term.diagonal)
         levels = renumber(codes[inside], size)[1] if term.by else np.arange(size)
         effects.append(

@@ -88,6 +88,20 @@ class Model:
         )
         return np.concatenate([s.start() * (share * variance) ** s.scales for (s, _), share in zip(self.parts, shares)])
 
+    def typical(self, variance: float, sign: int = 1) -> Array:
+        """A harmless theta without coincidences: unequal variances, and correlations of this sign where R allows it."""
+        theta = self.start(variance) * (1 + 0.4 * np.sin(2.0 * np.arange(self.size)) * self.scales)
+        for structure, where in self.R_parts:
+            links = theta[where][structure.n_variances :]
+            if not links.any():
+                links[:] = (
+                    (0.2 + 0.1 * np.cos(np.arange(len(links))))
+                    / structure.size
+                    * theta[where.start] ** structure.linear
+                )
+            links *= sign if structure.link_bounds()[0] < 0 else 1
+        return theta
+
     def weighted(self, values: Array, rows: Rows = slice(None)) -> Array:
         return values if self.root is None else values * self.root[rows]
 

@@ -42,7 +42,8 @@ def minimise(objective: Objective, point: Derivatives, floor: float, held: Array
         metric = point.expected if exact else _scaled_average(point, previous if gain < 1 else None)
         chart = Chart(model, point.theta, point.gradient, metric, 1e-12 * residual_variance(point), floor)
         g, last = chart.gradient, gain
-        free = chart.movable & np.where(g > 0, chart.lower, chart.upper).astype(bool) & ~held  # there is room downhill
+        room_downhill: Array = np.where(g > 0, chart.lower < 0, chart.upper > 0)
+        free = chart.movable & room_downhill & ~held
         newton = exact and (iteration >= 40 if fisher else last < 1 or iteration >= 8)
         if not newton:
             step = _bounded_step(chart, chart.local(metric), free)

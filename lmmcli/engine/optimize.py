@@ -34,7 +34,11 @@ def fit_plan(
             point = None
             if reml not in plan.unidentified:
                 point = objective(model.start(variance))
-                plan.unidentified[reml] = _flat_directions(point, variance)
+                flat = _flat_directions(point, variance)
+                if len(flat) and not model.linear:  # it may be flat only because all variances start equal
+                    point = objective(model.typical(variance))
+                    flat = _flat_directions(point, variance)
+                plan.unidentified[reml] = flat
             if optimizer == "mivque":
                 return Fit(_mivque(objective, model, variance), beta, residuals)
             if optimizer == "differential-evolution":
@@ -174,13 +178,17 @@ def _require_optimum(best: Minimum, variance: float) -> None:
                 for label, structure in model.residual.strata
                 for p in structure.parameters[: structure.n_variances]
             ]
-            place = places[int(point.theta[own].argmin())]
-            raise FitError(
-                f"The model reproduces the response exactly{f' for {place}' if place else ''}, so the residual "
-                "variance is zero and nothing can be tested. Check whether the response varies within groups; if it "
-                "does not, keep one row for each group and drop that random term.",
-                "perfect_fit",
-            )
+            if place := places[int(point.theta[own].argmin())]:
+                message = (
+                    f"The model reproduces the response exactly for {place}, so the residual variance there is zero. "
+                    "If those rows are equal by definition, as a change score is at baseline, `filter` them out."
+                )
+            else:
+                message = (
+                    "The model reproduces the response exactly, so there is no residual variance to test against. "
+                    "If the response is constant within groups, keep one row for each group and drop that random term."
+                )
+            raise FitError(message, "perfect_fit")
     if not best.converged:
         patterned = model.residual.n_parameters > 1
         raise FitError(

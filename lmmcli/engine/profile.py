@@ -99,7 +99,8 @@ def _limit(profile: Profile, estimate: float, scale: float, minimum: float, z: f
         inside, outside = 0.0, z / 2
         while excess(outside) < 0:
             if abs(known[outside][0] - known[inside][0]) < 1e-7 * abs(scale):
-                return known[outside][0]
+                edges = (edge for edge in (0.0, -1.0, 1.0) if abs(known[outside][0] - edge) < 1e-3 * abs(scale))
+                return next(edges, np.nan)  # it has stopped moving, at the edge of the parameter space
             if outside > 1e9:
                 return np.nan
             inside, outside = outside, 2.2 * outside

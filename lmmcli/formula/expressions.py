@@ -67,7 +67,7 @@ def check_functions(node: Node, outermost: tuple[str, ...] = ()) -> None:
     if node.kind == "call" and node.value != "c":
         if node.value not in _FUNCTIONS:
             cure = suggestion(node.value, _FUNCTIONS, "functions")
-            if node.value in ("cs", "ar1", "us", "toep"):
+            if node.value in ("cs", "csh", "ar1", "ar1h", "us", "toep", "toeph", "sp_exp"):
                 cure = "Residual patterns go under the spec's `residual` key."
             raise node.error(f"There is no function '{node.value}'. {cure}")
         if not children:

@@ -165,10 +165,10 @@ class _Expansion:
             return [] if node.value == "-" else products
         if node.kind == "chain":
             return self._chain(node, sign)
-        if node.kind == "call" and node.value in ("diag", "us") and len(node.children) == 1:
+        if node.kind == "call" and node.value == "diag" and len(node.children) == 1:
             if not _is_bar(node.children[0]):
-                raise node.error(f"{node.value}() takes a random term, such as {node.value}(x | group).")
-            return self._random(node, node.value == "diag", sign)
+                raise node.error("diag() takes a random term, such as diag(x | group).")
+            return self._random(node, True, sign)
         if node.kind == "call" and node.value == "offset" and len(node.children) == 1:
             self._require_top(node, sign, "An offset")
             check_functions(node.children[0])

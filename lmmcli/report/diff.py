@@ -16,6 +16,7 @@ _OVERALL = {"checks": ("rule",), "response_correlations": ("response", "response
 
 def load_results(path: Path) -> dict[str, Any]:
     """A stored results.json, in today's format. Format 1 is the only one so far."""
+    path = path / "results.json" if path.is_dir() else path
     try:
         document = json.loads(path.read_bytes())
         version = document["schema_version"]
@@ -82,7 +83,7 @@ def _table_changes(
 ) -> Iterator[str]:
     for word, one, other in (("gone", old, new), ("new", new, old)):
         if keys := [key for key in one if key not in other]:
-            yield f"{name}: {word}: {listing(_label(name, key) or 'the row' for key in keys)}"
+            yield f"{name}: {word}: {listing(_label(name, key) or 'the table' for key in keys)}"
     for key in (key for key in old if key in new):
         if found := list(_row_changes(old[key], new[key], alpha, tolerance)):
             yield f"{name} {_label(name, key)}".rstrip() + f": {'; '.join(found)}"

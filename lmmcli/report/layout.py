@@ -132,6 +132,7 @@ def facts(result: Result) -> list[tuple[str, str]]:
         (label, fit[key])
         for label, key in (("ICC", "icc"), ("R2 marginal", "r2_marginal"), ("R2 conditional", "r2_conditional"))
     ]
+    shares = shares if "|" in fit["formula"] else [("R2", fit["r2_marginal"])]
     lines = [
         ("Model", fit["formula"]),
         *[("Residuals", fit["residual_pattern"])] * (fit["residual_pattern"] != "independent"),
@@ -160,7 +161,7 @@ def result_grids(results: Results, result: Result, only: Collection[str], most: 
 def overall_grids(results: Results, only: Collection[str], most: int | None) -> Iterator[Grid]:
     for name, table in results.tables.items():
         if name == "summary" and not only:
-            yield _summary_grid(results, table)
+            yield from _summary_grids(results, table)
         elif name in only if only else length(table):
             yield grid(name, _TITLES[name], table, None if only else most)
     for name in ("status", "warnings"):
@@ -172,50 +173,43 @@ def detailed(results: Results, only: Collection[str] = ()) -> list[Result]:
     return results.results if only or len(results.results) <= MANY else results.results[:DETAILED]
 
 
-def _summary_grid(results: Results, table: Table) -> Grid:
-    """Responses down, terms across."""
-    column = "p_across" if "p_across" in table else "p"
-    cells: dict[tuple[str, str | None], dict[str, tuple[float, str]]] = {}
-    terms: dict[str, str] = {}
-    for row in records(table):
-        p = row["p"] if is_null(row[column]) else row[column]
-        text = "-" if row["kept"] is False else "" if is_null(p) else p_value(p)
-        cells.setdefault((row["response"], row["by"]), {})[row["term"]] = 1.0 if is_null(p) else p, text
-        terms[row["term"]] = row["kind"]
-    header, shown, notes = sorted(terms, key=terms.__getitem__), results.results, []
-    gone = [term for term in header if all(own.get(term, (1, "-"))[1] == "-" for own in cells.values())]
-    header = [term for term in header if term not in gone]
-    if any(kept is False for kept in table["kept"]):
-        notes.append(
-            "A dash marks a term that `step` removed."
-            + f" Removed from every model: {printable(', '.join(gone))}." * bool(gone)
-        )
+def _summary_grids(results: Results, table: Table) -> Iterator[Grid]:
+    """Responses down and terms across: the fixed terms, and then any random ones."""
+    rows, shown, notes = records(table), results.results, []
     if len(shown) > _GRID_ROWS:
-        shown = sorted(
-            shown, key=lambda r: min((p for p, _ in cells.get((r.response, r.where), {}).values()), default=2)
-        )[:_GRID_ROWS]
-        notes.append(
-            f"The {_GRID_ROWS} of {len(results.results):,} results with the smallest p. `--table summary` has all."
-        )
-    rows = [
-        (
-            printable(r.title),
-            *(cells.get((r.response, r.where), {}).get(term, (1, ""))[1] for term in header),
-            "failed" if r.error else ", ".join(dict.fromkeys(w.code for w in r.warnings)),
-        )
-        for r in shown
-    ]
+        smallest = {(r["response"], r["by"]): r["p"] for r in sorted(rows, key=lambda r: -r["p"] if r["p"] < 1 else -1)}
+        shown = sorted(shown, key=lambda result: smallest.get((result.response, result.where), 2))[:_GRID_ROWS]
+        notes = [f"The {_GRID_ROWS} results with the smallest p. `--table summary` has all."]
     failed = sum(bool(result.error) for result in results.results)
-    title = (
-        f"Summary of {plural(len(results.results), 'result')}"
-        + f", {failed:,} failed" * bool(failed)
-        + f" ({column} of each term)"
-    )
+    title = f"Summary of {plural(len(results.results), 'result')}" + f", {failed:,} failed" * bool(failed)
+    fixed = _terms_grid(title, "fixed", rows, shown)
+    remarks = ["failed" if r.error else ", ".join(dict.fromkeys(w.code for w in r.warnings)) for r in shown]
+    if any(remarks):
+        lines = [(*row, remark) for row, remark in zip(fixed.rows, remarks)]
+        fixed = fixed._replace(header=[*fixed.header, "notes"], rows=lines, numeric=[*fixed.numeric, False])
+    yield fixed._replace(notes=fixed.notes + notes)
+    if "random" in table["kind"]:
+        yield _terms_grid("Summary", "random", rows, shown)
+
+
+def _terms_grid(title: str, kind: str, rows: list[dict[str, Any]], shown: list[Result]) -> Grid:
+    rows = [row for row in rows if row["kind"] == kind]
+    column = "p" if all(is_null(row.get("p_across")) for row in rows) else "p_across"
+    cells = {
+        (row["response"], row["by"], row["term"]): "-"
+        if row["kept"] is False
+        else ""
+        if is_null(row[column])
+        else p_value(row[column])
+        for row in rows
+    }
+    remaining = {row["term"] for row in rows if row["kept"] is not False}
+    ordered = sorted(dict.fromkeys(row["term"] for row in rows), key=lambda term: term.count(":"))
+    terms, gone = [term for term in ordered if term in remaining], [term for term in ordered if term not in remaining]
+    notes = ["A dash marks a term that `step` removed."] * ("-" in cells.values())
+    notes += [printable(f"Removed from every model: {', '.join(gone)}.")] * bool(gone)
+    lines = [(printable(r.title), *(cells.get((r.response, r.where, term), "") for term in terms)) for r in shown]
+    header = ["response", *map(printable, terms)]
     return Grid(
-        "summary",
-        title,
-        ["response", *map(printable, header), "notes"],
-        rows,
-        [False, *[True] * len(header), False],
-        notes,
+        "summary", f"{title}: {column} of each {kind} term", header, lines, [False, *[True] * len(terms)], notes
     )

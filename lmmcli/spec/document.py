@@ -133,7 +133,7 @@ def from_python(value: Any, depth: int = 0) -> Any:
         raise SpecError(f"The spec is nested over {limits.NESTING} deep. Simplify it.")
     if isinstance(value, Mapping):
         return Keys({str(from_python(key)): from_python(item, depth + 1) for key, item in value.items()})
-    if isinstance(value, list | tuple | range) or hasattr(value, "shape") and value.shape:
+    if isinstance(value, list | tuple | range) or getattr(value, "shape", None):
         return Items([from_python(item, depth + 1) for item in value])
     if value is None or isinstance(value, bool):
         return Null("null") if value is None else str(value).lower()

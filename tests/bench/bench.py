@@ -24,7 +24,8 @@ ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.sta
 R_LIMIT = 300
 # Forked from this process, a child would start with its memory on record; so a small one reports for it.
 WATCH = (
-    "import os, subprocess as s, sys, time; t = time.perf_counter(); p = s.Popen(sys.argv[1:]); _, c, u = os.wait4(p.pid, 0);"
+    "import os, subprocess as s, sys, time; t = time.perf_counter(); p = s.Popen(sys.argv[1:]);"
+    "_, c, u = os.wait4(p.pid, 0);"
     "print(time.perf_counter() - t, u.ru_maxrss / 1024, file=sys.stderr); sys.exit(c > 0)"
 )
 
@@ -73,7 +74,8 @@ def beside_r(name):
         theirs = None
     peer = time.perf_counter() - start
     same = theirs is None or math.isclose(ours, theirs, rel_tol=0.01)  # R stops early, so this only shows the same job
-    line = f"{seconds:.2f} s, {megabytes:.0f} MB; R {peer:.1f} s; {'>' * (theirs is None)}{peer / seconds:.1f}x (target {workload.target})"
+    line = f"{seconds:.2f} s, {megabytes:.0f} MB; R {peer:.1f} s; "
+    line += f"{'>' * (theirs is None)}{peer / seconds:.1f}x (target {workload.target})"
     return line + ", F VALUES DIFFER" * (not same), same and peer / seconds >= workload.target and megabytes <= (
         workload.megabytes or math.inf
     )
@@ -82,7 +84,8 @@ def beside_r(name):
 def beside_itself(name):
     job, base, most = RATIOS[name]
     (seconds, megabytes, _), (base_seconds, base_megabytes, _) = time_lmmcli(job), time_lmmcli(base)
-    line = f"{seconds:.2f} s, {megabytes:.0f} MB against {base_seconds:.2f} s, {base_megabytes:.0f} MB; {seconds / base_seconds:.2f}x (at most {most})"
+    line = f"{seconds:.2f} s, {megabytes:.0f} MB against {base_seconds:.2f} s, {base_megabytes:.0f} MB; "
+    line += f"{seconds / base_seconds:.2f}x (at most {most})"
     return line, seconds / base_seconds <= most and megabytes <= min(1500, 10 * base_megabytes)
 
 

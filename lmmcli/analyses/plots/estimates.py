@@ -101,11 +101,14 @@ def differences(context: Context) -> Iterator[Plot]:
                     _intervals("intervals", ranks[own].tolist(), [rows[i] for i in own], columns, label, colour)
                 )
         names = [
-            ", ".join(filter(None, [row["at"], row["by"]])) + ": " * bool(row["at"] or row["by"]) + row["contrast"]
+            ", ".join(filter(None, [row["at"], row["by"]]))
+            + ": " * bool(row["at"] or row["by"])
+            + f"{row['level1']} {'/' if ratio else '-'} {row['level2']}"
             for row in rows
         ]
         null = log_base(context.response.node) ** request.margin if ratio else request.margin
         method = "unadjusted" if request.method() == "none" else f"adjusted by {request.method()}"
+        method += f", for tests against the margin {null:.3g}" * bool(request.margin)
         caption = (
             f"With {100 - 100 * alpha:g}% limits and p values, {method}."
             + f" {len(rows)} of {total:,} pairs, evenly spaced by size." * (not named)
