@@ -17,7 +17,7 @@ lint: .venv/lint
 	$(BIN)/lint-imports
 
 # Needs Rscript; see docs/performance.md. Example: make bench WORKLOADS="crossed million"
-bench: .venv/product
+bench: .venv/peers
 	$(BIN)/python tests/bench/bench.py $(WORKLOADS)
 
 clean:
@@ -27,6 +27,10 @@ clean:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "lmmcli needs Python 3.11 or newer. Name one: make PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+.venv/peers: .venv/product
+	$(BIN)/pip install --quiet mixedlm==1.3.0 mixedlm-rs==0.2.0
 	@touch $@
 
 .venv/test .venv/lint: .venv/%: .venv/product

@@ -1,4 +1,4 @@
-"""Time lmmcli beside R and beside itself, whole process against whole process.
+"""Time lmmcli beside R, two Python packages and itself, whole process against whole process.
 
 usage: bench.py [NAME ...]      The names are in workloads.py; `help` times --help. Needs Rscript.
 """
@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from workloads import RATIOS, SIMULATED, WORKLOADS
+from workloads import PYTHON_PEERS, RATIOS, SIMULATED, WORKLOADS
 
 HERE = Path(__file__).resolve().parent
 SCRATCH = Path(tempfile.gettempdir()) / "lmmcli-make-bench"
@@ -76,9 +76,17 @@ def beside_r(name):
     same = theirs is None or math.isclose(ours, theirs, rel_tol=0.01)  # R stops early, so this only shows the same job
     line = f"{seconds:.2f} s, {megabytes:.0f} MB; R {peer:.1f} s; "
     line += f"{'>' * (theirs is None)}{peer / seconds:.1f}x (target {workload.target})"
-    return line + ", F VALUES DIFFER" * (not same), same and peer / seconds >= workload.target and megabytes <= (
-        workload.megabytes or math.inf
-    )
+    met = same and peer / seconds >= workload.target and megabytes <= workload.megabytes
+    return line + ", F VALUES DIFFER" * (not same), met
+
+
+def beside_python(name):
+    workload = PYTHON_PEERS[name]
+    seconds, megabytes, output = time_lmmcli(workload)
+    peer, peer_megabytes, theirs = measure([sys.executable, HERE / "peer.py", name, data_file(workload.data)])
+    excess = float(theirs) - json.loads(output)["results"][0]["tables"]["fit"][0]["minus2loglik"]
+    line = f"{seconds:.2f} s, {megabytes:.0f} MB; theirs {peer:.2f} s, {peer_megabytes:.0f} MB; {peer / seconds:.1f}x"
+    return f"{line}; their -2l is higher by {excess:.1e}", seconds < peer and excess > -1e-3
 
 
 def beside_itself(name):
@@ -96,7 +104,8 @@ def start_up(name):
 
 def main(names):
     SCRATCH.mkdir(exist_ok=True)
-    jobs, missed = dict.fromkeys(WORKLOADS, beside_r) | dict.fromkeys(RATIOS, beside_itself) | {"help": start_up}, []
+    jobs = dict.fromkeys(WORKLOADS, beside_r) | dict.fromkeys(PYTHON_PEERS, beside_python)
+    jobs, missed = jobs | dict.fromkeys(RATIOS, beside_itself) | {"help": start_up}, []
     for name in names or jobs:
         line, met = jobs[name](name)
         print(f"{name}: {line}", flush=True)

@@ -1,4 +1,4 @@
-"""The benchmark jobs: each one's spec, its data, and the same job in R."""
+"""The benchmark jobs: each one's spec, data and target."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ class Workload(NamedTuple):
     data: str
     spec: dict
     target: float | None = None  # times faster than R; the R side is the function of this name in peer.R
-    megabytes: int | None = None
+    megabytes: float = np.inf
 
 
 def spec(formula, analyses=None, **keys):
@@ -63,6 +63,8 @@ WORKLOADS = {
     "wide": Workload("wide", spec("y ~ x + variety + (1 | block)"), 1),
     "nested": Workload("nested", NESTED, 1),
 }
+
+PYTHON_PEERS = {"mixedlm": WORKLOADS["crossed"], "mixedlm-rs": WORKLOADS["million"]}
 
 # name: (a job, the job that it is measured against, the largest ratio allowed)
 RATIOS = {
