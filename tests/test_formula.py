@@ -54,6 +54,7 @@ def test_a_response_is_the_left_side_as_written_with_its_dot_filled_in():
         ("y ~ __import__('os')", "must name a column"),
         ("y ~ a * (1 | g)", "only be added"),
         ("y ~ .", "Name the columns"),
+        ("y ~ x + offset(2)", "must name a column"),
         ("y ~ log(x, 2)", "takes one argument"),
         ("y ~ 2x", "backticks"),
         ("y ~ 0", "no fixed effect"),

@@ -171,17 +171,16 @@ class _Expansion:
             return self._random(node, True, sign)
         if node.kind == "call" and node.value == "offset" and len(node.children) == 1:
             self._require_top(node, sign, "An offset")
-            check_functions(node.children[0])
-            self.offsets.append(Variable(node))
+            self.offsets.append(self._variable(node, ("offset",)))
             return []
         return [frozenset([self._variable(node)])]
 
-    def _variable(self, node: Node) -> Variable:
+    def _variable(self, node: Node, outermost: tuple[str, ...] = ("factor", "poly")) -> Variable:
         if any(part.kind == "dot" for part in node.walk()):
             raise node.error("A dot stands for the response, on the left side only. Name the columns here.")
         if node.kind not in ("name", "call") or not column_names(node):
             raise node.error("A term must name a column. Put arithmetic inside I(), and odd names in backticks.")
-        check_functions(node, outermost=("factor", "poly"))
+        check_functions(node, outermost)
         variable = Variable(node)
         self.order.setdefault(variable, len(self.order))
         return variable
