@@ -5,6 +5,8 @@ from scipy.linalg import lapack
 
 from lmmcli.arrays import Array
 
+_FLAT = 1e-10
+
 
 def cholesky(A: Array) -> Array:
     """Lower triangular L with L L' = A. Raises LinAlgError unless A is positive definite."""
@@ -55,13 +57,24 @@ def singular_values(A: Array) -> tuple[Array, Array, Array]:
     return left, values, right
 
 
-def positive_inverse(A: Array) -> Array:
-    """The inverse of a symmetric matrix on its positive eigenvalues, which are judged at a unit diagonal."""
+def _scaled_eigen(A: Array) -> tuple[Array, Array]:
+    """The eigenvalues of a symmetric matrix at a unit diagonal, and the eigenvectors in its own units."""
     diagonal = A.diagonal()
     scale = (diagonal > 0) / np.sqrt(np.where(diagonal > 0, diagonal, 1))
     values, vectors = eigen(A * scale * scale[:, None])
-    vectors = vectors[:, values > 1e-10] * scale[:, None]
-    return vectors / values[values > 1e-10] @ vectors.T
+    return values, vectors * scale[:, None]
+
+
+def positive_inverse(A: Array) -> Array:
+    """The inverse of a symmetric matrix on its positive eigenvalues."""
+    values, vectors = _scaled_eigen(A)
+    kept = values > _FLAT
+    return vectors[:, kept] / values[kept] @ vectors[:, kept].T
+
+
+def count_flat(A: Array) -> int:
+    """How many directions `positive_inverse` would leave out, of this matrix or of one that is nearly it."""
+    return int(np.count_nonzero(_scaled_eigen(A)[0] < 2 * _FLAT))
 
 
 def null_space(A: Array, tolerance: float = 1e-9) -> Array:

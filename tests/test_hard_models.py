@@ -164,3 +164,21 @@ def test_models_past_the_limits_are_refused(formula, residual, words):
     data = pd.DataFrame({"y": np.sin(row), "a": row // 2, "b": row % 11_000, "half": row % 2})
     with pytest.raises(lmmcli.LmmError, match=words):
         run(data, formula, residual=residual)
+
+
+@pytest.mark.parametrize("structure", ["cs", "toeplitz", "unstructured"])
+@pytest.mark.parametrize("ratio", [1e4, 1e6, 1e8])
+def test_nearly_equal_rows_give_the_right_df_or_a_reason(structure, ratio):
+    """In complete data, a between-subject effect has subjects - 2 df."""
+    data = trial(1, 40, missing=0).assign(y=lambda d: d.y + ratio**0.5 * np.cos(d.id**2))
+    results = run(data, "y ~ arm * factor(time)", residual={"structure": structure, **REPEATED})
+    if ratio == 1e4:
+        assert_allclose(results.table("anova").den_df[0], 38, rtol=1e-3)
+    else:
+        assert "(1 | subject)" in results.table("status").message[0]
+
+
+def test_an_optimum_at_a_singular_r_fails_and_so_reaches_the_fallback():
+    """Beside a crossed term V stays regular, so the search can end there as if it had converged."""
+    residual = {"structure": "unstructured", "heterogeneous": False, "fallback": "cs", **REPEATED}
+    assert run(trial(955, 6, 3, 0.15), "y ~ x + (1 | rater)", residual=residual).table("fit").residual[0] == "cs"

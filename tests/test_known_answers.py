@@ -199,3 +199,11 @@ def test_matrices_of_a_balanced_design_have_their_closed_forms():
     assert_allclose(matrix("correlation")[1, 2], 0.5)
     assert matrix("l", "lsmeans: Type").tolist() == [[1, 0, 0, 0], [1, 1, 0, 0], [1, 0, 1, 0], [1, 0, 0, 1]]
     assert_allclose(matrix("l", "anova: type 3 Type"), [[0, 1, -1 / 3, -1 / 3], [0, 0, 1, -0.5], [0, 0, 0, 1]])
+
+
+def test_scale_and_poly_are_taken_before_incomplete_rows_go_as_in_r():
+    data = trial(1).assign(y=lambda d: d.y.mask(d.x > 1.5), x=lambda d: d.x.mask(d.index < 2))
+    z, used = (data.x - data.x.mean()) / data.x.std(), data.dropna().index
+    slope, intercept = np.polyfit(z[used], data.y[used], 1)
+    assert_allclose(run(data, "y ~ scale(x)").table("coefficients").estimate, [intercept, slope])
+    assert_allclose(run(data, "y ~ poly(x, 1)").table("coefficients").estimate[1], slope * (z.count() - 1) ** 0.5)

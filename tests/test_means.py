@@ -237,3 +237,47 @@ def test_contrasts_are_the_paired_t_test_and_the_anova():
 def test_bad_requests_list_what_is_valid(analyses, words):
     with pytest.raises(lmmcli.LmmError, match=words):
         run("ergostool", STOOLS, analyses)
+
+
+@pytest.mark.parametrize("weights", ["equal", "proportional"])
+def test_a_covariate_and_a_condition_follow_the_factor_of_the_same_column(weights):
+    """Against least-squares predictions on the grid of arms and times."""
+    data = trial(3, 30)
+
+    def columns(d):
+        visits = [d.time == time for time in sorted(set(data.time))]
+        return np.array([*visits, d.arm == "B", (d.arm == "B") * d.time, d.x * (d.time > 1), d.x], float).T
+
+    grid = pd.DataFrame(product("AB", sorted(set(data.time))), columns=["arm", "time"]).assign(x=data.x.mean())
+    predicted = (columns(grid) @ np.linalg.lstsq(columns(data), data.y, rcond=None)[0]).reshape(2, -1)
+    counts = data.time.value_counts().sort_index() if weights == "proportional" else None
+    formula = "y ~ factor(time) + arm + x + arm:time + x:I(time > 1)"
+    table = run(data, formula, {"lsmeans": {"terms": "arm", "weights": weights}}).table("lsmeans")
+    assert_allclose(table.estimate, np.average(predicted, axis=1, weights=counts))
+    table = run(data, formula, {"lsmeans": {"terms": "arm", "by": "factor(time)"}}).table("lsmeans")
+    assert_allclose(table.estimate, predicted.T.ravel())
+    with pytest.raises(lmmcli.LmmError, match="Use `by`"):
+        run(data, formula, {"lsmeans": {"at": {"time": 1}}})
+
+
+def test_a_condition_follows_its_covariate():
+    data, request = read("sleepstudy"), {"lsmeans": {"terms": "1", "at": {"Days": [0, 9]}}}
+    table = run(data, "Reaction ~ Days + I(Days > 4)", request).table("lsmeans")
+    beta = np.linalg.lstsq(np.array([data.Days**0, data.Days, data.Days > 4], float).T, data.Reaction, rcond=None)[0]
+    assert_allclose(table.estimate, [[1, 0, 0], [1, 9, 1]] @ beta)
+
+
+def test_a_contrast_is_empty_where_its_reference_level_has_no_rows():
+    data = trial(1, 30).query("not (arm == 'A' and f == 'p')")
+    request = {"contrasts": [{"name": name, "coefficients": {name: 1}} for name in ("f[r]", "x")]}
+    given = run(data, "y ~ f + x", request, by="arm", factors={"f": {"reference": "p"}})
+    assert given.table("contrasts").estimate.isna().tolist() == [True, False, False, False]
+    assert "reference_changed" in codes(given) and codes(run(data, "y ~ f + x", request, by="arm")) == [
+        "reference_changed"
+    ]
+
+
+def test_a_name_with_a_colon_in_an_interaction():
+    data = trial(1, 30).rename(columns={"f": "a:b"})
+    table = run(data, "y ~ `a:b` * arm", {"lsmeans": {"terms": ["a:b:arm"]}}).table("lsmeans")
+    assert_allclose(table.estimate, data.groupby(["a:b", "arm"]).y.mean())

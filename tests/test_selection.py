@@ -229,3 +229,19 @@ def test_simulated_rates_are_those_of_the_noncentral_f(effect):
 def test_bad_requests(analyses, keys, words):
     with pytest.raises(lmmcli.LmmError, match=words):
         run("ergostool", STOOLS, analyses, **keys)
+
+
+@pytest.mark.parametrize("criterion", ["p", "bic"])
+def test_step_keeps_the_intercept_that_a_removed_factor_held(criterion):
+    data = trial(1, 30).assign(y=lambda d: 5 + d.x + np.cos(np.arange(len(d)) ** 2))
+    table = run(data, "y ~ 0 + f + x", {"step": {"criterion": criterion}}).table("coefficients")
+    assert list(table.term) == ["(Intercept)", "x"]
+    assert_allclose(table.estimate, np.polyfit(data.x, data.y, 1)[::-1])
+
+
+def test_a_contrast_is_dropped_when_step_changes_what_its_coefficient_means():
+    data = trial(1, 30).assign(y=lambda d: d.x * (1 + (d.arm == "B")) + np.cos(np.arange(len(d)) ** 2))
+    request = {"step": True, "contrasts": {"name": "c", "coefficients": {"x:arm[B]": 1}}}
+    results = run(data, "y ~ x:f + x:arm", request)
+    assert "x:arm[A]" in list(results.table("coefficients").term)
+    assert codes(results) == ["term_dropped"] and results.table("contrasts").empty

@@ -72,15 +72,20 @@ def _hypothesis(outline: Outline, request: ContrastOptions) -> _Hypothesis:
 
 def _on_coefficients(outline: Outline, request: ContrastOptions, rhs: Array) -> _Hypothesis:
     design, original = outline.design, outline.designs.fixed(outline.original.formula.fixed)
-    weights, estimable = np.zeros((len(rhs), design.p)), True
+    weights, estimable, lost = np.zeros((len(rhs), design.p)), True, design.lost_references()
     for row, given in zip(weights, request.coefficients):
         for written, weight in given.items():
             name = written.replace("`", "")
             if name not in original.coding.names:
                 cure = suggestion(name, original.names, "coefficients")
                 raise SpecError(f"There is no coefficient '{name}'. {cure}", "coefficients")
-            if name not in design.coding.names:
-                raise Dropped(f"the term of {name}")
+            block = original.coding.block_of(name)
+            if name not in design.coding.names or design.coding.block_of(name).omitted != block.omitted:
+                raise Dropped(f"the term of {name}, or one that its meaning depends on")
+            for variable, notice in lost.items():
+                if any({variable, *block.term} == set(term) for term in design.effects.terms):
+                    outline.warn(*notice)
+                    estimable &= not (weight and design.coding.shapes[variable].reference)
             if name in design.names:
                 row[design.names.index(name)] = weight
             estimable &= name in design.names or not weight

@@ -9,7 +9,6 @@ from lmmcli.arrays import Array
 from lmmcli.design.random import RandomEffect, group_labels, grouping
 from lmmcli.engine import stacks
 from lmmcli.engine.rows import Projector
-from lmmcli.engine.simulate import correlated_rows
 from lmmcli.engine.subjects import mahalanobis
 from lmmcli.formula.terms import Term, Variable, term_label
 from lmmcli.lazy import cached_property
@@ -70,7 +69,7 @@ class Measures:
 
     @cached_property
     def rows(self) -> Rows:
-        indices, result = correlated_rows(self.model), np.empty((len(Rows._fields), self.model.n))
+        indices, result = self.model.correlated_rows(), np.empty((len(Rows._fields), self.model.n))
         for index, P in zip(indices, self.projector.blocks(indices)):
             R, a = self.model.R_blocks(self.fit.theta, index), self.projector.a[index][None]
             upper = np.sqrt(R) if len(R) == 1 else np.linalg.cholesky(R.transpose(2, 0, 1)).transpose(2, 1, 0)

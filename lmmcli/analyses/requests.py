@@ -1,6 +1,6 @@
 """Resolve the terms, factors and covariate values that an analysis's options name."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import product
 from typing import NamedTuple
@@ -51,13 +51,23 @@ def _plain(text: str) -> str:
     return "".join(text.replace("`", "").split())
 
 
+def _parts(text: str, known: Collection[str]) -> list[str]:
+    """Split at the colons, except those inside a known name."""
+    pieces, parts = text.split(":"), []
+    while pieces:
+        count = next((n for n in range(len(pieces), 1, -1) if _plain(":".join(pieces[:n])) in known), 1)
+        parts.append(":".join(pieces[:count]))
+        del pieces[:count]
+    return parts
+
+
 def find_variables(coding: Coding, text: str) -> Term:
     """The variables of `a:b`, in the order written. `x` also finds factor(x)."""
     known = {_plain(v.names[0]): v for v in coding.shapes if v.node.value == "factor"}
     known |= {_plain(variable.label): variable for variable in coding.shapes}
     known = {name.casefold(): variable for name, variable in known.items()} | known
     found = []
-    for name in [text] if _plain(text) in known else text.split(":"):
+    for name in _parts(text, known):
         variable = known.get(_plain(name)) or known.get(_plain(name).casefold())
         if variable is None:
             choices = dict.fromkeys([*(v.label for v in coding.shapes), *map(term_label, coding.effects.terms)])
@@ -161,14 +171,17 @@ def slices(outline: Outline, term: Term, by: Sequence[Variable], at: At, weighti
     if both := set(term) & set(by):
         raise SpecError(f"{listing(v.label for v in both)} is both in the term and under `by`. Keep it in one.", "by")
     result, size = [], int(np.prod([outline.frame.factor(variable).size for variable in term]))
-    points = find_points(outline, at)
+    points, coding = find_points(outline, at), outline.design.coding
+    for variable in coding.shapes:
+        if variable.node[:2] == ("call", "factor") and variable.names[0] in points[0]:
+            raise SpecError(f"'{variable.names[0]}' follows the levels of {variable.label}. Use `by`, not `at`.", "at")
     for point in points:
         cells, counts, L, defects = means(outline.design, [*by, *term], point, weighting)
         if len(cells) * len(points) > limits.TABLE_ROWS:
             raise SpecError(
                 f"This asks for {len(cells) * len(points):,} means, too many to list. Use fewer values under `at`."
             )
-        offset = sum(float(outline.frame.at(variable, point)[0]) for variable in outline.candidate.formula.offsets)
+        offset = sum(outline.frame.at(variable, point).item() for variable in outline.candidate.formula.offsets)
         for start in range(0, len(cells), size):
             own = slice(start, start + size)
             part = Means([cell[len(by) :] for cell in cells[own]], counts[own], L[own], defects[own])

@@ -129,7 +129,7 @@ def _random_choices(context: Context, current: Fitted, kept: set[_Key]) -> list[
 def _fixed_choices(context: Context, current: Fitted, by_ml: Fitted | None, kept: set[Term]) -> list[_Choice]:
     choices, fixed, rows = [], current.candidate.formula.fixed, hypotheses(current.design, 3)
     for term in fixed.outermost():
-        candidate, criteria = current.candidate.with_fixed(fixed.without(term)), (np.nan, np.nan)
+        candidate, criteria = current.candidate.with_fixed(current.design.coding.without(term)), (np.nan, np.nan)
         if by_ml:
             found = context.refit(candidate, near=by_ml).criteria()
             criteria = found["aic"], found["bic"]

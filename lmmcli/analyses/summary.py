@@ -8,6 +8,7 @@ from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.parameters import labels, rescaled, splits_variance_arbitrarily
 from lmmcli.arrays import Array
 from lmmcli.dataset.levels import Factor, similar_levels
+from lmmcli.design.coding import reference_level
 from lmmcli.errors import Notice, listing
 from lmmcli.formula.expressions import column_names
 from lmmcli.formula.terms import Variable
@@ -105,13 +106,8 @@ def variables(outline: Outline, observed: Array | None) -> Table:
     for variable, role in _roles(outline, frame.weights_name):
         value = frame.value(variable)
         if isinstance(value, Factor):
-            reference = None
-            if not role:
-                reference = (
-                    value.reference
-                    if value.reference in value.levels
-                    else value.levels[0 if coding.scheme == "treatment" else -1]
-                )
+            given = value.reference if value.reference in value.levels else None
+            reference = None if role else reference_level(value.levels, given, coding.scheme)
             rows.setdefault(variable.label, (variable.label, role or "factor", value.size, reference, None))
         else:
             for name in variable.names:

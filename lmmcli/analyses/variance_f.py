@@ -11,7 +11,6 @@ from lmmcli.design.random import RandomEffect, random_columns
 from lmmcli.design.residual import plain_residual
 from lmmcli.engine.least_squares import least_squares
 from lmmcli.engine.model import Model, Rows
-from lmmcli.engine.simulate import correlated_rows
 from lmmcli.errors import DataError
 from lmmcli.options import Options
 from lmmcli.tables import Tables, from_rows
@@ -58,7 +57,7 @@ def _whitened(context: Context, columns: list[RandomEffect]) -> tuple[Model, Arr
     )
     roots = [
         (index.T, np.linalg.cholesky(model.R_blocks(fit.theta, index).transpose(2, 0, 1)))
-        for index in correlated_rows(model)
+        for index in model.correlated_rows()
     ]
 
     def whiten(values: Array) -> Array:

@@ -73,7 +73,7 @@ def validate_all(study: Study) -> DataError | None:
                 f"No row has values for all of: {', '.join(study.needed)}. Check those columns and `data.missing`."
             )
         with blas_threads(1), np.errstate(all="ignore"):
-            validate(study, study.designs(rows), study.responses[0])
+            validate(study, study.designs(rows, np.arange(len(study.complete))), study.responses[0])
     except DataError as error:
         return error
     return None

@@ -180,10 +180,12 @@ class Study:
             for rows in members
         ]
 
-    def designs(self, rows: Array) -> Designs:
+    def designs(self, rows: Array, pool: Array) -> Designs:
         """The same object for the same rows, while it is among the most recently used."""
         key = rows.tobytes()
-        designs = self._designs.pop(key, None) or Designs(Frame(self.variables, rows, self.spec.weights), self.spec)
+        designs = self._designs.pop(key, None) or Designs(
+            Frame(self.variables, rows, pool, self.spec.weights), self.spec
+        )
         self._designs[key] = designs
         if len(self._designs) > min(self._remembered, 1 + 500_000 // len(rows)):
             del self._designs[next(iter(self._designs))]
@@ -212,7 +214,7 @@ class Study:
             notices.append(
                 Notice("rows_dropped", f"Dropped {n_dropped:,} of {plural(len(group.rows), 'row')}: {reasons}.")
             )
-        designs = self.designs(rows)
+        designs = self.designs(rows, group.rows)
         observed = columns[0].numbers(rows) if response.node.kind == "name" else designs.frame.evaluate(response.node)
         if observed.min() == observed.max():
             raise FitError(

@@ -1,7 +1,7 @@
 """Turn terms into named columns: which factors get contrasts, and what those are."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from itertools import product
 from typing import Literal, NamedTuple
@@ -23,7 +23,7 @@ class Shape(NamedTuple):
 
     size: int  # levels of a factor, or columns of a covariate
     levels: tuple[str, ...] | None
-    reference: str | None = None
+    reference: str | None = None  # as the spec gives it
 
 
 class Block(NamedTuple):
@@ -32,6 +32,10 @@ class Block(NamedTuple):
     term: Term
     columns: slice
     omitted: tuple[int | None, ...]  # for each variable, the level that has no column
+
+
+def reference_level(levels: Sequence[str], given: str | None, scheme: Scheme) -> str:
+    return given or levels[0 if scheme == "treatment" else -1]
 
 
 class Coding:
@@ -63,10 +67,21 @@ class Coding:
         spanning = (b for b in self.blocks if b.term != term and (b.term == rest or self.contains(b.term, rest)))
         return next(spanning, None)
 
-    def _omitted(self, variable: Variable) -> int:
-        _, levels, reference = self.shapes[variable]
+    def block_of(self, name: str) -> Block:
+        return next(block for block in self.blocks if name in self.names[block.columns])
+
+    def without(self, term: Term) -> Effects:
+        """The effects less what the term's test is about. In `0 + f`, f also holds the intercept, which stays."""
+        block, rest = next(block for block in self.blocks if block.term == term), self.effects.without(term)
+        return rest._replace(intercept=True) if not self.covariates(term) and set(block.omitted) == {None} else rest
+
+    def reference(self, variable: Variable) -> str:
+        _, levels, given = self.shapes[variable]
         assert levels
-        return levels.index(reference) if reference in levels else 0 if self.scheme == "treatment" else len(levels) - 1
+        return reference_level(levels, given if given in levels else None, self.scheme)
+
+    def _omitted(self, variable: Variable) -> int:
+        return (self.shapes[variable].levels or ()).index(self.reference(variable))
 
     def contrast(self, variable: Variable, omitted: int | None, codes: Array) -> Array:
         """The variable's columns at these levels, (columns, len(codes))."""
@@ -91,14 +106,18 @@ class Coding:
     def columns(self, values: Mapping[Variable, Factor | Array], rows: Array | slice, n: int) -> Array:
         """The model matrix on n rows, (width, n)."""
         result = np.empty((self.width, n))
-        for term, where, omitted in self.blocks:
-            block = None
-            for variable, skip in zip(term, omitted):
-                value = values[variable]
-                part = self.contrast(variable, skip, value.codes[rows]) if isinstance(value, Factor) else value[:, rows]
-                block = part if block is None else (part[:, None] * block).reshape(-1, n)
-            result[where] = 1.0 if block is None else block
+        for block in self.blocks:
+            result[block.columns] = self.block_columns(block, values, rows)
         return result
+
+    def block_columns(self, block: Block, values: Mapping[Variable, Factor | Array], rows: Array | slice) -> Array:
+        """One term's part of the model matrix; (1, 1) for the intercept."""
+        found = None
+        for variable, skip in zip(block.term, block.omitted):
+            value = values[variable]
+            part = self.contrast(variable, skip, value.codes[rows]) if isinstance(value, Factor) else value[:, rows]
+            found = part if found is None else (part[:, None] * found).reshape(-1, part.shape[1])
+        return np.ones((1, 1)) if found is None else found
 
     def require_narrow(self, limit: int, what: str) -> None:
         if self.width > limit:

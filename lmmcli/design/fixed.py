@@ -13,9 +13,10 @@ from lmmcli import limits
 from lmmcli.arrays import Array, pieces
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.cells import cell_columns, empty_cells, recoded
-from lmmcli.design.coding import Scheme, coding_of
+from lmmcli.design.coding import Scheme, coding_of, reference_level
 from lmmcli.design.frame import Frame
 from lmmcli.errors import DataError, Notice, listing, plural
+from lmmcli.formula.expressions import is_condition
 from lmmcli.formula.terms import Effects, Variable
 from lmmcli.lazy import cached_property
 from lmmcli.linalg import independent_columns, r_factor, triangular_inverse
@@ -38,7 +39,7 @@ class FixedDesign:
             self.standard = coding_of(frame, Effects(spans_one, effects.terms), "treatment")
         self.values = {variable: frame.value(variable) for variable in self.standard.shapes}
         for variable, centre in (origin or {}).items():
-            self.values[variable] = self.values[variable] - centre[:, None]
+            self.values[variable] = self.values[variable] - centre
         width = self.standard.width
         self._stored: Array | None = None
         R, whole = np.empty((0, width)), np.empty((width, self.n)) if self.n * width <= _STORED else None
@@ -135,11 +136,29 @@ class FixedDesign:
         """log|X'X| / 2 in the spec's coding, which the REML likelihood depends on."""
         return self._coefficients[2]
 
+    def lost_references(self) -> dict[Variable, Notice]:
+        """The factors whose reference level, given or by default, is not among these rows."""
+        coding, lost = self.coding, {}
+        for variable, shape in coding.shapes.items():
+            if shape.levels and not is_condition(variable.node):
+                levels = self.frame.variables.factor(variable.names[0]).levels
+                meant, used = reference_level(levels, shape.reference, coding.scheme), coding.reference(variable)
+                if meant != used:
+                    message = (
+                        f"No row of this result has '{meant}', the reference level of {variable.label}, so its "
+                        f"coefficients take '{used}' as the reference. Means and differences do not depend on that."
+                    )
+                    lost[variable] = Notice("reference_changed", message)
+        return lost
+
     def notices(self) -> list[Notice]:
+        notices = [
+            notice for variable, notice in self.lost_references().items() if self.coding.shapes[variable].reference
+        ]
         if self.p == self.coding.width == self.standard.width:
-            return []
+            return notices
         factors = {v: value for v, value in self.values.items() if isinstance(value, Factor)}
-        notices = empty_cells(self.standard, factors)
+        notices += empty_cells(self.standard, factors)
         kept = set(self.names)
         if dropped := [name for name in self.coding.names if name not in kept]:
             centre = " If a covariate is far from zero, centre it with scale()." if self._spread().min() < 1e-5 else ""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, representatives
 from lmmcli.dataset.levels import Factor
 from lmmcli.dataset.options import FactorOptions
 from lmmcli.dataset.table import Dataset
@@ -30,6 +30,9 @@ class Variables:
             self._is_factor[name] = self.data.position(name) in self.declared or self.data.holds_text(name)
         return self._is_factor[name]
 
+    def options(self, name: str) -> FactorOptions:
+        return self.declared.get(self.data.position(name)) or FactorOptions()
+
     def factor(self, name: str) -> Factor:
         """The column as a factor, whatever it is elsewhere, on all rows."""
         if name not in self._factors:
@@ -41,10 +44,10 @@ class Variables:
 
 
 class Frame:
-    """The variables on the rows of one analysis."""
+    """The variables on the rows of one analysis. `pool` is those rows before the incomplete ones were dropped."""
 
-    def __init__(self, variables: Variables, rows: Array, weights: str | None = None) -> None:
-        self.variables, self.rows, self.n = variables, rows, len(rows)
+    def __init__(self, variables: Variables, rows: Array, pool: Array, weights: str | None = None) -> None:
+        self.variables, self.rows, self.pool, self.n = variables, rows, pool, len(rows)
         self._pick = slice(None) if self.n == len(variables.data) else rows
         self.weights_name, self.weights = weights, self.numbers(weights) if weights else None
         if self.weights is not None and (self.weights < 0).any():
@@ -102,6 +105,10 @@ class Frame:
 
     def evaluate(self, node: Node) -> Array:
         """An expression on these rows. A value that is not finite is an error that names its line."""
+        if len(self.pool) > self.n and any(
+            part.kind == "call" and part.value in ("scale", "poly") for part in node.walk()
+        ):
+            Evaluator(Frame(self.variables, self.pool, self.pool), self._memory)(node)  # as R, centre on all rows
         values = Evaluator(self, self._memory)(node)
         values = np.broadcast_to(values, (*values.shape[:-1], self.n))
         bad = ~(np.abs(np.atleast_2d(values)) < 1e100).all(axis=0)
@@ -117,12 +124,26 @@ class Frame:
             )
         return values
 
-    def at(self, variable: Variable, given: Mapping[str, float]) -> Array:
-        """A covariate's (columns,) values where its columns are as given, or else at their means."""
-        point = _Point({name: given[name] if name in given else self._mean(variable, name) for name in variable.names})
-        values = np.ravel(Evaluator(point, self._memory)(variable.node))
+    def at(
+        self, variable: Variable, given: Mapping[str, float], levels: Mapping[Variable, Array] | None = None
+    ) -> Array:
+        """An expression's (columns, points) values.
+
+        Its columns follow the factors in `levels`, with a code for each point; else they are given, or at their means.
+        """
+        position, rows = self.variables.data.position, {}
+        for factor, codes in (levels or {}).items():
+            rows[position(factor.names[0])] = representatives(self.factor(factor).codes, self.factor(factor).size)[
+                codes
+            ]
+        fixed = {
+            name: given[name] if name in given else self._mean(variable, name)
+            for name in variable.names
+            if position(name) not in rows
+        }
+        values = np.atleast_2d(Evaluator(_Points(self, fixed, rows), self._memory)(variable.node))
         if not np.isfinite(values).all():
-            where = ", ".join(f"{name} = {value:g}" for name, value in point.values.items())
+            where = ", ".join(f"{name} = {value:g}" for name, value in fixed.items())
             raise SpecError(f"{variable.label} is infinite or undefined at {where}. Choose another value under `at`.")
         return values
 
@@ -132,15 +153,20 @@ class Frame:
         return float(self.numbers(name).mean())
 
 
-class _Point:
-    def __init__(self, values: dict[str, float]) -> None:
-        self.values = values
+class _Points:
+    """Columns that have one `fixed` value, or the values in some of the frame's `rows`, by the column's position."""
+
+    def __init__(self, frame: Frame, fixed: dict[str, float], rows: dict[int, Array]) -> None:
+        self.frame, self.fixed, self.rows = frame, fixed, rows
+
+    def _rows(self, name: str) -> Array:
+        return self.rows[self.frame.variables.data.position(name)]
 
     def numbers(self, name: str) -> Array:
-        return np.array([self.values[name]])
+        return np.array([self.fixed[name]]) if name in self.fixed else self.frame.numbers(name)[self._rows(name)]
 
     def texts(self, name: str) -> Array:
-        return np.array([f"{self.values[name]:g}"])
+        return np.array([f"{self.fixed[name]:g}"]) if name in self.fixed else self.frame.texts(name)[self._rows(name)]
 
     def holds_text(self, name: str) -> bool:
-        return False
+        return name not in self.fixed and self.frame.holds_text(name)

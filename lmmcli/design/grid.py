@@ -9,10 +9,14 @@ import numpy as np
 
 from lmmcli import limits
 from lmmcli.arrays import Array
+from lmmcli.dataset.levels import Factor
 from lmmcli.design.cells import cell_counts
+from lmmcli.design.coding import Coding
 from lmmcli.design.fixed import FixedDesign
+from lmmcli.design.frame import Frame
 from lmmcli.errors import SpecError
-from lmmcli.formula.terms import Variable, term_label
+from lmmcli.formula.expressions import is_condition
+from lmmcli.formula.terms import Term, Variable, term_label
 
 Weighting = Literal["equal", "proportional"]
 
@@ -35,24 +39,63 @@ def means(design: FixedDesign, factors: Sequence[Variable], at: Mapping[str, flo
     if n_cells > limits.TABLE_ROWS or n_cells * coding.width > 100 * limits.TABLE_ROWS:
         raise SpecError(f"{term_label(tuple(factors))} has {n_cells:,} cells, too many to list. Use fewer factors.")
     codes = dict(zip(factors, np.indices([factor.size for factor in chosen]).reshape(len(chosen), n_cells)))
-    L = np.empty((n_cells, coding.width))
-    for term, columns, omitted in coding.blocks:
-        averaged = {v: level for v, level in zip(term, omitted) if coding.is_factor(v) and v not in codes}
-        weights = np.ones([coding.shapes[variable].size for variable in averaged])
+    L, drivers = np.empty((n_cells, coding.width)), _drivers(coding, frame, factors)
+    for block in coding.blocks:
+        axes = sorted(dict.fromkeys(d for variable in block.term for d in drivers[variable]), key=codes.__contains__)
+        averaged = [frame.factor(variable) for variable in axes if variable not in codes]
+        weights = np.ones([factor.size for factor in averaged])
         if weighting == "proportional":
-            weights = cell_counts([frame.factor(variable) for variable in averaged], frame.n)
-        block = weights / weights.sum()
-        for variable, level in averaged.items():  # each contraction moves its axis to the end
-            block = np.tensordot(block, coding.contrast(variable, level, np.arange(len(block))), axes=(0, 1))
-        block = np.expand_dims(block, [0, *(axis for axis, v in enumerate(term, start=1) if v not in averaged)])
-        for axis, (variable, level) in enumerate(zip(term, omitted), start=1):
-            if variable not in averaged:
-                part = (
-                    coding.contrast(variable, level, codes[variable]).T
-                    if variable in codes
-                    else frame.at(variable, at)[None]
-                )
-                block = block * np.expand_dims(part, [other for other in range(1, len(term) + 1) if other != axis])
-        L[:, columns] = block.reshape(len(block), -1, order="F")
+            weights = cell_counts(averaged, frame.n)
+        columns = coding.block_columns(block, _on_grid(frame, block.term, axes, drivers, at), slice(None))
+        columns = weights.ravel() / weights.sum() @ columns.reshape(len(columns), weights.size, -1)
+        cell = np.zeros(n_cells, np.intp)
+        for variable in axes[len(averaged) :]:
+            cell = cell * frame.factor(variable).size + codes[variable]
+        L[:, block.columns] = columns.T[cell]
     cells = list(product(*(factor.levels for factor in chosen)))
     return Means(cells, cell_counts(chosen, frame.n).ravel(), *design.functions(L))
+
+
+def _drivers(coding: Coding, frame: Frame, chosen: Sequence[Variable]) -> dict[Variable, list[Variable]]:
+    """For each variable, the factors that its value varies with.
+
+    A factor varies with itself. Beside factor(x), though, x and I(x > 0) follow its levels, and beside a covariate x,
+    I(x > 0) follows that, so that no mean averages over combinations which cannot occur.
+    """
+    position = frame.variables.data.position
+    conditions = [variable for variable in coding.shapes if is_condition(variable.node)]
+    factors = {
+        position(v.names[0]): v
+        for v in coding.shapes
+        if coding.is_factor(v) and v not in conditions and not frame.variables.options(v.names[0]).recode
+    }
+    settled = {*factors, *(position(name) for v in coding.shapes if not coding.is_factor(v) for name in v.names)}
+    result = {}
+    for variable in coding.shapes:
+        own = [position(name) for name in variable.names]
+        follows = variable in conditions and variable not in chosen and settled.issuperset(own)
+        result[variable] = (
+            [factors[j] for j in own if j in factors] if follows or not coding.is_factor(variable) else [variable]
+        )
+    return result
+
+
+def _on_grid(
+    frame: Frame,
+    term: Term,
+    axes: list[Variable],
+    drivers: Mapping[Variable, list[Variable]],
+    at: Mapping[str, float],
+) -> dict[Variable, Factor | Array]:
+    """The term's variables in each combination of the levels of `axes`, the first of which varies slowest."""
+    sizes = [frame.factor(variable).size for variable in axes]
+    grid, values = dict(zip(axes, np.indices(sizes).reshape(len(axes), math.prod(sizes)))), {}
+    for variable in term:
+        value = frame.value(variable)
+        if drivers[variable] == [variable]:
+            found = grid[variable][None]
+        else:
+            found = frame.at(variable, at, {driver: grid[driver] for driver in drivers[variable]})
+            found = np.broadcast_to(found, (len(found), math.prod(sizes)))
+        values[variable] = value._replace(codes=found[0].astype(np.intp)) if isinstance(value, Factor) else found
+    return values

@@ -30,8 +30,7 @@ def read_times(frame: Frame, name: str, kind: type[Structure]) -> Times:
         )
     factor = variables.factor(name)
     labels, positions = list(factor.levels), np.arange(factor.size)
-    declared = variables.declared.get(variables.data.position(name))
-    if kind.numeric_time or (kind.needs_order and not (declared and declared.levels)):
+    if kind.numeric_time or (kind.needs_order and not variables.options(name).levels):
         values = column.values_of(labels)
         if np.isnan(values).any():
             values = _days(name, labels, kind, variables.data.options.dates)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmmcli.arrays import Array, pieces, renumber
+from lmmcli.arrays import Array, groups_by_size, pieces, renumber
 from lmmcli.covariance.base import Structure
 from lmmcli.design.random import RandomEffect
 from lmmcli.design.residual import Residual
@@ -112,6 +112,12 @@ class Model:
     def inner(self, values: Array) -> Array:
         """X' values, for (..., n) values."""
         return reduce(np.add, (values[..., rows].dot(self.X(rows).T) for rows in pieces(self.n, self.p)))
+
+    def correlated_rows(self) -> list[Array]:
+        """The blocks of R, as (k, m) arrays of rows in the order of time."""
+        if self.residual.subject is None:
+            return [np.arange(self.n)[None]]
+        return list(groups_by_size(*self.residual.subject, self.residual.slot))
 
     def R_entries(self, index: Array) -> Iterator[Entries]:
         """For the blocks whose rows are the columns of the (k, m) index."""

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, pieces
 from lmmcli.engine.chart import semidefinite
 from lmmcli.engine.fit import Fit, uninformed
 from lmmcli.engine.information import Derivatives
@@ -14,7 +14,7 @@ from lmmcli.engine.newton import Minimum, Objective, is_wide, minimise, residual
 from lmmcli.engine.plan import Plan
 from lmmcli.engine.starts import evolve, other_starts
 from lmmcli.errors import FitError
-from lmmcli.linalg import eigen, positive_inverse
+from lmmcli.linalg import count_flat, eigen, positive_inverse
 
 Optimizer = Literal["newton", "fisher", "mivque", "differential-evolution"]
 FLOOR = 1e-13  # of the least-squares residual variance: the smallest residual variance that is tried
@@ -165,6 +165,30 @@ def _mivque(objective: Objective, model: Model, variance: float) -> Minimum:
     raise FitError("The MIVQUE estimate of R is not a covariance matrix. Use `optimizer: newton`.")
 
 
+def _is_singular(point: Derivatives) -> bool:
+    """Whether some subject's residuals are so nearly dependent that rounding error would decide the fit or its df."""
+    model, structure = point.plan.model, point.plan.model.R_parts[0].structure
+    shortest, usual = structure.layout.gaps  # times that lie close together are nearly dependent in any fit
+    if not structure.correlated or not _has_eigenvalue_below(model, point.theta, 1e-2):
+        return False
+    if _has_eigenvalue_below(model, point.theta, 1e-6 * shortest / usual):
+        return True
+    own = slice(model.first_R, None)  # the information about covariances has about the square of R's condition number
+    return structure.linear and count_flat(point.expected[own, own]) > len(point.plan.unidentified[point.reml])
+
+
+def _has_eigenvalue_below(model: Model, theta: Array, least: float) -> bool:
+    """Of any subject's residual correlation matrix."""
+    for index in model.correlated_rows():
+        for some in pieces(index.shape[1], len(index) ** 2):
+            R = model.R_blocks(theta, index[:, some]).transpose(2, 0, 1)
+            try:
+                np.linalg.cholesky(R * (1 - least * np.eye(len(index))))
+            except np.linalg.LinAlgError:
+                return True
+    return False
+
+
 def _require_optimum(best: Minimum, variance: float) -> None:
     point, model = best.point, best.point.plan.model
     own = model.R_variances
@@ -189,14 +213,14 @@ def _require_optimum(best: Minimum, variance: float) -> None:
                     "If the response is constant within groups, keep one row for each group and drop that random term."
                 )
             raise FitError(message, "perfect_fit")
-    if not best.converged:
-        patterned = model.residual.n_parameters > 1
+    if model.residual.n_parameters > 1 and (not best.converged or _is_singular(point)):
         raise FitError(
-            f"The fit did not converge: the likelihood kept rising as {'R' if patterned else 'the covariance matrix'} "
-            f"neared singularity, so these data cannot support {model.size} covariance parameters. "
-            + (
-                "Use a simpler `residual.structure`, or list some under `residual.fallback`."
-                if patterned
-                else "Drop a random slope or term."
-            )
+            "The fit did not converge: the likelihood kept rising as R neared singularity, so these data cannot "
+            f"support {model.size} covariance parameters. Use a simpler `residual.structure`, or list some under "
+            "`residual.fallback`. If a subject's rows are nearly equal, write (1 | subject) in the formula instead."
+        )
+    if not best.converged:
+        raise FitError(
+            "The fit did not converge: the likelihood kept rising as the covariance matrix neared singularity, so "
+            f"these data cannot support {model.size} covariance parameters. Drop a random slope or term."
         )

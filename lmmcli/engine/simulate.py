@@ -2,16 +2,9 @@
 
 import numpy as np
 
-from lmmcli.arrays import Array, groups_by_size
+from lmmcli.arrays import Array
 from lmmcli.engine.model import Model
 from lmmcli.linalg import eigen
-
-
-def correlated_rows(model: Model) -> list[Array]:
-    """The blocks of R, as (k, m) arrays of rows in the order of time."""
-    if model.residual.subject is None:
-        return [np.arange(model.n)[None]]
-    return list(groups_by_size(*model.residual.subject, model.residual.slot))
 
 
 class Sampler:
@@ -25,7 +18,7 @@ class Sampler:
             self.loadings.append(U * np.sqrt(np.maximum(d, 0)) @ U.T @ effect.z)
         self.roots = [
             (index.T, np.linalg.cholesky(model.R_blocks(theta, index).transpose(2, 0, 1)))
-            for index in correlated_rows(model)
+            for index in model.correlated_rows()
         ]
 
     def draw(self, rng: np.random.Generator) -> Array:

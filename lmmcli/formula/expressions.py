@@ -145,7 +145,9 @@ class Evaluator:
             degree = int(given.get("degree", 1))
             if given.get("raw"):
                 return x ** np.arange(1, degree + 1)[:, None]
-            return _orthogonal_polynomials(x, degree, self.memory.setdefault(key, []))
+            if key not in self.memory:
+                _orthogonal_polynomials(x[np.isfinite(x)], degree, self.memory.setdefault(key, []))
+            return _orthogonal_polynomials(x, degree, self.memory[key])
         if key not in self.memory:
             known = np.atleast_1d(x)[np.isfinite(np.atleast_1d(x))]
             centre = known.sum() / len(known) if given.get("center", 1) else 0.0
