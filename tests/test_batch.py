@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 from pathlib import Path
 
@@ -15,6 +16,7 @@ import lmmcli
 from lmmcli.batch import workers
 from lmmcli.batch.study import Study
 from lmmcli.design import fixed
+from lmmcli.tables import COLUMNS, POSSIBLE_COLUMNS
 
 from helpers import DATA, die_on_1, read, run, trial
 
@@ -157,12 +159,12 @@ def scheduler():
 
 
 @pytest.mark.xdist_group("cluster")
-@pytest.mark.parametrize("responses", ["Noise", "Noise..Sharpness"])
-def test_one_job_two_jobs_and_a_cluster_give_the_same_bytes(cli, scheduler, responses):
-    analyses = """
-      confint: {method: bootstrap, runs: 12}
-      compare: {models: {less: ~ (1 | Assessor)}, bootstrap: 6}
-      simulate: {term: TVset, runs: 6}"""
+@pytest.mark.parametrize(("responses", "runs"), [("Noise", 12), ("Noise..Sharpness", 12), ("Sharpness*", 200)])
+def test_one_job_two_jobs_and_a_cluster_give_the_same_bytes(cli, scheduler, responses, runs):
+    analyses = f"""
+      confint: {{method: bootstrap, runs: {runs}}}
+      compare: {{models: {{less: ~ (1 | Assessor)}}, bootstrap: 6}}
+      simulate: {{term: TVset, runs: 6}}"""
     Path("spec.yaml").write_text(f"{PANEL}analyses: {analyses}")
     ways = ("--jobs", 1), ("--jobs", 2), ("--scheduler", scheduler)
     outcomes = {cli("run", "spec.yaml", "--response", responses, "--format", "json", "--quiet", *way) for way in ways}
@@ -232,6 +234,13 @@ def test_diff_refuses_other_files(cli):
     Path("future.json").write_text('{"schema_version": 2}')
     assert "Upgrade lmmcli" in cli("diff", STORED / "results.json", "future.json").err
     assert cli("diff", STORED / "results.json", STORED / "spec.yaml").status == 2
+
+
+def test_every_table_has_the_columns_on_record():
+    results = lmmcli.run(STORED / "spec.yaml")
+    for name, columns in COLUMNS.items():
+        found = {re.sub("^cell_.*", "cell", column) for column in results.table(name)}
+        assert {*columns} <= found <= {*POSSIBLE_COLUMNS[name], "response", "p_across"}, name
 
 
 def test_the_stored_spec_and_results_of_format_1_still_open(cli):

@@ -227,3 +227,47 @@ def test_heavy_libraries_load_only_where_they_are_needed(cli):
     assert "numpy" not in imported("--help")
     modules = imported("run", write(STOOLS))
     assert "numpy" in modules and not modules & {"matplotlib", "pandas", "scipy.stats", "jinja2"}
+
+
+def test_a_slip_in_a_rule_is_found_before_any_fit(cli):
+    write(STOOLS + "checks: [{table: anova, expect: den_fd > 1}]")
+    outcome = cli("check", "spec.yaml")
+    assert outcome.status == 2 and "Did you mean 'den_df'" in outcome.err
+
+
+def test_set_reaches_the_only_item_of_a_list_written_as_a_mapping(cli):
+    write(STOOLS + "analyses: {differences: {term: Type}}")
+    assert "adjustment: holm" in cli("run", "spec.yaml", "--set", "analyses.differences.0.adjust=holm").out
+
+
+def test_init_reads_standard_input(cli):
+    data = (DATA / "ergostool.csv").read_bytes()
+    write(cli("init", "-", stdin=data).out)
+    assert cli("run", "spec.yaml", stdin=data).status == 0
+
+
+def test_out_holds_only_this_runs_specs_and_never_loses_its_input(cli):
+    for name in "ab":
+        write(STOOLS, f"{name}.yaml")
+    cli("run", "a.yaml", "--out", "o", "--format", "json")
+    cli("run", "a.yaml", "b.yaml", "--out", "o")
+    assert {path.name for path in Path("o").glob("[!.]*")} == {"a", "b"}
+    cli("run", "a.yaml", "--out", "o", "--format", "csv", "--table", "residuals")
+    assert cli("fit", "o/residuals.csv", "pearson ~ fitted", "--out", "o").status == 0
+    assert {path.name for path in Path("o").glob("[!.]*")} == {"residuals.csv", "report.txt"}
+    Path("o/b").touch()
+    assert cli("run", "a.yaml", "b.yaml", "--out", "o").status == 2 and not Path("o/a/report.txt").exists()
+
+
+def test_diff_takes_the_sign_of_an_effect_from_its_margin(cli):
+    write(STOOLS + "analyses: {differences: {term: Type, control: T1}}")
+    for name, margin in (("old", -9), ("new", 9)):
+        cli("run", "spec.yaml", "--set", f"analyses.differences.margin={margin}", "--out", name, "--format", "json")
+    assert cli("diff", "old", "new").out.count("in the other direction") == 3
+
+
+@pytest.mark.parametrize(("redirection", "status"), [("2>&-", 0), (">&-", 2), ("--data - <&-", 2)])
+def test_closed_streams(tmp_path, redirection, status):
+    (tmp_path / "spec.yaml").write_text(STOOLS)
+    command = f'"{sys.executable}" -m lmmcli run spec.yaml {redirection}'
+    assert subprocess.run(command, shell=True, cwd=tmp_path, capture_output=True).returncode == status

@@ -14,7 +14,7 @@ from lmmcli.analyses.plots.registry import PLOTS
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.spec.load import Source
 from lmmcli.spec.model import Spec
-from lmmcli.tables import KEYS
+from lmmcli.tables import KEYS, POSSIBLE_COLUMNS
 
 from helpers import ROOT
 
@@ -48,6 +48,17 @@ def test_the_readme_shows_real_output(cli):
     assert set(blocks("README", "text")[0].splitlines()) <= set(
         cli("run", ROOT / "specs" / "tvbo.yaml").out.splitlines()
     )
+
+
+def test_the_manual_lists_each_tables_columns():
+    page = (
+        text("tables")
+        .replace("FTEST", "f, num_df, den_df, p")
+        .replace("EST", "estimate, std_error, df, t, p, lower, upper")
+    )
+    for name, columns in POSSIBLE_COLUMNS.items():
+        line = next(line for line in page.splitlines() if line.startswith(f"| `{name}`"))
+        assert {*columns} - {"p_across"} <= set(re.findall(r"\w+", line)), name
 
 
 def test_the_reference_pages_are_complete():

@@ -272,3 +272,66 @@ def test_sas_transport_files(fit):
     content = transport_file(read("sleepstudy"))
     assert_clean(fit(content))
     assert fit(content, "Reaction ~ Days", factors="Days").table("lsmeans").level[0] == "0"
+
+
+def rows_kept(data, condition, **keys):
+    return run(data, "y ~ 1", filter=condition, **keys).table("fit").n_obs[0]
+
+
+def test_order_comparisons_take_numbers_and_dates_by_value_and_refuse_other_text():
+    data = trial(1, 12, missing=0).assign(visit=lambda d: "V" + d.id.astype(str), odd=lambda d: d.id % 2 == 1)
+    data["day"] = (pd.Timestamp("2026-01-15") + pd.to_timedelta(10 * data.id, "D")).dt.strftime("%d/%m/%Y")
+    assert rows_kept(data, 'id > "9"') == 8
+    assert rows_kept(data, 'day >= "2026-03-01"') == rows_kept(data, 'day > "28/02/2026"') == 28
+    assert rows_kept(data, "odd == TRUE and id < 6") == 12
+    refused = {'visit <= "V2"': "List the levels", 'day > "01/03/2026"': "data.dates", "day > 2026-03-01": "in quotes"}
+    for condition, words in refused.items():
+        with pytest.raises(lmmcli.LmmError, match=words):
+            rows_kept(data, condition)
+
+
+def test_a_numeric_gap_marker_matches_by_value(fit):
+    assert_clean(fit(CLEAN + "-99.0,1,308\n300,1,-99.00\n", data={"missing": [-99]}))
+
+
+def test_categorical_columns_are_factors_in_their_own_order():
+    data = trial(1, 20).assign(
+        dose=lambda d: pd.Categorical(d.id % 7 * 10), f=lambda d: pd.Categorical(d.f, list("rpq"))
+    )
+    table = run(data, "y ~ dose + f").table("variables").set_index("name")
+    assert table.n_levels["dose"] == 7 and table.reference["f"] == "r"
+
+
+def test_dataframes_of_other_shapes_and_types():
+    data, pattern = trial(1, 20), {"structure": "ar-time", "subject": "id", "time": "time"}
+    spans = pd.to_timedelta(data.time, "D")
+    frames = [data.assign(time=spans), data.assign(time=pd.Timestamp("2026-03-28", tz="Europe/Oslo") + spans)]
+    frames.append(data.set_index("id", drop=False).set_index("time", append=True))
+    expected = run(data, "y ~ x", residual=pattern).table("variance").estimate
+    for frame in frames:
+        assert_allclose(run(frame, "y ~ x", residual=pattern).table("variance").estimate, expected, rtol=1e-6)
+    for wrong, words in (("d.csv", "not a pandas DataFrame"), (data.assign(x=[[1]] * len(data)), "holds lists")):
+        with pytest.raises(lmmcli.LmmError, match=words):
+            lmmcli.run({"formula": "y ~ x"}, wrong)
+
+
+@pytest.mark.parametrize("labels", [["0.25h", "0.5h", "0.75h", "10h"], ["Day -10", "Day -7", "Day 0", "Day 3"]])
+def test_times_in_text_are_ordered_by_the_value_of_their_number(labels):
+    data, pattern = trial(1, 20), {"structure": "ar1", "subject": "id", "time": "time"}
+    named = data.assign(time=data.time.map(dict(zip(sorted(set(data.time)), labels))))
+    assert_allclose(*(run(d, "y ~ x", residual=pattern).table("fit").minus2loglik for d in (named, data)))
+
+
+def test_slips_in_the_data_or_the_recoding_are_pointed_out():
+    data = trial(1, 20)
+    assert codes(run(data, "y ~ f", factors={"f": {"recode": {"P": "q"}}})) == ["unknown_level"]
+    assert codes(run(data.assign(f=[*data.f[:-1], "Total"]), "y ~ f")) == ["summary_row"]
+    assert codes(run(data.assign(x=data.id.map("{:03}".format)), "y ~ x")) == ["numeric_as_covariate"]
+    assert set(codes(run(data.assign(arm=data.arm.replace("B", "a")), "y ~ x", by="arm"))) == {"similar_levels"}
+
+
+def test_the_sheet_with_the_columns_is_found(tmp_path):
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+        pd.DataFrame({"Notes": ["Days", "are nights"]}).to_excel(book, sheet_name="About", index=False)
+        read("sleepstudy").to_excel(book, sheet_name="Data", index=False)
+    assert_clean(run(tmp_path / "book.xlsx", SLEEP))

@@ -62,4 +62,4 @@ def run(context: Context, options: AnovaOptions) -> Tables:
                         f"The {context.settings.ddf} approximation breaks down for {label}, since too few degrees of "
                         "freedom remain. Its test is left empty; try `ddf: satterthwaite` or a simpler model.",
                     )
-    return {"anova": from_rows("type term at sum_sq mean_sq f num_df den_df p", rows)}
+    return {"anova": from_rows("anova", rows)}

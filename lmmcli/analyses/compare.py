@@ -20,9 +20,7 @@ from lmmcli.formula.syntax import Node
 from lmmcli.formula.terms import parse_formula
 from lmmcli.linalg import null_space, pivots
 from lmmcli.options import Options, Runs
-from lmmcli.tables import Tables, from_rows
-
-_COLUMNS = "name method n_parameters minus2loglik aic bic aic_sas chi_sq df p f num_df den_df p_f p_bootstrap note"
+from lmmcli.tables import COLUMNS, Tables, from_rows
 
 
 class AlternativeOptions(Options, frozen=True, kw_only=True):
@@ -43,6 +41,10 @@ class CompareOptions(Options, frozen=True, kw_only=True):
             raise SpecError(
                 "List at least one alternative, under a name other than `model`, which is the spec's own.", "models"
             )
+
+    @property
+    def replicates(self) -> int:
+        return self.bootstrap or 0
 
     def candidates(self, own: Candidate, left: Node | None = None) -> dict[str, Candidate]:
         """If `left` is given, an alternative that names another response is refused."""
@@ -88,7 +90,7 @@ def run(context: Context, options: CompareOptions) -> Tables:
         except (FitError, DataError) as error:
             context.warn("refit_failed", f"The model '{name}' could not be fitted. {error}")
             rows.append({"name": name, "method": rows[0]["method"], "note": "could not be fitted"})
-    return {"compare": from_rows(_COLUMNS, [[row.get(column) for column in _COLUMNS.split()] for row in rows])}
+    return {"compare": from_rows("compare", [[row.get(column) for column in COLUMNS["compare"]] for row in rows])}
 
 
 def _criteria(name: str, fitted: Fitted) -> dict[str, Any]:

@@ -29,6 +29,10 @@ class ConfintOptions(Options, frozen=True, kw_only=True):
         if self.runs and self.method != "bootstrap":
             raise SpecError("`runs` applies to `method: bootstrap` only. Set that, or remove it.", "runs")
 
+    @property
+    def replicates(self) -> int:
+        return (self.runs or 1000) if self.method == "bootstrap" else 0
+
 
 def _values(fit: Fit, weight_unit: float, coefficients: Array) -> Array:
     """Variances and correlations, then coefficients."""
@@ -46,7 +50,7 @@ def run(context: Context, options: ConfintOptions) -> Tables:
     elif options.method == "wald":
         limits = _wald(fitted, estimates, is_variance, z)
     else:
-        limits = _bootstrap(context, options.runs or 1000)
+        limits = _bootstrap(context, options.replicates)
     numbers = np.column_stack([estimates, limits])
     numbers[is_variance] = np.sqrt(np.maximum(numbers[is_variance], 0))
     is_correlation = np.flatnonzero(~is_variance[: len(names)])
@@ -56,7 +60,7 @@ def run(context: Context, options: ConfintOptions) -> Tables:
     ]
     keys += [(None, None, name, None, "coefficient") for name in design.names]
     rows = [(*key, *own, options.method) for key, own in zip(keys, numbers.tolist())]
-    return {"confint": from_rows("group stratum term term2 kind estimate lower upper method", rows)}
+    return {"confint": from_rows("confint", rows)}
 
 
 def _wald(fitted: Fitted, estimates: Array, is_variance: Array, z: float) -> Array:

@@ -105,14 +105,16 @@ def run(context: Context, requests: tuple[ContrastOptions, ...]) -> Tables:
     for request in requests:
         with unless_dropped(context, "contrasts"):
             L, offset, rhs, estimable = _hypothesis(context, request)
-            test, single = FTest(), [np.nan] * 4
+            test, single = FTest(), [np.nan] * 5
             if estimable:
                 context.record(f"contrasts: {request.name}", None, L)
                 test = tester.f_test(L, rhs - offset)
                 if len(request.coefficients or request.levels) == 1:
                     found = tester.estimates(L)
                     columns = found._replace(estimate=found.estimate + offset).columns(context.settings.confidence)
-                    single = [float(columns[name][0]) for name in ("estimate", "std_error", "lower", "upper")]
+                    single = [float(columns[name][0]) for name in ("estimate", "std_error", "lower", "upper")] + [
+                        float(rhs[0])
+                    ]
             rows.append(
                 (
                     request.name,
@@ -121,4 +123,4 @@ def run(context: Context, requests: tuple[ContrastOptions, ...]) -> Tables:
                     *notes(context, "contrasts", np.array([estimable]), np.array([test.p])),
                 )
             )
-    return {"contrasts": from_rows("name estimate std_error lower upper f num_df den_df p note", rows)}
+    return {"contrasts": from_rows("contrasts", rows)}

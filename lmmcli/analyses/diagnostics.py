@@ -53,8 +53,8 @@ def run(context: Context, options: DiagnosticsOptions) -> Tables:
             rows.append((*check[:2], float(check.statistic), float(check.p), flagged, message))
     summary = np.quantile(measures.rows.pearson, [0, 0.25, 0.5, 0.75, 1]).tolist()
     return {
-        "diagnostics": from_rows("check of statistic p flagged message", rows),
-        "residual_summary": from_rows("min q1 median q3 max", [summary]),
+        "diagnostics": from_rows("diagnostics", rows),
+        "residual_summary": from_rows("residual_summary", [summary]),
     }
 
 

@@ -15,13 +15,7 @@ from lmmcli.inference.multiplicity import Adjustment, adjust, adjust_p
 from lmmcli.inference.tests import Alternative, FTest
 from lmmcli.linalg import independent_columns
 from lmmcli.options import Options
-from lmmcli.tables import Table, Tables, concat, from_rows, repeated
-
-_COLUMNS = (
-    "name term by at contrast level1 level2 estimate std_error df t p lower upper "
-    "p_adjusted lower_adjusted upper_adjusted n_tests"
-)
-_SLICES = "name term by at f num_df den_df p"
+from lmmcli.tables import COLUMNS, Table, Tables, concat, from_rows, repeated
 
 
 class DifferenceOptions(Options, frozen=True, kw_only=True):
@@ -91,7 +85,7 @@ def run(context: Context, requests: tuple[DifferenceOptions, ...]) -> Tables:
             context.kept.setdefault("differences", []).append((request, tables))
             differences += tables
             joint.append(_joint_tests(context, request, parts))
-    return {"differences": concat(differences, _COLUMNS), "slices": concat(joint, f"{_SLICES} p_adjusted")}
+    return {"differences": concat(differences, COLUMNS["differences"]), "slices": concat(joint, COLUMNS["slices"])}
 
 
 def _adjusted(context: Context, request: DifferenceOptions, families: list[Family]) -> list[tuple[Array, Array, int]]:
@@ -140,9 +134,11 @@ def _joint_tests(context: Context, request: DifferenceOptions, parts: list[Slice
         tests.append(context.fitted.tester.f_test(L) if estimable[-1] else FTest())
         if estimable[-1]:
             context.record(part.title("slices"), None, L)
-    table = from_rows(_SLICES, [(request.name, *part.keys().values(), *test[:4]) for part, test in zip(parts, tests)])
-    p = np.array(table["p"], float)
-    return table | {
-        "p_adjusted": adjust_p(p, "bonferroni"),
-        "note": notes(context, f"differences of {parts[0].label}", np.array(estimable), p),
-    }
+    p = np.array([test.p for test in tests], float)
+    rest = zip(
+        adjust_p(p, "bonferroni").tolist(), notes(context, f"differences of {parts[0].label}", np.array(estimable), p)
+    )
+    return from_rows(
+        "slices",
+        [(request.name, *part.keys().values(), *test[:4], *more) for part, test, more in zip(parts, tests, rest)],
+    )

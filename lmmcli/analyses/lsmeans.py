@@ -13,9 +13,7 @@ from lmmcli.design.grid import Weighting, is_estimable
 from lmmcli.formula.terms import term_label
 from lmmcli.inference.letters import letters
 from lmmcli.options import Options
-from lmmcli.tables import Table, Tables, concat, repeated
-
-_COLUMNS = "term level by at cell n estimate std_error df t p lower upper"
+from lmmcli.tables import COLUMNS, Table, Tables, concat, repeated
 
 
 class LsmeansOptions(Options, frozen=True, kw_only=True):
@@ -56,7 +54,7 @@ def validate(outline: Outline, options: LsmeansOptions) -> None:
 
 def run(context: Context, options: LsmeansOptions) -> Tables:
     context.kept["means"] = parts = [(part, _means(context, part, options)) for part in _slices(context, options)]
-    return {"lsmeans": concat([table for _, table in parts], _COLUMNS)}
+    return {"lsmeans": concat([table for _, table in parts], COLUMNS["lsmeans"])}
 
 
 def _means(context: Context, part: Slice, options: LsmeansOptions) -> Table:

@@ -11,7 +11,7 @@ from lmmcli.analyses.parameters import labels, rescaled
 from lmmcli.arrays import Array
 from lmmcli.design.random import group_labels, grouping
 from lmmcli.formula.terms import Variable
-from lmmcli.tables import Table, Tables, concat, repeated
+from lmmcli.tables import COLUMNS, Table, Tables, concat, repeated
 
 Matrix = Literal["vcov", "correlation", "hessian", "asymptotic", "v", "l"]
 _Found = tuple[str | None, Sequence[str], Sequence[str], Array]  # of, rows, columns, values
@@ -36,7 +36,7 @@ def run(context: Context, wanted: tuple[Matrix, ...]) -> Tables:
                 "value": values.ravel(),
             }
             tables.append({**repeated(values.size, matrix=name, of=of), **entries})
-    return {"matrices": concat(tables, "matrix of row column value")}
+    return {"matrices": concat(tables, COLUMNS["matrices"])}
 
 
 def _fits(context: Context, what: str, size: int) -> bool:

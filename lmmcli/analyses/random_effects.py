@@ -6,7 +6,7 @@ from scipy import special
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.measures import Measures
 from lmmcli.options import Options
-from lmmcli.tables import Table, Tables, concat, repeated
+from lmmcli.tables import COLUMNS, Table, Tables, concat, repeated
 
 
 class RandomEffectsOptions(Options, frozen=True, kw_only=True):
@@ -35,6 +35,4 @@ def run(context: Context, options: RandomEffectsOptions) -> Tables:
                     "coefficient": estimate + (fixed.get(name, 0.0) if comparable else np.nan),
                 }
             )
-    return {
-        "random_effects": concat(tables, "group stratum level term estimate cond_sd std_error lower upper coefficient")
-    }
+    return {"random_effects": concat(tables, COLUMNS["random_effects"])}

@@ -94,4 +94,4 @@ def run(context: Context, options: RanovaOptions) -> Tables:
         chi_sq, df, p, _ = compare_reduced(context, context.fitted, reduction)
         mixture = p if chi_sq == 0 else (p + (float(special.chdtrc(df - 1, chi_sq)) if df > 1 else 0.0)) / 2
         rows.append((*reduction.keys, chi_sq, df, p, mixture))
-    return {"ranova": from_rows("group term chi_sq df p p_mixture", rows)}
+    return {"ranova": from_rows("ranova", rows)}

@@ -37,7 +37,7 @@ def run(context: Context, options: ResidualsOptions) -> Tables:
         **{name: getattr(rows, name) for name in ("conditional", "pearson", "studentized", "normalized", "leverage")},
         "cooks_d": pull * (projector.a / rows.P_diagonal) ** 2 / fit.model.p,
     }
-    each = from_rows("level n mahalanobis covariance_misfit cooks_d", [])
+    each = from_rows("subjects", [])
     if subjects:
         influence = cooks_distance(projector, subjects.codes, subjects.size)
         each = dict(

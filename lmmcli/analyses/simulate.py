@@ -29,6 +29,10 @@ class SimulateOptions(Options, frozen=True, kw_only=True):
     runs: Runs = 1000
     alpha: tuple[Probability, ...] = (0.05,)
 
+    @property
+    def replicates(self) -> int:
+        return self.runs
+
 
 def _hypothesis(outline: Outline, options: SimulateOptions) -> Array:
     with located("term"):
@@ -59,7 +63,7 @@ def run(context: Context, options: SimulateOptions) -> Tables:
                 lower = float(special.betaincinv(k, n - k + 1, tail)) if k else 0.0
                 upper = float(special.betaincinv(k + 1, n - k, 1 - tail)) if k < n else 1.0
                 rows.append((test, alpha, k / n if n else np.nan, lower, upper, n, options.runs - n))
-    return {"simulation": from_rows("test alpha rejection_rate lower upper n_runs n_failed", rows)}
+    return {"simulation": from_rows("simulation", rows)}
 
 
 def _replicate(

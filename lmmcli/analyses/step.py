@@ -73,9 +73,9 @@ def run(context: Context, options: StepOptions) -> Tables:
     by_p, reml = options.criterion == "p", context.settings.method == "reml"
     current = context.refit(context.candidate, reml or not by_p)
     tables = {}
-    for name, columns, alpha, reduce in (
-        ("step_random", "group term kept step chi_sq df p aic bic", options.alpha_random, options.reduce_random),
-        ("step_fixed", "term kept step f num_df den_df p aic bic", options.alpha_fixed, options.reduce_fixed),
+    for name, alpha, reduce in (
+        ("step_random", options.alpha_random, options.reduce_random),
+        ("step_fixed", options.alpha_fixed, options.reduce_fixed),
     ):
         if name == "step_fixed":
             current = context.refit(current.candidate, reml, current)
@@ -91,7 +91,7 @@ def run(context: Context, options: StepOptions) -> Tables:
                 break
             rows.append((*worst.keys, False, len(rows) + 1, *worst.tests, *worst.criteria))
             current = context.refit(worst.candidate, current.fit.reml, worst.reduced or current)
-        tables[name] = from_rows(columns, rows + [(*c.keys, True, None, *c.tests, *c.criteria) for c in choices])
+        tables[name] = from_rows(name, rows + [(*c.keys, True, None, *c.tests, *c.criteria) for c in choices])
     context.adopt(current)
     return tables
 

@@ -9,10 +9,14 @@ from lmmcli.analyses.parameters import labels, rescaled, splits_variance_arbitra
 from lmmcli.arrays import Array
 from lmmcli.dataset.levels import Factor, similar_levels
 from lmmcli.design.coding import reference_level
+from lmmcli.design.frame import Frame
 from lmmcli.errors import Notice, listing
 from lmmcli.formula.expressions import column_names
+from lmmcli.formula.syntax import backticked
 from lmmcli.formula.terms import Variable
 from lmmcli.tables import Table, Tables, from_rows
+
+_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "overall"}
 
 
 def summarise(context: Context, n_dropped: int) -> Tables:
@@ -82,7 +86,7 @@ def _variance(context: Context) -> Table:
         elif label.kind == "covariance" and sd[label.term] * sd[label.term2] > 0:
             correlation = max(-1.0, min(1.0, value / (sd[label.term] * sd[label.term2])))
         rows.append((*label[:5], value, error, own, correlation, label.n_levels))
-    return from_rows("group stratum term term2 kind estimate std_error sd correlation n_levels", rows)
+    return from_rows("variance", rows)
 
 
 def _roles(outline: Outline, name_of_weights: str | None) -> Iterator[tuple[Variable, str]]:
@@ -113,7 +117,7 @@ def variables(outline: Outline, observed: Array | None) -> Table:
             for name in variable.names:
                 if not frame.holds_text(name):
                     rows.setdefault(name, (name, role or "covariate", None, None, _mean(frame.numbers(name))))
-    return from_rows("name role n_levels reference mean", rows.values())
+    return from_rows("variables", rows.values())
 
 
 def _mean(values: Array) -> float:
@@ -124,21 +128,30 @@ def reading_notices(outline: Outline) -> list[Notice]:
     """Signs that a column was not read as the user meant it."""
     frame, notices = outline.frame, []
     for variable, role in dict(reversed(list(_roles(outline, None)))).items():
-        value = frame.value(variable)
+        value, name = frame.value(variable), variable.names[0]
         if isinstance(value, Factor):
-            if not (pairs := similar_levels(value.levels)):
-                continue
-            message = (
-                f"'{variable.label}' has levels that differ only in case or form: {listing(pairs, 3)}. They are kept "
-                f"apart; if they are the same, merge them under `factors.{variable.names[0]}.recode`."
-            )
-            notices.append(Notice("similar_levels", message))
-        elif not role and variable.node.kind == "name" and len(set(value[0, :200].tolist())) <= 5:
-            distinct = np.unique(value)
-            if len(distinct) <= 5 and (distinct == distinct.round()).all():
+            notices += similar_levels(name, value.levels)
+            last = value.levels[value.codes[-1]]
+            if last.casefold().rstrip(":") in _SUMMARIES and np.count_nonzero(value.codes == value.codes[-1]) == 1:
                 message = (
-                    f"'{variable.label}' has only the values {listing(f'{x:g}' for x in distinct)} and is used as a "
-                    f"number, with one slope. If they are codes for groups, add `factors: [{variable.label}]`."
+                    f"'{name}' is '{last}' on {frame.place(-1)} alone, and that row is fitted as data. If it sums up "
+                    f'the others, leave it out with `filter: {backticked(name)} != "{last}"`.'
                 )
-                notices.append(Notice("numeric_as_covariate", message))
+                notices.append(Notice("summary_row", message))
+        elif not role and variable.node.kind == "name" and (sign := _sign_of_codes(frame, name, value[0])):
+            message = (
+                f"'{name}' has {sign} and is used as a number, with one slope. If they are codes for groups, add "
+                f"`factors: [{name}]`."
+            )
+            notices.append(Notice("numeric_as_covariate", message))
     return notices[::-1]
+
+
+def _sign_of_codes(frame: Frame, name: str, values: Array) -> str | None:
+    if len(set(values[:200].tolist())) <= 5:
+        distinct = np.unique(values)
+        if len(distinct) <= 5 and (distinct == distinct.round()).all():
+            return f"only the values {listing(f'{x:g}' for x in distinct)}"
+    cells = frame.variables.data.column(name).cells[frame.rows[:200]]
+    padded = cells[np.strings.startswith(cells, b"0") & (np.strings.str_len(cells) > 1)]
+    return f"values such as {padded[0].decode()}" if len(padded) and np.strings.isdigit(cells).all() else None

@@ -41,7 +41,7 @@ def run(context: Context, options: VarianceFOptions) -> Tables:
                 tests[position] = f, rank - less, model.n - rank, float(special.fdtrc(rank - less, model.n - rank, f))
     except DataError as error:
         context.warn("test_undefined", f"`variance_f` is left empty. {error}")
-    return {"variance_f": from_rows("group term f num_df den_df p", [(*key, *test) for key, test in zip(keys, tests)])}
+    return {"variance_f": from_rows("variance_f", [(*key, *test) for key, test in zip(keys, tests)])}
 
 
 def _whitened(context: Context, columns: list[RandomEffect]) -> tuple[Model, Array]:

@@ -55,8 +55,8 @@ def _summary_rows(result: Result) -> Iterator[tuple[Any, ...]]:
 
 def summary(results: list[Result], across: bool) -> Table:
     rows = [(result.response, result.where, *row) for result in results for row in _summary_rows(result)]
-    table = from_rows("response by kind term kept statistic p p_across", rows)
-    return {name: column for name, column in table.items() if across or name != "p_across"}
+    table = from_rows("summary", [row[:-1] for row in rows])
+    return table | {"p_across": [row[-1] for row in rows]} if across else table
 
 
 def require_few_correlations(study: Study) -> None:

@@ -7,10 +7,11 @@ import numpy as np
 from lmmcli.analyses.requests import located
 from lmmcli.arrays import Array
 from lmmcli.batch.results import Results
-from lmmcli.errors import Notice, SpecError, suggestion
+from lmmcli.dataset.levels import ordinals
+from lmmcli.errors import Notice, SpecError
 from lmmcli.formula.expressions import Evaluator, column_names, is_condition, parse_condition
 from lmmcli.spec.model import CheckOptions
-from lmmcli.tables import KEYS, Table, as_list, from_rows, is_null, length
+from lmmcli.tables import KEYS, Table, as_list, from_rows, is_null, length, no_such_column
 
 
 class _TableColumns:
@@ -19,8 +20,7 @@ class _TableColumns:
 
     def _column(self, name: str) -> list[object]:
         if name not in self.table:
-            cure = suggestion(name, self.table, "columns")
-            raise SpecError(f"The table {self.name} has no column '{name}'. If it is a value, put it in quotes. {cure}")
+            raise no_such_column(self.name, name, self.table)
         return as_list(self.table[name])
 
     def numbers(self, name: str) -> Array:
@@ -35,6 +35,9 @@ class _TableColumns:
         return np.array(
             ["" if is_null(x) else x if isinstance(x, str) else str(x).removesuffix(".0") for x in self._column(name)]
         )
+
+    def ordinals(self, one: Array, other: Array) -> tuple[Array, Array]:
+        return ordinals(one, other, None, ".")
 
     def holds_text(self, name: str) -> bool:
         return any(isinstance(x, str) for x in self._column(name))
@@ -69,4 +72,4 @@ def apply_checks(results: Results, rules: Sequence[CheckOptions]) -> None:
             results.broken_rules.append(
                 (str(rule), {name: [column[i] for i in broken] for name, column in kept.items()})
             )
-    results.tables["checks"] = from_rows("rule passed n_rows n_failed", rows)
+    results.tables["checks"] = from_rows("checks", rows)

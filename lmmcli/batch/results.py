@@ -53,15 +53,13 @@ class Results:
         parts = []
         for result in self.results:
             if name == "status":
-                table: Table | None = from_rows(
-                    "status code message", [(result.status, *(result.error or (None, None)))]
-                )
+                table: Table | None = from_rows("status", [(result.status, *(result.error or (None, None)))])
             else:
-                table = from_rows("code message", result.warnings) if name == "warnings" else result.tables.get(name)
+                table = from_rows("warnings", result.warnings) if name == "warnings" else result.tables.get(name)
             if table is not None:
                 by = {f"by_{key}": level for key, level in result.by.items()}
                 parts.append(repeated(length(table), response=result.response, **by) | spread_cells(table))
-        return concat(parts, "response")
+        return concat(parts, ["response"])
 
     def table(self, name: str) -> "pandas.DataFrame":
         """The table as its CSV file has it. `status` and `warnings` say how each result went."""

@@ -1,11 +1,11 @@
 """Run a whole spec."""
 
 import platform
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
@@ -22,6 +22,8 @@ from lmmcli.batch.workers import Workers, blas_threads
 from lmmcli.errors import DataError, LmmError, Notice
 from lmmcli.spec.load import Source
 
+T = TypeVar("T")
+_FEW = 20  # results
 _THREADS_PAY = 400  # columns of W
 _DIED = Notice(
     "worker_died", "The process working on this result died, probably for lack of memory. Try fewer `--jobs`."
@@ -79,15 +81,23 @@ def validate_all(study: Study) -> DataError | None:
     return None
 
 
+def _one_of_few(
+    workers: Workers, index: int, total: int, function: Callable[[int], T], count: int, seconds: float, label: str
+) -> list[T | None]:
+    return workers(function, count, seconds, f"{index + 1}/{total} {label}")
+
+
 def _run_many(study: Study, workers: Workers, plots: PlotRequest | None) -> list[Result]:
     fault = validate_all(study)
     rows = len(study.variables.data) / len(study.groups)
-    refits = sum(
-        1000 if getattr(o, "runs", None) or getattr(o, "bootstrap", None) else 15
-        for name, o in study.analyses.items()
-        if ANALYSES[name].refits
-    )
-    found = workers(partial(run_job, study, plots), len(study), (0.005 + 3e-6 * rows) * (1 + refits), "fitting")
+    replicates = sum(getattr(options, "replicates", 0) for options in study.analyses.values())
+    refits = replicates + 15 * sum(ANALYSES[name].refits for name in study.analyses)
+    found: Sequence[Result | None]
+    if replicates >= 200 and len(study) <= _FEW:  # their replicates spread more evenly than they do
+        with blas_threads(1):
+            found = [run_job(study, plots, i, partial(_one_of_few, workers, i, len(study))) for i in range(len(study))]
+    else:
+        found = workers(partial(run_job, study, plots), len(study), (0.005 + 3e-6 * rows) * (1 + refits), "fitting")
     results = [
         result or Result(study.job(i)[0].label, study.job(i)[1].levels, _DIED, [], {}, [])
         for i, result in enumerate(found)

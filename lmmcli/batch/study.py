@@ -1,21 +1,24 @@
 """A spec with its data read: the responses, the `by` groups, and the rows that each analysis uses."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import structs
 
 from lmmcli.analyses.models import Designs
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.analyses.requests import located
 from lmmcli.arrays import Array, combine, groups_by_size
+from lmmcli.dataset.levels import similar_levels
+from lmmcli.dataset.options import FactorOptions
 from lmmcli.dataset.reshape import apply_filter, impute, stack
 from lmmcli.dataset.sources import frame_digest, read_file, read_frame
 from lmmcli.dataset.table import Dataset
 from lmmcli.design.frame import Frame, Variables
-from lmmcli.errors import DataError, FitError, Notice, SpecError, listing, plural
+from lmmcli.errors import DataError, FitError, Notice, SpecError, listing, plural, suggestion
 from lmmcli.formula.expressions import column_names
 from lmmcli.formula.terms import Response, parse_formula
 from lmmcli.spec.model import Spec
@@ -37,6 +40,14 @@ class Sample(NamedTuple):
     notices: list[Notice]
 
 
+def _unmatched_recodes(data: Dataset, factors: Mapping[str, FactorOptions]) -> Iterator[Notice]:
+    for name, options in factors.items():
+        present = np.unique(data.texts(name)).tolist() if options.recode else []
+        for level in (level for level in options.recode if level not in present):
+            cure = suggestion(level, filter(None, present), "levels")
+            yield Notice("unknown_level", f"`recode` names '{level}', which no row of '{name}' has. {cure}")
+
+
 class Study:
     def __init__(self, spec: Spec, folder: Path, frame: Any = None) -> None:
         self.spec, self.analyses, self.attempts = spec, spec.chosen_analyses(), spec.attempts()
@@ -48,13 +59,14 @@ class Study:
                 data.position(name)
         self.responses = self._responses(data)
         self._check_roles(data)
+        self.notices += _unmatched_recodes(data, spec.factor_options)
         if spec.filter:
             data, notices = apply_filter(data, spec.filter)
             self.notices += notices
         for name, groups in spec.data_options.impute.items():
             self.notices += impute(data, name, groups)
         grouping = [name for name, _, is_group in uses if is_group]
-        self.variables = Variables(data, spec.factor_options, [*grouping, *spec.by])
+        self.variables = Variables(data, self._factor_options(data), [*grouping, *spec.by])
         for name in spec.factor_options:
             self.variables.factor(name)
         self.gaps = {name: missing for name in self.needed if (missing := self.variables.missing(name)).any()}
@@ -117,8 +129,16 @@ class Study:
         data = data if frame is None else Dataset.of(sheet, file, options)
         notes = sheet.notes + ["decimal commas"] * ((options.decimal or data.decimal) == ",")
         self.description = f"{file} ({plural(len(data), 'row')}; {', '.join(notes)})"
-        self.notices = list(sheet.notices)
+        self.notices, self._categories = list(sheet.notices), sheet.categories
         return stack(data, options.stack) if options.stack else data
+
+    def _factor_options(self, data: Dataset) -> dict[str, FactorOptions]:
+        """The spec's `factors`, and the categorical columns of a DataFrame or Parquet file, with their order."""
+        given = {data.names[data.position(name)]: own for name, own in self.spec.factor_options.items()}
+        for name in {data.names[data.position(name)] for name in (*self.needed, *self.spec.by)} & set(self._categories):
+            own = given.get(name, FactorOptions())
+            given[name] = own if own.levels or own.recode else structs.replace(own, levels=self._categories[name])
+        return given
 
     def _responses(self, data: Dataset) -> list[Response]:
         left = parse_formula(self.spec.formula)[0]
@@ -165,6 +185,8 @@ class Study:
         data, factors = self.variables.data, [self.variables.factor(name) for name in self.spec.by]
         if not factors:
             return [Group({}, np.arange(len(data)))]
+        for name, factor in zip(self.spec.by, factors):
+            self.notices += similar_levels(name, factor.levels)
         known = np.flatnonzero(np.all([factor.codes >= 0 for factor in factors], axis=0))
         if not len(known):
             raise SpecError(f"No row has a value for {listing(self.spec.by)}. Choose another column.", "by")

@@ -11,7 +11,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, closing, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -80,14 +80,27 @@ class _Progress:
         if self.visible and (now := time.monotonic()) > max(self.start + 0.5, self.drawn + 0.1):
             self.drawn, share = now, self.done / self.count
             left = (now - self.start) * (1 / share - 1)
-            sys.stderr.write(
-                f"\r{self.label} [{'#' * round(20 * share):20}] {self.done:,}/{self.count:,}, {left:.0f} s left\x1b[K"
-            )
+            line = f"{self.label} [{'#' * round(20 * share):20}] {self.done:,}/{self.count:,}, {left:.0f} s left"
+            sys.stderr.write(f"\r\x1b[?7l{line}\x1b[K\x1b[?7h")  # unwrapped, so that it stays on one line
             sys.stderr.flush()
 
     def close(self) -> None:
         if self.drawn > self.start:
             sys.stderr.write("\r\x1b[K")
+
+
+@contextmanager
+def _signals_deferred() -> Iterator[None]:
+    """Python ignores what a signal handler raises during a fork, and the run would go on."""
+    caught: list[int] = []
+    handlers = {n: signal.signal(n, lambda number, _: caught.append(number)) for n in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if caught:
+            signal.raise_signal(caught[0])
 
 
 def _in_processes(function: Callable[[int], T], count: int, size: int, batch: int) -> Iterator[tuple[int, T | None]]:
@@ -110,8 +123,9 @@ def _in_processes(function: Callable[[int], T], count: int, size: int, batch: in
             while waiting and len(assigned) < size:
                 ours, theirs = context.Pipe()
                 process = context.Process(target=_serve, args=(function, theirs), daemon=True)
-                process.start()
-                processes[ours] = process
+                with _signals_deferred():
+                    process.start()
+                    processes[ours] = process
                 theirs.close()
                 assign(ours)
             ready: list[Any] = wait(list(assigned))

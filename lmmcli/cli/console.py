@@ -1,5 +1,6 @@
 """Standard output and standard error."""
 
+import os
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
@@ -11,6 +12,13 @@ class ClosedPipe(Exception):
     """Whoever read standard output has gone."""
 
 
+def replace_closed_streams() -> None:
+    """A closed input is empty and a closed standard error is silent, but a write to a closed output still fails."""
+    for name, flags, mode in (("stdin", os.O_RDONLY, "r"), ("stdout", os.O_RDONLY, "w"), ("stderr", os.O_WRONLY, "w")):
+        if getattr(sys, name) is None:
+            setattr(sys, name, os.fdopen(os.open(os.devnull, flags), mode))
+
+
 def emit(content: Iterable[bytes]) -> None:
     """Results are UTF-8 whatever the locale, which under cron is often none."""
     try:
@@ -20,11 +28,16 @@ def emit(content: Iterable[bytes]) -> None:
                 part = part[sys.stdout.buffer.write(part) :]
         sys.stdout.buffer.flush()
     except BrokenPipeError:
+        _discard_output()
         raise ClosedPipe from None
     except OSError as error:
-        raise LmmError(
-            f"Cannot write to standard output: {error.strerror}. Free some space, or send it elsewhere."
-        ) from None
+        _discard_output()
+        raise LmmError(f"Cannot write to standard output: {error.strerror}. Send it elsewhere.") from None
+
+
+def _discard_output() -> None:
+    """Or Python would try again, at exit, to write what is left in the buffer."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def say(message: str) -> None:

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import click
 
 from lmmcli import __version__
-from lmmcli.cli.console import ClosedPipe, emit, say
+from lmmcli.cli.console import ClosedPipe, emit, replace_closed_streams, say
 from lmmcli.errors import LmmError, bug_report, printable
 
 _SPECS = click.argument("specs", nargs=-1, required=True, metavar="SPEC...", type=click.Path(path_type=Path))
@@ -142,7 +142,7 @@ def example(name: str | None, out: Path) -> int:
     """List the bundled examples, or copy one with its data."""
     from lmmcli.cli.examples import copy_example, list_examples
 
-    click.echo(copy_example(name, out) if name else list_examples())
+    emit([f"{copy_example(name, out) if name else list_examples()}\n".encode(errors="replace")])
     return 0
 
 
@@ -153,7 +153,7 @@ def schema() -> int:
 
     from lmmcli.spec.load import spec_schema
 
-    click.echo(json.dumps(spec_schema(), indent=1))
+    emit([json.dumps(spec_schema(), indent=1).encode(), b"\n"])
     return 0
 
 
@@ -177,6 +177,8 @@ def diff(old: Path, new: Path, alpha: float, tolerance: float | None) -> int:
     """Print the conclusions that changed between two results files."""
     from lmmcli.report.diff import changes, load_results
 
+    if alpha != alpha or tolerance != tolerance:
+        raise click.UsageError("--alpha and --tolerance take numbers.")
     lines = [
         f"{printable(line)}\n".encode(errors="replace")
         for line in changes(load_results(old), load_results(new), alpha, tolerance)
@@ -227,11 +229,10 @@ def main() -> NoReturn:
     gc.set_threshold(200_000)  # imports and tables make many objects and few cycles
     os.environ.setdefault(
         "OPENBLAS_THREAD_TIMEOUT", "16"
-    )  # numpy's and scipy's idle threads must not spin against each other
+    )  # or numpy's and scipy's idle threads spin against each other
+    replace_closed_streams()
     if sys.argv[1:2] in (["run"], ["fit"]) and "--help" not in sys.argv:
         _defer_numpy_extras()
     status = execute()
-    if status == 141:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     gc.freeze()  # spares the collection at exit
     sys.exit(status)

@@ -42,9 +42,9 @@ class _Task:
     def __init__(self, source: Source, request: Request, subfolder: str | None) -> None:
         self.source, self.request, output = source, request, source.spec.output
         self.formats = list(dict.fromkeys(request.formats or output.formats or ["text"]))
-        self.plots, self.folder = output.plot_options(), None
+        self.plots, self.folder, self.subfolder = output.plot_options(), None, ""
         if request.out not in (None, "-"):
-            self.folder = Path(str(request.out), subfolder or "")
+            self.folder, self.subfolder = Path(str(request.out)), f"{subfolder}/" if subfolder else ""
         elif output.dir and not request.out:
             self.folder = source.folder / output.dir
         elif len(self.formats) > 1:
@@ -97,7 +97,8 @@ class _Task:
             files |= {
                 f"{name}.csv": _lazy_csv(results, name) for name in only or (everything if self.folder else ["anova"])
             }
-        return files | {picture.path: [picture.content] for picture in self.pictures}
+        files |= {picture.path: [picture.content] for picture in self.pictures}
+        return {self.subfolder + name: content for name, content in files.items()}
 
 
 def _lazy_csv(results: Results, name: str) -> Iterable[bytes]:
@@ -113,7 +114,7 @@ def run_specs(specs: Sequence[Path | Mapping[str, Any]], request: Request) -> in
         _Task(source, request, names(source.path.stem) if source.path and len(specs) > 1 else None)
         for source in sources
     ]
-    folders = [task.folder.resolve() for task in tasks if task.folder]
+    folders = [(task.folder / task.subfolder).resolve() for task in tasks if task.folder]
     if len(set(folders)) < len(folders):
         raise SpecError("Two of these specs have the same `output.dir`, and would overwrite each other. Add --out DIR.")
     if request.scheduler:
@@ -123,15 +124,12 @@ def run_specs(specs: Sequence[Path | Mapping[str, Any]], request: Request) -> in
     workers = Workers(request.jobs, request.scheduler, sys.stderr.isatty() and not request.quiet)
     for task in tasks:
         task.run(workers)
-    statuses = []
+    written, statuses = _write_folders(tasks), []
     for task in tasks:
-        files, prefix = task.files(), f"{task.source.path}: " * (len(tasks) > 1)
-        if task.folder:
-            _protect_inputs(task, files)
-            write_folder(task.folder, files)
-        else:
+        prefix = f"{task.source.path}: " * (len(tasks) > 1)
+        if not task.folder:
             emit([f"# {task.source.path}\n\n".encode(errors="replace")] * (len(tasks) > 1))
-            emit(next(iter(files.values())))
+            emit(next(iter(task.files().values())))
         on_screen = (
             not task.folder
             and task.formats == ["text"]
@@ -141,17 +139,23 @@ def run_specs(specs: Sequence[Path | Mapping[str, Any]], request: Request) -> in
         )
         if not on_screen:
             _report_notices(task.results, prefix, request.quiet)
-        if task.folder and sys.stderr.isatty() and not request.quiet:
-            say(f"Wrote {plural(len(files), 'file')} to {task.folder}")
         statuses.append(_verdict(task, prefix))
+    if sys.stderr.isatty() and not request.quiet:
+        for folder, count in written.items():
+            say(f"Wrote {plural(count, 'file')} to {folder}")
     return max(statuses)
 
 
-def _protect_inputs(task: _Task, files: Iterable[str]) -> None:
-    data = task.source.data_folder / (task.source.spec.data_options.path or "")
-    for name in files:
-        if task.folder and (task.folder / name).exists() and data.exists() and data.samefile(task.folder / name):
-            raise SpecError(f"Writing {name} to {task.folder} would overwrite the data. Choose another --out.")
+def _write_folders(tasks: list[_Task]) -> dict[Path, int]:
+    """All specs under one --out are written together. Returns the number of files in each folder."""
+    folders: dict[Path, dict[str, Iterable[bytes]]] = {}
+    for task in tasks:
+        if task.folder:
+            folders.setdefault(task.folder, {}).update(task.files())
+    inputs = [task.source.data_folder / (task.source.spec.data_options.path or "") for task in tasks]
+    for folder, files in folders.items():
+        write_folder(folder, files, [path for path in inputs if path.is_file()])
+    return {folder: len(files) for folder, files in folders.items()}
 
 
 def _report_notices(results: Results, prefix: str, quiet: bool) -> None:

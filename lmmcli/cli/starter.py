@@ -63,7 +63,7 @@ def _quoted(text: str) -> str:
 
 def starter_spec(path: Path) -> str:
     try:
-        data = Dataset.of(read_file(path, DataOptions(), ())[0], path.name, DataOptions())
+        data = Dataset.of(read_file(None if str(path) == "-" else path, DataOptions(), ())[0], path.name, DataOptions())
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
     columns = [
@@ -125,7 +125,7 @@ def _text(path: Path, columns: list[_Guess], formula: str, n: int) -> str:
 # The data have {n:,} rows, and these columns{" (among others)" * (len(columns) > 40)}:
 {listed}
 
-data: {_quoted(str(path.resolve()))}  # may be relative to this file
+data: {_quoted(str(path.resolve()) if path.is_file() else "-")}  # may be relative to this file; - is standard input
 formula: {_quoted(formula)}
 
 # factors: [{", ".join(codes)}]  # columns of numbers that are codes for groups

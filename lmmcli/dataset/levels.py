@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmcli.arrays import Array, renumber
+from lmmcli.dataset.numbers import read_numbers
+from lmmcli.errors import Notice, SpecError, listing
 
 _DAY_FIRST = ["%d/%m/%Y", "%d.%m.%Y", "%d-%m-%Y", "%d/%m/%y", "%d.%m.%y"]
 _DATES = {
@@ -16,7 +18,19 @@ _DATES = {
     "dmy": _DAY_FIRST,
     "mdy": [form.replace("%d", "%_").replace("%m", "%d").replace("%_", "%m") for form in _DAY_FIRST if "." not in form],
 }
-_CLOCKS = ["", " %H:%M", " %H:%M:%S", "T%H:%M", "T%H:%M:%S", "T%H:%M:%SZ", "T%H:%M:%S%z", " %H:%M:%S.%f"]
+_CLOCKS = [
+    "",
+    " %H:%M",
+    " %H:%M:%S",
+    "T%H:%M",
+    "T%H:%M:%S",
+    "T%H:%M:%SZ",
+    "T%H:%M:%S%z",
+    " %H:%M:%S.%f",
+    " %H:%M:%S%z",
+    " %H:%M:%S.%f%z",
+]
+_NUMBER = re.compile(r"((?<!\S)-?[0-9]+(?:\.[0-9]+)?|[0-9]+(?:\.[0-9]+)?)")  # within text; a minus starts a word
 
 
 class Factor(NamedTuple):
@@ -73,6 +87,27 @@ def _day(text: str, forms: list[str]) -> float | None:
     return None
 
 
+def ordinals(one: Array, other: Array, date_order: str | None, decimal: str | None) -> tuple[Array, Array]:
+    """Two arrays of strings, both as numbers or both as days, and NaN where they are empty."""
+    sides = [np.unique(side, return_inverse=True) for side in (one, other)]
+    texts = [own[own != ""] for own, _ in sides]
+    values = [read_numbers(np.strings.encode(own), np.zeros(len(own), bool), decimal, None).values for own in texts]
+    if np.isnan(np.concatenate(values)).any():
+        for i, own in enumerate(texts):
+            readings = date_readings(own.tolist(), date_order) if len(own) else [np.zeros(0)]
+            if not readings:
+                raise SpecError(
+                    f"< and > compare numbers with numbers and dates with dates, not text such as '{own[0]}'. List the "
+                    'levels that are wanted, as in: Visit in ["V1", "V2"].'
+                )
+            if (readings[0] != readings[-1]).any():
+                example = own[np.argmax(readings[0] != readings[-1])]
+                raise SpecError(f"{example} could be day/month or month/day. Set `data.dates` to dmy or mdy.")
+            values[i] = readings[0]
+    first, second = (np.append([np.nan] * (len(own) - len(x)), x)[codes] for (own, codes), x in zip(sides, values))
+    return first, second
+
+
 def natural_order(levels: list[str], numbers: Array, date_order: str | None) -> Array:
     """The positions of the levels, in order. `numbers` holds their values, NaN for text."""
     if np.isnan(numbers).any():
@@ -85,25 +120,36 @@ def natural_order(levels: list[str], numbers: Array, date_order: str | None) -> 
 
 
 def _text_key(level: str) -> tuple[str, str]:
-    return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(30), level.casefold()), level
+    return _NUMBER.sub(_sortable, level.casefold()), level
+
+
+def _sortable(number: re.Match[str]) -> str:
+    whole, _, fraction = number[0].lstrip("-").partition(".")
+    digits = whole.zfill(30) + fraction.ljust(30, "0")
+    return "-" + digits.translate(str.maketrans("0123456789", "9876543210")) if number[0][0] == "-" else digits
 
 
 def differ_by_a_number(levels: Sequence[str]) -> bool:
-    """Whether the levels are one text around a whole number, as in Week 1, Week 2 and Week 12."""
-    parts = [re.split(r"([0-9]+)", level.casefold()) for level in levels]
-    if len({len(part) for part in parts}) > 1:
+    """Whether the levels are one text around a number, as in Week 2 and Week 12. V1.1 and V1.10 are not."""
+    parts = [_NUMBER.split(level.casefold()) for level in levels]
+    if len({len(part) for part in parts}) > 1 or len({_text_key(level)[0] for level in levels}) < len(levels):
         return False
     varying = [i for i, column in enumerate(zip(*parts)) if len(set(column)) > 1]
     return len(varying) <= 1 and all(i % 2 for i in varying)
 
 
-def similar_levels(levels: Sequence[str]) -> list[str]:
-    """Pairs that differ only in case, spacing, the width of characters, or a final . or .0."""
+def similar_levels(name: str, levels: Sequence[str]) -> list[Notice]:
+    """A warning of pairs that differ only in case, spacing, the width of characters, or a final . or .0."""
     plain = unicodedata.normalize("NFKC", "\0".join([*levels, ""])).casefold()
     keys = re.sub(r"\s+|\.0?(?=\0)", "", plain).split("\0")[:-1]
     if len(set(keys)) == len(keys):
         return []
     first: dict[str, str] = {}
-    return [
+    pairs = [
         f"'{seen}' and '{level}'" for key, level in zip(keys, levels) if (seen := first.setdefault(key, level)) != level
     ]
+    message = (
+        f"'{name}' has levels that differ only in case or form: {listing(pairs, 3)}. They are kept apart; if they are "
+        f"the same, merge them under `factors.{name}.recode`."
+    )
+    return [Notice("similar_levels", message)]

@@ -1,7 +1,7 @@
 """A table of text cells, as every reader hands it over, and how its header is found."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,9 @@ class Sheet(NamedTuple):
     sample: list[str]  # the cells of the first rows, for the decimal mark
     notes: list[str]  # how the file was read
     notices: list[Notice]
+    categories: Mapping[
+        str, tuple[str, ...]
+    ] = {}  # the columns that their type makes factors, with any order of levels
 
 
 class Cells:

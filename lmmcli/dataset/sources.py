@@ -18,7 +18,7 @@ from lmmcli import limits
 from lmmcli.arrays import Array
 from lmmcli.dataset.delimited import read_delimited
 from lmmcli.dataset.options import DataOptions
-from lmmcli.dataset.sheet import Sheet, header_position, require_short, sheet_from_rows
+from lmmcli.dataset.sheet import HEAD, Sheet, filled, header_position, matches, require_short, sheet_from_rows
 from lmmcli.errors import DataError, LmmError, SpecError, listing, suggestion
 
 
@@ -55,7 +55,7 @@ def read_file(path: Path | None, options: DataOptions, wanted: Collection[str]) 
 
 def _read_bytes(path: Path | None) -> bytes:
     try:
-        return path.read_bytes() if path else _read_once(sys.stdin.buffer)
+        return path.read_bytes() if path and path.is_file() else _read_once(path or sys.stdin.buffer)
     except FileNotFoundError:
         assert path
         near = sorted(file.name for file in path.parent.glob("*.*")) if path.parent.is_dir() else []
@@ -66,9 +66,9 @@ def _read_bytes(path: Path | None) -> bytes:
 
 
 @lru_cache(maxsize=1)
-def _read_once(stream: Any) -> bytes:
-    """Several specs may all read standard input."""
-    return stream.read()
+def _read_once(source: Any) -> bytes:
+    """Several specs may all read standard input, or one pipe."""
+    return source.read_bytes() if isinstance(source, Path) else source.read()
 
 
 def _gunzip(raw: bytes) -> bytes:
@@ -105,12 +105,22 @@ def _read_workbook(file: io.BytesIO, options: DataOptions, wanted: Collection[st
     book = openpyxl.load_workbook(file, read_only=True, data_only=True)
     titles = [sheet.title for sheet in book.worksheets]
     numbered = {str(position + 1): title for position, title in enumerate(titles)}
-    title = options.sheet if options.sheet in titles else numbered.get(options.sheet or "1")
+    for sheet in book.worksheets:
+        sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table short
+
+    def read(title: str, last: int | None = None) -> list[list[str]]:
+        return [[_text(value) for value in row] for row in book[title].iter_rows(max_row=last, values_only=True)]
+
+    def promise(title: str) -> tuple[int, bool]:
+        head = read(title, HEAD)
+        return max((matches(row, wanted) for row in head), default=0), sum(filled(row) > 1 for row in head) > 3
+
+    given = options.sheet
+    title = max(titles, key=promise) if given is None else given if given in titles else numbered.get(given)
     if title is None:
         cure = suggestion(str(options.sheet), titles, "sheets")
         raise SpecError(f"There is no sheet '{options.sheet}'. {cure}", "data", "sheet")
-    book[title].reset_dimensions()  # some programs record a wrong size, which would cut the table short
-    rows = [[_text(value) for value in row] for row in book[title].iter_rows(values_only=True)]
+    rows = read(title)
     width = max(map(len, rows), default=0)
     rows = [row + [""] * (width - len(row)) for row in rows[options.skip or 0 :]]
     header = header_position(rows, wanted)
@@ -122,6 +132,8 @@ def _read_workbook(file: io.BytesIO, options: DataOptions, wanted: Collection[st
 def _text(value: object) -> str:
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
+    if isinstance(value, datetime.timedelta):
+        value = value / datetime.timedelta(days=1)
     if isinstance(value, float):
         return repr(float(value)).removesuffix(".0")
     return "" if value is None else str(value).strip()
@@ -132,17 +144,32 @@ class _FrameCells:
         self.frame = frame
 
     def __call__(self, j: int) -> Array:
-        codes, values = self.frame.iloc[:, j].factorize()
+        try:
+            codes, values = self.frame.iloc[:, j].factorize()
+        except (TypeError, NotImplementedError):
+            raise DataError(
+                f"Column '{self.frame.columns[j]}' holds lists or the like. Give each cell one value."
+            ) from None
         cells = np.array([_text(value).encode() for value in values.tolist()] + [b""], "S")  # code -1 is missing
         require_short(str(self.frame.columns[j]), cells.itemsize)
         return cells[codes]
 
 
 def read_frame(frame: Any, kind: str = "DataFrame") -> Sheet:
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index()
-    names = [str(name).strip() for name in frame.columns]
-    return Sheet(names, _FrameCells(frame), np.arange(1, len(frame) + 1), ["0.5"], [kind], [])
+    import pandas
+
+    if not isinstance(frame, pandas.DataFrame):
+        raise DataError(
+            f"`data` is a {type(frame).__name__}, not a pandas DataFrame. A path goes in the spec's `data`."
+        )
+    if hidden := [name for name in frame.index.names if name is not None and name not in frame.columns]:
+        frame = frame.reset_index(hidden)
+    names, categories = [str(name).strip() for name in frame.columns], {}
+    for name, dtype in zip(names, frame.dtypes):
+        if isinstance(dtype, pandas.CategoricalDtype):  # an alphabetical order is nobody's choice
+            chosen = dtype.ordered or not dtype.categories.is_monotonic_increasing
+            categories[name] = tuple(dict.fromkeys(map(_text, dtype.categories))) if chosen else ()
+    return Sheet(names, _FrameCells(frame), np.arange(1, len(frame) + 1), ["0.5"], [kind], [], categories)
 
 
 def frame_digest(frame: Any) -> str:

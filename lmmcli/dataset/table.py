@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.dataset.levels import Factor, distinct, natural_order
+from lmmcli.dataset.levels import Factor, distinct, natural_order, ordinals
 from lmmcli.dataset.numbers import Numbers, decimal_mark, looks_like_amounts, read_numbers
 from lmmcli.dataset.options import DataOptions, FactorOptions
 from lmmcli.dataset.sheet import Sheet
@@ -40,6 +40,10 @@ class Column:
         suspects = table.initials.take(np.ascontiguousarray(cells).view(np.uint8)[:: cells.itemsize]).nonzero()[0]
         if len(suspects):
             self.missing[suspects] = (cells[suspects, None] == np.array(list(table.markers))).any(axis=1)
+        self.markers = table.markers
+        if len(table.numeric_markers):  # -99 also stands for -99.0
+            self.missing |= np.isin(self._read(cells, self.missing).values, table.numeric_markers)
+            self.markers = {*table.markers, *np.unique(cells[self.missing]).tolist()}
 
     @cached_property
     def parsed(self) -> Numbers:
@@ -107,8 +111,7 @@ class Column:
     def factor(self, options: FactorOptions | None = None) -> Factor:
         """`options` is None for a column that is a factor only because it holds text."""
         cells, codes = distinct(self.cells)
-        markers = self.table.markers
-        names: list[str | None] = [None if cell in markers else cell.decode() for cell in cells.tolist()]
+        names: list[str | None] = [None if cell in self.markers else cell.decode() for cell in cells.tolist()]
         if options is None and looks_like_amounts([name for name in names if name]):
             raise self._not_numbers(self.unreadable.nonzero()[0])
         options = options or FactorOptions()
@@ -151,6 +154,10 @@ class Dataset:
     ) -> None:
         self.names, self.cells, self.origin, self.options, self.decimal = names, cells, origin, options, decimal
         self.markers = {marker.strip().encode() for marker in options.missing}
+        values = read_numbers(
+            np.array([*self.markers], "S"), np.zeros(len(self.markers), bool), options.decimal, decimal
+        ).values
+        self.numeric_markers = values[~np.isnan(values)]
         self.initials = np.zeros(256, bool)  # the bytes with which a marker starts
         self.initials[[(marker or b"\0")[0] for marker in self.markers]] = True
         self.positions: dict[str, list[int]] = {}
@@ -229,6 +236,9 @@ class Dataset:
 
     def holds_text(self, name: str) -> bool:
         return self.column(name).holds_text()
+
+    def ordinals(self, one: Array, other: Array) -> tuple[Array, Array]:
+        return ordinals(one, other, self.options.dates, self.options.decimal or self.decimal)
 
 
 @dataclass

@@ -70,6 +70,9 @@ class Frame:
     def holds_text(self, name: str) -> bool:
         return self.variables.data.holds_text(name)
 
+    def ordinals(self, one: Array, other: Array) -> tuple[Array, Array]:
+        return self.variables.data.ordinals(one, other)
+
     def factor(self, variable: Variable) -> Factor:
         value = self.value(variable)
         assert isinstance(value, Factor)
@@ -170,3 +173,6 @@ class _Points:
 
     def holds_text(self, name: str) -> bool:
         return name not in self.fixed and self.frame.holds_text(name)
+
+    def ordinals(self, one: Array, other: Array) -> tuple[Array, Array]:
+        return self.frame.ordinals(one, other)

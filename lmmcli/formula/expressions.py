@@ -44,6 +44,9 @@ class Columns(Protocol):
 
     def holds_text(self, name: str) -> bool: ...
 
+    def ordinals(self, one: Array, other: Array) -> tuple[Array, Array]:
+        """Two arrays of strings as numbers or as days, for < and >."""
+
 
 def options(call: Node) -> dict[str, float]:
     """The arguments of poly() or scale() after the first, by name."""
@@ -186,9 +189,24 @@ class Evaluator:
                 return self._is_missing(one) if operator == "==" else 1 - self._is_missing(one)
         if "text" in (left.kind, right.kind) or (self._is_text(left) and self._is_text(right)):
             a, b = self._texts(left), self._texts(right)
-            return np.where((a == "") | (b == ""), np.nan, _COMPARISONS[operator](a, b))
-        a, b = self._numbers(left), self._numbers(right)
+            if operator in ("==", "!="):
+                return np.where((a == "") | (b == ""), np.nan, _COMPARISONS[operator](a, b))
+            a, b = self.columns.ordinals(a, b)
+        else:
+            a, b = self._beside_number(left), self._beside_number(right)
         return np.where(np.isnan(a) | np.isnan(b), np.nan, _COMPARISONS[operator](a, b))
+
+    def _beside_number(self, node: Node) -> Any:
+        if not self._is_text(node):
+            return self._numbers(node)
+        texts = self._texts(node)
+        words = np.strings.lower(texts)
+        if (odd := ~np.isin(words, ["true", "false", ""])).any():
+            raise node.error(
+                f"'{node.value}' holds text, such as '{texts[odd][0]}', and is compared with a number. "
+                "Put a level or a date in quotes; or, if these are numbers, remove their units or symbols."
+            )
+        return np.where(words == "", np.nan, words == "true")
 
     def _is_text(self, node: Node) -> bool:
         return node.kind == "name" and node.value not in _CONSTANTS and self.columns.holds_text(node.value)

@@ -99,18 +99,18 @@ def _p(row: Row) -> tuple[str, float | None]:
     )
 
 
+def _effect(row: Row) -> float:
+    """The estimate less the value that its test compares it with."""
+    return row["estimate"] - (row.get("margin") or row.get("rhs") or 0) if _is_number(row.get("estimate")) else 0
+
+
 def _row_changes(old: Row, new: Row, alpha: float, tolerance: float | None) -> Iterator[str]:
     (_, before), (column, after) = _p(old), _p(new)
     was, now = (p is not None and p < alpha for p in (before, after))
     if was != now:
         shown = " -> ".join("none" if p is None else p_value(p) for p in (before, after))
         yield f"{column} {shown}, {'now' if now else 'no longer'} significant"
-    elif (
-        now
-        and _is_number(old.get("estimate"))
-        and _is_number(new.get("estimate"))
-        and old["estimate"] * new["estimate"] < 0
-    ):
+    elif now and _effect(old) * _effect(new) < 0:
         yield f"estimate {old['estimate']:.4g} -> {new['estimate']:.4g}, significant in the other direction"
     for name in ("kept", "flagged", "passed"):
         if old.get(name) != new.get(name):

@@ -4,11 +4,12 @@ All new files are first written under temporary names, and renamed only once all
 what lmmcli has written, so that a later run removes those files and no others.
 """
 
+import errno
 import json
 import os
 import re
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 
@@ -80,24 +81,32 @@ def _remove_temporaries(folder: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def write_folder(folder: Path, files: Mapping[str, Iterable[bytes]]) -> None:
-    """`files` maps paths inside the folder to their content."""
+def _is_among(path: Path, others: Iterable[Path]) -> bool:
+    return path.exists() and any(path.samefile(other) for other in others)
+
+
+def write_folder(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Collection[Path] = ()) -> None:
+    """`files` maps paths inside the folder to their content. `inputs` are neither replaced nor removed."""
     try:
+        for name in files:
+            if _is_among(folder / name, inputs):
+                raise LmmError(f"Writing {name} to {folder} would overwrite the data. Choose another --out.")
         folder.mkdir(parents=True, exist_ok=True)
         with _locked(folder):
             _remove_temporaries(folder)
             try:
-                _replace(folder, files)
+                _replace(folder, files, inputs)
             finally:
                 _remove_temporaries(folder)
     except OSError as error:
-        raise LmmError(
-            f"Cannot write to {folder}: {error.strerror or error}. Free some space, or choose another --out."
-        ) from None
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        cause = f"{error.filename} is a file, not a folder" if error.errno == errno.EEXIST else error.strerror or error
+        cure = "Free some space, or choose another --out." if full else "Choose another --out."
+        raise LmmError(f"Cannot write to {folder}: {cause}. {cure}") from None
 
 
-def _replace(folder: Path, files: Mapping[str, Iterable[bytes]]) -> None:
-    stale = [name for name in _earlier_files(folder) if name not in files]
+def _replace(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Collection[Path]) -> None:
+    stale = [name for name in _earlier_files(folder) if name not in files and not _is_among(folder / name, inputs)]
     staged = {name: _stage(folder, number, content) for number, (name, content) in enumerate(files.items())}
     during, after = (
         _stage(folder, -1 - i, [json.dumps(names).encode()]) for i, names in enumerate(([*files, *stale], [*files]))

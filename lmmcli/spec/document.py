@@ -158,6 +158,12 @@ def assign(tree: Any, path: list[str], value: Any) -> Any:
     old = copy[key] if isinstance(copy, list) else copy.get(key)
     if len(path) > 1 and isinstance(old, str) and not isinstance(old, Null) and key in ("data", "plots", "factors"):
         old = Keys({old: Null("")} if key == "factors" else {"path" if key == "data" else "format": old})
+    if (
+        path[1:2] == ["0"]
+        and isinstance(old, dict)
+        and key in ("differences", "contrasts", "checks", "stack", "fallback")
+    ):
+        old = Items([old])
     copy[key] = assign(old, path[1:], value)
     if len(path) == 1 or old is None:
         copy.lines[key] = None

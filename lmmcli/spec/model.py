@@ -11,11 +11,12 @@ from lmmcli.analyses.requests import located
 from lmmcli.dataset.options import DataOptions, FactorOptions
 from lmmcli.design.residual import PatternOptions, ResidualOptions
 from lmmcli.errors import SpecError, suggestion
-from lmmcli.formula.expressions import parse_condition
+from lmmcli.formula.expressions import column_names, parse_condition
 from lmmcli.formula.syntax import Node
 from lmmcli.formula.terms import parse_formula
 from lmmcli.inference.multiplicity import PlainAdjustment
 from lmmcli.options import Options
+from lmmcli.tables import POSSIBLE_COLUMNS, no_such_column
 
 Format = Literal["text", "csv", "json", "html"]
 PlotFormat = Literal["png", "svg", "pdf"]
@@ -52,7 +53,11 @@ class CheckOptions(Options, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         for key, text in (("expect", self.expect), ("where", self.where)):
             with located(key):
-                parse_condition("true" if text is None else text)
+                names = column_names(parse_condition("true" if text is None else text))
+                if columns := POSSIBLE_COLUMNS.get(self.table):  # a slip should not cost a night's fitting
+                    for name in names:
+                        if name not in ("response", "p_across", *columns) and not name.startswith(("by_", "cell_")):
+                            raise no_such_column(self.table, name, columns)
 
     def __str__(self) -> str:
         return f"{self.table}{f' where {self.where}' if self.where else ''}: {self.expect}"

@@ -86,7 +86,7 @@ def _text(value: str | float) -> str:
 def differences(context: Context) -> Iterator[Plot]:
     alpha = 1 - context.settings.confidence
     for request, tables in context.kept.get("differences", ()):
-        rows = [row for row in records(concat(tables)) if np.isfinite(row["estimate"])]
+        rows = [row for row in records(concat(tables, [])) if np.isfinite(row["estimate"])]
         named, total, ratio = len(rows) <= _NAMED, len(rows), request.back_transform
         if not rows:
             continue
