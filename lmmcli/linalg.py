@@ -5,8 +5,6 @@ from scipy.linalg import lapack
 
 from lmmcli.arrays import Array
 
-_FLAT = 1e-10
-
 
 def cholesky(A: Array) -> Array:
     """Lower triangular L with L L' = A. Raises LinAlgError unless A is positive definite."""
@@ -65,16 +63,16 @@ def _scaled_eigen(A: Array) -> tuple[Array, Array]:
     return values, vectors * scale[:, None]
 
 
-def positive_inverse(A: Array) -> Array:
-    """The inverse of a symmetric matrix on its positive eigenvalues."""
+def positive_inverse(A: Array, least: float = 1e-10) -> Array:
+    """The inverse of a symmetric matrix on its eigenvalues above `least`."""
     values, vectors = _scaled_eigen(A)
-    kept = values > _FLAT
+    kept = values > least
     return vectors[:, kept] / values[kept] @ vectors[:, kept].T
 
 
-def count_flat(A: Array) -> int:
+def count_flat(A: Array, least: float) -> int:
     """How many directions `positive_inverse` would leave out, of this matrix or of one that is nearly it."""
-    return int(np.count_nonzero(_scaled_eigen(A)[0] < 2 * _FLAT))
+    return int(np.count_nonzero(_scaled_eigen(A)[0] < 2 * least))
 
 
 def null_space(A: Array, tolerance: float = 1e-9) -> Array:

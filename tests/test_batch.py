@@ -80,6 +80,11 @@ def test_across_counts_the_tests_that_step_removed():
     assert_allclose(kept, plain.table("anova").set_index("response").p_across[kept.index])
 
 
+def test_a_rule_compares_a_numeric_level_with_a_number():
+    rule = {"table": "fit", "where": "by_time > 2", "expect": "n_obs > 0"}
+    assert run(trial(1), "y ~ x", by="time", checks=rule).table("checks").n_rows[0] == 2
+
+
 def test_a_rule_can_forbid_a_warning_and_must_be_a_condition():
     rule = {"table": "warnings", "expect": 'code != "singular_fit"'}
     assert run("ergostool", "effort ~ (1 | Type)", checks=rule).table("checks").passed[0]

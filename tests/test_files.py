@@ -284,7 +284,11 @@ def test_order_comparisons_take_numbers_and_dates_by_value_and_refuse_other_text
     assert rows_kept(data, 'id > "9"') == 8
     assert rows_kept(data, 'day >= "2026-03-01"') == rows_kept(data, 'day > "28/02/2026"') == 28
     assert rows_kept(data, "odd == TRUE and id < 6") == 12
-    refused = {'visit <= "V2"': "List the levels", 'day > "01/03/2026"': "data.dates", "day > 2026-03-01": "in quotes"}
+    assert rows_kept(data, 'visit <= "V2"') == 12
+    midnights = pd.Timestamp("2026-01-01", tz="Europe/Oslo") + pd.to_timedelta(data.id, "D")
+    for day in (midnights, midnights.dt.strftime("%Y-%m-%dT%H:%M:%S.000Z")):
+        assert rows_kept(data.assign(day=day), 'day >= "2026-01-03"') == 40
+    refused = {'f <= "q"': "List the levels", 'day > "01/03/2026"': "data.dates", "day > 2026-03-01": "in quotes"}
     for condition, words in refused.items():
         with pytest.raises(lmmcli.LmmError, match=words):
             rows_kept(data, condition)
@@ -292,11 +296,12 @@ def test_order_comparisons_take_numbers_and_dates_by_value_and_refuse_other_text
 
 def test_a_numeric_gap_marker_matches_by_value(fit):
     assert_clean(fit(CLEAN + "-99.0,1,308\n300,1,-99.00\n", data={"missing": [-99]}))
+    assert_clean(fit(CLEAN.replace(",308\n", ",0999\n"), data={"missing": [999]}))
 
 
 def test_categorical_columns_are_factors_in_their_own_order():
     data = trial(1, 20).assign(
-        dose=lambda d: pd.Categorical(d.id % 7 * 10), f=lambda d: pd.Categorical(d.f, list("rpq"))
+        dose=lambda d: pd.Categorical(d.id % 7 * 10), f=lambda d: pd.Categorical(d.f, list("rpq"), ordered=True)
     )
     table = run(data, "y ~ dose + f").table("variables").set_index("name")
     assert table.n_levels["dose"] == 7 and table.reference["f"] == "r"
@@ -320,6 +325,13 @@ def test_times_in_text_are_ordered_by_the_value_of_their_number(labels):
     data, pattern = trial(1, 20), {"structure": "ar1", "subject": "id", "time": "time"}
     named = data.assign(time=data.time.map(dict(zip(sorted(set(data.time)), labels))))
     assert_allclose(*(run(d, "y ~ x", residual=pattern).table("fit").minus2loglik for d in (named, data)))
+
+
+@pytest.mark.parametrize("labels", [["T0.25", "T0.5", "T0.75", "T0.9"], ["V1.1", "V1.2", "V1.9", "V1.11"]])
+def test_times_that_could_be_decimals_or_a_numbering_need_levels(labels):
+    data = trial(1, 20).assign(time=lambda d: d.time.map(dict(zip(sorted(set(d.time)), labels))))
+    with pytest.raises(lmmcli.LmmError, match="List them in order"):
+        run(data, "y ~ x", residual={"structure": "ar1", "subject": "id", "time": "time"})
 
 
 def test_slips_in_the_data_or_the_recoding_are_pointed_out():

@@ -260,6 +260,14 @@ def test_a_covariate_and_a_condition_follow_the_factor_of_the_same_column(weight
         run(data, formula, {"lsmeans": {"at": {"time": 1}}})
 
 
+def test_an_offset_follows_the_factor_of_its_column():
+    """The factor absorbs such an offset, so the means and their tests are those without it."""
+    request = {"lsmeans": True, "differences": {"term": "time"}}
+    plain, shifted = (run(trial(1), f"y ~ factor(time) + (1 | id){more}", request) for more in ("", " + offset(time)"))
+    for name, column in (("lsmeans", "estimate"), ("differences", "p_adjusted"), ("slices", "f")):
+        assert_allclose(shifted.table(name)[column], plain.table(name)[column], rtol=1e-6)
+
+
 def test_a_condition_follows_its_covariate():
     data, request = read("sleepstudy"), {"lsmeans": {"terms": "1", "at": {"Days": [0, 9]}}}
     table = run(data, "Reaction ~ Days + I(Days > 4)", request).table("lsmeans")

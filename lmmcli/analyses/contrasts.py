@@ -58,7 +58,7 @@ def _hypothesis(outline: Outline, request: ContrastOptions) -> _Hypothesis:
         for row, given in zip(weights, request.levels):
             row[[part.position(level, "levels") for level in given]] = list(given.values())
         estimable = is_estimable(weights @ part.means.defects / np.abs(weights).max()).all()
-        found = _Hypothesis(weights @ part.means.L, weights.sum(axis=1) * part.offset, rhs, bool(estimable))
+        found = _Hypothesis(weights @ part.means.L, weights @ part.means.offsets, rhs, bool(estimable))
     rows = independent_columns(found.L.T)
     if found.estimable and 0 < len(rows) < len(rhs):
         implied = np.linalg.lstsq(found.L[rows].T, found.L.T, rcond=None)[0].T @ (rhs - found.offset)[rows]

@@ -128,12 +128,12 @@ def _table(context: Context, request: DifferenceOptions, family: Family, adjuste
 def _joint_tests(context: Context, request: DifferenceOptions, parts: list[Slice]) -> Table:
     tests, estimable = [], []
     for part in parts:
-        L, defects = (matrix[1:] - matrix[0] for matrix in part.means[2:])
+        L, defects, offsets = (matrix[1:] - matrix[0] for matrix in part.means[2:])
         estimable.append(is_estimable(defects).all())
-        L = L[independent_columns(L.T)]
-        tests.append(context.fitted.tester.f_test(L) if estimable[-1] else FTest())
+        rows = independent_columns(L.T)
+        tests.append(context.fitted.tester.f_test(L[rows], -offsets[rows]) if estimable[-1] else FTest())
         if estimable[-1]:
-            context.record(part.title("slices"), None, L)
+            context.record(part.title("slices"), None, L[rows])
     p = np.array([test.p for test in tests], float)
     rest = zip(
         adjust_p(p, "bonferroni").tolist(), notes(context, f"differences of {parts[0].label}", np.array(estimable), p)

@@ -58,10 +58,10 @@ def run(context: Context, options: LsmeansOptions) -> Tables:
 
 
 def _means(context: Context, part: Slice, options: LsmeansOptions) -> Table:
-    cells, counts, L, defects = part.means
+    cells, counts, L, defects, offsets = part.means
     estimable = is_estimable(defects)
     estimates = context.fitted.tester.estimates(L).only(estimable)
-    columns = estimates._replace(estimate=estimates.estimate + part.offset).columns(context.settings.confidence)
+    columns = estimates._replace(estimate=estimates.estimate + offsets).columns(context.settings.confidence)
     context.record(part.title("lsmeans"), part.levels, np.where(estimable[:, None], L, np.nan))
     keys, names = part.keys(), [variable.label for variable in part.term]
     table: Table = {

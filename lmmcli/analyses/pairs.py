@@ -21,7 +21,7 @@ class Family:
         self, context: Context, part: Slice, control: int | None, alternative: Alternative, margin: float
     ) -> None:
         self.tester, self.confidence, self.alternative = context.fitted.tester, context.settings.confidence, alternative
-        self.part, (_, _, self.L, defects) = part, part.means
+        self.part, (_, _, self.L, defects, offsets) = part, part.means
         if control is None:
             self.first, self.second = np.triu_indices(len(self.L), 1)
         else:
@@ -29,7 +29,8 @@ class Family:
         self.estimable = np.ones(len(self.first), bool)
         for own in pieces(len(self.first), defects.shape[1]):
             self.estimable[own] = is_estimable(defects[self.first[own]] - defects[self.second[own]])
-        self.estimates = self.tester.differences(self.L, self.first, self.second).only(self.estimable)
+        found = self.tester.differences(self.L, self.first, self.second).only(self.estimable)
+        self.estimates = found._replace(estimate=found.estimate + (offsets[self.first] - offsets[self.second]))
         self.columns = self.estimates.columns(self.confidence, alternative, margin)
 
     def adjusted(self, method: Adjustment) -> tuple[Array, Array]:

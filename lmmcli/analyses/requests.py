@@ -140,7 +140,6 @@ class Slice(NamedTuple):
     by: dict[str, str]
     at: dict[str, float]
     means: Means
-    offset: float
 
     @property
     def label(self) -> str:
@@ -176,14 +175,14 @@ def slices(outline: Outline, term: Term, by: Sequence[Variable], at: At, weighti
         if variable.node[:2] == ("call", "factor") and variable.names[0] in points[0]:
             raise SpecError(f"'{variable.names[0]}' follows the levels of {variable.label}. Use `by`, not `at`.", "at")
     for point in points:
-        cells, counts, L, defects = means(outline.design, [*by, *term], point, weighting)
+        whole = means(outline.design, outline.candidate.formula.offsets, [*by, *term], point, weighting)
+        cells = whole.cells
         if len(cells) * len(points) > limits.TABLE_ROWS:
             raise SpecError(
                 f"This asks for {len(cells) * len(points):,} means, too many to list. Use fewer values under `at`."
             )
-        offset = sum(outline.frame.at(variable, point).item() for variable in outline.candidate.formula.offsets)
         for start in range(0, len(cells), size):
             own = slice(start, start + size)
-            part = Means([cell[len(by) :] for cell in cells[own]], counts[own], L[own], defects[own])
-            result.append(Slice(term, {v.label: level for v, level in zip(by, cells[start])}, point, part, offset))
+            part = Means([cell[len(by) :] for cell in cells[own]], *(x[own] for x in whole[1:]))
+            result.append(Slice(term, {v.label: level for v, level in zip(by, cells[start])}, point, part))
     return result

@@ -73,7 +73,7 @@ class Study:
         self.unweighted = data.column(spec.weights).parsed.values == 0 if spec.weights else np.zeros(len(data), bool)
         self.complete = ~np.any([self.unweighted, *self.gaps.values()], axis=0)
         self.groups = self._groups()
-        self._designs: dict[bytes, Designs] = {}
+        self._designs: dict[tuple[int, bytes], Designs] = {}
         self._remembered = 8 if any(ANALYSES[name].refits for name in self.analyses) else 400  # refits add many plans
 
     def __len__(self) -> int:
@@ -137,7 +137,8 @@ class Study:
         given = {data.names[data.position(name)]: own for name, own in self.spec.factor_options.items()}
         for name in {data.names[data.position(name)] for name in (*self.needed, *self.spec.by)} & set(self._categories):
             own = given.get(name, FactorOptions())
-            given[name] = own if own.levels or own.recode else structs.replace(own, levels=self._categories[name])
+            levels = dict.fromkeys(filter(None, (own.recode.get(level, level) for level in self._categories[name])))
+            given[name] = structs.replace(own, levels=own.levels or tuple(levels))
         return given
 
     def _responses(self, data: Dataset) -> list[Response]:
@@ -204,7 +205,7 @@ class Study:
 
     def designs(self, rows: Array, pool: Array) -> Designs:
         """The same object for the same rows, while it is among the most recently used."""
-        key = rows.tobytes()
+        key = len(pool), rows.tobytes()
         designs = self._designs.pop(key, None) or Designs(
             Frame(self.variables, rows, pool, self.spec.weights), self.spec
         )

@@ -3,34 +3,18 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
 
 from lmmcli.arrays import Array, renumber
+from lmmcli.dataset.dates import date_readings
 from lmmcli.dataset.numbers import read_numbers
 from lmmcli.errors import Notice, SpecError, listing
 
-_DAY_FIRST = ["%d/%m/%Y", "%d.%m.%Y", "%d-%m-%Y", "%d/%m/%y", "%d.%m.%y"]
-_DATES = {
-    "": ["%Y-%m-%d", "%Y/%m/%d", "%d%b%Y", "%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"],
-    "dmy": _DAY_FIRST,
-    "mdy": [form.replace("%d", "%_").replace("%m", "%d").replace("%_", "%m") for form in _DAY_FIRST if "." not in form],
-}
-_CLOCKS = [
-    "",
-    " %H:%M",
-    " %H:%M:%S",
-    "T%H:%M",
-    "T%H:%M:%S",
-    "T%H:%M:%SZ",
-    "T%H:%M:%S%z",
-    " %H:%M:%S.%f",
-    " %H:%M:%S%z",
-    " %H:%M:%S.%f%z",
-]
-_NUMBER = re.compile(r"((?<!\S)-?[0-9]+(?:\.[0-9]+)?|[0-9]+(?:\.[0-9]+)?)")  # within text; a minus starts a word
+# A number within text. A minus counts at the start of a word. V1.10 and 1.10.2 are numberings, and not decimals.
+_NUMBER = re.compile(r"((?:(?<!\S)-)?(?:(?<![\w.])[0-9]+\.[0-9]+(?![.0-9]*\.[0-9])|[0-9]+))")
+_ORDERED = [re.compile(form) for form in (r"\d{4}-\d\d", r"\d\d:\d\d", r"\d\d:\d\d:\d\d")]  # months and clock times
 
 
 class Factor(NamedTuple):
@@ -57,57 +41,6 @@ def distinct(cells: Array) -> tuple[Array, Array]:
     return found if keys is cells else found.view("S8"), codes.repeat(np.diff(changes, append=len(keys)))
 
 
-def date_readings(levels: Sequence[str], order: str | None) -> list[Array]:
-    """The levels as days: no reading if they are not dates, and two if day and month could be either way round."""
-    if not levels or not all(len(level) > 5 and level[-1] in "0123456789Z" for level in levels):
-        return []
-    readings = []
-    for kind in ["", order] if order else _DATES:
-        forms = [date + clock for date in _DATES[kind] for clock in _CLOCKS]
-        days = []
-        for level in levels:
-            if (day := _day(level, forms)) is None:
-                break
-            days.append(day)
-        else:
-            readings.append(np.array(days))
-    return readings
-
-
-def _day(text: str, forms: list[str]) -> float | None:
-    for position, form in enumerate(forms):
-        try:
-            moment = datetime.strptime(text, form)
-        except ValueError:
-            continue
-        forms.insert(0, forms.pop(position))
-        offset = moment.utcoffset()
-        seconds = (moment.replace(tzinfo=None) - datetime(1970, 1, 1)).total_seconds()
-        return (seconds - (offset.total_seconds() if offset else 0)) / 86400
-    return None
-
-
-def ordinals(one: Array, other: Array, date_order: str | None, decimal: str | None) -> tuple[Array, Array]:
-    """Two arrays of strings, both as numbers or both as days, and NaN where they are empty."""
-    sides = [np.unique(side, return_inverse=True) for side in (one, other)]
-    texts = [own[own != ""] for own, _ in sides]
-    values = [read_numbers(np.strings.encode(own), np.zeros(len(own), bool), decimal, None).values for own in texts]
-    if np.isnan(np.concatenate(values)).any():
-        for i, own in enumerate(texts):
-            readings = date_readings(own.tolist(), date_order) if len(own) else [np.zeros(0)]
-            if not readings:
-                raise SpecError(
-                    f"< and > compare numbers with numbers and dates with dates, not text such as '{own[0]}'. List the "
-                    'levels that are wanted, as in: Visit in ["V1", "V2"].'
-                )
-            if (readings[0] != readings[-1]).any():
-                example = own[np.argmax(readings[0] != readings[-1])]
-                raise SpecError(f"{example} could be day/month or month/day. Set `data.dates` to dmy or mdy.")
-            values[i] = readings[0]
-    first, second = (np.append([np.nan] * (len(own) - len(x)), x)[codes] for (own, codes), x in zip(sides, values))
-    return first, second
-
-
 def natural_order(levels: list[str], numbers: Array, date_order: str | None) -> Array:
     """The positions of the levels, in order. `numbers` holds their values, NaN for text."""
     if np.isnan(numbers).any():
@@ -130,12 +63,46 @@ def _sortable(number: re.Match[str]) -> str:
 
 
 def differ_by_a_number(levels: Sequence[str]) -> bool:
-    """Whether the levels are one text around a number, as in Week 2 and Week 12. V1.1 and V1.10 are not."""
+    """Whether the levels are one text around a number whose order is certain, as in Week 2 and Week 12."""
     parts = [_NUMBER.split(level.casefold()) for level in levels]
     if len({len(part) for part in parts}) > 1 or len({_text_key(level)[0] for level in levels}) < len(levels):
         return False
     varying = [i for i, column in enumerate(zip(*parts)) if len(set(column)) > 1]
-    return len(varying) <= 1 and all(i % 2 for i in varying)
+    if len(varying) != 1 or not varying[0] % 2:
+        return not varying
+    could_be_decimals = re.search(r"(^|[\s0-9])[.,]$", "".join(parts[0][: varying[0]]))  # T0.5 and T0.25
+    return not could_be_decimals or len({len(part[varying[0]]) for part in parts}) == 1
+
+
+def ordinals(one: Array, other: Array, date_order: str | None, decimal: str | None) -> tuple[Array, Array]:
+    """Two arrays of strings as numbers that are in the same order, and NaN where they are empty."""
+    sides = [np.unique(side, return_inverse=True) for side in (one, other)]
+    values = _magnitudes([own[own != ""].tolist() for own, _ in sides], date_order, decimal)
+    first, second = (np.append([np.nan] * (len(own) - len(x)), x)[codes] for (own, codes), x in zip(sides, values))
+    return first, second
+
+
+def _magnitudes(sides: list[list[str]], date_order: str | None, decimal: str | None) -> list[Array]:
+    cells = [np.array([text.encode() for text in side], "S") for side in sides]
+    numbers = [read_numbers(own, np.zeros(len(own), bool), decimal, None).values for own in cells]
+    if not np.isnan(np.concatenate(numbers)).any():
+        return numbers
+    zones = all(re.search(r":[0-9.]+(Z|[-+][0-9:]+)$", side[0]) for side in sides if side)
+    readings = [date_readings(side, date_order, zones) if side else [np.zeros(0)] for side in sides]
+    if all(readings):
+        for side, own in zip(sides, readings):
+            if (doubtful := own[0] != own[-1]).any():
+                example = side[doubtful.argmax()]
+                raise SpecError(f"{example} could be day/month or month/day. Set `data.dates` to dmy or mdy.")
+        return [own[0] for own in readings]
+    levels = sorted({*sides[0], *sides[1]}, key=_text_key)
+    if not (differ_by_a_number(levels) or any(all(map(form.fullmatch, levels)) for form in _ORDERED)):
+        raise SpecError(
+            f"< and > need numbers, dates, or text that differs only by a number, and here are {listing(levels, 5)}. "
+            'List the levels that are wanted, as in: Dose in ["mid", "high"].'
+        )
+    rank = {level: i for i, level in enumerate(levels)}
+    return [np.array([rank[level] for level in side], float) for side in sides]
 
 
 def similar_levels(name: str, levels: Sequence[str]) -> list[Notice]:

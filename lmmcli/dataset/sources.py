@@ -165,10 +165,10 @@ def read_frame(frame: Any, kind: str = "DataFrame") -> Sheet:
     if hidden := [name for name in frame.index.names if name is not None and name not in frame.columns]:
         frame = frame.reset_index(hidden)
     names, categories = [str(name).strip() for name in frame.columns], {}
-    for name, dtype in zip(names, frame.dtypes):
-        if isinstance(dtype, pandas.CategoricalDtype):  # an alphabetical order is nobody's choice
-            chosen = dtype.ordered or not dtype.categories.is_monotonic_increasing
-            categories[name] = tuple(dict.fromkeys(map(_text, dtype.categories))) if chosen else ()
+    for j, (name, dtype) in enumerate(zip(names, frame.dtypes)):
+        if isinstance(dtype, pandas.CategoricalDtype):  # unordered ones may be in any order, such as that of the rows
+            used = frame.iloc[:, j].cat.remove_unused_categories().cat.categories if dtype.ordered else ()
+            categories[name] = tuple(map(_text, used))
     return Sheet(names, _FrameCells(frame), np.arange(1, len(frame) + 1), ["0.5"], [kind], [], categories)
 
 

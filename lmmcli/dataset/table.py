@@ -1,5 +1,6 @@
 """Columns by name, read as numbers or as factors on demand, each cell traceable to its line in the file."""
 
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -41,8 +42,9 @@ class Column:
         if len(suspects):
             self.missing[suspects] = (cells[suspects, None] == np.array(list(table.markers))).any(axis=1)
         self.markers = table.markers
-        if len(table.numeric_markers):  # -99 also stands for -99.0
-            self.missing |= np.isin(self._read(cells, self.missing).values, table.numeric_markers)
+        if table.numeric_markers:  # -99 also stands for -99.0, but 99 not for the identifier 099
+            equal = np.isin(self._read(cells, self.missing).values, table.numeric_markers)
+            self.missing |= equal & ~(np.strings.isdigit(cells) & np.strings.startswith(cells, b"0"))
             self.markers = {*table.markers, *np.unique(cells[self.missing]).tolist()}
 
     @cached_property
@@ -154,10 +156,11 @@ class Dataset:
     ) -> None:
         self.names, self.cells, self.origin, self.options, self.decimal = names, cells, origin, options, decimal
         self.markers = {marker.strip().encode() for marker in options.missing}
-        values = read_numbers(
-            np.array([*self.markers], "S"), np.zeros(len(self.markers), bool), options.decimal, decimal
-        ).values
-        self.numeric_markers = values[~np.isnan(values)]
+        self.numeric_markers = [
+            float(marker.replace(b",", b"."))
+            for marker in self.markers
+            if re.fullmatch(rb"-?[0-9]+([.,][0-9]{1,2})?", marker)
+        ]
         self.initials = np.zeros(256, bool)  # the bytes with which a marker starts
         self.initials[[(marker or b"\0")[0] for marker in self.markers]] = True
         self.positions: dict[str, list[int]] = {}

@@ -99,8 +99,8 @@ class Frame:
         for name in variable.names:
             if self.variables.is_factor(name) and not self.holds_text(name):
                 raise SpecError(
-                    f"{variable.label} needs numbers, but '{name}' is a factor, since it is a group or is listed under "
-                    f"`factors`. Take it off that list, and write factor({name}) where a factor is meant."
+                    f"{variable.label} needs numbers, but '{name}' is a factor, since it is a group, is categorical, "
+                    f"or is listed under `factors`. Keep it numeric, and write factor({name}) where a factor is meant."
                 )
         if node.value == "poly" and len(np.unique(self.evaluate(node.children[0]))) <= options(node).get("degree", 1):
             raise DataError(f"{variable.label} needs more distinct values of '{first}' than its degree. Lower it.")
@@ -111,7 +111,7 @@ class Frame:
         if len(self.pool) > self.n and any(
             part.kind == "call" and part.value in ("scale", "poly") for part in node.walk()
         ):
-            Evaluator(Frame(self.variables, self.pool, self.pool), self._memory)(node)  # as R, centre on all rows
+            Evaluator(_Pool(self.variables, self.pool, self.pool), self._memory)(node)  # as R, centre on all rows
         values = Evaluator(self, self._memory)(node)
         values = np.broadcast_to(values, (*values.shape[:-1], self.n))
         bad = ~(np.abs(np.atleast_2d(values)) < 1e100).all(axis=0)
@@ -154,6 +154,13 @@ class Frame:
         if self.holds_text(name):
             raise SpecError(f"{variable.label} has no mean value, since '{name}' is text. Write it as an interaction.")
         return float(self.numbers(name).mean())
+
+
+class _Pool(Frame):
+    """The rows include those that are dropped, where text in place of a number is only a gap."""
+
+    def numbers(self, name: str) -> Array:
+        return self.variables.data.column(name).parsed.values[self.rows]
 
 
 class _Points:

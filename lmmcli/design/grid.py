@@ -11,7 +11,7 @@ from lmmcli import limits
 from lmmcli.arrays import Array
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.cells import cell_counts
-from lmmcli.design.coding import Coding
+from lmmcli.design.coding import Block, Coding
 from lmmcli.design.fixed import FixedDesign
 from lmmcli.design.frame import Frame
 from lmmcli.errors import SpecError
@@ -26,21 +26,25 @@ class Means(NamedTuple):
     counts: Array
     L: Array  # (cells, p)
     defects: Array  # a combination of means is estimable where the same combination of these is zero
+    offsets: Array
 
 
 def is_estimable(defects: Array) -> Array:
     return np.abs(defects).max(axis=-1, initial=0) < 1e-7
 
 
-def means(design: FixedDesign, factors: Sequence[Variable], at: Mapping[str, float], weighting: Weighting) -> Means:
+def means(
+    design: FixedDesign, offsets: Term, factors: Sequence[Variable], at: Mapping[str, float], weighting: Weighting
+) -> Means:
     frame, coding = design.frame, design.standard
     chosen = [frame.factor(variable) for variable in factors]
     n_cells = math.prod(factor.size for factor in chosen)
     if n_cells > limits.TABLE_ROWS or n_cells * coding.width > 100 * limits.TABLE_ROWS:
         raise SpecError(f"{term_label(tuple(factors))} has {n_cells:,} cells, too many to list. Use fewer factors.")
     codes = dict(zip(factors, np.indices([factor.size for factor in chosen]).reshape(len(chosen), n_cells)))
-    L, drivers = np.empty((n_cells, coding.width)), _drivers(coding, frame, factors)
-    for block in coding.blocks:
+    drivers = _drivers(coding, frame, factors, offsets)
+
+    def average(block: Block) -> Array:
         axes = sorted(dict.fromkeys(d for variable in block.term for d in drivers[variable]), key=codes.__contains__)
         averaged = [frame.factor(variable) for variable in axes if variable not in codes]
         weights = np.ones([factor.size for factor in averaged])
@@ -51,12 +55,18 @@ def means(design: FixedDesign, factors: Sequence[Variable], at: Mapping[str, flo
         cell = np.zeros(n_cells, np.intp)
         for variable in axes[len(averaged) :]:
             cell = cell * frame.factor(variable).size + codes[variable]
-        L[:, block.columns] = columns.T[cell]
+        return columns.T[cell]
+
+    L, shift = np.empty((n_cells, coding.width)), np.zeros(n_cells)
+    for block in coding.blocks:
+        L[:, block.columns] = average(block)
+    for offset in offsets:
+        shift += average(Block((offset,), slice(0), (None,)))[:, 0]
     cells = list(product(*(factor.levels for factor in chosen)))
-    return Means(cells, cell_counts(chosen, frame.n).ravel(), *design.functions(L))
+    return Means(cells, cell_counts(chosen, frame.n).ravel(), *design.functions(L), shift)
 
 
-def _drivers(coding: Coding, frame: Frame, chosen: Sequence[Variable]) -> dict[Variable, list[Variable]]:
+def _drivers(coding: Coding, frame: Frame, chosen: Sequence[Variable], offsets: Term) -> dict[Variable, list[Variable]]:
     """For each variable, the factors that its value varies with.
 
     A factor varies with itself. Beside factor(x), though, x and I(x > 0) follow its levels, and beside a covariate x,
@@ -71,12 +81,11 @@ def _drivers(coding: Coding, frame: Frame, chosen: Sequence[Variable]) -> dict[V
     }
     settled = {*factors, *(position(name) for v in coding.shapes if not coding.is_factor(v) for name in v.names)}
     result = {}
-    for variable in coding.shapes:
+    for variable in [*coding.shapes, *offsets]:
         own = [position(name) for name in variable.names]
         follows = variable in conditions and variable not in chosen and settled.issuperset(own)
-        result[variable] = (
-            [factors[j] for j in own if j in factors] if follows or not coding.is_factor(variable) else [variable]
-        )
+        follows |= variable in offsets or not coding.is_factor(variable)
+        result[variable] = [factors[j] for j in own if j in factors] if follows else [variable]
     return result
 
 

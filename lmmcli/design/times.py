@@ -6,7 +6,8 @@ import numpy as np
 
 from lmmcli.arrays import Array, representatives
 from lmmcli.covariance.base import Structure
-from lmmcli.dataset.levels import date_readings, differ_by_a_number
+from lmmcli.dataset.dates import date_readings
+from lmmcli.dataset.levels import differ_by_a_number
 from lmmcli.design.frame import Frame
 from lmmcli.errors import DataError, listing
 

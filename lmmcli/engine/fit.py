@@ -4,6 +4,7 @@ import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine.chart import Chart
+from lmmcli.engine.information import Derivatives
 from lmmcli.engine.newton import Minimum, residual_variance
 from lmmcli.lazy import cached_property
 from lmmcli.linalg import eigen, positive_inverse
@@ -57,13 +58,14 @@ class Fit:
         """2 H^-1, where theta may move along the boundary but not off it."""
         chart = self.chart
         free = chart.movable & ~self.at_bound & ~self._uninformed
-        W = 2 * positive_inverse(chart.local(self.point.hessian) * (free & free[:, None]))
+        W = 2 * positive_inverse(chart.local(self.point.hessian) * (free & free[:, None]), resolution(self.point))
         return W if chart.jacobian is None else chart.jacobian @ W @ chart.jacobian.T
 
     @cached_property
     def expected_covariance(self) -> Array:
         """2 I^-1, with the parameters on the boundary left in."""
-        return 2 * positive_inverse(self.point.expected * ~(self._uninformed | self._uninformed[:, None]))
+        informed = ~(self._uninformed | self._uninformed[:, None])
+        return 2 * positive_inverse(self.point.expected * informed, resolution(self.point))
 
     @cached_property
     def _uninformed(self) -> Array:
@@ -91,6 +93,14 @@ class Fit:
         if not self.n_unidentified:
             return np.zeros(len(jacobian), bool)
         return np.abs(jacobian @ self.flat_directions.T).max(axis=1) > 1e-6 * np.abs(jacobian) @ self.sizes
+
+
+def resolution(point: Derivatives) -> float:
+    """The least eigenvalue of the information that counts. Residuals that are nearly dependent give it tiny ones,
+    which are real unless flat directions or a singular G could explain them."""
+    model = point.plan.model
+    exact = model.residual.subject is not None and not model.cones and not len(point.plan.unidentified[point.reml])
+    return 1e-13 if exact else 1e-10
 
 
 def uninformed(flat: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from lmmcli.arrays import Array, pieces
 from lmmcli.engine.chart import semidefinite
-from lmmcli.engine.fit import Fit, uninformed
+from lmmcli.engine.fit import Fit, resolution, uninformed
 from lmmcli.engine.information import Derivatives
 from lmmcli.engine.model import Model
 from lmmcli.engine.newton import Minimum, Objective, is_wide, minimise, residual_variance
@@ -174,7 +174,8 @@ def _is_singular(point: Derivatives) -> bool:
     if _has_eigenvalue_below(model, point.theta, 1e-6 * shortest / usual):
         return True
     own = slice(model.first_R, None)  # the information about covariances has about the square of R's condition number
-    return structure.linear and count_flat(point.expected[own, own]) > len(point.plan.unidentified[point.reml])
+    n_flat = count_flat(point.expected[own, own], resolution(point)) if structure.linear else 0
+    return n_flat > len(point.plan.unidentified[point.reml])
 
 
 def _has_eigenvalue_below(model: Model, theta: Array, least: float) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.errors import suggestion
+from lmmcli.errors import LmmError, suggestion
 from lmmcli.formula.syntax import Node, parse
 
 _ELEMENTWISE: dict[str, Callable[[Array], Array]] = {
@@ -45,7 +45,7 @@ class Columns(Protocol):
     def holds_text(self, name: str) -> bool: ...
 
     def ordinals(self, one: Array, other: Array) -> tuple[Array, Array]:
-        """Two arrays of strings as numbers or as days, for < and >."""
+        """Two arrays of strings as numbers in the same order, for < and >."""
 
 
 def options(call: Node) -> dict[str, float]:
@@ -197,8 +197,11 @@ class Evaluator:
         return np.where(np.isnan(a) | np.isnan(b), np.nan, _COMPARISONS[operator](a, b))
 
     def _beside_number(self, node: Node) -> Any:
-        if not self._is_text(node):
+        try:
             return self._numbers(node)
+        except LmmError:
+            if not self._is_text(node):
+                raise
         texts = self._texts(node)
         words = np.strings.lower(texts)
         if (odd := ~np.isin(words, ["true", "false", ""])).any():
