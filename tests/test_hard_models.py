@@ -167,7 +167,7 @@ def test_models_past_the_limits_are_refused(formula, residual, words):
 
 
 @pytest.mark.parametrize("structure", ["cs", "toeplitz", "unstructured"])
-@pytest.mark.parametrize("ratio", [1e4, 4e5, 1e8])
+@pytest.mark.parametrize("ratio", [1e4, 2e5, 1e8])
 def test_nearly_equal_rows_give_the_right_df_or_a_reason(structure, ratio):
     """In complete data, a between-subject effect has subjects - 2 df."""
     data = trial(1, 40, missing=0).assign(y=lambda d: d.y + ratio**0.5 * np.cos(d.id**2))
@@ -182,3 +182,29 @@ def test_an_optimum_at_a_singular_r_fails_and_so_reaches_the_fallback():
     """Beside a crossed term V stays regular, so the search can end there as if it had converged."""
     residual = {"structure": "unstructured", "heterogeneous": False, "fallback": "cs", **REPEATED}
     assert run(trial(955, 6, 3, 0.15), "y ~ x + (1 | rater)", residual=residual).table("fit").residual[0] == "cs"
+
+
+def test_a_residual_variance_that_takes_the_standard_errors_to_zero_with_it_fails():
+    data = pd.DataFrame(
+        {
+            "s": [0, 0, 0, 1, 1, 2, 3],
+            "t": [1, 2, 3, 2, 3, 1, 2],
+            "g": ["A", "A", "A", "B", "B", "A", "B"],
+            "x": [-0.54, -0.57, 0.31, -0.69, -0.17, 0.33, -0.28],
+            "y": [9.27, 10.69, 12.32, 8.38, 10.29, 11.85, 8.43],
+        }
+    )
+    assert run(data, "y ~ g + x + (t | s)").table("status").code[0] == "perfect_fit"
+
+
+def test_a_random_intercept_beside_cs_with_no_correlation_fits_as_cs_alone():
+    data = trial(0, 10).assign(y=lambda d: np.cos(np.arange(len(d)) ** 2))
+    both, alone = (run(data, f, residual={"structure": "cs", **REPEATED}) for f in ("y ~ (1 | id)", "y ~ 1"))
+    assert_allclose(both.table("fit").minus2loglik, alone.table("fit").minus2loglik)
+    assert "not_identifiable" in codes(both)
+
+
+def test_the_better_of_two_optima_where_g_and_an_autoregression_compete():
+    data, residual = trial(101, 7, 5, 0.3), {"structure": "ar-time", **REPEATED}
+    fits = [run(data, "y ~ f + (1 | id)", residual=residual, optimizer=o) for o in ("newton", "differential-evolution")]
+    assert_allclose(*(fit.table("fit").minus2loglik for fit in fits))

@@ -207,3 +207,14 @@ def test_scale_and_poly_are_taken_before_incomplete_rows_go_as_in_r():
     slope, intercept = np.polyfit(z[used], data.y[used], 1)
     assert_allclose(run(data, "y ~ scale(x)").table("coefficients").estimate, [intercept, slope])
     assert_allclose(run(data, "y ~ poly(x, 1)").table("coefficients").estimate[1], slope * (z.count() - 1) ** 0.5)
+
+
+def test_a_groups_coefficient_adds_the_same_fixed_column_however_it_is_spelt():
+    def added(formula):
+        results = run(trial(1, 30, 6), formula, {"random_effects": True})
+        table, beta = results.table("random_effects"), results.table("coefficients").set_index("term").estimate
+        return (table.coefficient - table.estimate).groupby(table.term).mean(), beta
+
+    found, beta = added("y ~ w * x + (0 + X:w | id)")
+    assert_allclose(found["X:w"], beta["w:x"])
+    assert added("y ~ arm * x + (0 + arm:x | rater)")[0].isna().all()  # slopes for each arm, beside their difference

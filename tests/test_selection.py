@@ -245,3 +245,29 @@ def test_a_contrast_is_dropped_when_step_changes_what_its_coefficient_means():
     results = run(data, "y ~ x:f + x:arm", request)
     assert "x:arm[A]" in list(results.table("coefficients").term)
     assert codes(results) == ["term_dropped"] and results.table("contrasts").empty
+
+
+def test_ranova_and_step_compare_only_nested_models_without_an_intercept():
+    formulas = ("score ~ Machine + (0 + Machine || Worker)", "score ~ Machine")
+    full, none = (run("machines", formula, {"ranova": True}) for formula in formulas)
+    assert full.table("ranova").df[0] == 3
+    assert_allclose(full.table("ranova").chi_sq, none.table("fit").minus2loglik - full.table("fit").minus2loglik)
+    stepped = run("orthodont", "distance ~ 0 + age + (1 | Subject)", {"step": {"criterion": "aic"}})
+    assert list(stepped.table("coefficients").term) == ["age"]
+
+
+def test_a_profile_that_overshoots_to_a_zero_variance_still_finds_its_limit():
+    data = trial(43, 10)
+    results, X = run(data, "y ~ x + (x | id)", {"confint": True}, method="ml"), np.column_stack([data.x**0, data.x])
+    same = data.id.to_numpy()[:, None] == data.id.to_numpy()
+
+    def deviance(sd, rho):
+        G = np.outer(sd[:2], sd[:2]) * [[1, rho], [rho, 1]]
+        V = X @ G @ X.T * same + sd[2] ** 2 * np.eye(len(X))
+        beta = np.linalg.solve(X.T @ np.linalg.solve(V, X), X.T @ np.linalg.solve(V, data.y))
+        return -2 * stats.multivariate_normal.logpdf(data.y, X @ beta, V)
+
+    for rho in results.table("confint").loc[2, ["lower", "upper"]]:
+        best = optimize.minimize(deviance, np.ones(3), (rho,), bounds=[(0.01, 10)] * 3).fun
+        excess = best - results.table("fit").minus2loglik[0] - stats.chi2.ppf(0.95, 1)
+        assert abs(excess) < 1e-3 or (abs(rho) == 1 and excess < 0)

@@ -40,7 +40,12 @@ def _values(fit: Fit, weight_unit: float, coefficients: Array) -> Array:
 
 
 def run(context: Context, options: ConfintOptions) -> Tables:
-    fitted = context.refit(context.candidate, False) if options.method == "profile" else context.fitted
+    try:
+        fitted = context.refit(context.candidate, False) if options.method == "profile" else context.fitted
+    except FitError:
+        message = "Profile limits rest on a fit by ML, which failed, so there are none."
+        context.warn("refit_failed", f"{message} Try `method: wald` or `method: bootstrap`.")
+        return {"confint": from_rows("confint", [])}
     fit, design, names = fitted.fit, fitted.design, labels(fitted.model)
     z = float(special.ndtri(0.5 + context.settings.confidence / 2))
     is_variance = np.array([label.kind == "variance" for label in names] + [False] * design.p)

@@ -1,12 +1,14 @@
 """Likelihood ratio tests of the random terms."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 from scipy import special
 
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.models import Candidate, Fitted
+from lmmcli.design.coding import coding_of
 from lmmcli.errors import FitError
 from lmmcli.formula.terms import Effects, RandomTerm, Term, term_label
 from lmmcli.options import Options
@@ -37,25 +39,26 @@ class Comparison(NamedTuple):
 
 
 def reductions(fitted: Fitted) -> Iterator[Reduction]:
-    formula, coding = fitted.candidate.formula, {effect.term: effect.names for effect in fitted.model.effects}
+    formula = fitted.candidate.formula
     for owner in formula.random:
-        effects, smaller = owner.effects, dict[Term, Effects | None]()
-        if len(coding[owner]) == 1 and effects.intercept + len(effects.terms) == 1:
-            smaller[effects.terms[0] if effects.terms else ()] = None
-        else:
-            # The columns of (x || g) are separate terms. A factor's are not: without the intercept it would be recoded.
-            if (
-                owner.diagonal
-                and effects.intercept
-                and len(coding[owner]) == 1 + len(effects.terms)
-                and "]" not in "".join(coding[owner])
-            ):
-                smaller[()] = effects._replace(intercept=False)
-            smaller |= {term: effects.without(term) for term in effects.outermost()}
-        for term, left in smaller.items():
-            own = [owner._replace(effects=left, diagonal=owner.diagonal and bool(left.terms))] if left else []
+        for term, left in _smaller(fitted, owner).items():
+            own = [] if left.empty else [owner._replace(effects=left, diagonal=owner.diagonal and bool(left.terms))]
             random = dict.fromkeys(new for old in formula.random for new in (own if old == owner else [old]))
             yield Reduction(owner, term, fitted.candidate._replace(formula=formula._replace(random=tuple(random))))
+
+
+def _smaller(fitted: Fitted, owner: RandomTerm) -> dict[Term, Effects]:
+    """What is left of a random term without each part that can go, always as a model within the fitted one."""
+    effects, code = owner.effects, partial(coding_of, fitted.design.frame, scheme=fitted.settings.coding)
+    if not effects.terms:
+        return {(): effects._replace(intercept=False)}
+    if not owner.diagonal:  # as in lmerTest, (0 + f | g) becomes (1 | g)
+        last = len(effects.terms) == 1
+        return {term: (code(effects) if last else effects).without(term) for term in effects.outermost()}
+    # Each column has its own variance, so the intercept may go too; but no part may if a factor is then recoded.
+    smaller: dict[Term, Effects] = {(): effects._replace(intercept=False)} if effects.intercept else {}
+    smaller |= {term: effects.without(term) for term in effects.outermost()}
+    return {term: left for term, left in smaller.items() if {*code(left).names} <= {*code(effects).names}}
 
 
 def likelihood_ratio(context: Context, larger: Fitted, smaller: Fitted) -> tuple[float, int, float]:

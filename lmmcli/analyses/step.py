@@ -130,9 +130,10 @@ def _fixed_choices(context: Context, current: Fitted, by_ml: Fitted | None, kept
     choices, fixed, rows = [], current.candidate.formula.fixed, hypotheses(current.design, 3)
     for term in fixed.outermost():
         candidate, criteria = current.candidate.with_fixed(current.design.coding.without(term)), (np.nan, np.nan)
-        if by_ml:
+        last = candidate.formula.fixed.empty  # a model needs some fixed effect
+        if by_ml and not last:
             found = context.refit(candidate, near=by_ml).criteria()
             criteria = found["aic"], found["bic"]
         test = current.tester.f_test(rows[term])[:4]
-        choices.append(_Choice((term_label(term),), test, criteria, len(term), term in kept, candidate, None))
+        choices.append(_Choice((term_label(term),), test, criteria, len(term), last or term in kept, candidate, None))
     return choices

@@ -36,7 +36,7 @@ def run(context: Context, options: VarianceFOptions) -> Tables:
         squares, rank = least_squares(model, model.effects, y)
         for position, key in enumerate(keys):
             more, less = least_squares(model, [e for e in model.effects if (e.group, e.names[0]) != key], y)
-            if less < rank < model.n:
+            if less < rank < model.n and squares > 1e-12 * more:
                 f = max(more - squares, 0) / (rank - less) / (squares / (model.n - rank))
                 tests[position] = f, rank - less, model.n - rank, float(special.fdtrc(rank - less, model.n - rank, f))
     except DataError as error:

@@ -93,14 +93,19 @@ class Coding:
 
     @cached_property
     def names(self) -> list[str]:
-        names = []
+        return [":".join(parts) or "(Intercept)" for parts in self.parts]
+
+    @cached_property
+    def parts(self) -> list[tuple[str, ...]]:
+        """For each column, what each variable of its term gives to its name."""
+        names: list[tuple[str, ...]] = []
         for term, _, omitted in self.blocks:
             parts = []
             for variable, skip in zip(term, omitted):
                 size, levels, _ = self.shapes[variable]
                 plain = [variable.label] if size == 1 else [f"{variable.label}{j + 1}" for j in range(size)]
                 parts.append([f"{variable.label}[{x}]" for i, x in enumerate(levels) if i != skip] if levels else plain)
-            names += [":".join(reversed(chosen)) or "(Intercept)" for chosen in product(*reversed(parts))]
+            names += [chosen[::-1] for chosen in product(*reversed(parts))]
         return names
 
     def columns(self, values: Mapping[Variable, Factor | Array], rows: Array | slice, n: int) -> Array:

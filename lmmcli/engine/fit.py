@@ -15,8 +15,9 @@ _SINGULAR = 1e-8  # of the residual variance: 1e-4 on the scale of a Cholesky fa
 class Fit:
     """beta and Phi refer to the model's orthonormal X, and theta to its scaled random columns and weights."""
 
-    def __init__(self, minimum: Minimum, start: Array, residuals: Array) -> None:
+    def __init__(self, minimum: Minimum, start: Array, residuals: Array, optimal: bool = True) -> None:
         """`start` is the least-squares beta, and `residuals`, which the engine worked on, is y less its fit."""
+        self.optimal = optimal
         self.point, self.iterations = minimum.point, minimum.iterations
         self.plan, self.model, self.theta = self.point.plan, self.point.plan.model, self.point.theta
         self.value, self.reml = self.point.value, self.point.reml
@@ -55,10 +56,11 @@ class Fit:
 
     @cached_property
     def observed_covariance(self) -> Array:
-        """2 H^-1, where theta may move along the boundary but not off it."""
+        """2 H^-1, where theta may move along the boundary but not off it. Away from the optimum, I stands for H."""
         chart = self.chart
         free = chart.movable & ~self.at_bound & ~self._uninformed
-        W = 2 * positive_inverse(chart.local(self.point.hessian) * (free & free[:, None]), resolution(self.point))
+        H = self.point.hessian if self.optimal else self.point.expected
+        W = 2 * positive_inverse(chart.local(H) * (free & free[:, None]), resolution(self.point))
         return W if chart.jacobian is None else chart.jacobian @ W @ chart.jacobian.T
 
     @cached_property

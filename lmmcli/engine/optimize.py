@@ -1,23 +1,23 @@
-"""Fit a plan to a response: choose starts, run an optimizer, and decide whether its result can be trusted."""
+"""Fit a plan to a response: choose starts and run an optimizer."""
 
 from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from lmmcli.arrays import Array, pieces
+from lmmcli.arrays import Array
 from lmmcli.engine.chart import semidefinite
-from lmmcli.engine.fit import Fit, resolution, uninformed
+from lmmcli.engine.fit import Fit, uninformed
 from lmmcli.engine.information import Derivatives
 from lmmcli.engine.model import Model
 from lmmcli.engine.newton import Minimum, Objective, is_wide, minimise, residual_variance
 from lmmcli.engine.plan import Plan
 from lmmcli.engine.starts import evolve, other_starts
+from lmmcli.engine.verdict import FLOOR, require_optimum
 from lmmcli.errors import FitError
-from lmmcli.linalg import count_flat, eigen, positive_inverse
+from lmmcli.linalg import eigen, positive_inverse
 
 Optimizer = Literal["newton", "fisher", "mivque", "differential-evolution"]
-FLOOR = 1e-13  # of the least-squares residual variance: the smallest residual variance that is tried
 
 
 def fit_plan(
@@ -40,14 +40,14 @@ def fit_plan(
                     flat = _flat_directions(point, variance)
                 plan.unidentified[reml] = flat
             if optimizer == "mivque":
-                return Fit(_mivque(objective, model, variance), beta, residuals)
+                return Fit(_mivque(objective, model, variance), beta, residuals, optimal=False)
             if optimizer == "differential-evolution":
                 start = evolve(objective, model, variance, seed)
             best = _search(objective, model, variance, start, point, optimizer, plan.unidentified[reml])
             best = _realign(best, residuals, variance)
         except np.linalg.LinAlgError:
             raise FitError("The fit failed: the covariance matrix became singular. Simplify the model.") from None
-    _require_optimum(best, variance)
+    require_optimum(best, variance)
     return Fit(best, beta, residuals)
 
 
@@ -111,6 +111,10 @@ def _search(
     if not (best and best.converged) or optimizer == "differential-evolution":
         found = descend(cold or model.start(variance))
         best = _better(best, found) if best else found
+    if len(flat) and not best.converged:  # where R can do a G's work, it may have gone singular to make room for it
+        theta = model.start(variance)
+        theta[: model.first_R] = 0
+        best = attempt(best, theta) or best
     for other in other_starts(best, variance):
         best = attempt(best, other) or best
     return best
@@ -163,65 +167,3 @@ def _mivque(objective: Objective, model: Model, variance: float) -> Minimum:
     except np.linalg.LinAlgError:
         pass
     raise FitError("The MIVQUE estimate of R is not a covariance matrix. Use `optimizer: newton`.")
-
-
-def _is_singular(point: Derivatives) -> bool:
-    """Whether some subject's residuals are so nearly dependent that rounding error would decide the fit or its df."""
-    model, structure = point.plan.model, point.plan.model.R_parts[0].structure
-    shortest, usual = structure.layout.gaps  # times that lie close together are nearly dependent in any fit
-    if not structure.correlated or not _has_eigenvalue_below(model, point.theta, 1e-2):
-        return False
-    if _has_eigenvalue_below(model, point.theta, 1e-6 * shortest / usual):
-        return True
-    own = slice(model.first_R, None)  # the information about covariances has about the square of R's condition number
-    n_flat = count_flat(point.expected[own, own], resolution(point)) if structure.linear else 0
-    return n_flat > len(point.plan.unidentified[point.reml])
-
-
-def _has_eigenvalue_below(model: Model, theta: Array, least: float) -> bool:
-    """Of any subject's residual correlation matrix."""
-    for index in model.correlated_rows():
-        for some in pieces(index.shape[1], len(index) ** 2):
-            R = model.R_blocks(theta, index[:, some]).transpose(2, 0, 1)
-            try:
-                np.linalg.cholesky(R * (1 - least * np.eye(len(index))))
-            except np.linalg.LinAlgError:
-                return True
-    return False
-
-
-def _require_optimum(best: Minimum, variance: float) -> None:
-    point, model = best.point, best.point.plan.model
-    own = model.R_variances
-    if point.theta[own].min() < 100 * FLOOR * variance:
-        vanishing = (point.theta[own] < 100 * FLOOR * variance) & (point.gradient[own] * point.theta[own] > 0.1)
-        if vanishing.any() or not best.converged:
-            places = [
-                " and ".join(
-                    [f"{model.residual.options.by} = {label}"] * bool(label) + [f"time {p.term}"] * bool(p.term)
-                )
-                for label, structure in model.residual.strata
-                for p in structure.parameters[: structure.n_variances]
-            ]
-            if place := places[int(point.theta[own].argmin())]:
-                message = (
-                    f"The model reproduces the response exactly for {place}, so the residual variance there is zero. "
-                    "If those rows are equal by definition, as a change score is at baseline, `filter` them out."
-                )
-            else:
-                message = (
-                    "The model reproduces the response exactly, so there is no residual variance to test against. "
-                    "If the response is constant within groups, keep one row for each group and drop that random term."
-                )
-            raise FitError(message, "perfect_fit")
-    if model.residual.n_parameters > 1 and (not best.converged or _is_singular(point)):
-        raise FitError(
-            "The fit did not converge: the likelihood kept rising as R neared singularity, so these data cannot "
-            f"support {model.size} covariance parameters. Use a simpler `residual.structure`, or list some under "
-            "`residual.fallback`. If a subject's rows are nearly equal, write (1 | subject) in the formula instead."
-        )
-    if not best.converged:
-        raise FitError(
-            "The fit did not converge: the likelihood kept rising as the covariance matrix neared singularity, so "
-            f"these data cannot support {model.size} covariance parameters. Drop a random slope or term."
-        )

@@ -91,21 +91,20 @@ def _limit(profile: Profile, estimate: float, scale: float, minimum: float, z: f
 
     def excess(steps: float) -> float:
         if steps not in known:
-            position, value = profile(estimate + steps * scale)
-            known[steps] = position, float(np.sqrt(max(value - minimum, 0))) - z
+            try:
+                position, value = profile(estimate + steps * scale)
+                known[steps] = position, float(np.sqrt(max(value - minimum, 0))) - z
+            except (FitError, np.linalg.LinAlgError):  # far out, a variance may vanish; the limit is then nearer
+                known[steps] = np.nan, z
         return known[steps][1]
 
-    try:
-        inside, outside = 0.0, z / 2
-        while excess(outside) < 0:
-            if abs(known[outside][0] - known[inside][0]) < 1e-7 * abs(scale):
-                edges = (edge for edge in (0.0, -1.0, 1.0) if abs(known[outside][0] - edge) < 1e-3 * abs(scale))
-                return next(edges, np.nan)  # it has stopped moving, at the edge of the parameter space
-            if outside > 1e9:
-                return np.nan
-            inside, outside = outside, 2.2 * outside
-        root = brentq(excess, inside, outside, xtol=1e-6, rtol=1e-6)
-        excess(root)
-    except (FitError, np.linalg.LinAlgError):
-        return np.nan
-    return known[root][0]
+    inside, outside = 0.0, z / 2
+    while excess(outside) < 0:
+        if abs(known[outside][0] - known[inside][0]) < 1e-7 * abs(scale):
+            edges = (edge for edge in (0.0, -1.0, 1.0) if abs(known[outside][0] - edge) < 1e-3 * abs(scale))
+            return next(edges, np.nan)  # it has stopped moving, at the edge of the parameter space
+        if outside > 1e9:
+            return np.nan
+        inside, outside = outside, 2.2 * outside
+    root = brentq(excess, inside, outside, xtol=1e-6, rtol=1e-6, maxiter=30, disp=False)
+    return known[root][0] if abs(excess(root)) < 1e-3 else np.nan

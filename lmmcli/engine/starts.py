@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lmmcli.arrays import Array
+from lmmcli.covariance.structures import AutoRegressive
 from lmmcli.engine.chart import semidefinite
 from lmmcli.engine.model import Model
 from lmmcli.engine.newton import Minimum, Objective, residual_variance
@@ -14,11 +15,20 @@ _STARTS = 6  # about one such fit in 1,000 has a better optimum than the first t
 
 
 def other_starts(best: Minimum, variance: float) -> Iterator[Array]:
-    """Further starts, where a second optimum is plausible: a singular G with few groups for its size."""
+    """Further starts, where a second optimum is plausible.
+
+    That is where a singular G has few groups for its size, or a G competes with an autoregressive R for few rows.
+    """
     point, model = best.point, best.point.plan.model
+    if model.effects and isinstance(model.R_parts[0].structure, AutoRegressive) and model.n < 2000:
+        theta = model.start(variance)
+        theta[: model.first_R] /= 100
+        for _, where in model.R_parts:
+            theta[where.stop - 1] **= 0.03  # from 0.4 to 0.97, at the usual lag
+        yield theta
     doubtful = []
     for effect, (structure, where) in zip(model.effects, model.G_parts):
-        if structure.size < structure.n_parameters and len(effect.levels) < 15 * structure.n_parameters:
+        if structure.size > 1 and len(effect.levels) < 15 * structure.n_parameters:
             d = eigen(structure.matrix(point.theta[where]))[0]
             if d[0] < 1e-8 * max(d[-1], residual_variance(point)) or not best.converged:
                 doubtful.append((structure, where))

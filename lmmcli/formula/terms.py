@@ -50,9 +50,11 @@ class Effects(NamedTuple):
         return list(dict.fromkeys(variable for term in self.terms for variable in term))
 
     def without(self, term: Term) -> "Effects":
-        """Dropping the last term keeps an intercept, so that something is left to estimate."""
-        terms = tuple(other for other in self.terms if other != term)
-        return Effects(self.intercept or not terms, terms)
+        return self._replace(terms=tuple(other for other in self.terms if other != term))
+
+    @property
+    def empty(self) -> bool:
+        return not self.intercept and not self.terms
 
     def outermost(self) -> list[Term]:
         """The terms that are part of no other."""
@@ -128,7 +130,7 @@ def parse_formula(source: str) -> tuple[Node | None, Formula]:
     parser.finish()
     expansion = _Expansion(top=True)
     fixed = expansion.effects(right)
-    if not fixed.intercept and not fixed.terms:
+    if fixed.empty:
         raise right.error("The model has no fixed effect at all. Keep the intercept, or add a term.")
     return left, Formula(fixed, tuple(expansion.random.values()), tuple(dict.fromkeys(expansion.offsets)))
 
@@ -225,7 +227,7 @@ class _Expansion:
             raise bar.error("A random term has one bar: (effects | group).")
         left, right = bar.children
         effects, by = _Expansion(top=False).effects(left), None
-        if not effects.intercept and not effects.terms:
+        if effects.empty:
             raise left.error("This random term has no effects. Write (1 | group) for a random intercept.")
         if right.kind == "call" and right.value == "gr":
             if len(right.children) != 2 or right.children[1][:2] != ("keyword", "by"):
