@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from workloads import PYTHON_PEERS, RATIOS, SIMULATED, WORKLOADS
+from workloads import LARGE, PYTHON_PEERS, RATIOS, SIMULATED, WORKLOADS
 
 HERE = Path(__file__).resolve().parent
 SCRATCH = Path(tempfile.gettempdir()) / "lmmcli-make-bench"
@@ -52,9 +52,9 @@ def measure(command, repeats=3):
     return statistics.median(seconds), max(megabytes), runs[0].stdout
 
 
-def time_lmmcli(workload):
+def time_lmmcli(workload, repeats=3):
     (SCRATCH / "spec.yaml").write_text(json.dumps(workload.spec | {"data": str(data_file(workload.data))}))
-    return measure([LMMCLI, "run", SCRATCH / "spec.yaml", "--format", "json", "--quiet"])
+    return measure([LMMCLI, "run", SCRATCH / "spec.yaml", "--format", "json", "--quiet"], repeats)
 
 
 def beside_r(name):
@@ -97,6 +97,11 @@ def beside_itself(name):
     return line, seconds / base_seconds <= most and megabytes <= min(1500, 10 * base_megabytes)
 
 
+def alone(name):
+    seconds, megabytes, _ = time_lmmcli(LARGE[name], 1)
+    return f"{seconds:.1f} s, {megabytes:.0f} MB", True
+
+
 def start_up(name):
     ours, theirs = (measure(command, 9)[0] for command in ([LMMCLI, "--help"], [sys.executable, "-c", "import pandas"]))
     return f"{ours:.3f} s; import pandas {theirs:.3f} s; {ours / theirs:.2f}x (at most 0.33)", ours < theirs / 3
@@ -105,7 +110,7 @@ def start_up(name):
 def main(names):
     SCRATCH.mkdir(exist_ok=True)
     jobs = dict.fromkeys(WORKLOADS, beside_r) | dict.fromkeys(PYTHON_PEERS, beside_python)
-    jobs, missed = jobs | dict.fromkeys(RATIOS, beside_itself) | {"help": start_up}, []
+    jobs, missed = jobs | dict.fromkeys(RATIOS, beside_itself) | dict.fromkeys(LARGE, alone) | {"help": start_up}, []
     for name in names or jobs:
         line, met = jobs[name](name)
         print(f"{name}: {line}", flush=True)

@@ -91,6 +91,17 @@ RATIOS = {
 }
 
 
+# Timed alone, to show where the cost stops being linear.
+LARGE = {
+    "crossed_4000": Workload("crossed_4000", spec("y ~ x + (1 | a) + (1 | b)")),
+    "crossed_8000": Workload("crossed_8000", spec("y ~ x + (1 | a) + (1 | b)")),
+    "fixed_2000": Workload("fixed_2000", spec("y ~ x + variety + (1 | block)")),
+    "times_30": Workload(
+        "times_30", spec("y ~ x", residual={"structure": "unstructured", "subject": "id", "time": "time"})
+    ),
+}
+
+
 def growth(rng, subjects):
     subject, time = np.divmod(np.arange(12 * subjects), 12)
     data = pd.DataFrame({"id": subject, "time": time + rng.uniform(-0.3, 0.3, len(time)).round(2)})
@@ -146,6 +157,16 @@ def slopes(rng):
     )
 
 
+def crossed(rng, levels):
+    return with_response(rng, pd.DataFrame(rng.integers(levels, size=(100_000, 2)), columns=["a", "b"]), ["a", "b"])
+
+
+def visits(rng, count):
+    """500 subjects, of whom half drop out."""
+    data = pd.DataFrame(dict(zip(["id", "time"], np.divmod(np.arange(500 * count), count))))
+    return with_response(rng, data[data.time <= rng.integers(2 * count, size=500)[data.id]].copy(), ["id"])
+
+
 def trial_x10(rng, read):
     data = pd.concat([read("bcva").assign(USUBJID=lambda d, copy=copy: d.USUBJID + 1000 * copy) for copy in range(10)])
     return data.assign(BCVA_CHG=data.BCVA_CHG + rng.normal(0, 0.1, len(data)))
@@ -164,6 +185,10 @@ SIMULATED = {
     "wide": lambda rng, read: varieties(rng, 299, 100, 10),
     "slopes": lambda rng, read: slopes(rng),
     "bcva_x10": trial_x10,
+    "crossed_4000": lambda rng, read: crossed(rng, 4000),
+    "crossed_8000": lambda rng, read: crossed(rng, 8000),
+    "fixed_2000": lambda rng, read: varieties(rng, 1999, 4, 20),
+    "times_30": lambda rng, read: visits(rng, 30),
     "carrots_5k": lambda rng, read: pd.concat(
         [read("carrots"), read("carrots").sample(4000, replace=True, random_state=1)]
     ),
