@@ -112,9 +112,8 @@ def run(context: Context, requests: tuple[ContrastOptions, ...]) -> Tables:
                 if len(request.coefficients or request.levels) == 1:
                     found = tester.estimates(L)
                     columns = found._replace(estimate=found.estimate + offset).columns(context.settings.confidence)
-                    single = [float(columns[name][0]) for name in ("estimate", "std_error", "lower", "upper")] + [
-                        float(rhs[0])
-                    ]
+                    single = [float(columns[name][0]) for name in ("estimate", "std_error", "lower", "upper")]
+                    single.append(float(rhs[0]))
             rows.append(
                 (
                     request.name,

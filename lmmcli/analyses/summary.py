@@ -110,8 +110,7 @@ def variables(outline: Outline, observed: Array | None) -> Table:
     for variable, role in _roles(outline, frame.weights_name):
         value = frame.value(variable)
         if isinstance(value, Factor):
-            given = value.reference if value.reference in value.levels else None
-            reference = None if role else reference_level(value.levels, given, coding.scheme)
+            reference = None if role else reference_level(value.levels, value.reference, coding.scheme)
             rows.setdefault(variable.label, (variable.label, role or "factor", value.size, reference, None))
         else:
             for name in variable.names:
@@ -153,5 +152,7 @@ def _sign_of_codes(frame: Frame, name: str, values: Array) -> str | None:
         if len(distinct) <= 5 and (distinct == distinct.round()).all():
             return f"only the values {listing(f'{x:g}' for x in distinct)}"
     cells = frame.variables.data.column(name).cells[frame.rows[:200]]
+    if not np.strings.isdigit(cells).all():
+        return None
     padded = cells[np.strings.startswith(cells, b"0") & (np.strings.str_len(cells) > 1)]
-    return f"values such as {padded[0].decode()}" if len(padded) and np.strings.isdigit(cells).all() else None
+    return f"values such as {padded[0].decode()}" if len(padded) else None

@@ -48,9 +48,8 @@ def on_cluster(address: str, function: Callable[[int], T], count: int, batch: in
     with connect(address) as client, warnings.catch_warnings(action="ignore"):
         from distributed import KilledWorker, as_completed
 
-        payload = client.submit(
-            bytes, pickle.dumps(function), pure=False
-        )  # unlike scattered data, it outlives a worker
+        pickled = pickle.dumps(function)
+        payload = client.submit(bytes, pickled, pure=False)  # unlike scattered data, it outlives a worker
         running, jobs = as_completed(loop=client.loop), {}
 
         def submit(indices: range) -> None:
@@ -70,7 +69,7 @@ def on_cluster(address: str, function: Callable[[int], T], count: int, batch: in
                 suspects += indices
         for index in suspects:  # one at a time, since a death counts against every task on that worker
             try:
-                payload = client.submit(bytes, pickle.dumps(function), pure=False)
+                payload = client.submit(bytes, pickled, pure=False)
                 yield index, client.submit(_run, payload, range(index, index + 1), pure=False).result()[0]
             except KilledWorker:
                 yield index, None

@@ -227,9 +227,8 @@ def _defer_numpy_extras() -> None:
 def main() -> NoReturn:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # unwinds, so workers stop and temporary files go
     gc.set_threshold(200_000)  # imports and tables make many objects and few cycles
-    os.environ.setdefault(
-        "OPENBLAS_THREAD_TIMEOUT", "16"
-    )  # or numpy's and scipy's idle threads spin against each other
+    # Without this, numpy's and scipy's idle threads spin against each other.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
     replace_closed_streams()
     if sys.argv[1:2] in (["run"], ["fit"]) and "--help" not in sys.argv:
         _defer_numpy_extras()

@@ -20,9 +20,7 @@ class Sheet(NamedTuple):
     sample: list[str]  # the cells of the first rows, for the decimal mark
     notes: list[str]  # how the file was read
     notices: list[Notice]
-    categories: Mapping[
-        str, tuple[str, ...]
-    ] = {}  # the columns that their type makes factors, with any order of levels
+    categories: Mapping[str, tuple[str, ...]] = {}  # the categorical columns, with their levels if those are ordered
 
 
 class Cells:

@@ -35,7 +35,7 @@ class Block(NamedTuple):
 
 
 def reference_level(levels: Sequence[str], given: str | None, scheme: Scheme) -> str:
-    return given or levels[0 if scheme == "treatment" else -1]
+    return given if given is not None and given in levels else levels[0 if scheme == "treatment" else -1]
 
 
 class Coding:
@@ -78,7 +78,7 @@ class Coding:
     def reference(self, variable: Variable) -> str:
         _, levels, given = self.shapes[variable]
         assert levels
-        return reference_level(levels, given if given in levels else None, self.scheme)
+        return reference_level(levels, given, self.scheme)
 
     def _omitted(self, variable: Variable) -> int:
         return (self.shapes[variable].levels or ()).index(self.reference(variable))

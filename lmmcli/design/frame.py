@@ -135,10 +135,9 @@ class Frame:
         Its columns follow the factors in `levels`, with a code for each point; else they are given, or at their means.
         """
         position, rows = self.variables.data.position, {}
-        for factor, codes in (levels or {}).items():
-            rows[position(factor.names[0])] = representatives(self.factor(factor).codes, self.factor(factor).size)[
-                codes
-            ]
+        for driver, codes in (levels or {}).items():
+            factor = self.factor(driver)
+            rows[position(driver.names[0])] = representatives(factor.codes, factor.size)[codes]
         fixed = {
             name: given[name] if name in given else self._mean(variable, name)
             for name in variable.names
