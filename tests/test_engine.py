@@ -9,11 +9,13 @@ from lmmcli.analyses.parameters import rescaled
 from lmmcli.covariance.base import Layout
 from lmmcli.covariance.structures import STRUCTURES
 from lmmcli.design import fixed
-from lmmcli.engine import buckets, newton, subjects
-from lmmcli.engine.information import Derivatives
-from lmmcli.engine.plan import Plan
-from lmmcli.engine.rows import Projector
-from lmmcli.engine.split import choose_split, split_at
+from lmmcli.engine.after import subjects
+from lmmcli.engine.after.rows import Projector
+from lmmcli.engine.likelihood.information import Derivatives
+from lmmcli.engine.plan import buckets
+from lmmcli.engine.plan.plan import Plan
+from lmmcli.engine.plan.split import choose_split, split_at
+from lmmcli.engine.search import newton
 
 from helpers import fitted, prepared, run, trial
 from oracle import Dense

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import lmmcli
 from lmmcli.analyses.models import Fitted
-from lmmcli.engine.optimize import fit_plan
+from lmmcli.engine.search.optimize import fit_plan
 
 from helpers import codes, fitted, messages, prepared, run, trial
 

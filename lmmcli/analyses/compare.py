@@ -12,9 +12,9 @@ from lmmcli.analyses.ranova import likelihood_ratio
 from lmmcli.analyses.requests import located
 from lmmcli.arrays import Array
 from lmmcli.design.residual import PatternOptions, StructureName
-from lmmcli.engine.optimize import fit_plan
-from lmmcli.engine.plan import Plan
-from lmmcli.engine.simulate import Sampler
+from lmmcli.engine.after.simulate import Sampler
+from lmmcli.engine.plan.plan import Plan
+from lmmcli.engine.search.optimize import fit_plan
 from lmmcli.errors import DataError, FitError, SpecError
 from lmmcli.formula.syntax import Node
 from lmmcli.formula.terms import parse_formula

@@ -10,10 +10,10 @@ from lmmcli.analyses.context import Context, generator
 from lmmcli.analyses.models import Fitted
 from lmmcli.analyses.parameters import labels, rescaled
 from lmmcli.arrays import Array
+from lmmcli.engine.after.profile import coefficient_limits, measure_limits
+from lmmcli.engine.after.simulate import Sampler
 from lmmcli.engine.fit import Fit
-from lmmcli.engine.optimize import fit_plan
-from lmmcli.engine.profile import coefficient_limits, measure_limits
-from lmmcli.engine.simulate import Sampler
+from lmmcli.engine.search.optimize import fit_plan
 from lmmcli.errors import FitError, SpecError, listing
 from lmmcli.options import Options, Runs
 from lmmcli.tables import Tables, from_rows

@@ -8,8 +8,8 @@ from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array
 from lmmcli.design.random import RandomEffect, group_labels, grouping
 from lmmcli.engine import stacks
-from lmmcli.engine.rows import Projector
-from lmmcli.engine.subjects import mahalanobis
+from lmmcli.engine.after.rows import Projector
+from lmmcli.engine.after.subjects import mahalanobis
 from lmmcli.formula.terms import Term, Variable, term_label
 from lmmcli.lazy import cached_property
 

@@ -16,8 +16,8 @@ from lmmcli.design.random import RandomEffect, random_effects
 from lmmcli.design.residual import PatternOptions, residual_design
 from lmmcli.engine.fit import Fit
 from lmmcli.engine.model import Model
-from lmmcli.engine.optimize import Optimizer, fit_plan
-from lmmcli.engine.plan import Plan
+from lmmcli.engine.plan.plan import Plan
+from lmmcli.engine.search.optimize import Optimizer, fit_plan
 from lmmcli.errors import DataError, plural
 from lmmcli.formula.terms import Effects, Formula
 from lmmcli.inference.tests import Ddf, Information, Tester

@@ -6,7 +6,7 @@ from lmmcli.analyses.context import Context
 from lmmcli.analyses.measures import Measures
 from lmmcli.covariance.structures import Independent
 from lmmcli.design.times import read_times
-from lmmcli.engine.subjects import cooks_distance
+from lmmcli.engine.after.subjects import cooks_distance
 from lmmcli.linalg import cholesky, triangular_inverse
 from lmmcli.options import Options
 from lmmcli.tables import Table, Tables, from_rows

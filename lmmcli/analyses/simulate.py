@@ -10,9 +10,9 @@ from lmmcli.analyses.models import Settings
 from lmmcli.analyses.requests import find_term, located, unless_dropped
 from lmmcli.arrays import Array
 from lmmcli.design.hypotheses import hypotheses
-from lmmcli.engine.optimize import fit_plan
-from lmmcli.engine.plan import Plan
-from lmmcli.engine.simulate import Sampler
+from lmmcli.engine.after.simulate import Sampler
+from lmmcli.engine.plan.plan import Plan
+from lmmcli.engine.search.optimize import fit_plan
 from lmmcli.errors import FitError, SpecError
 from lmmcli.inference.tests import Tester
 from lmmcli.options import Options, Probability, Runs

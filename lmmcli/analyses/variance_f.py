@@ -9,7 +9,7 @@ from lmmcli.covariance.base import Layout
 from lmmcli.covariance.structures import Independent
 from lmmcli.design.random import RandomEffect, random_columns
 from lmmcli.design.residual import plain_residual
-from lmmcli.engine.least_squares import least_squares
+from lmmcli.engine.after.least_squares import least_squares
 from lmmcli.engine.model import Model, Rows
 from lmmcli.errors import DataError
 from lmmcli.options import Options

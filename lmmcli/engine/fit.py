@@ -3,9 +3,9 @@
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.engine.chart import Chart
-from lmmcli.engine.information import Derivatives
-from lmmcli.engine.newton import Minimum, residual_variance
+from lmmcli.engine.likelihood.information import Derivatives
+from lmmcli.engine.search.chart import Chart
+from lmmcli.engine.search.newton import Minimum, residual_variance
 from lmmcli.lazy import cached_property
 from lmmcli.linalg import eigen, positive_inverse
 

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from lmmcli.arrays import CHUNK, Array, groups_by_size
-from lmmcli.engine.likelihood import Point
-from lmmcli.engine.plan import Plan
-from lmmcli.engine.rows import Projector
-from lmmcli.engine.split import split_at
+from lmmcli.engine.after.rows import Projector
+from lmmcli.engine.likelihood.likelihood import Point
+from lmmcli.engine.plan.plan import Plan
+from lmmcli.engine.plan.split import split_at
 
 _DENSE = 200  # rows of a subject, past which a plan of its own is cheaper than its blocks
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine import stacks
-from lmmcli.engine.crossed import Root
-from lmmcli.engine.plan import Data, Plan
+from lmmcli.engine.plan.crossed import Root
+from lmmcli.engine.plan.plan import Data, Plan
 from lmmcli.lazy import cached_property
 from lmmcli.linalg import cholesky, cholesky_inverse, cholesky_solve
 

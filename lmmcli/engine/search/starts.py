@@ -6,9 +6,9 @@ import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.covariance.structures import AutoRegressive
-from lmmcli.engine.chart import semidefinite
 from lmmcli.engine.model import Model
-from lmmcli.engine.newton import Minimum, Objective, residual_variance
+from lmmcli.engine.search.chart import semidefinite
+from lmmcli.engine.search.newton import Minimum, Objective, residual_variance
 from lmmcli.linalg import eigen
 
 _STARTS = 6  # about one such fit in 1,000 has a better optimum than the first that is found

@@ -7,10 +7,10 @@ import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine.fit import Fit
-from lmmcli.engine.information import Derivatives
-from lmmcli.engine.newton import minimise, residual_variance
-from lmmcli.engine.optimize import fit_plan
-from lmmcli.engine.plan import Plan
+from lmmcli.engine.likelihood.information import Derivatives
+from lmmcli.engine.plan.plan import Plan
+from lmmcli.engine.search.newton import minimise, residual_variance
+from lmmcli.engine.search.optimize import fit_plan
 from lmmcli.errors import FitError
 from lmmcli.lazy import cached_property
 

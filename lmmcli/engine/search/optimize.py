@@ -6,14 +6,14 @@ from typing import Literal
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.engine.chart import semidefinite
 from lmmcli.engine.fit import Fit, uninformed
-from lmmcli.engine.information import Derivatives
+from lmmcli.engine.likelihood.information import Derivatives
 from lmmcli.engine.model import Model
-from lmmcli.engine.newton import Minimum, Objective, is_wide, minimise, residual_variance
-from lmmcli.engine.plan import Plan
-from lmmcli.engine.starts import evolve, other_starts
-from lmmcli.engine.verdict import FLOOR, require_optimum
+from lmmcli.engine.plan.plan import Plan
+from lmmcli.engine.search.chart import semidefinite
+from lmmcli.engine.search.newton import Minimum, Objective, is_wide, minimise, residual_variance
+from lmmcli.engine.search.starts import evolve, other_starts
+from lmmcli.engine.search.verdict import FLOOR, require_optimum
 from lmmcli.errors import FitError
 from lmmcli.linalg import eigen, positive_inverse
 

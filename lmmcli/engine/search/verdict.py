@@ -4,9 +4,9 @@ import numpy as np
 
 from lmmcli.arrays import Array, pieces
 from lmmcli.engine.fit import resolution
-from lmmcli.engine.information import Derivatives
+from lmmcli.engine.likelihood.information import Derivatives
 from lmmcli.engine.model import Model
-from lmmcli.engine.newton import Minimum
+from lmmcli.engine.search.newton import Minimum
 from lmmcli.errors import FitError
 from lmmcli.linalg import count_flat, eigen
 

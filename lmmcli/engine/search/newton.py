@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.engine.chart import Chart
-from lmmcli.engine.information import Derivatives
+from lmmcli.engine.likelihood.information import Derivatives
+from lmmcli.engine.search.chart import Chart
 from lmmcli.linalg import cholesky, cholesky_solve, eigen
 
 Objective = Callable[[Array], Derivatives]

@@ -8,8 +8,8 @@ from lmmcli import limits
 from lmmcli.arrays import CHUNK, Array, groups_by_size
 from lmmcli.engine import stacks
 from lmmcli.engine.model import Model
-from lmmcli.engine.rotation import Rotation
-from lmmcli.engine.split import Split, too_large
+from lmmcli.engine.plan.rotation import Rotation
+from lmmcli.engine.plan.split import Split, too_large
 
 _WORTH_SHARING = 20_000  # entries of dV that equal blocks must save to earn a bucket of their own
 

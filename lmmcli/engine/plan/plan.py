@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmmcli.arrays import Array, pieces
-from lmmcli.engine.buckets import make_buckets
-from lmmcli.engine.columns import Columns, SparseColumns
-from lmmcli.engine.crossed import Crossed
 from lmmcli.engine.model import Model, Rows
-from lmmcli.engine.rotation import Rotation
-from lmmcli.engine.split import Split, choose_split
+from lmmcli.engine.plan.buckets import make_buckets
+from lmmcli.engine.plan.columns import Columns, SparseColumns
+from lmmcli.engine.plan.crossed import Crossed
+from lmmcli.engine.plan.rotation import Rotation
+from lmmcli.engine.plan.split import Split, choose_split
 
 
 class Data(NamedTuple):

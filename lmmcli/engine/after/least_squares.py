@@ -9,8 +9,8 @@ from lmmcli import limits
 from lmmcli.arrays import Array, is_nested
 from lmmcli.design.random import RandomEffect
 from lmmcli.engine.model import Model
-from lmmcli.engine.plan import Plan
-from lmmcli.engine.split import crossed_width, split_at, too_large
+from lmmcli.engine.plan.plan import Plan
+from lmmcli.engine.plan.split import crossed_width, split_at, too_large
 
 
 def least_squares(model: Model, effects: Sequence[RandomEffect], y: Array) -> tuple[float, int]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from lmmcli.arrays import Array, pieces, representatives
 from lmmcli.engine.model import Model, Rows
-from lmmcli.engine.split import Split
+from lmmcli.engine.plan.split import Split
 
 
 class Rotation:

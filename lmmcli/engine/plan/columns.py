@@ -7,7 +7,7 @@ import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine import stacks
-from lmmcli.engine.buckets import Bucket
+from lmmcli.engine.plan.buckets import Bucket
 
 
 class SparseColumns:

@@ -7,9 +7,9 @@ import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine import stacks
-from lmmcli.engine.columns import Columns
-from lmmcli.engine.likelihood import Blocks, Point
-from lmmcli.engine.plan import Data, Plan
+from lmmcli.engine.likelihood.likelihood import Blocks, Point
+from lmmcli.engine.plan.columns import Columns
+from lmmcli.engine.plan.plan import Data, Plan
 from lmmcli.lazy import cached_property
 
 

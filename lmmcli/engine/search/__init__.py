@@ -1,0 +1,1 @@
+"""The search for the theta at which -2 log likelihood is lowest."""
