@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 import lmmcli
-from lmmcli.analyses.models import Fitted
 from lmmcli.batch.study import Study
+from lmmcli.models.fitted import Fitted
 from lmmcli.spec.load import Source
 
 ROOT = Path(__file__).parent.parent

@@ -171,7 +171,7 @@ def test_yaml_words_and_anchors(cli):
 
 
 def test_check_shows_how_columns_are_read_and_fits_nothing(cli, monkeypatch):
-    monkeypatch.delattr("lmmcli.analyses.models.fit_plan")
+    monkeypatch.delattr("lmmcli.models.fitted.fit_plan")
     status, out, _ = cli("check", write(STOOLS))
     assert status == 0 and re.search(r"Type +factor +4 +T1 +T1, T2, T3, T4", out)
     assert cli("check", write(STOOLS + "analyses: {differences: {term: Type, control: T7}}")).status == 2

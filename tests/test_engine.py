@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from lmmcli.analyses.parameters import rescaled
 from lmmcli.covariance.base import Layout
 from lmmcli.covariance.structures import STRUCTURES
 from lmmcli.design import fixed
@@ -16,6 +15,7 @@ from lmmcli.engine.plan import buckets
 from lmmcli.engine.plan.plan import Plan
 from lmmcli.engine.plan.split import choose_split, split_at
 from lmmcli.engine.search import newton
+from lmmcli.models.parameters import rescaled
 
 from helpers import fitted, prepared, run, trial
 from oracle import Dense

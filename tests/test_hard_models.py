@@ -7,8 +7,8 @@ from bench.hard_models import design
 from numpy.testing import assert_allclose
 
 import lmmcli
-from lmmcli.analyses.models import Fitted
 from lmmcli.engine.search.optimize import fit_plan
+from lmmcli.models.fitted import Fitted
 
 from helpers import codes, fitted, messages, prepared, run, trial
 

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline, generator
-from lmmcli.analyses.models import Candidate, Fitted
-from lmmcli.analyses.nesting import covariance_within, fixed_within
 from lmmcli.analyses.ranova import likelihood_ratio
 from lmmcli.analyses.requests import located
 from lmmcli.arrays import Array
@@ -19,6 +17,8 @@ from lmmcli.errors import DataError, FitError, SpecError
 from lmmcli.formula.syntax import Node
 from lmmcli.formula.terms import parse_formula
 from lmmcli.linalg import null_space, pivots
+from lmmcli.models.fitted import Candidate, Fitted
+from lmmcli.models.nesting import covariance_within, fixed_within
 from lmmcli.options import Options, Runs
 from lmmcli.tables import COLUMNS, Tables, from_rows
 

@@ -7,14 +7,14 @@ import numpy as np
 from scipy import special
 
 from lmmcli.analyses.context import Context, generator
-from lmmcli.analyses.models import Fitted
-from lmmcli.analyses.parameters import labels, rescaled
 from lmmcli.arrays import Array
 from lmmcli.engine.after.profile import coefficient_limits, measure_limits
 from lmmcli.engine.after.simulate import Sampler
 from lmmcli.engine.fit import Fit
 from lmmcli.engine.search.optimize import fit_plan
 from lmmcli.errors import FitError, SpecError, listing
+from lmmcli.models.fitted import Fitted
+from lmmcli.models.parameters import labels, rescaled
 from lmmcli.options import Options, Runs
 from lmmcli.tables import Tables, from_rows
 

@@ -5,11 +5,11 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from lmmcli.analyses.models import Candidate, Designs, Fitted
 from lmmcli.arrays import Array
 from lmmcli.design.fixed import FixedDesign
 from lmmcli.errors import Notice
 from lmmcli.formula.terms import Response
+from lmmcli.models.fitted import Candidate, Designs, Fitted
 from lmmcli.tables import Tables
 
 T = TypeVar("T")

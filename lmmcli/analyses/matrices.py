@@ -7,10 +7,10 @@ import numpy as np
 
 from lmmcli import limits
 from lmmcli.analyses.context import Context
-from lmmcli.analyses.parameters import labels, rescaled
 from lmmcli.arrays import Array
 from lmmcli.design.random import group_labels, grouping
 from lmmcli.formula.terms import Variable
+from lmmcli.models.parameters import labels, rescaled
 from lmmcli.tables import COLUMNS, Table, Tables, concat, repeated
 
 Matrix = Literal["vcov", "correlation", "hessian", "asymptotic", "v", "l"]

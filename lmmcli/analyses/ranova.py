@@ -7,10 +7,10 @@ from typing import NamedTuple
 from scipy import special
 
 from lmmcli.analyses.context import Context
-from lmmcli.analyses.models import Candidate, Fitted
 from lmmcli.design.coding import coding_of
 from lmmcli.errors import FitError
 from lmmcli.formula.terms import Effects, RandomTerm, Term, term_label
+from lmmcli.models.fitted import Candidate, Fitted
 from lmmcli.options import Options
 from lmmcli.tables import Tables, from_rows
 

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import special
 
 from lmmcli.analyses.context import Context, Outline, generator
-from lmmcli.analyses.models import Settings
 from lmmcli.analyses.requests import find_term, located, unless_dropped
 from lmmcli.arrays import Array
 from lmmcli.design.hypotheses import hypotheses
@@ -15,6 +14,7 @@ from lmmcli.engine.plan.plan import Plan
 from lmmcli.engine.search.optimize import fit_plan
 from lmmcli.errors import FitError, SpecError
 from lmmcli.inference.tests import Tester
+from lmmcli.models.fitted import Settings
 from lmmcli.options import Options, Probability, Runs
 from lmmcli.tables import Tables, from_rows
 

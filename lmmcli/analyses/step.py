@@ -5,12 +5,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.models import Candidate, Fitted
 from lmmcli.analyses.ranova import compare_reduced, reductions
 from lmmcli.analyses.requests import find_term, located
 from lmmcli.design.hypotheses import hypotheses
 from lmmcli.errors import SpecError, suggestion
 from lmmcli.formula.terms import Term, parse_formula, term_label
+from lmmcli.models.fitted import Candidate, Fitted
 from lmmcli.options import Options, Probability
 from lmmcli.tables import Tables, from_rows
 

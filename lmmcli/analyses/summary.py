@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.parameters import labels, rescaled, splits_variance_arbitrarily
 from lmmcli.arrays import Array
 from lmmcli.dataset.levels import Factor, similar_levels
 from lmmcli.design.coding import reference_level
@@ -14,6 +13,7 @@ from lmmcli.errors import Notice, listing
 from lmmcli.formula.expressions import column_names
 from lmmcli.formula.syntax import backticked
 from lmmcli.formula.terms import Variable
+from lmmcli.models.parameters import labels, rescaled, splits_variance_arbitrarily
 from lmmcli.tables import Table, Tables, from_rows
 
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "overall"}

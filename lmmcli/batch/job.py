@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmcli.analyses.context import Context, Mapper, Outline
-from lmmcli.analyses.models import Candidate, Designs, Fitted
-from lmmcli.analyses.parameters import covariance_notices, splits_variance_arbitrarily
 from lmmcli.analyses.plots.registry import describe_plots
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.analyses.requests import located
@@ -18,6 +16,8 @@ from lmmcli.batch.study import Study
 from lmmcli.batch.workers import serial_map
 from lmmcli.errors import DataError, FitError, LmmError, Notice, bug_report
 from lmmcli.formula.terms import Response
+from lmmcli.models.fitted import Candidate, Designs, Fitted
+from lmmcli.models.parameters import covariance_notices, splits_variance_arbitrarily
 from lmmcli.tables import KEYS
 
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from msgspec import structs
 
-from lmmcli.analyses.models import Designs
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.analyses.requests import located
 from lmmcli.arrays import Array, combine, groups_by_size
@@ -21,6 +20,7 @@ from lmmcli.design.frame import Frame, Variables
 from lmmcli.errors import DataError, FitError, Notice, SpecError, listing, plural, suggestion
 from lmmcli.formula.expressions import column_names
 from lmmcli.formula.terms import Response, parse_formula
+from lmmcli.models.fitted import Designs
 from lmmcli.spec.model import Spec
 
 _Key = tuple[str | int, ...]

@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from msgspec import Meta, defstruct
 
-from lmmcli.analyses.models import Candidate, Settings
 from lmmcli.analyses.plots.registry import PLOTS
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.analyses.requests import located
@@ -15,6 +14,7 @@ from lmmcli.formula.expressions import column_names, parse_condition
 from lmmcli.formula.syntax import Node
 from lmmcli.formula.terms import parse_formula
 from lmmcli.inference.multiplicity import PlainAdjustment
+from lmmcli.models.fitted import Candidate, Settings
 from lmmcli.options import Options
 from lmmcli.tables import POSSIBLE_COLUMNS, no_such_column
 

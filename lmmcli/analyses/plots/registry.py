@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from lmmcli.analyses.context import Context
-from lmmcli.analyses.parameters import splits_variance_arbitrarily
 from lmmcli.analyses.plots import estimates, groups, residuals
+from lmmcli.models.parameters import splits_variance_arbitrarily
 from lmmcli.tables import Plot
 
 

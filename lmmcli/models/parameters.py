@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmmcli.analyses.models import Fitted
 from lmmcli.arrays import Array
 from lmmcli.engine.model import Model
 from lmmcli.errors import Notice, listing
+from lmmcli.models.fitted import Fitted
 
 
 class Label(NamedTuple):

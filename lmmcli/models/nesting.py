@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from lmmcli.analyses.models import Fitted
 from lmmcli.arrays import Array, groups_by_size
 from lmmcli.engine.model import Model
 from lmmcli.linalg import eigen
+from lmmcli.models.fitted import Fitted
 
 _PAIRS = 20_000
 
