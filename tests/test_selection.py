@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import lmmcli
-from lmmcli.analyses import confint
+from lmmcli.analyses.uncertainty import confint
 from lmmcli.errors import FitError
 
 from helpers import TVBO, codes, messages, read, run, trial

@@ -5,23 +5,12 @@ from typing import Any, Literal, NamedTuple, get_args, get_origin
 
 from msgspec import structs
 
-from lmmcli.analyses import (
-    anova,
-    compare,
-    confint,
-    contrasts,
-    diagnostics,
-    differences,
-    lsmeans,
-    matrices,
-    random_effects,
-    ranova,
-    residuals,
-    simulate,
-    step,
-    variance_f,
-)
+from lmmcli.analyses.checks import diagnostics, residuals
 from lmmcli.analyses.context import Context, Outline
+from lmmcli.analyses.means import anova, contrasts, differences, lsmeans
+from lmmcli.analyses.selection import compare, step
+from lmmcli.analyses.uncertainty import confint, matrices, simulate
+from lmmcli.analyses.variances import random_effects, ranova, variance_f
 from lmmcli.tables import Tables
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from lmmcli.analyses.context import Context
+from lmmcli.analyses.means.transforms import log_base
 from lmmcli.analyses.requests import describe
-from lmmcli.analyses.simulate import TESTS
-from lmmcli.analyses.transforms import log_base
+from lmmcli.analyses.uncertainty.simulate import TESTS
 from lmmcli.tables import Panel, Plot, Series, concat, records
 
 _LINES, _PANELS, _NAMED = 7, 20, 110

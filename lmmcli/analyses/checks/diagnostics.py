@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context
-from lmmcli.analyses.measures import Measures
 from lmmcli.arrays import groups_by_size, is_nested, renumber
 from lmmcli.covariance.structures import Independent
 from lmmcli.dataset.levels import Factor

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context
-from lmmcli.analyses.measures import Measures
 from lmmcli.design.coding import Coding, coding_of
 from lmmcli.formula.terms import Effects
 from lmmcli.options import Options

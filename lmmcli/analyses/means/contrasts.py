@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.pairs import notes
+from lmmcli.analyses.means.pairs import notes
 from lmmcli.analyses.requests import At, Dropped, find_factors, located, slices, unless_dropped
 from lmmcli.arrays import Array
 from lmmcli.design.grid import is_estimable

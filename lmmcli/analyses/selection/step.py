@@ -5,8 +5,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.ranova import compare_reduced, reductions
 from lmmcli.analyses.requests import find_term, located
+from lmmcli.analyses.variances.ranova import compare_reduced, reductions
 from lmmcli.design.hypotheses import hypotheses
 from lmmcli.errors import SpecError, suggestion
 from lmmcli.formula.terms import Term, parse_formula, term_label

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline, generator
-from lmmcli.analyses.ranova import likelihood_ratio
 from lmmcli.analyses.requests import located
+from lmmcli.analyses.variances.ranova import likelihood_ratio
 from lmmcli.arrays import Array
 from lmmcli.design.residual import PatternOptions, StructureName
 from lmmcli.engine.after.simulate import Sampler

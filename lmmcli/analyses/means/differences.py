@@ -5,9 +5,9 @@ from typing import Literal
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.pairs import Family, notes, require_few_pairs
+from lmmcli.analyses.means.pairs import Family, notes, require_few_pairs
+from lmmcli.analyses.means.transforms import log_base
 from lmmcli.analyses.requests import At, Slice, find_by, find_factors, located, slices, unless_dropped
-from lmmcli.analyses.transforms import log_base
 from lmmcli.arrays import Array
 from lmmcli.design.grid import Weighting, is_estimable
 from lmmcli.errors import SpecError

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context
-from lmmcli.analyses.measures import Measures
 from lmmcli.covariance.structures import Independent
 from lmmcli.design.times import read_times
 from lmmcli.engine.after.subjects import cooks_distance

@@ -1,0 +1,1 @@
+"""Do the model's assumptions hold?"""

@@ -1,0 +1,1 @@
+"""Do the means differ, and by how much?"""

@@ -1,0 +1,1 @@
+"""Do the groups vary, and which stand out?"""
