@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import pytest
 
-from lmmcli.batch.workers import blas_threads
 from lmmcli.cli.main import execute
+from lmmcli.parallel.workers import blas_threads
 
 
 class Outcome(NamedTuple):

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 import lmmcli
-from lmmcli.batch.study import Study
 from lmmcli.models.fitted import Fitted
 from lmmcli.spec.load import Source
+from lmmcli.study.study import Study
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "data"

@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import lmmcli
-from lmmcli.batch import workers
-from lmmcli.batch.study import Study
 from lmmcli.design import fixed
+from lmmcli.parallel import workers
+from lmmcli.study.study import Study
 from lmmcli.tables import COLUMNS, POSSIBLE_COLUMNS
 
 from helpers import DATA, die_on_1, read, run, trial

@@ -15,10 +15,10 @@ from lmmcli.analyses.plots import marks
 from lmmcli.analyses.plots.registry import PLOTS
 from lmmcli.batch.job import PlotRequest
 from lmmcli.batch.run import run_study
-from lmmcli.batch.study import Study
-from lmmcli.batch.workers import Workers
+from lmmcli.parallel.workers import Workers
 from lmmcli.report import draw
 from lmmcli.spec.load import Source
+from lmmcli.study.study import Study
 
 from helpers import DATA, trial
 

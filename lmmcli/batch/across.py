@@ -8,9 +8,9 @@ import numpy as np
 
 from lmmcli import limits
 from lmmcli.batch.results import Result
-from lmmcli.batch.study import Study
 from lmmcli.errors import LmmError, SpecError
 from lmmcli.inference.multiplicity import adjust_p
+from lmmcli.study.study import Study
 from lmmcli.tables import KEYS, Table, as_list, from_rows, length, records
 
 

@@ -12,12 +12,12 @@ from lmmcli.analyses.requests import located
 from lmmcli.analyses.summary import reading_notices, summarise
 from lmmcli.arrays import Array
 from lmmcli.batch.results import Result
-from lmmcli.batch.study import Study
-from lmmcli.batch.workers import serial_map
 from lmmcli.errors import DataError, FitError, LmmError, Notice, bug_report
 from lmmcli.formula.terms import Response
 from lmmcli.models.fitted import Candidate, Designs, Fitted
 from lmmcli.models.parameters import covariance_notices, splits_variance_arbitrarily
+from lmmcli.parallel.workers import serial_map
+from lmmcli.study.study import Study
 from lmmcli.tables import KEYS
 
 

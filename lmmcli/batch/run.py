@@ -17,10 +17,10 @@ from lmmcli.batch import across
 from lmmcli.batch.checks import apply_checks
 from lmmcli.batch.job import PlotRequest, run_job, validate
 from lmmcli.batch.results import Result, Results
-from lmmcli.batch.study import Study
-from lmmcli.batch.workers import Workers, blas_threads
 from lmmcli.errors import DataError, LmmError, Notice
+from lmmcli.parallel.workers import Workers, blas_threads
 from lmmcli.spec.load import Source
+from lmmcli.study.study import Study
 
 T = TypeVar("T")
 _FEW = 20  # results

@@ -8,12 +8,12 @@ import numpy as np
 from lmmcli.analyses.summary import reading_notices, variables
 from lmmcli.batch.job import validate
 from lmmcli.batch.run import validate_all
-from lmmcli.batch.study import Study
 from lmmcli.cli.console import emit, say
 from lmmcli.errors import DataError, FitError, LmmError, Notice, listing, plural, printable
 from lmmcli.report.layout import grid
 from lmmcli.report.text import draw
 from lmmcli.spec.load import Overrides, Source
+from lmmcli.study.study import Study
 
 
 def check_specs(specs: Sequence[Path], overrides: Overrides) -> int:

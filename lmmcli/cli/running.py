@@ -9,16 +9,16 @@ from lmmcli.batch.across import summary
 from lmmcli.batch.job import PlotRequest
 from lmmcli.batch.results import Results
 from lmmcli.batch.run import run_study
-from lmmcli.batch.study import Study
-from lmmcli.batch.workers import Workers
 from lmmcli.cli.console import emit, say
 from lmmcli.errors import Notice, SpecError, listing, plural
+from lmmcli.parallel.workers import Workers
 from lmmcli.report.data import csv_table, json_document
 from lmmcli.report.folder import Names, write_folder
 from lmmcli.report.layout import DETAILED, MANY, grid
 from lmmcli.report.pictures import draw_pictures
 from lmmcli.report.text import draw, text_report
 from lmmcli.spec.load import Overrides, Source
+from lmmcli.study.study import Study
 from lmmcli.tables import length
 
 _LISTED = 10  # results that standard error names for each kind of warning or failure
@@ -118,7 +118,7 @@ def run_specs(specs: Sequence[Path | Mapping[str, Any]], request: Request) -> in
     if len(set(folders)) < len(folders):
         raise SpecError("Two of these specs have the same `output.dir`, and would overwrite each other. Add --out DIR.")
     if request.scheduler:
-        from lmmcli.batch.cluster import connect
+        from lmmcli.parallel.cluster import connect
 
         connect(request.scheduler).close()
     workers = Workers(request.jobs, request.scheduler, sys.stderr.isatty() and not request.quiet)

@@ -4,8 +4,8 @@ from functools import partial
 from typing import NamedTuple
 
 from lmmcli.batch.results import Results
-from lmmcli.batch.workers import Workers
 from lmmcli.errors import Notice
+from lmmcli.parallel.workers import Workers
 from lmmcli.report.folder import Names
 from lmmcli.tables import Plot
 

@@ -53,7 +53,7 @@ class Workers:
         size = min(count, self.jobs or (cores() if count * seconds > _WORTH_WORKERS else 1))
         batch = max(1, min(int(0.1 / seconds), count // (8 * max(size, 1))))
         if self.scheduler and count:
-            from lmmcli.batch.cluster import on_cluster
+            from lmmcli.parallel.cluster import on_cluster
 
             outcomes = on_cluster(self.scheduler, function, count, batch)
         else:

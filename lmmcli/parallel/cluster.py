@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lmmcli import __version__
-from lmmcli.batch.workers import blas_threads
 from lmmcli.errors import SpecError
+from lmmcli.parallel.workers import blas_threads
 
 T = TypeVar("T")
 

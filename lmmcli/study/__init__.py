@@ -1,0 +1,1 @@
+"""A spec and its data, turned into the rows and values of each result."""
