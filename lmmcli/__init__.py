@@ -8,6 +8,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from lmmcli.errors import LmmError
+from lmmcli.version import __version__
 
 if TYPE_CHECKING:
     from os import PathLike
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
 
     from lmmcli.batch.results import Results
 
-__version__ = "1.0.0"
 __all__ = ["LmmError", "__version__", "run"]
 
 

@@ -11,7 +11,6 @@ import msgspec
 import numpy as np
 import scipy
 
-from lmmcli import __version__
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.batch import across
 from lmmcli.batch.checks import apply_checks
@@ -21,6 +20,7 @@ from lmmcli.errors import DataError, LmmError, Notice
 from lmmcli.parallel.workers import Workers, blas_threads
 from lmmcli.spec.load import Source
 from lmmcli.study.study import Study
+from lmmcli.version import __version__
 
 T = TypeVar("T")
 _FEW = 20  # results

@@ -10,9 +10,9 @@ from typing import Any, NoReturn
 
 import click
 
-from lmmcli import __version__
 from lmmcli.cli.console import ClosedPipe, emit, replace_closed_streams, say
 from lmmcli.errors import LmmError, bug_report, printable
+from lmmcli.version import __version__
 
 _SPECS = click.argument("specs", nargs=-1, required=True, metavar="SPEC...", type=click.Path(path_type=Path))
 _INPUT_OPTIONS = [

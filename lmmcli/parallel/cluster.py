@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lmmcli import __version__
 from lmmcli.errors import SpecError
 from lmmcli.parallel.workers import blas_threads
+from lmmcli.version import __version__
 
 T = TypeVar("T")
 
