@@ -93,6 +93,30 @@ def test_filters_keep_the_rows_that_pandas_keeps(ours, pandas):
     assert np.array_equal(found, data.query(pandas).index)
 
 
+@pytest.mark.parametrize(
+    ("condition", "flags"),
+    [
+        ('flag == ""', [""]),
+        ('"" == flag', [""]),
+        ('flag != ""', ["LOCF", "ok"]),
+        ('not flag == ""', ["LOCF", "ok"]),
+        ('flag in ["", "ok"]', ["", "ok"]),
+        ('flag not in ["", "ok"]', ["LOCF"]),
+        ('flag == "" or flag != "LOCF"', ["", "ok"]),
+        ('flag != "LOCF"', ["ok"]),
+        ('dose == ""', [""]),
+        ('dose in ["", 2]', ["", "ok"]),
+    ],
+)
+def test_only_the_empty_text_matches_a_blank_cell(condition, flags, tmp_path):
+    data = trial(1)
+    data["flag"] = np.resize(["", "LOCF", "ok"], len(data))
+    data["dose"] = data.flag.map({"LOCF": 1, "ok": 2})
+    data.to_csv(tmp_path / "flags.csv", index=False)
+    kept = run(tmp_path / "flags.csv", "y ~ 1", {"residuals": True}, filter=condition).table("residuals").row - 1
+    assert np.array_equal(kept, data.index[data.flag.isin(flags)])
+
+
 def test_a_condition_in_a_formula_is_a_factor():
     data = trial(2)
     expected = run(data.assign(late=np.where(data.time > 1, "TRUE", "FALSE")), "y ~ late").table("coefficients")

@@ -190,6 +190,8 @@ class Evaluator:
         if "text" in (left.kind, right.kind) or (self._is_text(left) and self._is_text(right)):
             a, b = self._texts(left), self._texts(right)
             if operator in ("==", "!="):
+                if _is_blank(left) or _is_blank(right):
+                    return _COMPARISONS[operator](a, b).astype(float)
                 return np.where((a == "") | (b == ""), np.nan, _COMPARISONS[operator](a, b))
             a, b = self.columns.ordinals(a, b)
         else:
@@ -221,6 +223,11 @@ class Evaluator:
         if node.kind not in ("text", "name"):
             raise node.error("This is a number, and is compared with text. Remove the quotes from the other side.")
         return np.array(node.value) if node.kind == "text" else self.columns.texts(node.value)
+
+
+def _is_blank(node: Node) -> bool:
+    """Whether it is the text "", which asks about missing cells and so has an answer for them."""
+    return node.kind == "text" and node.value == ""
 
 
 def _truth(x: Any) -> Any:
