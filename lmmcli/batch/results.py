@@ -3,7 +3,8 @@
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lmmcli.errors import LmmError, Notice, suggestion
-from lmmcli.tables import Plot, Table, Tables, as_list, concat, from_rows, is_null, length, repeated, spread_cells
+from lmmcli.plots import Plot
+from lmmcli.tables import Table, Tables, as_list, concat, from_rows, is_null, length, repeated, spread_cells
 
 if TYPE_CHECKING:
     import pandas

@@ -15,7 +15,7 @@ import matplotlib.style  # noqa: E402
 from matplotlib.figure import Figure  # noqa: E402
 
 from lmmcli.errors import printable  # noqa: E402
-from lmmcli.tables import Panel, Plot, Series  # noqa: E402
+from lmmcli.plots import Panel, Plot, Series  # noqa: E402
 
 _PALETTE = [
     "#0072B2",

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from lmmcli.batch.results import Results
 from lmmcli.errors import Notice
 from lmmcli.parallel.workers import Workers
+from lmmcli.plots import Plot
 from lmmcli.report.folder import Names
-from lmmcli.tables import Plot
 
 
 class Picture(NamedTuple):

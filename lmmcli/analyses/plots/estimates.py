@@ -10,7 +10,8 @@ from lmmcli.analyses.context import Context
 from lmmcli.analyses.means.transforms import log_base
 from lmmcli.analyses.requests import describe
 from lmmcli.analyses.uncertainty.simulate import TESTS
-from lmmcli.tables import Panel, Plot, Series, concat, records
+from lmmcli.plots import Panel, Plot, Series
+from lmmcli.tables import concat, records
 
 _LINES, _PANELS, _NAMED = 7, 20, 110
 

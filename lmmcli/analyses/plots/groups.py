@@ -13,7 +13,7 @@ from lmmcli.arrays import Array, is_nested
 from lmmcli.covariance.structures import Independent
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.times import read_times
-from lmmcli.tables import Panel, Plot, Series
+from lmmcli.plots import Panel, Plot, Series
 
 _NAMED, _ACROSS = 110, 30  # levels that an axis can still name, down and across the page
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from lmmcli.arrays import Array
-from lmmcli.tables import Panel, Series
+from lmmcli.plots import Panel, Series
 
 _MANY = 5000
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.plots import estimates, groups, residuals
 from lmmcli.models.parameters import splits_variance_arbitrarily
-from lmmcli.tables import Plot
+from lmmcli.plots import Plot
 
 
 class Kind(NamedTuple):

@@ -9,7 +9,7 @@ from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.plots.marks import QQ_CAPTION, label_extremes, normal_quantiles, outlier_limit, points, smoother
 from lmmcli.arrays import Array
-from lmmcli.tables import Panel, Plot
+from lmmcli.plots import Panel, Plot
 
 
 def _studentized(measures: Measures, x: Array, smooth: bool) -> Panel:
