@@ -1,0 +1,54 @@
+"""The estimate of beta and what is known of its distribution. No other module of this folder looks inside a `Fit`."""
+
+from typing import Literal
+
+import numpy as np
+
+from lmmcli.arrays import Array
+from lmmcli.engine.fit import Fit
+from lmmcli.lazy import cached_property
+
+Information = Literal["auto", "expected", "observed"]
+
+
+class Estimator:
+    """beta is (p,) and Phi is (p, p), both on the design's orthonormal basis. theta has r parameters."""
+
+    def __init__(self, fit: Fit, information: Information) -> None:
+        self._fit = fit
+        self._information = information
+        self.n = fit.model.n
+        self.p = fit.model.p
+        self.beta = fit.beta
+        self.Phi = fit.Phi
+        self.identified = fit.n_unidentified == 0
+
+    @property
+    def J(self) -> Array:
+        """The derivatives of Phi with respect to theta, (r, p, p)."""
+        return self._fit.point.J
+
+    @property
+    def W(self) -> Array:
+        """The covariance matrix of theta, (r, r).
+
+        `auto` follows pbkrtest where R has one parameter, and SAS and mmrm where it has more.
+        """
+        one_variance = self._fit.model.residual.n_parameters == 1
+        if self._information == "expected" or (self._information == "auto" and one_variance):
+            return self._fit.expected_covariance
+        return self._fit.observed_covariance
+
+    def kenward_roger_sum(self, second_derivatives: bool) -> Array:
+        """sum_rs W_rs [(V_r F)' P (V_s F) - F' V_rs F / 4], (p, p), with or without the term in V_rs."""
+        return self._fit.point.kenward_roger(self.W, second_derivatives)
+
+    @cached_property
+    def beta_drift(self) -> Array:
+        """How beta moves along each direction of theta that the data do not identify, (p, directions)."""
+        return (self._fit.flat_directions @ self._fit.point.beta_slopes()).T
+
+    @cached_property
+    def Phi_drift(self) -> Array:
+        """How Phi moves along each of those directions, (directions, p, p)."""
+        return np.tensordot(self._fit.flat_directions, self.J, 1)
