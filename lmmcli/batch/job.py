@@ -10,11 +10,11 @@ from lmmcli.analyses.plots.registry import describe_plots
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.analyses.requests import located
 from lmmcli.analyses.summary import reading_notices, summarise
-from lmmcli.arrays import Array
 from lmmcli.batch.results import Result
-from lmmcli.errors import DataError, FitError, LmmError, Notice, bug_report
+from lmmcli.errors import FitError, LmmError, Notice, bug_report
 from lmmcli.formula.terms import Response
-from lmmcli.models.fitted import Candidate, Designs, Fitted
+from lmmcli.models.fallback import fit_with_fallback
+from lmmcli.models.fitted import Designs
 from lmmcli.models.parameters import covariance_notices, splits_variance_arbitrarily
 from lmmcli.parallel.workers import serial_map
 from lmmcli.study.study import Study
@@ -47,7 +47,9 @@ def run_job(study: Study, plots: PlotRequest | None, index: int, mapper: Mapper 
             notices += dropped
             if len(study) == 1:
                 validate(study, designs, response)
-            context = Context(designs, _fit(designs, study.attempts, observed, notices), response, observed, mapper)
+            fitted, fallbacks = fit_with_fallback(designs, study.attempts, observed)
+            notices += fallbacks
+            context = Context(designs, fitted, response, observed, mapper)
             _analyse(study, context, n_dropped)
             described = describe_plots(context, plots.which) if plots and index < plots.results else []
         tables = {name: context.tables[name] for name in KEYS if name in context.tables}
@@ -61,37 +63,6 @@ def run_job(study: Study, plots: PlotRequest | None, index: int, mapper: Mapper 
     except Exception as error:
         failure = Notice("internal_error", bug_report(error))
     return Result(response.label, group.levels, failure, notices, {}, [])
-
-
-def _fit(designs: Designs, attempts: list[Candidate], observed: Array, notices: list[Notice]) -> Fitted:
-    """The first pattern that converges and is identified. Failing that, the first that converges."""
-    failures: list[LmmError] = []
-    unidentified = None
-    for candidate in attempts:
-        try:
-            fitted = Fitted(designs, candidate, observed, designs.settings.method == "reml", None)
-        except (FitError, DataError) as error:
-            if isinstance(error, DataError) and (error.code != "too_large" or len(attempts) == 1):
-                raise
-            failures.append(error)
-            continue
-        if not fitted.fit.n_unidentified or not fitted.fit.flat_directions[:, fitted.model.first_R :].any():
-            break
-        unidentified = unidentified or fitted
-        failures.append(FitError("The data cannot determine all of its parameters."))
-    else:
-        if not unidentified:
-            others = " Every fallback failed too." * (len(attempts) > 1)
-            raise FitError(f"{failures[0]}{others}", failures[0].code)
-        fitted = unidentified
-    if position := attempts.index(fitted.candidate):
-        tried = " and ".join(candidate.residual.structure for candidate in attempts[:position])
-        reason = str(failures[0])
-        if failures[0].code != "perfect_fit":  # the other messages go on to advise a fallback
-            reason = reason.partition(". ")[0]
-        message = f"The residual pattern is {fitted.candidate.residual.describe()}, because {tried} failed."
-        notices.append(Notice("fallback_used", f"{message} {reason.rstrip('.')}."))
-    return fitted
 
 
 def _analyse(study: Study, context: Context, n_dropped: int) -> None:
