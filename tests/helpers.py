@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import lmmcli
+from lmmcli.batch.job import prepare
 from lmmcli.models.fitted import Fitted
 from lmmcli.spec.load import Source
 from lmmcli.study.study import Study
@@ -40,7 +41,7 @@ def messages(results):
 def prepared(data, formula, **keys):
     """The designs, the candidate and the response, for tests of the engine."""
     study = Study(Source({"formula": formula, **keys}).spec, Path(), data)
-    sample = study.sample(*study.job(0))
+    sample = prepare(study, *study.job(0))
     return sample.designs, study.attempts[0], sample.observed
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from lmmcli.arrays import Array
 from lmmcli.design.fixed import FixedDesign
 from lmmcli.errors import Notice
-from lmmcli.formula.terms import Response
+from lmmcli.formula.terms import Response, Term, Variable
 from lmmcli.models.fitted import Candidate, Designs, Fitted
 from lmmcli.tables import Tables
 
@@ -44,12 +44,20 @@ class Context(Outline):
         self.fitted, self.observed, self.map = fitted, observed, mapper
         self.tables: Tables = {}
         self.functions: list[tuple[str, Sequence[str], Array]] | None = None  # the L of each test, if wanted
-        self.kept: dict[str, Any] = {}  # what an analysis leaves for its plots
+        self.subject_column: str | None = None  # `residuals.subject`
         self._shared: dict[object, Any] = {}
 
     @property
     def design(self) -> FixedDesign:
         return self.fitted.design
+
+    @property
+    def subject(self) -> Term:
+        """What defines a subject: `residuals.subject`, else `residual.subject`, else the first random term's group."""
+        formula, pattern = self.candidate
+        if name := self.subject_column or pattern.subject:
+            return (Variable.named(name),)
+        return formula.random[0].group if formula.random else ()
 
     def adopt(self, fitted: Fitted) -> None:
         """Make another fit the one that all later analyses describe."""
@@ -64,7 +72,7 @@ class Context(Outline):
         return Fitted(self.designs, candidate, self.observed, reml, near)
 
     def shared(self, build: Callable[["Context"], T]) -> T:
-        """build(self), computed once for all analyses."""
+        """build(self), computed once for all analyses. It is also how an analysis leaves a value for its plots."""
         if build not in self._shared:
             self._shared[build] = build(self)
         result: T = self._shared[build]

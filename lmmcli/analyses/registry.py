@@ -8,9 +8,12 @@ from msgspec import structs
 from lmmcli.analyses.checks import diagnostics, residuals
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means import anova, contrasts, differences, lsmeans
+from lmmcli.analyses.requests import ColumnUse
 from lmmcli.analyses.selection import compare, step
 from lmmcli.analyses.uncertainty import confint, matrices, simulate
 from lmmcli.analyses.variances import random_effects, ranova, variance_f
+from lmmcli.formula.syntax import Node
+from lmmcli.models.fitted import Candidate
 from lmmcli.tables import Tables
 
 
@@ -20,6 +23,11 @@ class Analysis(NamedTuple):
     tables: tuple[str, ...]
     validate: Callable[[Outline, Any], None] | None = None  # raises SpecError, before anything is fitted
     default: bool = False
+    columns: Callable[[Any], list[ColumnUse]] | None = None  # that its options name; a row needs a value in each
+    # The other models that its options name, given the spec's model and left side. Their columns are needed too.
+    alternatives: Callable[[Any, Candidate, Node | None], list[Candidate]] | None = None
+    configure: Callable[[Context, Any], None] | None = None  # what it sets for all analyses, before any runs
+    selects: bool = False  # it runs before the summary, and may adopt another model
     refits: bool = False  # it compares likelihoods, or fits simulated data
     splits_variance: bool = False  # it needs G and R apart, and not just V
 
@@ -32,7 +40,9 @@ class Analysis(NamedTuple):
 
 
 ANALYSES = {
-    "step": Analysis(step.StepOptions, step.run, ("step_random", "step_fixed"), step.validate, refits=True),
+    "step": Analysis(
+        step.StepOptions, step.run, ("step_random", "step_fixed"), step.validate, selects=True, refits=True
+    ),
     "anova": Analysis(anova.AnovaOptions, anova.run, ("anova",), anova.validate, default=True),
     "lsmeans": Analysis(lsmeans.LsmeansOptions, lsmeans.run, ("lsmeans",), lsmeans.validate, default=True),
     "differences": Analysis(
@@ -41,7 +51,14 @@ ANALYSES = {
     "contrasts": Analysis(tuple[contrasts.ContrastOptions, ...], contrasts.run, ("contrasts",), contrasts.validate),
     "ranova": Analysis(ranova.RanovaOptions, ranova.run, ("ranova",), refits=True),
     "variance_f": Analysis(variance_f.VarianceFOptions, variance_f.run, ("variance_f",)),
-    "compare": Analysis(compare.CompareOptions, compare.run, ("compare",), compare.validate, refits=True),
+    "compare": Analysis(
+        compare.CompareOptions,
+        compare.run,
+        ("compare",),
+        compare.validate,
+        alternatives=compare.alternatives,
+        refits=True,
+    ),
     "confint": Analysis(confint.ConfintOptions, confint.run, ("confint",), refits=True, splits_variance=True),
     "simulate": Analysis(simulate.SimulateOptions, simulate.run, ("simulation",), simulate.validate, refits=True),
     "random_effects": Analysis(
@@ -54,6 +71,13 @@ ANALYSES = {
         default=True,
         splits_variance=True,
     ),
-    "residuals": Analysis(residuals.ResidualsOptions, residuals.run, ("residuals", "subjects"), splits_variance=True),
-    "matrices": Analysis(tuple[matrices.Matrix, ...], matrices.run, ("matrices",)),
+    "residuals": Analysis(
+        residuals.ResidualsOptions,
+        residuals.run,
+        ("residuals", "subjects"),
+        columns=residuals.columns,
+        configure=residuals.configure,
+        splits_variance=True,
+    ),
+    "matrices": Analysis(tuple[matrices.Matrix, ...], matrices.run, ("matrices",), configure=matrices.configure),
 }

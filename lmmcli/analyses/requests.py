@@ -19,6 +19,17 @@ NOT_ESTIMABLE = "not estimable: it involves an empty cell or an aliased effect"
 UNDETERMINED = "its standard error depends on a variance that the data cannot determine"
 
 
+class ColumnUse(NamedTuple):
+    """A column of the data that the spec names."""
+
+    name: str
+    key: tuple[str | int, ...]  # the path to where it does
+    is_group: bool = False  # it is a factor even if it holds numbers
+
+    def under(self, *parents: str | int) -> "ColumnUse":
+        return self._replace(key=(*parents, *self.key))
+
+
 class Dropped(Exception):
     """The request concerns a term that `step` removed."""
 

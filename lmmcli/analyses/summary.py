@@ -97,8 +97,10 @@ def _roles(outline: Outline, name_of_weights: str | None) -> Iterator[tuple[Vari
     for term in formula.random:
         yield from ((variable, "group") for variable in [*term.group, *filter(None, [term.by])])
     yield from ((variable, "offset") for variable in formula.offsets)
-    named = (pattern.subject, "subject"), (pattern.time, "time"), (pattern.by, "group"), (name_of_weights, "weights")
-    yield from ((Variable.named(name), role) for name, role in named if name)
+    for column in pattern.columns():
+        yield Variable.named(column.name), column.role
+    if name_of_weights:
+        yield Variable.named(name_of_weights), "weights"
 
 
 def variables(outline: Outline, observed: Array | None) -> Table:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lmmcli import limits
+from lmmcli.batch.job import prepare
 from lmmcli.batch.results import Result
 from lmmcli.errors import LmmError, SpecError
 from lmmcli.inference.multiplicity import adjust_p
@@ -74,7 +75,7 @@ def response_correlations(study: Study) -> Table:
     for values, response in zip(Y, study.responses):
         for group in study.groups:
             try:
-                sample = study.sample(response, group)
+                sample = prepare(study, response, group)
             except LmmError:
                 continue
             values[sample.designs.frame.rows] = sample.observed

@@ -1,7 +1,7 @@
 """One result: fit one response in one group, and run the analyses on it."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from lmmcli.analyses.plots.registry import describe_plots
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.analyses.requests import located
 from lmmcli.analyses.summary import reading_notices, summarise
+from lmmcli.arrays import Array
 from lmmcli.batch.results import Result
 from lmmcli.errors import FitError, LmmError, Notice, bug_report
 from lmmcli.formula.terms import Response
@@ -17,6 +18,7 @@ from lmmcli.models.fallback import fit_with_fallback
 from lmmcli.models.fitted import Designs
 from lmmcli.models.parameters import covariance_notices, splits_variance_arbitrarily
 from lmmcli.parallel.workers import serial_map
+from lmmcli.study.samples import Group, observe
 from lmmcli.study.study import Study
 from lmmcli.tables import KEYS
 
@@ -24,6 +26,23 @@ from lmmcli.tables import KEYS
 class PlotRequest(NamedTuple):
     which: Sequence[str] | None  # None is all that apply
     results: int  # how many of the results get plots
+
+
+class Prepared(NamedTuple):
+    """One response in one group, ready to be fitted."""
+
+    designs: Designs
+    observed: Array
+    n_dropped: int
+    notices: list[Notice]
+
+
+def prepare(study: Study, response: Response, group: Group) -> Prepared:
+    """The way of a response's rows: choose them, find the models' designs on them, and read the response there."""
+    sample = study.sample(response, group)
+    designs = study.designs(sample.rows, group.rows)
+    observed = observe(response, sample, designs.frame)
+    return Prepared(designs, observed, sample.n_dropped, sample.notices)
 
 
 def validate(study: Study, designs: Designs, response: Response) -> Outline:
@@ -43,14 +62,14 @@ def run_job(study: Study, plots: PlotRequest | None, index: int, mapper: Mapper 
     notices = list(study.notices)
     try:
         with np.errstate(all="ignore"):
-            designs, observed, n_dropped, dropped = study.sample(response, group)
-            notices += dropped
+            designs, observed, n_dropped, row_notices = prepare(study, response, group)
+            notices += row_notices
             if len(study) == 1:
                 validate(study, designs, response)
-            fitted, fallbacks = fit_with_fallback(designs, study.attempts, observed)
-            notices += fallbacks
+            fitted, fit_notices = fit_with_fallback(designs, study.attempts, observed)
+            notices += fit_notices
             context = Context(designs, fitted, response, observed, mapper)
-            _analyse(study, context, n_dropped)
+            _analyse(context, study.analyses, n_dropped)
             described = describe_plots(context, plots.which) if plots and index < plots.results else []
         tables = {name: context.tables[name] for name in KEYS if name in context.tables}
         return Result(response.label, group.levels, None, notices + context.notices, tables, described)
@@ -65,19 +84,32 @@ def run_job(study: Study, plots: PlotRequest | None, index: int, mapper: Mapper 
     return Result(response.label, group.levels, failure, notices, {}, [])
 
 
-def _analyse(study: Study, context: Context, n_dropped: int) -> None:
-    analyses = dict(study.analyses)
+def _analyse(context: Context, analyses: Mapping[str, Any], n_dropped: int) -> None:
+    """Settle on a model, summarise it, and then run the analyses that describe it."""
     context.notices += reading_notices(context)
-    context.functions = [] if "l" in analyses.get("matrices", ()) else None
-    context.kept["subject"] = analyses["residuals"].subject if "residuals" in analyses else None
-    if "step" in analyses:
-        context.tables |= ANALYSES["step"].run(context, analyses.pop("step"))
+    for name, options in analyses.items():
+        if configure := ANALYSES[name].configure:
+            configure(context, options)
+    selecting = [name for name in analyses if ANALYSES[name].selects]
+    describing = [name for name in analyses if name not in selecting]
+    for name in selecting:
+        _run(context, name, analyses[name])
     context.notices += context.design.notices() + covariance_notices(context.fitted)
     context.tables |= summarise(context, n_dropped)
-    if splits_variance_arbitrarily(context.fitted):
-        if left_out := [name for name in analyses if ANALYSES[name].splits_variance]:
-            context.warn("not_identifiable", f"Left out, since they depend on those parameters: {', '.join(left_out)}.")
-        analyses = {name: options for name, options in analyses.items() if name not in left_out}
-    for name, options in analyses.items():
-        with located("analyses", name):
-            context.tables |= ANALYSES[name].run(context, options)
+    for name in _determined(context, describing):
+        _run(context, name, analyses[name])
+
+
+def _run(context: Context, name: str, options: Any) -> None:
+    with located("analyses", name):
+        context.tables |= ANALYSES[name].run(context, options)
+
+
+def _determined(context: Context, names: list[str]) -> list[str]:
+    """Those of the analyses whose results the data determine. A warning names the others."""
+    if not splits_variance_arbitrarily(context.fitted):
+        return names
+    left_out = [name for name in names if ANALYSES[name].splits_variance]
+    if left_out:
+        context.warn("not_identifiable", f"Left out, since they depend on those parameters: {', '.join(left_out)}.")
+    return [name for name in names if name not in left_out]

@@ -14,7 +14,7 @@ import scipy
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.batch import across
 from lmmcli.batch.checks import apply_checks
-from lmmcli.batch.job import PlotRequest, run_job, validate
+from lmmcli.batch.job import PlotRequest, prepare, run_job, validate
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import DataError, LmmError, Notice
 from lmmcli.parallel.workers import Workers, blas_threads
@@ -59,7 +59,7 @@ def run_study(study: Study, workers: Workers, plots: PlotRequest | None) -> Resu
 def _run_one(study: Study, workers: Workers, plots: PlotRequest | None) -> list[Result]:
     try:
         with blas_threads(1), np.errstate(all="ignore"):
-            wide = study.sample(*study.job(0)).designs.plan(study.attempts[0]).c > _THREADS_PAY
+            wide = prepare(study, *study.job(0)).designs.plan(study.attempts[0]).c > _THREADS_PAY
     except (LmmError, MemoryError):  # the job meets it again, and knows what to do
         wide = False
     with blas_threads(None if wide else 1):

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from lmmcli.analyses.summary import reading_notices, variables
-from lmmcli.batch.job import validate
+from lmmcli.batch.job import prepare, validate
 from lmmcli.batch.run import validate_all
 from lmmcli.cli.console import emit, say
 from lmmcli.errors import DataError, FitError, LmmError, Notice, listing, plural, printable
@@ -32,7 +32,7 @@ def _describe(path: Path, study: Study) -> Iterator[str]:
     for index in range(len(study)):
         response, group = study.job(index)
         try:
-            sample = study.sample(response, group)
+            sample = prepare(study, response, group)
             if first is None or (len(study.groups) > 1 and index < len(study.groups)):
                 outline = validate(study, sample.designs, response)
                 sample.designs.plan(study.attempts[-1])

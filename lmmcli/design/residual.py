@@ -23,6 +23,15 @@ else:
     StructureName = Literal[tuple(STRUCTURES)]
 
 
+class PatternColumn(NamedTuple):
+    """A column of the data that a residual pattern reads."""
+
+    name: str
+    key: tuple[str | int, ...]  # that names it, within the pattern's options
+    role: str  # in the `variables` table
+    is_group: bool  # it is a factor even if it holds numbers
+
+
 class PatternOptions(Options, frozen=True, kw_only=True):
     """A residual covariance pattern. Where it replaces another, it inherits that one's subject and time."""
 
@@ -45,6 +54,16 @@ class PatternOptions(Options, frozen=True, kw_only=True):
     @property
     def is_linear(self) -> bool:
         return self.kind(Layout([], np.zeros(0), self.has_variance_per_time)).linear
+
+    def columns(self) -> list[PatternColumn]:
+        columns = []
+        if self.subject:
+            columns.append(PatternColumn(self.subject, ("subject",), "subject", is_group=True))
+        if self.time:
+            columns.append(PatternColumn(self.time, ("time",), "time", is_group=False))
+        if self.by:
+            columns.append(PatternColumn(self.by, ("by",), "group", is_group=True))
+        return columns
 
     def validate(self) -> None:
         if self.kind.correlated and not self.subject:

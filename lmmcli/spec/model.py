@@ -163,12 +163,20 @@ class Spec(Settings, frozen=True, kw_only=True):
         formula = parse_formula(self.formula)[1]
         return [Candidate(formula, pattern) for pattern in patterns]
 
+    def alternatives(self) -> dict[str, list[Candidate]]:
+        """The other models that each analysis names."""
+        model = self.attempts()[0]
+        left = parse_formula(self.formula)[0]
+        found = {}
+        for name, options in self.chosen_analyses().items():
+            if alternatives := ANALYSES[name].alternatives:
+                with located("analyses", name):
+                    found[name] = alternatives(options, model, left)
+        return found
+
     def candidates(self) -> list[Candidate]:
         """Every model that the spec names."""
-        attempts, compare = self.attempts(), self.chosen_analyses().get("compare")
-        with located("analyses", "compare"):
-            others = compare.candidates(attempts[0], parse_formula(self.formula)[0]) if compare else {}
-        return [*attempts, *others.values()]
+        return self.attempts() + [other for others in self.alternatives().values() for other in others]
 
     def chosen_analyses(self) -> dict[str, Any]:
         """The options of each analysis that is on."""

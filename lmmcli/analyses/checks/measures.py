@@ -10,7 +10,7 @@ from lmmcli.design.random import RandomEffect, group_labels, grouping
 from lmmcli.engine import stacks
 from lmmcli.engine.after.rows import Projector
 from lmmcli.engine.after.subjects import mahalanobis
-from lmmcli.formula.terms import Term, Variable, term_label
+from lmmcli.formula.terms import Term, term_label
 from lmmcli.lazy import cached_property
 
 
@@ -96,10 +96,7 @@ class Measures:
 
     @cached_property
     def subjects(self) -> Subjects | None:
-        """`residuals.subject`, else `residual.subject`, else the first random term's group."""
-        formula, pattern = self.context.candidate
-        name = self.context.kept.get("subject") or pattern.subject
-        group = (Variable.named(name),) if name else formula.random[0].group if formula.random else ()
+        group = self.context.subject
         if not group:
             return None
         codes, size = grouping(self.context.frame, group)

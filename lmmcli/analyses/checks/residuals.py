@@ -4,6 +4,7 @@ import numpy as np
 
 from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context
+from lmmcli.analyses.requests import ColumnUse
 from lmmcli.covariance.structures import Independent
 from lmmcli.design.times import read_times
 from lmmcli.engine.after.subjects import cooks_distance
@@ -16,6 +17,14 @@ class ResidualsOptions(Options, frozen=True, kw_only=True):
     """A table of all rows and one of all subjects. `subject` names the column that defines those."""
 
     subject: str | None = None
+
+
+def columns(options: ResidualsOptions) -> list[ColumnUse]:
+    return [ColumnUse(options.subject, ("subject",), is_group=True)] if options.subject else []
+
+
+def configure(context: Context, options: ResidualsOptions) -> None:
+    context.subject_column = options.subject
 
 
 def run(context: Context, options: ResidualsOptions) -> Tables:

@@ -53,6 +53,11 @@ class DifferenceOptions(Options, frozen=True, kw_only=True):
         return "dunnett" if self.control is not None else "tukey" if self.alternative == "two-sided" else "bonferroni"
 
 
+def reported_differences(context: Context) -> list[tuple[DifferenceOptions, list[Table]]]:
+    """For `context.shared`: each request with the rows of its slices, which `run` adds and the plots read."""
+    return []
+
+
 def _slices(outline: Outline, request: DifferenceOptions) -> tuple[list[Slice], int | None]:
     with located("term"):
         if not (term := find_factors(outline, request.term)):
@@ -82,7 +87,7 @@ def run(context: Context, requests: tuple[DifferenceOptions, ...]) -> Tables:
             parts, control = _slices(context, request)
             families = [Family(context, part, control, request.alternative, request.margin) for part in parts]
             tables = [_table(context, request, *both) for both in zip(families, _adjusted(context, request, families))]
-            context.kept.setdefault("differences", []).append((request, tables))
+            context.shared(reported_differences).append((request, tables))
             differences += tables
             joint.append(_joint_tests(context, request, parts))
     return {"differences": concat(differences, COLUMNS["differences"]), "slices": concat(joint, COLUMNS["slices"])}

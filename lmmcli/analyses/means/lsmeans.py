@@ -27,6 +27,11 @@ class LsmeansOptions(Options, frozen=True, kw_only=True):
     back_transform: bool = False
 
 
+def reported_means(context: Context) -> list[tuple[Slice, Table]]:
+    """For `context.shared`: each slice with its rows of the table, which `run` adds and the plots read."""
+    return []
+
+
 def _slices(outline: Outline, options: LsmeansOptions) -> list[Slice]:
     result: list[Slice] = []
     with unless_dropped(outline, "lsmeans"):
@@ -53,7 +58,8 @@ def validate(outline: Outline, options: LsmeansOptions) -> None:
 
 
 def run(context: Context, options: LsmeansOptions) -> Tables:
-    context.kept["means"] = parts = [(part, _means(context, part, options)) for part in _slices(context, options)]
+    parts = [(part, _means(context, part, options)) for part in _slices(context, options)]
+    context.shared(reported_means).extend(parts)
     return {"lsmeans": concat([table for _, table in parts], COLUMNS["lsmeans"])}
 
 

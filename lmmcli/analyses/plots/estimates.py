@@ -7,9 +7,12 @@ import numpy as np
 from scipy import special
 
 from lmmcli.analyses.context import Context
+from lmmcli.analyses.means.differences import reported_differences
+from lmmcli.analyses.means.lsmeans import reported_means
 from lmmcli.analyses.means.transforms import log_base
 from lmmcli.analyses.requests import describe
-from lmmcli.analyses.uncertainty.simulate import TESTS
+from lmmcli.analyses.uncertainty.simulate import TESTS, SimulateOptions, simulated_p_values
+from lmmcli.arrays import Array
 from lmmcli.plots import Panel, Plot, Series
 from lmmcli.tables import concat, records
 
@@ -26,7 +29,7 @@ def _intervals(
 def means(context: Context) -> Iterator[Plot]:
     """The variable with most values runs along the axis, the next one makes lines, and the rest make panels."""
     by_term: dict[str, list[dict[str, Any]]] = {}
-    for part, table in context.kept.get("means", ()):
+    for part, table in context.shared(reported_means):
         by_term.setdefault(part.label, []).extend(records(table))
     for term, rows in by_term.items():
         values = {name: list(dict.fromkeys(row["cell"][name] for row in rows)) for name in rows[0]["cell"]}
@@ -86,7 +89,7 @@ def _text(value: str | float) -> str:
 
 def differences(context: Context) -> Iterator[Plot]:
     alpha = 1 - context.settings.confidence
-    for request, tables in context.kept.get("differences", ()):
+    for request, tables in context.shared(reported_differences):
         rows = [row for row in records(concat(tables, [])) if np.isfinite(row["estimate"])]
         named, total, ratio = len(rows) <= _NAMED, len(rows), request.back_transform
         if not rows:
@@ -128,9 +131,12 @@ def differences(context: Context) -> Iterator[Plot]:
 
 
 def simulation(context: Context) -> Iterator[Plot]:
-    options, p = context.kept.get("simulation", (None, ()))
-    if not len(p):
-        return
+    for options, p in context.shared(simulated_p_values):
+        if len(p):
+            yield _simulation(options, p)
+
+
+def _simulation(options: SimulateOptions, p: Array) -> Plot:
     nominal = np.linspace(0, max(0.2, *options.alpha), 101)
     series = [
         Series("line", nominal, (values < nominal[:, None]).mean(axis=1), label=test, colour=i)
@@ -144,7 +150,7 @@ def simulation(context: Context) -> Iterator[Plot]:
     ]
     what = "size" if options.effect == 0 else f"power at {options.effect:g} times the fitted effect"
     caption = f"{len(p):,} simulated data sets. Without an effect, a test that holds its level stays near the band."
-    yield Plot(
+    return Plot(
         "simulation",
         None,
         f"Tests of {options.term}: {what}",

@@ -66,6 +66,10 @@ class CompareOptions(Options, frozen=True, kw_only=True):
         return found
 
 
+def alternatives(options: CompareOptions, model: Candidate, left: Node | None) -> list[Candidate]:
+    return list(options.candidates(model, left).values())
+
+
 def validate(outline: Outline, options: CompareOptions) -> None:
     for candidate in options.candidates(outline.candidate).values():
         outline.designs.fixed(candidate.formula.fixed)

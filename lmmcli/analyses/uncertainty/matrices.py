@@ -9,12 +9,16 @@ from lmmcli import limits
 from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array
 from lmmcli.design.random import group_labels, grouping
-from lmmcli.formula.terms import Variable
 from lmmcli.models.parameters import labels, rescaled
 from lmmcli.tables import COLUMNS, Table, Tables, concat, repeated
 
 Matrix = Literal["vcov", "correlation", "hessian", "asymptotic", "v", "l"]
 _Found = tuple[str | None, Sequence[str], Sequence[str], Array]  # of, rows, columns, values
+
+
+def configure(context: Context, wanted: tuple[Matrix, ...]) -> None:
+    if "l" in wanted:
+        context.functions = []
 
 
 def run(context: Context, wanted: tuple[Matrix, ...]) -> Tables:
@@ -74,9 +78,8 @@ def _parameters(context: Context, name: str) -> Iterator[_Found]:
 
 
 def _v(context: Context, name: str) -> Iterator[_Found]:
-    (formula, pattern), frame, fit = context.candidate, context.frame, context.fitted.fit
-    subject = context.kept.get("subject") or pattern.subject
-    group = (Variable.named(subject),) if subject else formula.random[0].group if formula.random else ()
+    frame, fit = context.frame, context.fitted.fit
+    group = context.subject
     origin = frame.variables.data.origin.take(frame.rows)
     codes = grouping(frame, group)[0] if group else np.arange(frame.n)
     for code, label in enumerate(group_labels(frame, group)[:3] if group else map(str, origin.rows[:3])):

@@ -34,6 +34,11 @@ class SimulateOptions(Options, frozen=True, kw_only=True):
         return self.runs
 
 
+def simulated_p_values(context: Context) -> list[tuple[SimulateOptions, Array]]:
+    """For `context.shared`: each simulation with its (runs, tests) p values, which `run` adds and the plots read."""
+    return []
+
+
 def _hypothesis(outline: Outline, options: SimulateOptions) -> Array:
     with located("term"):
         L = hypotheses(outline.design, 3)[find_term(outline, options.term)]
@@ -55,7 +60,7 @@ def run(context: Context, options: SimulateOptions) -> Tables:
         sampler = Sampler(fit.model, fit.beta - (1 - options.effect) * effect, fit.theta)
         draw = partial(_replicate, sampler, fit.plan, Plan(fit.model.restricted(L)), fit.theta, L, context.settings)
         p = context.replicate(draw, options.runs, 4, f"simulation of {options.term}").reshape(-1, len(TESTS))
-        context.kept["simulation"] = options, p
+        context.shared(simulated_p_values).append((options, p))
         n, tail = len(p), (1 - context.settings.confidence) / 2
         for test, values in zip(TESTS, p.T):
             for alpha in dict.fromkeys(options.alpha):

@@ -1,0 +1,55 @@
+"""The columns that a spec names, and the part that each plays."""
+
+from collections.abc import Iterable, Iterator
+
+from lmmcli.analyses.registry import ANALYSES
+from lmmcli.analyses.requests import ColumnUse, located
+from lmmcli.dataset.table import Dataset
+from lmmcli.design.residual import PatternOptions
+from lmmcli.formula.terms import Formula
+from lmmcli.spec.model import Spec
+
+
+def model_columns(spec: Spec) -> list[ColumnUse]:
+    """The columns in which a row needs a value, so that all models and analyses of a spec use the same rows."""
+    uses: list[ColumnUse] = []
+    for formula, pattern in spec.attempts():
+        uses += [use.under("formula") for use in _formula_columns(formula)]
+        uses += [use.under("residual") for use in _pattern_columns(pattern)]
+    for name, alternatives in spec.alternatives().items():
+        for formula, pattern in alternatives:
+            for use in [*_formula_columns(formula), *_pattern_columns(pattern)]:
+                uses.append(use._replace(key=("analyses", name, "models")))
+    if spec.weights:
+        uses.append(ColumnUse(spec.weights, ("weights",)))
+    for name, options in spec.chosen_analyses().items():
+        if columns := ANALYSES[name].columns:
+            uses += [use.under("analyses", name) for use in columns(options)]
+    return uses
+
+
+def _formula_columns(formula: Formula) -> Iterator[ColumnUse]:
+    groups = [variable for term in formula.random for variable in (*term.group, term.by) if variable]
+    for variable in formula.variables():
+        is_group = variable in groups and variable.node.kind == "name"
+        for name in variable.names:
+            yield ColumnUse(name, (), is_group)
+
+
+def _pattern_columns(pattern: PatternOptions) -> list[ColumnUse]:
+    return [ColumnUse(column.name, column.key, column.is_group) for column in pattern.columns()]
+
+
+def other_columns(spec: Spec) -> list[ColumnUse]:
+    """The columns that must exist, although no model needs them."""
+    uses = [ColumnUse(name, ("by",), is_group=True) for name in spec.by]
+    uses += [ColumnUse(name, ("factors", name)) for name in spec.factor_options]
+    for imputed, groups in spec.data_options.impute.items():
+        uses += [ColumnUse(name, ("data", "impute")) for name in (imputed, *groups)]
+    return uses
+
+
+def require_columns(data: Dataset, uses: Iterable[ColumnUse]) -> None:
+    for use in uses:
+        with located(*use.key):
+            data.position(use.name)

@@ -1,0 +1,54 @@
+"""The responses that a spec stands for, and the roles that one column cannot have at once."""
+
+from collections.abc import Iterable, Sequence
+
+from lmmcli.analyses.requests import located
+from lmmcli.dataset.table import Dataset
+from lmmcli.errors import SpecError
+from lmmcli.formula.expressions import column_names
+from lmmcli.formula.terms import Response, parse_formula
+from lmmcli.spec.model import Spec
+
+
+def find_responses(spec: Spec, data: Dataset, needed: Sequence[str]) -> list[Response]:
+    """The formula's left side, or that with each of `responses` in it. `needed` names the models' columns."""
+    left = parse_formula(spec.formula)[0]
+    on_left: list[str] = []
+    if left and (left.kind != "name" or not spec.responses):  # `responses` replaces a plain name
+        on_left = column_names(left)
+    with located("formula"):
+        for name in on_left:
+            data.position(name)
+    if not spec.responses:
+        return [Response.of(left)]
+    with located("responses"):
+        taken = [*needed, *spec.by, *spec.factor_options, *on_left]
+        return [Response.of(left, name) for name in data.select(spec.responses, taken)]
+
+
+def require_distinct_roles(spec: Spec, data: Dataset, needed: Sequence[str], responses: Sequence[Response]) -> None:
+    def positions(names: Iterable[str]) -> set[int]:
+        return {data.position(name) for name in names}
+
+    fixed = parse_formula(spec.formula)[1].fixed
+    in_formula = positions(variable.label for variable in fixed.variables() if variable.node.kind == "name")
+    for name in spec.by:
+        if data.position(name) in in_formula:
+            message = f"'{name}' is the same in all rows of a `by` group, so it cannot be in the formula too."
+            raise SpecError(f"{message} Remove one.", "by")
+    conflicts = {
+        "is also used by the model": positions(needed),
+        "is listed under `factors`, but must be numbers": positions(spec.factor_options),
+        "is listed under `data.impute`, but responses are never imputed": positions(spec.data_options.impute),
+    }
+    key = "responses" if spec.responses else "formula"
+    for response in responses:
+        columns = _all_positions(data, column_names(response.node))
+        for conflict, taken in conflicts.items():
+            if columns <= taken:
+                raise SpecError(f"The response {response.label} {conflict}. Remove it there.", key)
+
+
+def _all_positions(data: Dataset, names: Iterable[str]) -> set[int]:
+    """A name that the header repeats is no error here, since it should fail its own result alone."""
+    return {j for name in names for j in data.positions.get(name) or data.folded[name.casefold()]}

@@ -1,0 +1,104 @@
+"""The rows of each result: its `by` group, less the rows that are incomplete."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmcli.arrays import Array, combine, groups_by_size
+from lmmcli.dataset.levels import similar_levels
+from lmmcli.dataset.table import Column
+from lmmcli.design.frame import Frame, Variables
+from lmmcli.errors import DataError, FitError, Notice, SpecError, listing, plural
+from lmmcli.formula.terms import Response
+
+
+class Group(NamedTuple):
+    levels: dict[str, str]  # of each `by` column
+    rows: Array
+
+
+class Gaps(NamedTuple):
+    """Why rows are of no use to any response. Each array has a truth value for every row of the data."""
+
+    missing: dict[str, Array]  # for each of the models' columns that has a gap
+    unweighted: Array
+    complete: Array  # neither of those
+
+
+class Sample(NamedTuple):
+    """The rows of a group on which one response is fitted."""
+
+    rows: Array
+    columns: list[Column]  # that the response is made of
+    n_dropped: int
+    notices: list[Notice]
+
+
+def find_groups(variables: Variables, by: Sequence[str]) -> tuple[list[Group], list[Notice]]:
+    """Each combination of the `by` columns that some row has, in the order of their levels."""
+    n = len(variables.data)
+    if not by:
+        return [Group({}, np.arange(n))], []
+    factors = {name: variables.factor(name) for name in by}
+    notices = [notice for name, factor in factors.items() for notice in similar_levels(name, factor.levels)]
+    known = np.flatnonzero(np.all([factor.codes >= 0 for factor in factors.values()], axis=0))
+    if not len(known):
+        raise SpecError(f"No row has a value for {listing(by)}. Choose another column.", "by")
+    if len(known) < n:
+        message = f"Left out {plural(n - len(known), 'row')} with no value for {' or '.join(by)}."
+        notices.append(Notice("rows_dropped", message))
+    codes, size = combine([(factor.codes[known], factor.size) for factor in factors.values()])
+    memberships = [members for index in groups_by_size(codes, size) for members in index.T]
+    memberships.sort(key=lambda members: codes[members[0]])
+    groups = []
+    for members in memberships:
+        rows = known[members]
+        levels = {name: factor.levels[factor.codes[rows[0]]] for name, factor in factors.items()}
+        groups.append(Group(levels, rows))
+    return groups, notices
+
+
+def find_gaps(variables: Variables, needed: Sequence[str], weights: str | None) -> Gaps:
+    data = variables.data
+    missing = {name: gaps for name in needed if (gaps := variables.missing(name)).any()}
+    unweighted = data.column(weights).parsed.values == 0 if weights else np.zeros(len(data), bool)
+    complete = ~np.any([unweighted, *missing.values()], axis=0)
+    return Gaps(missing, unweighted, complete)
+
+
+def complete_rows(group: Group, gaps: Gaps, columns: list[Column]) -> Sample:
+    """The group's rows that have the response's `columns`, and all else that the models need."""
+    usable = gaps.complete[group.rows]
+    for column in columns:
+        usable &= ~column.missing[group.rows]
+    rows = group.rows[usable]
+    total = len(group.rows)
+    n_dropped = total - len(rows)
+    if not n_dropped:
+        return Sample(rows, columns, 0, [])
+    reasons = _reasons_for_dropping(group, gaps, columns)
+    if not len(rows):
+        message = f"None of the {total:,} rows is complete: {reasons}. Check those columns and `data.missing`."
+        if any(column.missing[group.rows].all() for column in columns):  # a fault of this response alone
+            raise FitError(message, "no_rows")
+        raise DataError(message, "no_rows")
+    notice = Notice("rows_dropped", f"Dropped {n_dropped:,} of {plural(total, 'row')}: {reasons}.")
+    return Sample(rows, columns, n_dropped, [notice])
+
+
+def _reasons_for_dropping(group: Group, gaps: Gaps, columns: list[Column]) -> str:
+    missing = {column.name: column.missing for column in columns} | gaps.missing
+    counts = {f"without {name}": np.count_nonzero(lacks[group.rows]) for name, lacks in missing.items()}
+    counts["of weight 0"] = np.count_nonzero(gaps.unweighted[group.rows])
+    return listing(f"{count:,} {reason}" for reason, count in counts.items() if count)
+
+
+def observe(response: Response, sample: Sample, frame: Frame) -> Array:
+    """The response on the sample's rows, after any transform."""
+    is_column = response.node.kind == "name"
+    observed = sample.columns[0].numbers(sample.rows) if is_column else frame.evaluate(response.node)
+    if observed.min() == observed.max():
+        message = f"{response.label} is {observed[0]:g} in all {plural(len(observed), 'row')}"
+        raise FitError(f"{message}, so there is nothing to explain.", "constant_response")
+    return observed
