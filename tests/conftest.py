@@ -5,7 +5,7 @@ from typing import NamedTuple
 import pytest
 
 from lmmcli.cli.main import execute
-from lmmcli.parallel.workers import blas_threads
+from lmmcli.parallel.blas import blas_threads
 
 
 class Outcome(NamedTuple):

@@ -14,7 +14,7 @@ from scipy import stats
 
 import lmmcli
 from lmmcli.design import fixed
-from lmmcli.parallel import workers
+from lmmcli.parallel import progress, workers
 from lmmcli.study.study import Study
 from lmmcli.tables import COLUMNS, POSSIBLE_COLUMNS
 
@@ -197,10 +197,10 @@ def test_a_worker_that_dies_costs_only_its_own_job(cli, monkeypatch):
 
 
 def test_small_jobs_start_no_workers_and_progress_needs_a_terminal(cli, monkeypatch, capfd):
-    monkeypatch.delattr(workers, "_in_processes")
+    monkeypatch.delattr(workers, "in_processes")
     Path("spec.yaml").write_text(PANEL)
     assert cli("run", "spec.yaml")[::2] == (0, "")
-    monkeypatch.setattr(workers.time, "monotonic", iter(range(100)).__next__)
+    monkeypatch.setattr(progress.time, "monotonic", iter(range(100)).__next__)
     workers.Workers(1, show_progress=True)(abs, 4, 1, "fitting")
     monkeypatch.undo()
     assert "fitting [##########          ] 2/4" in capfd.readouterr().err

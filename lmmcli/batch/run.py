@@ -17,7 +17,8 @@ from lmmcli.batch.checks import apply_checks
 from lmmcli.batch.job import PlotRequest, prepare, run_job, validate
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import DataError, LmmError, Notice
-from lmmcli.parallel.workers import Workers, blas_threads
+from lmmcli.parallel.blas import blas_threads
+from lmmcli.parallel.workers import Workers
 from lmmcli.spec.load import Source
 from lmmcli.study.study import Study
 from lmmcli.version import __version__

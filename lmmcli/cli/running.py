@@ -11,6 +11,7 @@ from lmmcli.batch.results import Results
 from lmmcli.batch.run import run_study
 from lmmcli.cli.console import emit, say
 from lmmcli.errors import Notice, SpecError, listing, plural
+from lmmcli.parallel.cluster import connect
 from lmmcli.parallel.workers import Workers
 from lmmcli.report.data import csv_table, json_document
 from lmmcli.report.folder import Names, write_folder
@@ -118,8 +119,6 @@ def run_specs(specs: Sequence[Path | Mapping[str, Any]], request: Request) -> in
     if len(set(folders)) < len(folders):
         raise SpecError("Two of these specs have the same `output.dir`, and would overwrite each other. Add --out DIR.")
     if request.scheduler:
-        from lmmcli.parallel.cluster import connect
-
         connect(request.scheduler).close()
     workers = Workers(request.jobs, request.scheduler, sys.stderr.isatty() and not request.quiet)
     for task in tasks:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lmmcli.errors import SpecError
-from lmmcli.parallel.workers import blas_threads
+from lmmcli.parallel.blas import blas_threads
 from lmmcli.version import __version__
 
 T = TypeVar("T")
