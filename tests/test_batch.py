@@ -1,5 +1,6 @@
 """Many responses, workers, checks and diff."""
 
+import itertools
 import json
 import os
 import re
@@ -196,14 +197,21 @@ def test_a_worker_that_dies_costs_only_its_own_job(cli, monkeypatch):
     assert [result["response"] for result in json.loads(out)["results"] if result["error"]] == ["Depth"]
 
 
-def test_small_jobs_start_no_workers_and_progress_needs_a_terminal(cli, monkeypatch, capfd):
+def test_small_jobs_start_no_workers_and_progress_needs_a_terminal(cli, monkeypatch):
     monkeypatch.delattr(workers, "in_processes")
+    monkeypatch.setattr(progress, "monotonic", itertools.count().__next__)
     Path("spec.yaml").write_text(PANEL)
     assert cli("run", "spec.yaml")[::2] == (0, "")
-    monkeypatch.setattr(progress.time, "monotonic", iter(range(100)).__next__)
-    workers.Workers(1, show_progress=True)(abs, 4, 1, "fitting")
-    monkeypatch.undo()
-    assert "fitting [##########          ] 2/4" in capfd.readouterr().err
+
+
+def test_the_progress_bar_counts_and_gives_the_cursor_back(monkeypatch, capfd):
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(progress, "monotonic", itertools.count().__next__)
+    with pytest.raises(ZeroDivisionError):
+        workers.Workers(1, show_progress=True)(lambda index: 1 / (3 - index), 4, 1, "[b]fitting")
+    out, err = capfd.readouterr()
+    assert out == "" and "[b]fitting" in err and "2/4" in err
+    assert err.rindex("\x1b[?25h") > err.rindex("\x1b[?25l")
 
 
 def edited(change):

@@ -226,7 +226,7 @@ def test_heavy_libraries_load_only_where_they_are_needed(cli):
     assert cli("--version").out == f"lmmcli {lmmcli.__version__}\n"
     assert "numpy" not in imported("--help")
     modules = imported("run", write(STOOLS))
-    assert "numpy" in modules and not modules & {"matplotlib", "pandas", "scipy.stats", "jinja2"}
+    assert "numpy" in modules and not modules & {"matplotlib", "pandas", "scipy.stats", "jinja2", "rich"}
 
 
 def test_a_slip_in_a_rule_is_found_before_any_fit(cli):

@@ -1,25 +1,56 @@
 """A progress bar on standard error."""
 
-import sys
-import time
+from time import monotonic
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import rich.progress
+
+_PATIENCE = 0.5  # seconds: shorter work gets no bar, and is spared the import of rich
+_REDRAW = 0.1  # seconds between two drawings
 
 
 class Progress:
-    """A bar on standard error, once the work has taken half a second."""
+    """Counts finished jobs. The bar appears once the work has taken a while, and is wiped by `close`."""
 
     def __init__(self, label: str, count: int, visible: bool) -> None:
-        self.label, self.count, self.visible, self.done = label[:30], count, visible, 0
-        self.start = self.drawn = time.monotonic()
+        self.label = label
+        self.count = count
+        self.visible = visible
+        self.done = 0
+        self._next_drawing = monotonic() + _PATIENCE
+        self._bar: rich.progress.Progress | None = None
 
     def advance(self) -> None:
         self.done += 1
-        if self.visible and (now := time.monotonic()) > max(self.start + 0.5, self.drawn + 0.1):
-            self.drawn, share = now, self.done / self.count
-            left = (now - self.start) * (1 / share - 1)
-            line = f"{self.label} [{'#' * round(20 * share):20}] {self.done:,}/{self.count:,}, {left:.0f} s left"
-            sys.stderr.write(f"\r\x1b[?7l{line}\x1b[K\x1b[?7h")  # unwrapped, so that it stays on one line
-            sys.stderr.flush()
+        if self.visible and monotonic() > self._next_drawing:
+            self._draw()
+            self._next_drawing = monotonic() + _REDRAW
+
+    def _draw(self) -> None:
+        if self._bar is None:
+            self._bar = _new_bar()
+            self._bar.add_task(self.label, total=self.count, completed=self.done)
+            self._bar.start()
+        else:
+            self._bar.update(self._bar.task_ids[0], completed=self.done, refresh=True)
 
     def close(self) -> None:
-        if self.drawn > self.start:
-            sys.stderr.write("\r\x1b[K")
+        if self._bar is not None:
+            self._bar.stop()
+
+
+def _new_bar() -> "rich.progress.Progress":
+    from rich import console, progress
+
+    return progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn(),
+        console=console.Console(stderr=True, force_terminal=True),
+        auto_refresh=False,  # that takes a thread, whose locks a forked worker could inherit while they are held
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    )
