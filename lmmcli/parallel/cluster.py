@@ -3,7 +3,7 @@
 import logging
 import pickle
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,9 +13,15 @@ from lmmcli.parallel.blas import blas_threads
 from lmmcli.version import __version__
 
 T = TypeVar("T")
+_CONNECT_SECONDS = 10
+_FIRST_WORKER_SECONDS = 60  # a cluster that scales on demand may have none yet
+# A task unpickles the data anew, so batches are larger than on one machine, while enough remain to share out.
+_BATCH_GROWTH = 20
+_ENOUGH_BATCHES = 64
 
 
 def connect(address: str) -> Any:
+    """A client of that scheduler, once its workers are known to have this version of lmmcli."""
     try:
         import distributed
     except ImportError:
@@ -25,13 +31,13 @@ def connect(address: str) -> Any:
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
         with warnings.catch_warnings(action="ignore"):
-            client = distributed.Client(address, timeout=10, set_as_default=False)
+            client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise SpecError(
             f"--scheduler {address}: no dask scheduler answers there ({error}). Start one, or check the address."
         ) from None
     try:
-        client.wait_for_workers(1, timeout=60)
+        client.wait_for_workers(1, timeout=_FIRST_WORKER_SECONDS)
         versions = set(client.run(_version).values())
     except Exception as error:  # no workers came, or they lack lmmcli
         versions = {f"none: {error}"}
@@ -43,26 +49,24 @@ def connect(address: str) -> Any:
     return client
 
 
-def on_cluster(address: str, function: Callable[[int], T], count: int, batch: int) -> Iterator[tuple[int, T | None]]:
+def on_cluster(address: str, function: Callable[[int], T], count: int, batch: int) -> Generator[tuple[int, T | None]]:
     """A batch that kills its workers is sent again job by job, so that only the job at fault is lost."""
+    batch = max(batch, min(_BATCH_GROWTH * batch, count // _ENOUGH_BATCHES))
     with connect(address) as client, warnings.catch_warnings(action="ignore"):
         from distributed import KilledWorker, as_completed
 
         pickled = pickle.dumps(function)
         payload = client.submit(bytes, pickled, pure=False)  # unlike scattered data, it outlives a worker
-        running, jobs = as_completed(loop=client.loop), {}
-
-        def submit(indices: range) -> None:
-            future = client.submit(_run, payload, indices, pure=False)
-            jobs[future] = indices
-            running.add(future)
-
-        batch = max(batch, min(20 * batch, count // 64))
+        running = as_completed(loop=client.loop)
+        batches = {}
         for start in range(0, count, batch):
-            submit(range(start, min(start + batch, count)))
+            indices = range(start, min(start + batch, count))
+            future = client.submit(_run, payload, indices, pure=False)
+            batches[future] = indices
+            running.add(future)
         suspects: list[int] = []
         for future in running:
-            indices = jobs.pop(future)
+            indices = batches.pop(future)
             try:
                 yield from zip(indices, future.result())
             except KilledWorker:
@@ -80,7 +84,7 @@ def _version() -> str:
 
 
 def _run(payload: bytes, indices: range) -> list[Any]:
-    """Each task unpickles a copy of its own, since tasks may share a process and the caches are not thread-safe."""
+    """Each task unpickles a separate copy, since tasks may share a process and the caches are not thread-safe."""
     function = pickle.loads(payload)
     blas_threads(1)  # for good: restoring it could affect another task that is still running
     with np.errstate(all="ignore"):

@@ -5,8 +5,8 @@ import signal
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, contextmanager, suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,11 +16,82 @@ from lmmcli.parallel.blas import blas_threads
 T = TypeVar("T")
 
 
+def in_processes(
+    function: Callable[[int], T], count: int, n_workers: int, batch: int
+) -> Generator[tuple[int, T | None]]:
+    """A batch whose worker died is sent again job by job, so that a death costs one job at most."""
+    waiting = deque(range(start, min(start + batch, count)) for start in range(0, count, batch))
+    with closing(_Pool(function)) as pool:
+        while waiting or pool.assigned:
+            while waiting and len(pool.assigned) < n_workers:
+                pool.assign(pool.start_worker(), waiting.popleft())
+            for connection in pool.ready():
+                indices = pool.assigned.pop(connection)
+                try:
+                    answer = connection.recv()
+                except (EOFError, OSError):  # the worker died
+                    if len(indices) == 1:
+                        yield indices[0], None
+                    else:
+                        waiting.extend(range(index, index + 1) for index in indices)
+                    continue
+                if isinstance(answer, Exception):
+                    raise answer
+                if waiting:
+                    pool.assign(connection, waiting.popleft())
+                yield from zip(indices, answer)
+
+
+class _Pool:
+    """Worker processes, each known by our end of its pipe.
+
+    The standard library's pools will not do: when a worker dies, one hangs and the other fails every job.
+    """
+
+    def __init__(self, function: Callable[[int], Any]) -> None:
+        self.function = function
+        self.processes: dict[Any, Any] = {}
+        self.assigned: dict[Any, range] = {}  # the batch of each busy worker
+
+    def start_worker(self) -> Any:
+        import multiprocessing
+
+        # A fork shares the data for free, but only on Linux are the system's libraries safe after one.
+        context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        ours, theirs = context.Pipe()
+        process = context.Process(target=_serve, args=(self.function, theirs), daemon=True)
+        with _signals_deferred():
+            process.start()
+            self.processes[ours] = process
+        theirs.close()
+        return ours
+
+    def assign(self, connection: Any, indices: range) -> None:
+        self.assigned[connection] = indices
+        with suppress(OSError):  # a dead worker shows when its answer is read
+            connection.send(indices)
+
+    def ready(self) -> list[Any]:
+        """Waits until some busy workers have answered or died."""
+        from multiprocessing.connection import wait
+
+        return wait(list(self.assigned))
+
+    def close(self) -> None:
+        for process in self.processes.values():
+            process.kill()
+        for connection, process in self.processes.items():
+            process.join()
+            connection.close()
+
+
 @contextmanager
 def _signals_deferred() -> Iterator[None]:
     """Python ignores what a signal handler raises during a fork, and the run would go on."""
     caught: list[int] = []
-    handlers = {n: signal.signal(n, lambda number, _: caught.append(number)) for n in (signal.SIGINT, signal.SIGTERM)}
+    handlers = {}
+    for number in (signal.SIGINT, signal.SIGTERM):
+        handlers[number] = signal.signal(number, lambda received, _: caught.append(received))
     try:
         yield
     finally:
@@ -30,70 +101,25 @@ def _signals_deferred() -> Iterator[None]:
             signal.raise_signal(caught[0])
 
 
-def in_processes(function: Callable[[int], T], count: int, size: int, batch: int) -> Iterator[tuple[int, T | None]]:
-    """A batch whose worker died is sent again job by job, so that a death costs one job at most."""
-    import multiprocessing
-    from multiprocessing.connection import wait
-
-    context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-    waiting = deque(range(start, min(start + batch, count)) for start in range(0, count, batch))
-    processes: dict[Any, Any] = {}
-    assigned: dict[Any, range] = {}
-
-    def assign(connection: Any) -> None:
-        assigned[connection] = waiting.popleft()
-        with suppress(OSError):  # a dead worker shows when its answer is read
-            connection.send(assigned[connection])
-
-    try:
-        while waiting or assigned:
-            while waiting and len(assigned) < size:
-                ours, theirs = context.Pipe()
-                process = context.Process(target=_serve, args=(function, theirs), daemon=True)
-                with _signals_deferred():
-                    process.start()
-                    processes[ours] = process
-                theirs.close()
-                assign(ours)
-            ready: list[Any] = wait(list(assigned))
-            for connection in ready:
-                indices = assigned.pop(connection)
-                try:
-                    results = connection.recv()
-                except (EOFError, OSError):
-                    if len(indices) == 1:
-                        yield indices[0], None
-                    else:
-                        waiting.extend(range(index, index + 1) for index in indices)
-                    continue
-                if isinstance(results, Exception):
-                    raise results
-                if waiting:
-                    assign(connection)
-                yield from zip(indices, results)
-    finally:
-        for process in processes.values():
-            process.kill()
-        for connection, process in processes.items():
-            process.join()
-            connection.close()
-
-
 def _serve(function: Callable[[int], Any], connection: Any) -> None:
-    import multiprocessing
-
-    def follow_parent() -> None:
-        multiprocessing.parent_process().join()  # type: ignore[union-attr]
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    """The life of a worker: it answers each batch of indices with their results, or with an exception."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches every process, and the parent ends the rest
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=follow_parent, daemon=True).start()
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
     with blas_threads(1), np.errstate(all="ignore"), suppress(EOFError, OSError):
         while True:
             indices = connection.recv()
             try:
-                results: object = [function(index) for index in indices]
+                answer: object = [function(index) for index in indices]
             except Exception as error:
-                results = error
-            connection.send(results)
+                answer = error
+            connection.send(answer)
+
+
+def _exit_with_parent() -> None:
+    import multiprocessing
+
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)

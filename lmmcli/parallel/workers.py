@@ -5,8 +5,9 @@ on one thread.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from contextlib import closing
+from dataclasses import dataclass
 from typing import TypeVar
 
 from lmmcli.parallel.blas import blas_threads
@@ -15,11 +16,15 @@ from lmmcli.parallel.processes import in_processes
 from lmmcli.parallel.progress import Progress
 
 T = TypeVar("T")
-_WORTH_WORKERS = 0.4  # estimated seconds of work
+_WORTH_WORKERS = 0.4  # estimated seconds of work, below which starting processes costs more than it saves
+_BATCH_SECONDS = 0.1  # of work sent at once: much more than a message costs, and little enough for a lively bar
+_BATCHES_PER_WORKER = 8  # at least, so that all workers end at about the same time
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def serial_map(function: Callable[[int], T], count: int, seconds: float, label: str) -> list[T | None]:
@@ -27,24 +32,36 @@ def serial_map(function: Callable[[int], T], count: int, seconds: float, label: 
     return [function(index) for index in range(count)]
 
 
+@dataclass(frozen=True)
 class Workers:
-    """`jobs` None means all cores, where that pays. `scheduler` is the address of a dask cluster to use instead."""
-
-    def __init__(self, jobs: int | None = 1, scheduler: str | None = None, show_progress: bool = False) -> None:
-        self.jobs, self.scheduler, self.show_progress = jobs, scheduler, show_progress
+    jobs: int | None = 1  # processes; None is one for each core, where that pays
+    scheduler: str | None = None  # the address of a dask cluster to use instead
+    show_progress: bool = False
 
     def __call__(self, function: Callable[[int], T], count: int, seconds: float, label: str) -> list[T | None]:
-        size = min(count, self.jobs or (cores() if count * seconds > _WORTH_WORKERS else 1))
-        batch = max(1, min(int(0.1 / seconds), count // (8 * max(size, 1))))
-        if self.scheduler and count:
-            outcomes = on_cluster(self.scheduler, function, count, batch)
-        else:
-            outcomes = (
-                in_processes(function, count, size, batch) if size > 1 else ((i, function(i)) for i in range(count))
-            )
+        """function(i) for each i below count, in order; None where a worker died. Each takes about `seconds`."""
+        if not count:
+            return []
         results: list[T | None] = [None] * count
-        with blas_threads(1), closing(outcomes), closing(Progress(label, count, self.show_progress)) as progress:  # type: ignore[type-var]
+        outcomes = self._outcomes(function, count, seconds)
+        progress = Progress(label, count, self.show_progress)
+        with blas_threads(1), closing(outcomes), closing(progress):
             for index, result in outcomes:
                 results[index] = result
                 progress.advance()
         return results
+
+    def _outcomes(self, function: Callable[[int], T], count: int, seconds: float) -> Generator[tuple[int, T | None]]:
+        """Each index with its result, as they finish."""
+        n_workers = min(count, self._wanted(count * seconds))
+        batch = max(1, min(int(_BATCH_SECONDS / seconds), count // (_BATCHES_PER_WORKER * n_workers)))
+        if self.scheduler:
+            return on_cluster(self.scheduler, function, count, batch)
+        if n_workers > 1:
+            return in_processes(function, count, n_workers, batch)
+        return ((index, function(index)) for index in range(count))
+
+    def _wanted(self, total_seconds: float) -> int:
+        if self.jobs:
+            return self.jobs
+        return cores() if total_seconds > _WORTH_WORKERS else 1
