@@ -8,18 +8,44 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-CHUNK = 500_000  # numbers in one piece of a large array: small enough for the cache, large enough to hide Python
+_CHUNK = 500_000  # numbers in one piece of a large array: small enough for the cache, large enough to hide Python
+_ROWS_OF_WIDE_PIECE = 2_000  # a piece of a wide matrix has up to this many rows, or BLAS would run on thin slivers
+
+
+def chunk(multiple: int = 1) -> int:
+    """How many numbers to work on at a time. A function, so that a test can shrink it for every module at once."""
+    return multiple * _CHUNK
+
+
+def pieces(n: int, width: int) -> Iterator[slice]:
+    """Slices that cover n rows of `width` numbers each, a cacheful at a time."""
+    step = max(chunk() // max(width, 1), min(2 * width, _ROWS_OF_WIDE_PIECE), 1)
+    return slices(n, step)
+
+
+def slices(n: int, step: int) -> Iterator[slice]:
+    """Slices of `step` items, or of one if that is less, that cover range(n)."""
+    step = max(step, 1)
+    return (slice(start, min(start + step, n)) for start in range(0, n, step))
+
+
+def starts_of(counts: Array) -> Array:
+    """Where each run begins, when runs of these lengths are laid end to end."""
+    return counts.cumsum() - counts
 
 
 def renumber(codes: Array, size: int) -> tuple[Array, Array]:
     """Close the gaps in codes that lie in range(size). Returns the new codes and the old code of each new one."""
-    if size > 4 * len(codes) + 1000:
-        present, new = np.unique(codes, return_inverse=True)
-        return new, present
+    is_sparse = size > 4 * len(codes) + 1000  # sorting the codes then costs less than a table of that size
+    if is_sparse:
+        present, new_codes = np.unique(codes, return_inverse=True)
+        return new_codes, present
     seen = np.zeros(size, bool)
     seen[codes] = True
     present = seen.nonzero()[0]
-    return (codes if len(present) == size else (seen.cumsum() - 1)[codes]), present
+    if len(present) == size:
+        return codes, present
+    return (seen.cumsum() - 1)[codes], present
 
 
 def combine(factors: Sequence[tuple[Array, int]]) -> tuple[Array, int]:
@@ -45,17 +71,32 @@ def is_nested(inner: Array, inner_size: int, outer: Array) -> bool:
     return bool((parent[inner] == outer).all())
 
 
-def pieces(n: int, width: int) -> Iterator[slice]:
-    """Slices that cover n rows of `width` numbers each, a cacheful at a time."""
-    step = max(CHUNK // max(width, 1), min(2 * width, 2000), 1)
-    return (slice(start, min(start + step, n)) for start in range(0, n, step))
-
-
 def groups_by_size(codes: Array, size: int, within: Array | None = None) -> Iterator[Array]:
     """For each group size k, the rows of all m groups of that size as a (k, m) array, ordered by `within`."""
-    order = np.argsort(codes if within is None else codes * (int(within.max()) + 1) + within, kind="stable")
+    keys = codes if within is None else codes * (int(within.max()) + 1) + within
+    order = np.argsort(keys, kind="stable")
     counts = np.bincount(codes, minlength=size)
-    starts = counts.cumsum() - counts
+    starts = starts_of(counts)
     for k in np.bincount(counts).nonzero()[0]:
         if k:
             yield order[starts[counts == k] + np.arange(k)[:, None]]
+
+
+def rank_within(codes: Array, size: int) -> Array:
+    """For each row, how many earlier rows have its code."""
+    order = np.argsort(codes, kind="stable")
+    starts = starts_of(np.bincount(codes, minlength=size))
+    ranks = np.empty(len(codes), np.intp)
+    ranks[order] = np.arange(len(codes)) - starts[codes[order]]
+    return ranks
+
+
+def pairs_within_blocks(ends: Array) -> tuple[Array, Array]:
+    """All pairs (i, j) of items with i <= j < ends[i], where `ends` gives the end of each item's block.
+
+    Returns the number of pairs for each i, and the j of every pair, in the order of i.
+    """
+    items = np.arange(len(ends))
+    counts = ends - items
+    partners = np.arange(counts.sum()) - np.repeat(starts_of(counts) - items, counts)
+    return counts, partners

@@ -5,18 +5,27 @@ from scipy.linalg import lapack
 
 from lmmcli.arrays import Array
 
+_NEW_SHARE = 1e-7  # of a column's length must be new for it to count as independent: the tolerance of R's lm()
+_ROUNDING = 1e-14  # the relative error of a projected column, a few dozen times the machine's precision
+_SMALLEST_NEW_SHARE = 10 * _ROUNDING  # what is left of a column below this is never more than rounding error
+_RANK_TOLERANCE = 1e-9  # a singular value of a matrix whose entries are of order 1 is zero below this
+_NOISE_IN_ECHELON = 1e-8  # of the largest entry: smaller ones are left over from earlier eliminations
+FLAT = 1e-10  # an eigenvalue of a matrix with a unit diagonal is zero below this, unless a caller knows better
+_PANEL = 64  # columns that are treated together, so that BLAS does most of the work
+
 
 def cholesky(A: Array) -> Array:
     """Lower triangular L with L L' = A. Raises LinAlgError unless A is positive definite."""
     if not len(A):
         return A
-    L, info = lapack.dpotrf(A.T, 1)
-    if info or not L[-1, -1] > 0:
+    L, failure = lapack.dpotrf(A.T, 1)
+    if failure or not L[-1, -1] > 0:  # LAPACK lets NaN pass, and it reaches the last entry
         raise np.linalg.LinAlgError
     return L
 
 
 def cholesky_solve(L: Array, b: Array) -> Array:
+    """(L L')^-1 b."""
     return lapack.dpotrs(L, b, 1)[0] if len(L) else b
 
 
@@ -24,9 +33,9 @@ def cholesky_inverse(L: Array) -> Array:
     """(L L')^-1."""
     if not len(L):
         return L
-    half = lapack.dpotri(L, 1)[0]
-    inverse = np.add(half, half.T, order="C")
-    inverse.flat[:: len(L) + 1] = half.diagonal()
+    triangle = lapack.dpotri(L, 1)[0]
+    inverse = np.add(triangle, triangle.T, order="C")
+    inverse.flat[:: len(L) + 1] = triangle.diagonal()
     return inverse
 
 
@@ -36,34 +45,40 @@ def triangular_inverse(T: Array, lower: bool) -> Array:
 
 def r_factor(A: Array) -> Array:
     """Upper triangular R with R'R = A'A."""
-    return np.triu(lapack.dgeqrf(A, lwork=64 * A.shape[1])[0][: A.shape[1]])
+    width = A.shape[1]
+    if not width:
+        return np.zeros((0, 0))
+    return np.triu(lapack.dgeqrf(A, lwork=_PANEL * width)[0][:width])
 
 
 def eigen(A: Array) -> tuple[Array, Array]:
     """Eigenvalues of a symmetric matrix, ascending, and its eigenvectors as columns."""
-    values, vectors, info = lapack.dsyevd(A)
-    if info:
+    if not len(A):
+        return np.zeros(0), A
+    values, vectors, failure = lapack.dsyevd(A)
+    if failure:
         raise np.linalg.LinAlgError
     return values, vectors
 
 
 def singular_values(A: Array) -> tuple[Array, Array, Array]:
     """U, s and V' with A = U diag(s) V', in their smallest sizes."""
-    left, values, right, info = lapack.dgesdd(A, full_matrices=0)
-    if info:
+    left, values, right, failure = lapack.dgesdd(A, full_matrices=0)
+    if failure:
         raise np.linalg.LinAlgError
     return left, values, right
 
 
 def _scaled_eigen(A: Array) -> tuple[Array, Array]:
-    """The eigenvalues of a symmetric matrix at a unit diagonal, and the eigenvectors in its own units."""
+    """The eigenvalues of a symmetric matrix at a unit diagonal, and the eigenvectors in the matrix's units."""
     diagonal = A.diagonal()
-    scale = (diagonal > 0) / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    scale = np.zeros(len(A))
+    scale[diagonal > 0] = diagonal[diagonal > 0] ** -0.5
     values, vectors = eigen(A * scale * scale[:, None])
     return values, vectors * scale[:, None]
 
 
-def positive_inverse(A: Array, least: float = 1e-10) -> Array:
+def positive_inverse(A: Array, least: float = FLAT) -> Array:
     """The inverse of a symmetric matrix on its eigenvalues above `least`."""
     values, vectors = _scaled_eigen(A)
     kept = values > least
@@ -72,44 +87,50 @@ def positive_inverse(A: Array, least: float = 1e-10) -> Array:
 
 def count_flat(A: Array, least: float) -> int:
     """How many directions `positive_inverse` would leave out, of this matrix or of one that is nearly it."""
-    return int(np.count_nonzero(_scaled_eigen(A)[0] < 2 * least))
+    values, _ = _scaled_eigen(A)
+    return int(np.count_nonzero(values < 2 * least))
 
 
-def null_space(A: Array, tolerance: float = 1e-9) -> Array:
+def null_space(A: Array, tolerance: float = _RANK_TOLERANCE) -> Array:
     """Orthonormal rows v with v A = 0, for an A whose entries are of order 1."""
     if not A.size:
         return np.eye(len(A))
     left, values, _ = np.linalg.svd(A, full_matrices=A.shape[0] > A.shape[1])
-    return left[:, np.count_nonzero(values > tolerance) :].T
+    rank = np.count_nonzero(values > tolerance)
+    return left[:, rank:].T
 
 
 def independent_columns(A: Array, spread: Array | float = 1.0) -> Array:
-    """The columns that do not depend on earlier ones, by R's rule: 1e-7 of a column's length must be new.
+    """The columns that do not depend on earlier ones, by Gram-Schmidt with each projection made twice.
 
-    `spread` is the share of each column's length that would remain with its covariates centred. The rule applies
-    to that share, so that an offset in a covariate does not make it look like the intercept.
+    `spread` is the share of each column's length that would remain with its covariates centred. The tolerance
+    applies to that share, so that an offset in a covariate does not make it look like the intercept.
     """
     lengths = np.sqrt((A * A).sum(axis=0))
     spread = np.broadcast_to(spread, lengths.shape)
-    Q, kept, tolerance = np.empty((len(A), min(A.shape)), order="F"), list[int](), 1e-7
+    Q = np.empty((len(A), min(A.shape)), order="F")  # an orthonormal basis of the kept columns
+    kept: list[int] = []
+    tolerance = _NEW_SHARE
     candidates = lengths.nonzero()[0]
-    for start in range(0, len(candidates), 64):
-        chosen, before = candidates[start : start + 64], len(kept)
-        block = A[:, chosen] / lengths[chosen]
+    for start in range(0, len(candidates), _PANEL):
+        chosen = candidates[start : start + _PANEL]
+        earlier = Q[:, : len(kept)]
+        panel = A[:, chosen] / lengths[chosen]
         for _ in range(2):
-            block -= Q[:, :before] @ (Q[:, :before].T @ block)
-        for j, column in zip(chosen, block.T):
-            recent = Q[:, before : len(kept)]
+            panel -= earlier @ (earlier.T @ panel)
+        for j, column in zip(chosen, panel.T):
+            recent = Q[:, earlier.shape[1] : len(kept)]
             for _ in range(2):
                 column = column - recent @ (column @ recent)
-            new = np.sqrt(column @ column)
-            if new > max(tolerance * spread[j], 1e-13) and len(kept) < len(A):
-                Q[:, len(kept)] = column / new
+            new_share = np.sqrt(column @ column)
+            if new_share > max(tolerance * spread[j], _SMALLEST_NEW_SHARE) and len(kept) < len(A):
+                Q[:, len(kept)] = column / new_share
                 kept.append(j)
-                tolerance = max(tolerance, 1e-14 / new)  # the rounding error that this direction brings
+                tolerance = max(tolerance, _ROUNDING / new_share)  # the error that this direction brings to later ones
     return np.array(kept, np.intp)
 
 
 def pivots(A: Array) -> Array:
     """The pivot columns of the echelon form of A, whose entries are of one order or else rounding error."""
-    return independent_columns(np.where(np.abs(A) > 1e-8 * np.abs(A).max(), A, 0))
+    is_real = np.abs(A) > _NOISE_IN_ECHELON * np.abs(A).max()
+    return independent_columns(np.where(is_real, A, 0))

@@ -210,7 +210,7 @@ def test_wide_models_reach_the_same_optimum(monkeypatch):
     expected = run(data, formula, {"residuals": True})
     monkeypatch.setattr(newton, "_WIDE", 0)
     monkeypatch.setattr(fixed, "_STORED", 0)
-    monkeypatch.setattr("lmmcli.arrays.CHUNK", 100)
+    monkeypatch.setattr("lmmcli.arrays._CHUNK", 100)
     found = run(data, formula, {"residuals": True})
     for table in ("anova", "variance", "residuals"):
         pd.testing.assert_frame_equal(found.table(table), expected.table(table), rtol=1e-3, atol=1e-4)

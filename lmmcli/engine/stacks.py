@@ -7,8 +7,10 @@ length 1 is one matrix that all m blocks share.
 import numpy as np
 
 from lmmcli.arrays import Array
+from lmmcli.linalg import cholesky, cholesky_inverse
 
-_TINY = 4
+_TINY = 4  # rows up to which a loop over the entries beats a call to BLAS for each block
+_LARGE = 12  # rows from which a call to LAPACK for each block beats numpy's loop, which inverts by LU
 
 
 def times(P: Array, Q: Array) -> Array:
@@ -30,25 +32,40 @@ def outer(P: Array, Q: Array) -> Array:
 
 def invert(V: Array) -> tuple[Array, Array]:
     """The inverses of (k, k, m) and their log determinants. Raises LinAlgError unless all are positive definite."""
-    if len(V) == 1:
+    k = len(V)
+    if k == 1:
         if not V.min() > 0:
             raise np.linalg.LinAlgError
         return 1 / V, np.log(V[0, 0])
-    if len(V) > _TINY:
+    if k <= _TINY:
+        return _sweep(V)
+    if k >= _LARGE:
+        roots = [cholesky(block) for block in _blocks_first(V)]
+        S = np.array([cholesky_inverse(L) for L in roots])
+        diagonals = np.array([L.diagonal() for L in roots])
+    else:
         L = np.linalg.cholesky(_blocks_first(V))
-        half = np.linalg.inv(L)
-        return _blocks_last(half.swapaxes(1, 2) @ half), 2 * np.log(L.diagonal(0, 1, 2)).sum(axis=1)
-    S, log_det = V.copy(), np.zeros(V.shape[2])
-    for j in range(len(V)):  # the sweep operator
-        pivot = S[j, j].copy()
+        L_inverse = np.linalg.inv(L)
+        S = L_inverse.swapaxes(1, 2) @ L_inverse
+        diagonals = L.diagonal(0, 1, 2)
+    return _blocks_last(S), 2 * np.log(diagonals).sum(axis=1)
+
+
+def _sweep(V: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination in place, for all blocks at once. Sweeping every pivot leaves -V^-1."""
+    swept = V.copy()
+    log_det = np.zeros(V.shape[2])
+    for j in range(len(V)):
+        pivot = swept[j, j].copy()
         if not pivot.min() > 0:
             raise np.linalg.LinAlgError
         log_det += np.log(pivot)
-        row = S[j] / pivot
-        S -= S[:, j, None] * row
-        S[j] = S[:, j] = row
-        S[j, j] = -1 / pivot
-    return -S, log_det
+        row = swept[j] / pivot
+        swept -= swept[:, j, None] * row
+        swept[j] = row
+        swept[:, j] = row
+        swept[j, j] = -1 / pivot
+    return -swept, log_det
 
 
 def _blocks_first(A: Array) -> Array:

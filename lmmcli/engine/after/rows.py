@@ -7,7 +7,7 @@ Everything here is on the weighted scale. On the rows that compression removed, 
 
 import numpy as np
 
-from lmmcli.arrays import CHUNK, Array, pieces
+from lmmcli.arrays import Array, chunk, pieces
 from lmmcli.engine import stacks
 from lmmcli.engine.fit import Fit
 from lmmcli.lazy import cached_property
@@ -61,7 +61,7 @@ class Projector:
         root = triangular_inverse(point.factor, lower=True).T  # K = root root'
         if point.root:
             root = point.root.rotate(root * point.root.scale[:-1, None], back=True)
-        Q, step = plan.Q(), max(8, 8 * CHUNK // max(plan.rotation.N, 1))
+        Q, step = plan.Q(), max(8, chunk(8) // max(plan.rotation.N, 1))
         for start in range(0, plan.c, step):  # Y, a few columns at a time
             part = np.ascontiguousarray(root[:, start : start + step])
             W = point.data.columns.times(np.hstack([part.T, np.zeros((part.shape[1], 1))]))
@@ -69,7 +69,7 @@ class Projector:
             change[:-1] = (point.apply(W) - W * self.D[plan.rotation.source]).T
             for index, result in zip(indices, results):
                 k, m = index.shape
-                width = max(1, CHUNK // (k * max(part.shape[1], self.model.p)))
+                width = max(1, chunk() // (k * max(part.shape[1], self.model.p)))
                 for first in range(0, m, width):
                     rows = index[:, first : first + width].T.ravel()
                     Y = plan.fixed(rows).T @ part[plan.q :]

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lmmcli.arrays import CHUNK, Array, groups_by_size
+from lmmcli.arrays import Array, chunk, groups_by_size
 from lmmcli.engine.after.rows import Projector
 from lmmcli.engine.likelihood.likelihood import Point
 from lmmcli.engine.plan.plan import Plan
@@ -20,7 +20,7 @@ _DENSE = 200  # rows of a subject, past which a plan of its own is cheaper than 
 def _batches(codes: Array, size: int, largest: int) -> Iterator[Array]:
     """(k, m) rows of subjects, a cacheful at a time; those above `largest` rows come singly."""
     for index in groups_by_size(codes, size):
-        step = max(1, CHUNK // len(index) ** 2) if len(index) <= largest else 1
+        step = max(1, chunk() // len(index) ** 2) if len(index) <= largest else 1
         for start in range(0, index.shape[1], step):
             yield index[:, start : start + step]
 
@@ -57,7 +57,7 @@ def cooks_distance(projector: Projector, codes: Array, size: int) -> Array:
             change[codes[index[0]]] = _deletion(projector, index[:, 0])
     while small:
         held = np.cumsum([len(index) * index.size for index in small])
-        count = max(1, int(np.searchsorted(held, 40 * CHUNK)))
+        count = max(1, int(np.searchsorted(held, chunk(40))))
         for index, P in zip(small[:count], projector.blocks(small[:count])):
             unit = np.sqrt(fit.theta[fit.model.first_R + fit.model.residual.variance[index.T]])
             P = P.transpose(2, 0, 1) * unit[:, None] * unit[:, :, None]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lmmcli import limits
-from lmmcli.arrays import CHUNK, Array, groups_by_size
+from lmmcli.arrays import Array, chunk, groups_by_size
 from lmmcli.engine import stacks
 from lmmcli.engine.model import Model
 from lmmcli.engine.plan.rotation import Rotation
@@ -87,9 +87,9 @@ def make_buckets(model: Model, split: Split, rotation: Rotation, width: int) -> 
         within = subject[0] * (int(model.residual.slot.max()) + 1) + model.residual.slot
     layout = []
     for index in groups_by_size(split.blocks[rotation.source], 0, within):
-        step = max(1, 4 * CHUNK // (r * len(index) * max(len(index), width)))
+        step = max(1, chunk(4) // (r * len(index) * max(len(index), width)))
         for part, shared in _equal_blocks(model, split, rotation.source, z, index, r):
-            size = max(step, 4 * CHUNK // (len(index) * max(len(index), r * width))) if shared else step
+            size = max(step, chunk(4) // (len(index) * max(len(index), r * width))) if shared else step
             layout += [(part[:, start : start + size], shared) for start in range(0, part.shape[1], size)]
     memory = 8.0 * r * sum(len(index) * (len(index) if shared else index.size) for index, shared in layout)
     if memory * (1 if model.linear else 2) > limits.ENGINE_BYTES:
