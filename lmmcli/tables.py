@@ -1,7 +1,8 @@
-"""Tables: what analyses hand to writers."""
+"""Tables, and the declarations that tell writers, `checks`, `across` and `diff` all that they know of each."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,53 +11,61 @@ from lmmcli.errors import SpecError, suggestion
 
 Table = dict[str, list[Any] | Array]  # by column; NaN, infinity and None all stand for null
 Tables = dict[str, Table]
+Retitle = Callable[[str, Any], str]  # from a title and a value, to the title that mentions the value
 
-_EST, _FTEST = "estimate std_error df t p lower upper", "f num_df den_df p"
-# The columns of each table. Those with a * tell its rows apart, and those with a ? are there on request.
-_OF_A_RESULT = {
-    "fit": "formula residual method ddf n_obs n_dropped rank n_covariance_parameters minus2loglik aic bic aic_sas "
-    "bic_nlme converged singular iterations icc r2_marginal r2_conditional residual_pattern",
-    "variables": "*name role n_levels reference mean",
-    "variance": "*group *stratum *term *term2 kind estimate std_error sd correlation n_levels",
-    "coefficients": f"*term {_EST}",
-    "step_random": "*group *term kept step chi_sq df p aic bic",
-    "step_fixed": f"*term kept step {_FTEST} aic bic",
-    "anova": f"*type *term *at sum_sq mean_sq {_FTEST}",
-    "lsmeans": f"*term *level *by *at cell n {_EST} ?letters ?back_estimate ?back_lower ?back_upper note",
-    "differences": f"*name *term *by *at *contrast level1 level2 {_EST} p_adjusted lower_adjusted upper_adjusted "
-    "n_tests adjust alternative margin ?ratio ?ratio_lower ?ratio_upper note",
-    "slices": f"*name *term *by *at {_FTEST} p_adjusted note",
-    "contrasts": f"*name estimate std_error lower upper rhs {_FTEST} note",
-    "ranova": "*group *term chi_sq df p p_mixture",
-    "variance_f": f"*group *term {_FTEST}",
-    "compare": "*name method n_parameters minus2loglik aic bic aic_sas chi_sq df p f num_df den_df p_f p_bootstrap "
-    "note",
-    "confint": "*group *stratum *term *term2 kind estimate lower upper method",
-    "simulation": "*test *alpha rejection_rate lower upper n_runs n_failed",
-    "random_effects": "*group *stratum *level *term estimate cond_sd std_error lower upper coefficient",
-    "diagnostics": "*check *of statistic p flagged message",
-    "residual_summary": "min q1 median q3 max",
-    "residuals": "*row *stacked subject time observed fitted_marginal fitted marginal conditional pearson studentized "
-    "normalized leverage cooks_d",
-    "subjects": "*level n mahalanobis covariance_misfit cooks_d",
-    "matrices": "*matrix *of *row *column value",
-}
-_LAYOUTS = _OF_A_RESULT | {
-    "status": "status code message",
-    "warnings": "code message",
-    "summary": "response by kind term kept statistic p ?p_across",
-    "checks": "rule passed n_rows n_failed",
-    "response_correlations": "response response2 correlation n",
-}
-KEYS = {name: tuple(x[1:] for x in layout.split() if x[0] == "*") for name, layout in _OF_A_RESULT.items()}
-COLUMNS = {name: [x.lstrip("*") for x in layout.split() if x[0] != "?"] for name, layout in _LAYOUTS.items()}
-POSSIBLE_COLUMNS = {name: [x.lstrip("*?") for x in layout.split()] for name, layout in _LAYOUTS.items()}
+T_TEST = ("estimate", "std_error", "df", "t", "p", "lower", "upper")
+F_TEST = ("f", "num_df", "den_df", "p")
 
 
-def from_rows(name: str, rows: Iterable[Sequence[Any]]) -> Table:
-    """The table of that name, from a value for each of its COLUMNS in each row."""
-    names = COLUMNS[name]
-    return dict(zip(names, [list(values) for values in zip(*rows)] or [[] for _ in names], strict=True))
+@dataclass(frozen=True, kw_only=True)
+class Declaration:
+    """One kind of table. It stands beside the code that fills it. Only `name`, `title` and `values` are required."""
+
+    name: str
+    title: str  # {ddf} becomes the method of the tests, and {limits} the confidence level
+    keys: tuple[str, ...] = ()  # the first columns, which tell the rows apart
+    values: tuple[str, ...]  # the other columns that are always there
+    on_request: tuple[str, ...] = ()  # the columns that an option adds
+    adjusted_across: bool = True  # `across` adjusts the column `p`, if there is one
+    key_labels: Mapping[str, str] = field(default_factory=dict)  # how `diff` words a key: {"type": "type {}"}
+
+    # The rest concerns only the reports that people read.
+    hidden: tuple[str, ...] = ()  # columns that they leave out
+    in_title: Mapping[str, Retitle] = field(default_factory=dict)  # columns that move there if all rows agree
+    footnotes: Callable[[Table], list[str]] | None = None
+    note_is_footnote: bool = True  # the column `note` says why rows are empty, and goes below the table
+    plots: tuple[str, ...] = ()  # the plots that follow the table
+    # "column": each column has one number of decimals, and estimates and limits take that of `std_error`.
+    # "median": the same, but set by the typical value, for columns with values near zero.
+    # "value": each number keeps four digits, for rows in different units.
+    rounding: Literal["column", "median", "value"] = "column"
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that are always there, in order."""
+        return [*self.keys, *self.values]
+
+    @property
+    def possible_columns(self) -> list[str]:
+        return [*self.columns, *self.on_request]
+
+    def from_rows(self, rows: Iterable[Sequence[Any]]) -> Table:
+        """The table, from a value for each of `columns` in each row."""
+        columns = list(zip(*rows))
+        if not columns:
+            return {name: [] for name in self.columns}
+        return {name: list(values) for name, values in zip(self.columns, columns, strict=True)}
+
+
+def title_suffix(template: str, unless: Any = None) -> Retitle:
+    """For `in_title`: adds the value in this template after a semicolon, unless it goes without saying."""
+
+    def retitle(title: str, value: Any) -> str:
+        if value == unless:
+            return title
+        return f"{title}; {template.format(value)}"
+
+    return retitle
 
 
 def no_such_column(table: str, name: str, columns: Iterable[str]) -> SpecError:
@@ -100,6 +109,10 @@ def records(table: Table) -> list[dict[str, Any]]:
 
 def is_null(value: Any) -> bool:
     return value is None or (isinstance(value, float) and value - value != 0)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def spread_cells(table: Table) -> Table:

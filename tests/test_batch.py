@@ -16,8 +16,8 @@ from scipy import stats
 import lmmcli
 from lmmcli.design import fixed
 from lmmcli.parallel import progress, workers
+from lmmcli.spec.tables import TABLES
 from lmmcli.study.study import Study
-from lmmcli.tables import COLUMNS, POSSIBLE_COLUMNS
 
 from helpers import DATA, die_on_1, read, run, trial
 
@@ -251,9 +251,9 @@ def test_diff_refuses_other_files(cli):
 
 def test_every_table_has_the_columns_on_record():
     results = lmmcli.run(STORED / "spec.yaml")
-    for name, columns in COLUMNS.items():
+    for name, table in TABLES.items():
         found = {re.sub("^cell_.*", "cell", column) for column in results.table(name)}
-        assert {*columns} <= found <= {*POSSIBLE_COLUMNS[name], "response", "p_across"}, name
+        assert {*table.columns} <= found <= {*table.possible_columns, "response", "p_across"}, name
 
 
 def test_the_stored_spec_and_results_of_format_1_still_open(cli):

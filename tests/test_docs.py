@@ -14,7 +14,7 @@ from lmmcli.analyses.plots.registry import PLOTS
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.spec.load import Source
 from lmmcli.spec.model import Spec
-from lmmcli.tables import KEYS, POSSIBLE_COLUMNS
+from lmmcli.spec.tables import TABLES
 
 from helpers import ROOT
 
@@ -56,9 +56,9 @@ def test_the_manual_lists_each_tables_columns():
         .replace("FTEST", "f, num_df, den_df, p")
         .replace("EST", "estimate, std_error, df, t, p, lower, upper")
     )
-    for name, columns in POSSIBLE_COLUMNS.items():
+    for name, table in TABLES.items():
         line = next(line for line in page.splitlines() if line.startswith(f"| `{name}`"))
-        assert {*columns} - {"p_across"} <= set(re.findall(r"\w+", line)), name
+        assert {*table.possible_columns} - {"p_across"} <= set(re.findall(r"\w+", line)), name
 
 
 def test_the_reference_pages_are_complete():
@@ -69,7 +69,7 @@ def test_the_reference_pages_are_complete():
     assert not {key for key in keys if not re.search(rf"\b{key}\b", text("spec"))}
     source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "lmmcli").rglob("*.py"))
     codes = re.findall(r'(?:Notice|warn)\(\s*"(\w+)"', source)
-    assert not {name for name in [*KEYS, *PLOTS, *codes] if f"`{name}`" not in text("tables")}
+    assert not {name for name in [*TABLES, *PLOTS, *codes] if f"`{name}`" not in text("tables")}
     assert not {path.stem for path in (ROOT / "specs").iterdir() if f"`{path.stem}`" not in text("recipes")}
 
 

@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple, get_args, get_origin
 
 from msgspec import structs
 
+from lmmcli.analyses import summary
 from lmmcli.analyses.checks import diagnostics, residuals
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means import anova, contrasts, differences, lsmeans
@@ -14,13 +15,13 @@ from lmmcli.analyses.uncertainty import confint, matrices, simulate
 from lmmcli.analyses.variances import random_effects, ranova, variance_f
 from lmmcli.formula.syntax import Node
 from lmmcli.models.fitted import Candidate
-from lmmcli.tables import Tables
+from lmmcli.tables import Declaration, Tables
 
 
 class Analysis(NamedTuple):
     options: Any  # the type of its key's value
     run: Callable[[Context, Any], Tables]
-    tables: tuple[str, ...]
+    tables: tuple[Declaration, ...]  # those that `run` returns
     validate: Callable[[Outline, Any], None] | None = None  # raises SpecError, before anything is fitted
     default: bool = False
     columns: Callable[[Any], list[ColumnUse]] | None = None  # that its options name; a row needs a value in each
@@ -41,43 +42,55 @@ class Analysis(NamedTuple):
 
 ANALYSES = {
     "step": Analysis(
-        step.StepOptions, step.run, ("step_random", "step_fixed"), step.validate, selects=True, refits=True
+        step.StepOptions, step.run, (step.STEP_RANDOM, step.STEP_FIXED), step.validate, selects=True, refits=True
     ),
-    "anova": Analysis(anova.AnovaOptions, anova.run, ("anova",), anova.validate, default=True),
-    "lsmeans": Analysis(lsmeans.LsmeansOptions, lsmeans.run, ("lsmeans",), lsmeans.validate, default=True),
+    "anova": Analysis(anova.AnovaOptions, anova.run, (anova.ANOVA,), anova.validate, default=True),
+    "lsmeans": Analysis(lsmeans.LsmeansOptions, lsmeans.run, (lsmeans.LSMEANS,), lsmeans.validate, default=True),
     "differences": Analysis(
-        tuple[differences.DifferenceOptions, ...], differences.run, ("differences", "slices"), differences.validate
+        tuple[differences.DifferenceOptions, ...],
+        differences.run,
+        (differences.DIFFERENCES, differences.SLICES),
+        differences.validate,
     ),
-    "contrasts": Analysis(tuple[contrasts.ContrastOptions, ...], contrasts.run, ("contrasts",), contrasts.validate),
-    "ranova": Analysis(ranova.RanovaOptions, ranova.run, ("ranova",), refits=True),
-    "variance_f": Analysis(variance_f.VarianceFOptions, variance_f.run, ("variance_f",)),
+    "contrasts": Analysis(
+        tuple[contrasts.ContrastOptions, ...], contrasts.run, (contrasts.CONTRASTS,), contrasts.validate
+    ),
+    "ranova": Analysis(ranova.RanovaOptions, ranova.run, (ranova.RANOVA,), refits=True),
+    "variance_f": Analysis(variance_f.VarianceFOptions, variance_f.run, (variance_f.VARIANCE_F,)),
     "compare": Analysis(
         compare.CompareOptions,
         compare.run,
-        ("compare",),
+        (compare.COMPARE,),
         compare.validate,
         alternatives=compare.alternatives,
         refits=True,
     ),
-    "confint": Analysis(confint.ConfintOptions, confint.run, ("confint",), refits=True, splits_variance=True),
-    "simulate": Analysis(simulate.SimulateOptions, simulate.run, ("simulation",), simulate.validate, refits=True),
+    "confint": Analysis(confint.ConfintOptions, confint.run, (confint.CONFINT,), refits=True, splits_variance=True),
+    "simulate": Analysis(
+        simulate.SimulateOptions, simulate.run, (simulate.SIMULATION,), simulate.validate, refits=True
+    ),
     "random_effects": Analysis(
-        random_effects.RandomEffectsOptions, random_effects.run, ("random_effects",), splits_variance=True
+        random_effects.RandomEffectsOptions, random_effects.run, (random_effects.RANDOM_EFFECTS,), splits_variance=True
     ),
     "diagnostics": Analysis(
         diagnostics.DiagnosticsOptions,
         diagnostics.run,
-        ("diagnostics", "residual_summary"),
+        (diagnostics.DIAGNOSTICS, diagnostics.RESIDUAL_SUMMARY),
         default=True,
         splits_variance=True,
     ),
     "residuals": Analysis(
         residuals.ResidualsOptions,
         residuals.run,
-        ("residuals", "subjects"),
+        (residuals.RESIDUALS, residuals.SUBJECTS),
         columns=residuals.columns,
         configure=residuals.configure,
         splits_variance=True,
     ),
-    "matrices": Analysis(tuple[matrices.Matrix, ...], matrices.run, ("matrices",), configure=matrices.configure),
+    "matrices": Analysis(tuple[matrices.Matrix, ...], matrices.run, (matrices.MATRICES,), configure=matrices.configure),
 }
+
+# The tables that every result has, and then all that one can have, in the order in which they are written.
+BASIC_TABLES = (summary.FIT, summary.VARIABLES, summary.VARIANCE, summary.COEFFICIENTS)
+RESULT_TABLES = {table.name: table for table in BASIC_TABLES}
+RESULT_TABLES |= {table.name: table for analysis in ANALYSES.values() for table in analysis.tables}

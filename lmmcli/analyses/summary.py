@@ -14,7 +14,56 @@ from lmmcli.formula.expressions import column_names
 from lmmcli.formula.syntax import backticked
 from lmmcli.formula.terms import Variable
 from lmmcli.models.parameters import labels, rescaled, splits_variance_arbitrarily
-from lmmcli.tables import Table, Tables, from_rows
+from lmmcli.tables import T_TEST, Declaration, Table, Tables, title_suffix
+
+FIT = Declaration(
+    name="fit",
+    title="fit",
+    values=(
+        "formula",
+        "residual",
+        "method",
+        "ddf",
+        "n_obs",
+        "n_dropped",
+        "rank",
+        "n_covariance_parameters",
+        "minus2loglik",
+        "aic",
+        "bic",
+        "aic_sas",
+        "bic_nlme",
+        "converged",
+        "singular",
+        "iterations",
+        "icc",
+        "r2_marginal",
+        "r2_conditional",
+        "residual_pattern",
+    ),
+    in_title={"method": title_suffix("method: {}")},
+)
+VARIABLES = Declaration(
+    name="variables",
+    title="Variables",
+    keys=("name",),
+    values=("role", "n_levels", "reference", "mean"),
+    rounding="value",
+)
+VARIANCE = Declaration(
+    name="variance",
+    title="Variance components",
+    keys=("group", "stratum", "term", "term2"),
+    values=("kind", "estimate", "std_error", "sd", "correlation", "n_levels"),
+    plots=("caterpillar",),
+    rounding="value",
+)
+COEFFICIENTS = Declaration(
+    name="coefficients",
+    title="Coefficients ({ddf}; {limits})",
+    keys=("term",),
+    values=T_TEST,
+)
 
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "overall"}
 
@@ -86,7 +135,7 @@ def _variance(context: Context) -> Table:
         elif label.kind == "covariance" and sd[label.term] * sd[label.term2] > 0:
             correlation = max(-1.0, min(1.0, value / (sd[label.term] * sd[label.term2])))
         rows.append((*label[:5], value, error, own, correlation, label.n_levels))
-    return from_rows("variance", rows)
+    return VARIANCE.from_rows(rows)
 
 
 def _roles(outline: Outline, name_of_weights: str | None) -> Iterator[tuple[Variable, str]]:
@@ -118,7 +167,7 @@ def variables(outline: Outline, observed: Array | None) -> Table:
             for name in variable.names:
                 if not frame.holds_text(name):
                     rows.setdefault(name, (name, role or "covariate", None, None, _mean(frame.numbers(name))))
-    return from_rows("variables", rows.values())
+    return VARIABLES.from_rows(rows.values())
 
 
 def _mean(values: Array) -> float:

@@ -11,8 +11,9 @@ from lmmcli.batch.job import prepare
 from lmmcli.batch.results import Result
 from lmmcli.errors import LmmError, SpecError
 from lmmcli.inference.multiplicity import adjust_p
+from lmmcli.spec.tables import SUMMARY, TABLES
 from lmmcli.study.study import Study
-from lmmcli.tables import KEYS, Table, as_list, from_rows, length, records
+from lmmcli.tables import Table, as_list, length, records
 
 
 def add_p_across(results: list[Result], method: str) -> None:
@@ -24,10 +25,12 @@ def add_p_across(results: list[Result], method: str) -> None:
     families: dict[tuple[Any, ...], list[tuple[list[float], int, float]]] = {}
     for result in results:
         for name, table in result.tables.items():
-            if "p" in table and name not in ("diagnostics", "step_random", "step_fixed"):
+            if "p" in table and TABLES[name].adjusted_across:
                 column = [np.nan] * length(table)
                 table["p_across"], seen = column, dict[object, int]()
-                for row, (p, *key) in enumerate(zip(as_list(table["p"]), *(table[column] for column in KEYS[name]))):
+                for row, (p, *key) in enumerate(
+                    zip(as_list(table["p"]), *(table[column] for column in TABLES[name].keys))
+                ):
                     seen[*key] = seen.get((*key,), 0) + 1
                     families.setdefault((result.where, name, *key, seen[*key]), []).append(
                         (column, row, np.nan if p is None else p)
@@ -56,7 +59,7 @@ def _summary_rows(result: Result) -> Iterator[tuple[Any, ...]]:
 
 def summary(results: list[Result], across: bool) -> Table:
     rows = [(result.response, result.where, *row) for result in results for row in _summary_rows(result)]
-    table = from_rows("summary", [row[:-1] for row in rows])
+    table = SUMMARY.from_rows([row[:-1] for row in rows])
     return table | {"p_across": [row[-1] for row in rows]} if across else table
 
 

@@ -11,7 +11,8 @@ from lmmcli.dataset.levels import ordinals
 from lmmcli.errors import Notice, SpecError
 from lmmcli.formula.expressions import Evaluator, column_names, is_condition, parse_condition
 from lmmcli.spec.model import CheckOptions
-from lmmcli.tables import KEYS, Table, as_list, from_rows, is_null, length, no_such_column
+from lmmcli.spec.tables import CHECKS, TABLES
+from lmmcli.tables import Table, as_list, is_null, length, no_such_column
 
 
 class _TableColumns:
@@ -51,7 +52,7 @@ def apply_checks(results: Results, rules: Sequence[CheckOptions]) -> None:
         if rule.table == "warnings":  # a row for each result without any, so that a rule can forbid a warning
             quiet = [r._replace(warnings=[Notice("none", "")]) if not r.warnings else r for r in results.results]
             table = Results(quiet, {}, "").long_table("warnings")
-        n, shown = length(table), {"response", "code", "kind", "term", *KEYS.get(rule.table, ())}
+        n, shown = length(table), {"response", "code", "kind", "term", *TABLES[rule.table].keys}
         truth = {"where": np.ones(n, bool), "expect": np.ones(n, bool)}
         for key in truth if n else ():
             if text := getattr(rule, key):
@@ -72,4 +73,4 @@ def apply_checks(results: Results, rules: Sequence[CheckOptions]) -> None:
             results.broken_rules.append(
                 (str(rule), {name: [column[i] for i in broken] for name, column in kept.items()})
             )
-    results.tables["checks"] = from_rows("checks", rows)
+    results.tables["checks"] = CHECKS.from_rows(rows)

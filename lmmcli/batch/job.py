@@ -7,7 +7,7 @@ import numpy as np
 
 from lmmcli.analyses.context import Context, Mapper, Outline
 from lmmcli.analyses.plots.registry import describe_plots
-from lmmcli.analyses.registry import ANALYSES
+from lmmcli.analyses.registry import ANALYSES, RESULT_TABLES
 from lmmcli.analyses.requests import located
 from lmmcli.analyses.summary import reading_notices, summarise
 from lmmcli.arrays import Array
@@ -20,7 +20,6 @@ from lmmcli.models.parameters import covariance_notices, splits_variance_arbitra
 from lmmcli.parallel.workers import serial_map
 from lmmcli.study.samples import Group, observe
 from lmmcli.study.study import Study
-from lmmcli.tables import KEYS
 
 
 class PlotRequest(NamedTuple):
@@ -71,7 +70,7 @@ def run_job(study: Study, plots: PlotRequest | None, index: int, mapper: Mapper 
             context = Context(designs, fitted, response, observed, mapper)
             _analyse(context, study.analyses, n_dropped)
             described = describe_plots(context, plots.which) if plots and index < plots.results else []
-        tables = {name: context.tables[name] for name in KEYS if name in context.tables}
+        tables = {name: context.tables[name] for name in RESULT_TABLES if name in context.tables}
         return Result(response.label, group.levels, None, notices + context.notices, tables, described)
     except LmmError as error:
         if len(study) == 1 and not isinstance(error, FitError):

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lmmcli.errors import LmmError, Notice, suggestion
 from lmmcli.plots import Plot
-from lmmcli.tables import Table, Tables, as_list, concat, from_rows, is_null, length, repeated, spread_cells
+from lmmcli.spec.tables import STATUS, WARNINGS
+from lmmcli.tables import Table, Tables, as_list, concat, is_null, length, repeated, spread_cells
 
 if TYPE_CHECKING:
     import pandas
@@ -54,9 +55,9 @@ class Results:
         parts = []
         for result in self.results:
             if name == "status":
-                table: Table | None = from_rows("status", [(result.status, *(result.error or (None, None)))])
+                table: Table | None = STATUS.from_rows([(result.status, *(result.error or (None, None)))])
             else:
-                table = from_rows("warnings", result.warnings) if name == "warnings" else result.tables.get(name)
+                table = WARNINGS.from_rows(result.warnings) if name == "warnings" else result.tables.get(name)
             if table is not None:
                 by = {f"by_{key}": level for key, level in result.by.items()}
                 parts.append(repeated(length(table), response=result.response, **by) | spread_cells(table))

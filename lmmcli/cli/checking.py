@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lmmcli.analyses.summary import reading_notices, variables
+from lmmcli.analyses.summary import VARIABLES, reading_notices, variables
 from lmmcli.batch.job import prepare, validate
 from lmmcli.batch.run import validate_all
 from lmmcli.cli.console import emit, say
@@ -65,4 +65,4 @@ def _describe(path: Path, study: Study) -> Iterator[str]:
     yield ""
     table = variables(outline, sample.observed)
     levels = {label: listing(factor.levels, 8) for label, factor in outline.frame.factors().items()}
-    yield from draw(grid("variables", "Variables", table | {"levels": [levels.get(name) for name in table["name"]]}))
+    yield from draw(grid(VARIABLES, VARIABLES.title, table | {"levels": [levels.get(name) for name in table["name"]]}))

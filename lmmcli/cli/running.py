@@ -20,7 +20,7 @@ from lmmcli.report.pictures import draw_pictures
 from lmmcli.report.text import draw, text_report
 from lmmcli.spec.load import Overrides, Source
 from lmmcli.study.study import Study
-from lmmcli.tables import length
+from lmmcli.tables import Declaration, length
 
 _LISTED = 10  # results that standard error names for each kind of warning or failure
 
@@ -177,7 +177,11 @@ def _report_notices(results: Results, prefix: str, quiet: bool) -> None:
 def _verdict(task: _Task, prefix: str) -> int:
     results = task.results
     for rule, rows in results.broken_rules:
-        lines = draw(grid("", "", rows, 20)) if length(rows) else ["  No row matches."]
+        lines = (
+            draw(grid(Declaration(name="", title="", values=tuple(rows)), "", rows, 20))
+            if length(rows)
+            else ["  No row matches."]
+        )
         say("\n".join([f"Check failed: {prefix}{rule}", *lines]).rstrip())
     codes = [result.error.code for result in results.results if result.error]
     if "internal_error" in codes:

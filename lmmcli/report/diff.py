@@ -8,10 +8,10 @@ from typing import Any
 from lmmcli.batch.results import SCHEMA_VERSION
 from lmmcli.errors import DataError, listing
 from lmmcli.report.formats import p_value
-from lmmcli.tables import KEYS
+from lmmcli.spec.tables import CHECKS, RESPONSE_CORRELATIONS, TABLES
 
 Row = dict[str, Any]
-_OVERALL = {"checks": ("rule",), "response_correlations": ("response", "response2")}
+_OVERALL = {table.name: table.keys for table in (CHECKS, RESPONSE_CORRELATIONS)}
 
 
 def load_results(path: Path) -> dict[str, Any]:
@@ -52,7 +52,10 @@ def _index(document: dict[str, Any]) -> dict[str, tuple[str, dict[str, dict[tupl
         title = ", ".join([result["response"], *(f"{name}={level}" for name, level in sorted(result["by"].items()))])
         index[title] = (
             result["status"],
-            {name: _keyed(rows, KEYS.get(name, ())) for name, rows in result["tables"].items()},
+            {
+                name: _keyed(rows, TABLES[name].keys if name in TABLES else ())
+                for name, rows in result["tables"].items()
+            },
         )
     return index
 
@@ -73,9 +76,11 @@ def changes(old: dict[str, Any], new: dict[str, Any], alpha: float, tolerance: f
 
 
 def _label(name: str, key: tuple[Any, ...]) -> str:
-    return " ".join(
-        f"type {part}" if name == "anova" and isinstance(part, int) else str(part) for part in key if part is not None
-    )
+    if name not in TABLES:  # from a later release
+        return ""
+    table = TABLES[name]
+    parts = [(column, part) for column, part in zip(table.keys, key) if part is not None]
+    return " ".join(table.key_labels.get(column, "{}").format(part) for column, part in parts)
 
 
 def _table_changes(

@@ -10,9 +10,9 @@ from lmmcli.batch.results import Results
 from lmmcli.errors import printable
 from lmmcli.report.layout import detailed, facts, overall_grids, result_grids
 from lmmcli.report.pictures import Picture
+from lmmcli.spec.tables import TABLES
 
 _ROWS = 1000
-_PLOTS_OF = {"means": "lsmeans", "differences": "differences", "simulation": "simulation", "caterpillar": "variance"}
 
 
 def html_report(results: Results, pictures: list[Picture], only: Collection[str] = ()) -> Iterator[bytes]:
@@ -21,9 +21,9 @@ def html_report(results: Results, pictures: list[Picture], only: Collection[str]
         grids = list(result_grids(results, result, only, _ROWS))
         figures: dict[str | None, list[dict[str, str]]] = {}
         for picture in (picture for picture in pictures if picture.result == position):
-            table = _PLOTS_OF.get(picture.plot.name, "residual_summary")
+            table = next((grid.name for grid in grids if picture.plot.name in TABLES[grid.name].plots), None)
             figure = {"title": picture.plot.title, "png": base64.b64encode(picture.content).decode()}
-            figures.setdefault(table if any(grid.name == table for grid in grids) else None, []).append(figure)
+            figures.setdefault(table, []).append(figure)
         sections.append(
             {"result": result, "facts": [] if result.error else facts(result), "grids": grids, "figures": figures}
         )

@@ -4,10 +4,12 @@ import statistics
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
+from lmmcli.analyses.summary import FIT
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import plural, printable
 from lmmcli.report.formats import column_text, decimals_for, p_value
-from lmmcli.tables import Table, as_list, is_null, length, records
+from lmmcli.spec.tables import STATUS, SUMMARY, TABLES, WARNINGS
+from lmmcli.tables import Declaration, Table, as_list, is_null, is_number, length, records
 
 DETAILED = 30  # results that a report shows in full, once there are more than MANY
 MANY = 100
@@ -19,42 +21,6 @@ _DDF = {
     "kenward-roger-linear": "Kenward-Roger (linear) df and standard errors",
     "residual": "residual df",
     "asymptotic": "asymptotic tests, without df",
-}
-_TITLES = {
-    "variables": "Variables",
-    "variance": "Variance components",
-    "coefficients": "Coefficients ({ddf}; {limits})",
-    "step_random": "Step-down of random terms (likelihood ratio tests)",
-    "step_fixed": "Step-down of fixed terms ({ddf})",
-    "anova": "ANOVA ({ddf})",
-    "lsmeans": "LS-means ({ddf}; {limits})",
-    "differences": "Differences of LS-means ({ddf}; {limits})",
-    "slices": "Tests that all levels are equal ({ddf})",
-    "contrasts": "Contrasts ({ddf}; {limits})",
-    "ranova": "Random terms (likelihood ratio tests; p_mixture allows for the boundary)",
-    "variance_f": "Random terms (F tests)",
-    "compare": "Models compared",
-    "confint": "Confidence intervals ({limits})",
-    "simulation": "Simulated rejection rates ({limits})",
-    "random_effects": "Predicted random effects ({limits})",
-    "diagnostics": "Diagnostics",
-    "residual_summary": "Pearson residuals",
-    "residuals": "Residuals",
-    "subjects": "Subjects",
-    "matrices": "Matrices",
-    "checks": "Checks",
-    "summary": "Summary",
-    "response_correlations": "Correlations between responses",
-}
-_HIDDEN = ("cell", "level1", "level2")
-# Columns that move into the title when all rows have the same value.
-_IN_TITLE = {
-    "type": "",
-    "adjust": "adjustment: {}",
-    "n_tests": "tests per family: {}",
-    "alternative": "alternative: {}",
-    "margin": "margin: {:g}",
-    "method": "method: {}",
 }
 _ON_ONE_SCALE = (
     "estimate",
@@ -77,57 +43,52 @@ class Grid(NamedTuple):
     notes: list[str]
 
 
-def grid(name: str, title: str, table: Table, most: int | None = None) -> Grid:
-    """Columns without any value are left out, and reasons and messages become notes."""
-    total, notes = length(table), []
-    columns = {key: as_list(column[:most]) for key, column in table.items() if key not in _HIDDEN}
-    if most and total > most:
-        notes.append(f"The first {most:,} of {total:,} rows. The CSV and JSON formats have them all.")
-    if name == "diagnostics":
-        flagged = [row for row in records(table) if row["flagged"]]
-        notes += [
-            printable(f"{row['check']}{' of ' + row['of'] if row['of'] else ''}: {row['message']}") for row in flagged
-        ]
-        notes += ["A check without a p had too little to go on."] * any(map(is_null, columns["p"]))
-        del columns["message"]
-    if name != "compare":
-        notes += [f"Empty rows: {note}." for note in dict.fromkeys(columns.pop("note", ())) if note]
-    if "letters" in columns:
-        notes.append("Within a term and slice, means that share a letter do not differ.")
-    constant = {key: columns.pop(key)[0] for key in _IN_TITLE if title and len(set(columns.get(key, ()))) == 1}
-    details = [_IN_TITLE[key].format(x) for key, x in constant.items() if x not in ("two-sided", 0) and key != "type"]
-    title = (
-        (f"Type {'I' * constant['type']} " if "type" in constant else "") + title + "".join(f"; {x}" for x in details)
-    )
-    columns = {key: column for key, column in columns.items() if not all(map(is_null, column))}
-    # Estimates and limits are shown to the precision of their standard errors.
-    errors = [x for x in columns.get("std_error", ()) if not is_null(x) and x] if name != "variance" else []
-    largest = [max((abs(x) for x in columns.get("estimate", ()) if not is_null(x)), default=0.0)]
-    shared = decimals_for(errors) if errors and largest[0] < 1e13 else None
-    texts = [
-        column_text(key, column, shared if errors and key in _ON_ONE_SCALE else _decimals(name, column))
-        for key, column in columns.items()
-    ]
-    numeric = [
-        any(isinstance(x, int | float) and not isinstance(x, bool) for x in column) for column in columns.values()
-    ]
-    return Grid(name, title, [printable(key) for key in columns], list(zip(*texts)), numeric, notes)
+def grid(declaration: Declaration, title: str, table: Table, most: int | None = None) -> Grid:
+    """The first `most` rows. Columns without any value are left out, and reasons become notes."""
+    columns = {name: as_list(column[:most]) for name, column in table.items() if name not in declaration.hidden}
+    notes = []
+    if most and length(table) > most:
+        notes.append(f"The first {most:,} of {length(table):,} rows. The CSV and JSON formats have them all.")
+    if declaration.note_is_footnote:
+        reasons = dict.fromkeys(columns.pop("note", ()))
+        notes += [f"Empty rows: {reason}." for reason in reasons if reason]
+    if declaration.footnotes:
+        notes += [printable(note) for note in declaration.footnotes(table)]
+    for name, retitle in declaration.in_title.items():
+        if len(set(columns.get(name, ()))) == 1:
+            title = retitle(title, columns.pop(name)[0])
+    columns = {name: column for name, column in columns.items() if not all(map(is_null, column))}
+    decimals = _decimals(columns, declaration.rounding)
+    texts = [column_text(name, column, decimals[name]) for name, column in columns.items()]
+    numeric = [any(map(is_number, column)) for column in columns.values()]
+    return Grid(declaration.name, title, [printable(name) for name in columns], list(zip(*texts)), numeric, notes)
 
 
-def _decimals(name: str, column: list[Any]) -> int | None:
+def _decimals(columns: dict[str, list[Any]], rounding: str) -> dict[str, int | None]:
+    """The decimals of each column, or None where each of its numbers is rounded by itself."""
+    if rounding == "value":
+        return dict.fromkeys(columns)
+    decimals = {name: _column_decimals(column, rounding) for name, column in columns.items()}
+    errors = [x for x in columns.get("std_error", ()) if not is_null(x) and x]
+    if errors:  # estimates and limits are shown to the precision of their standard errors
+        largest = max((abs(x) for x in columns.get("estimate", ()) if not is_null(x)), default=0.0)
+        decimals |= dict.fromkeys(_ON_ONE_SCALE, decimals_for(errors) if largest < 1e13 else None)
+    return decimals
+
+
+def _column_decimals(column: list[Any], rounding: str) -> int | None:
     sizes = [abs(x) for x in column if isinstance(x, float) and not is_null(x)]
-    if name in ("residuals", "subjects", "residual_summary", "diagnostics") and sizes:
+    if not sizes:
+        return 0
+    if rounding == "median":
         return decimals_for([statistics.median(sizes)])
-    return (
-        None
-        if name in ("variance", "variables", "matrices", "confint")
-        else decimals_for([x for x in sizes if x > 1e-3 * max(sizes)], 3 if len(sizes) > 1 else 4)
-    )
+    negligible = 1e-3 * max(sizes)
+    return decimals_for([x for x in sizes if x > negligible], 3 if len(sizes) > 1 else 4)
 
 
 def facts(result: Result) -> list[tuple[str, str]]:
     """The `fit` table, as labelled lines."""
-    fit = records(result.tables["fit"])[0]
+    fit = records(result.tables[FIT.name])[0]
     shares = [
         (label, fit[key])
         for label, key in (("ICC", "icc"), ("R2 marginal", "r2_marginal"), ("R2 conditional", "r2_conditional"))
@@ -151,22 +112,20 @@ def facts(result: Result) -> list[tuple[str, str]]:
 def result_grids(results: Results, result: Result, only: Collection[str], most: int | None) -> Iterator[Grid]:
     spec = results.provenance["spec"]
     for name, table in result.tables.items():
-        if name in only if only else name != "fit" and length(table):
-            title = _TITLES.get(name, name).format(
-                ddf=_DDF[spec["ddf"]], limits=f"{100 * spec['confidence']:g}% limits"
-            )
-            yield grid(name, title, table, None if only else most)
+        if name in only if only else name != FIT.name and length(table):
+            title = TABLES[name].title.format(ddf=_DDF[spec["ddf"]], limits=f"{100 * spec['confidence']:g}% limits")
+            yield grid(TABLES[name], title, table, None if only else most)
 
 
 def overall_grids(results: Results, only: Collection[str], most: int | None) -> Iterator[Grid]:
     for name, table in results.tables.items():
-        if name == "summary" and not only:
+        if name == SUMMARY.name and not only:
             yield from _summary_grids(results, table)
         elif name in only if only else length(table):
-            yield grid(name, _TITLES[name], table, None if only else most)
-    for name in ("status", "warnings"):
-        if name in only:
-            yield grid(name, name.capitalize(), results.long_table(name))
+            yield grid(TABLES[name], TABLES[name].title, table, None if only else most)
+    for declaration in (STATUS, WARNINGS):
+        if declaration.name in only:
+            yield grid(declaration, declaration.title, results.long_table(declaration.name))
 
 
 def detailed(results: Results, only: Collection[str] = ()) -> list[Result]:

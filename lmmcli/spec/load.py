@@ -10,7 +10,8 @@ from lmmcli.analyses.registry import ANALYSES
 from lmmcli.errors import LmmError, SpecError
 from lmmcli.spec.convert import convert, schema
 from lmmcli.spec.document import Keys, LineError, assign, from_python, locate, parse_yaml
-from lmmcli.spec.model import Spec, analysis_of
+from lmmcli.spec.model import Spec
+from lmmcli.spec.tables import analysis_of
 
 
 class Overrides(NamedTuple):

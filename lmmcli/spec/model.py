@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from msgspec import Meta, defstruct
 
 from lmmcli.analyses.plots.registry import PLOTS
-from lmmcli.analyses.registry import ANALYSES
+from lmmcli.analyses.registry import ANALYSES, BASIC_TABLES
 from lmmcli.analyses.requests import located
 from lmmcli.dataset.options import DataOptions, FactorOptions
 from lmmcli.design.residual import PatternOptions, ResidualOptions
@@ -16,11 +16,11 @@ from lmmcli.formula.terms import parse_formula
 from lmmcli.inference.multiplicity import PlainAdjustment
 from lmmcli.models.fitted import Candidate, Settings
 from lmmcli.options import Options
-from lmmcli.tables import POSSIBLE_COLUMNS, no_such_column
+from lmmcli.spec.tables import CHECKS, RESPONSE_CORRELATIONS, STATUS, SUMMARY, TABLES, WARNINGS, analysis_of
+from lmmcli.tables import no_such_column
 
 Format = Literal["text", "csv", "json", "html"]
 PlotFormat = Literal["png", "svg", "pdf"]
-ALWAYS = ("fit", "variables", "variance", "coefficients", "status", "warnings", "summary", "checks")
 
 if TYPE_CHECKING:
     PlotName = str
@@ -54,7 +54,8 @@ class CheckOptions(Options, frozen=True, kw_only=True):
         for key, text in (("expect", self.expect), ("where", self.where)):
             with located(key):
                 names = column_names(parse_condition("true" if text is None else text))
-                if columns := POSSIBLE_COLUMNS.get(self.table):  # a slip should not cost a night's fitting
+                if self.table in TABLES:  # a slip should not cost a night's fitting
+                    columns = TABLES[self.table].possible_columns
                     for name in names:
                         if name not in ("response", "p_across", *columns) and not name.startswith(("by_", "cell_")):
                             raise no_such_column(self.table, name, columns)
@@ -191,8 +192,12 @@ class Spec(Settings, frozen=True, kw_only=True):
 
     def tables(self) -> list[str]:
         """The tables that a run can have."""
-        names = [*ALWAYS, *(table for name in self.chosen_analyses() for table in ANALYSES[name].tables)]
-        return names + ["response_correlations"] * self.analyses.response_correlations
+        tables = [*BASIC_TABLES, STATUS, WARNINGS, SUMMARY, CHECKS]
+        for name in self.chosen_analyses():
+            tables += ANALYSES[name].tables
+        if self.analyses.response_correlations:
+            tables.append(RESPONSE_CORRELATIONS)
+        return [table.name for table in tables]
 
     @staticmethod
     def require_table(name: str, tables: list[str]) -> None:
@@ -200,8 +205,3 @@ class Spec(Settings, frozen=True, kw_only=True):
             source = analysis_of(name)
             cure = f"Turn on `analyses.{source}` to get it." if source else suggestion(name, tables, "tables")
             raise SpecError(f"This spec makes no table '{name}'. {cure}")
-
-
-def analysis_of(table: str) -> str | None:
-    sources = {table: name for name, analysis in ANALYSES.items() for table in analysis.tables}
-    return table if table == "response_correlations" else sources.get(table)

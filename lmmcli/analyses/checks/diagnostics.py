@@ -21,7 +21,46 @@ from lmmcli.formula.terms import Variable
 from lmmcli.inference.normality import normality
 from lmmcli.linalg import eigen
 from lmmcli.options import Options, Probability
-from lmmcli.tables import Tables, from_rows
+from lmmcli.tables import Declaration, Table, Tables, is_null, records
+
+
+def _explain_flags(table: Table) -> list[str]:
+    notes = []
+    for row in records(table):
+        if row["flagged"]:
+            check = f"{row['check']} of {row['of']}" if row["of"] else row["check"]
+            notes.append(f"{check}: {row['message']}")
+    if any(is_null(p) for p in table["p"]):
+        notes.append("A check without a p had too little to go on.")
+    return notes
+
+
+DIAGNOSTICS = Declaration(
+    name="diagnostics",
+    title="Diagnostics",
+    keys=("check", "of"),
+    values=("statistic", "p", "flagged", "message"),
+    adjusted_across=False,
+    hidden=("message",),
+    footnotes=_explain_flags,
+    rounding="median",
+)
+RESIDUAL_SUMMARY = Declaration(
+    name="residual_summary",
+    title="Pearson residuals",
+    values=("min", "q1", "median", "q3", "max"),
+    plots=(
+        "subjects",
+        "marginal_residuals",
+        "covariance_misfit",
+        "residual_index",
+        "residual_fitted",
+        "residual_qq",
+        "random_effect_index",
+        "random_effect_qq",
+    ),
+    rounding="median",
+)
 
 
 class DiagnosticsOptions(Options, frozen=True, kw_only=True):
@@ -53,8 +92,8 @@ def run(context: Context, options: DiagnosticsOptions) -> Tables:
             rows.append((*check[:2], float(check.statistic), float(check.p), flagged, message))
     summary = np.quantile(measures.rows.pearson, [0, 0.25, 0.5, 0.75, 1]).tolist()
     return {
-        "diagnostics": from_rows("diagnostics", rows),
-        "residual_summary": from_rows("residual_summary", [summary]),
+        "diagnostics": DIAGNOSTICS.from_rows(rows),
+        "residual_summary": RESIDUAL_SUMMARY.from_rows([summary]),
     }
 
 

@@ -10,7 +10,35 @@ from lmmcli.design.times import read_times
 from lmmcli.engine.after.subjects import cooks_distance
 from lmmcli.linalg import cholesky, triangular_inverse
 from lmmcli.options import Options
-from lmmcli.tables import Table, Tables, from_rows
+from lmmcli.tables import Declaration, Table, Tables
+
+RESIDUALS = Declaration(
+    name="residuals",
+    title="Residuals",
+    keys=("row", "stacked"),
+    values=(
+        "subject",
+        "time",
+        "observed",
+        "fitted_marginal",
+        "fitted",
+        "marginal",
+        "conditional",
+        "pearson",
+        "studentized",
+        "normalized",
+        "leverage",
+        "cooks_d",
+    ),
+    rounding="median",
+)
+SUBJECTS = Declaration(
+    name="subjects",
+    title="Subjects",
+    keys=("level",),
+    values=("n", "mahalanobis", "covariance_misfit", "cooks_d"),
+    rounding="median",
+)
 
 
 class ResidualsOptions(Options, frozen=True, kw_only=True):
@@ -46,7 +74,7 @@ def run(context: Context, options: ResidualsOptions) -> Tables:
         **{name: getattr(rows, name) for name in ("conditional", "pearson", "studentized", "normalized", "leverage")},
         "cooks_d": pull * (projector.a / rows.P_diagonal) ** 2 / fit.model.p,
     }
-    each = from_rows("subjects", [])
+    each = SUBJECTS.from_rows([])
     if subjects:
         influence = cooks_distance(projector, subjects.codes, subjects.size)
         each = dict(

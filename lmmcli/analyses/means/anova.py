@@ -12,7 +12,17 @@ from lmmcli.design.hypotheses import hypotheses
 from lmmcli.errors import SpecError, listing
 from lmmcli.formula.terms import Term, term_label
 from lmmcli.options import Options
-from lmmcli.tables import Tables, from_rows
+from lmmcli.tables import F_TEST, Declaration, Tables
+
+_NUMERALS = {1: "I", 2: "II", 3: "III"}
+ANOVA = Declaration(
+    name="anova",
+    title="ANOVA ({ddf})",
+    keys=("type", "term", "at"),
+    values=("sum_sq", "mean_sq", *F_TEST),
+    key_labels={"type": "type {}"},
+    in_title={"type": lambda title, kind: f"Type {_NUMERALS[kind]} {title}"},
+)
 
 
 class AnovaOptions(Options, frozen=True, kw_only=True):
@@ -62,4 +72,4 @@ def run(context: Context, options: AnovaOptions) -> Tables:
                         f"The {context.settings.ddf} approximation breaks down for {label}, since too few degrees of "
                         "freedom remain. Its test is left empty; try `ddf: satterthwaite` or a simpler model.",
                     )
-    return {"anova": from_rows("anova", rows)}
+    return {"anova": ANOVA.from_rows(rows)}

@@ -13,7 +13,14 @@ from lmmcli.errors import SpecError, suggestion
 from lmmcli.inference.tests import FTest
 from lmmcli.linalg import independent_columns
 from lmmcli.options import Options
-from lmmcli.tables import Tables, from_rows
+from lmmcli.tables import F_TEST, Declaration, Tables
+
+CONTRASTS = Declaration(
+    name="contrasts",
+    title="Contrasts ({ddf}; {limits})",
+    keys=("name",),
+    values=("estimate", "std_error", "lower", "upper", "rhs", *F_TEST, "note"),
+)
 
 
 class ContrastOptions(Options, frozen=True, kw_only=True):
@@ -122,4 +129,4 @@ def run(context: Context, requests: tuple[ContrastOptions, ...]) -> Tables:
                     *notes(context, "contrasts", np.array([estimable]), np.array([test.p])),
                 )
             )
-    return {"contrasts": from_rows("contrasts", rows)}
+    return {"contrasts": CONTRASTS.from_rows(rows)}

@@ -15,7 +15,41 @@ from lmmcli.inference.multiplicity import Adjustment, adjust, adjust_p
 from lmmcli.inference.tests import Alternative, FTest
 from lmmcli.linalg import independent_columns
 from lmmcli.options import Options
-from lmmcli.tables import COLUMNS, Table, Tables, concat, from_rows, repeated
+from lmmcli.tables import F_TEST, T_TEST, Declaration, Table, Tables, concat, repeated, title_suffix
+
+DIFFERENCES = Declaration(
+    name="differences",
+    title="Differences of LS-means ({ddf}; {limits})",
+    keys=("name", "term", "by", "at", "contrast"),
+    values=(
+        "level1",
+        "level2",
+        *T_TEST,
+        "p_adjusted",
+        "lower_adjusted",
+        "upper_adjusted",
+        "n_tests",
+        "adjust",
+        "alternative",
+        "margin",
+        "note",
+    ),
+    on_request=("ratio", "ratio_lower", "ratio_upper"),
+    hidden=("level1", "level2"),
+    in_title={
+        "adjust": title_suffix("adjustment: {}"),
+        "n_tests": title_suffix("tests per family: {}", unless=0),
+        "alternative": title_suffix("alternative: {}", unless="two-sided"),
+        "margin": title_suffix("margin: {:g}", unless=0),
+    },
+    plots=("differences",),
+)
+SLICES = Declaration(
+    name="slices",
+    title="Tests that all levels are equal ({ddf})",
+    keys=("name", "term", "by", "at"),
+    values=(*F_TEST, "p_adjusted", "note"),
+)
 
 
 class DifferenceOptions(Options, frozen=True, kw_only=True):
@@ -90,7 +124,7 @@ def run(context: Context, requests: tuple[DifferenceOptions, ...]) -> Tables:
             context.shared(reported_differences).append((request, tables))
             differences += tables
             joint.append(_joint_tests(context, request, parts))
-    return {"differences": concat(differences, COLUMNS["differences"]), "slices": concat(joint, COLUMNS["slices"])}
+    return {"differences": concat(differences, DIFFERENCES.columns), "slices": concat(joint, SLICES.columns)}
 
 
 def _adjusted(context: Context, request: DifferenceOptions, families: list[Family]) -> list[tuple[Array, Array, int]]:
@@ -143,7 +177,6 @@ def _joint_tests(context: Context, request: DifferenceOptions, parts: list[Slice
     rest = zip(
         adjust_p(p, "bonferroni").tolist(), notes(context, f"differences of {parts[0].label}", np.array(estimable), p)
     )
-    return from_rows(
-        "slices",
+    return SLICES.from_rows(
         [(request.name, *part.keys().values(), *test[:4], *more) for part, test, more in zip(parts, tests, rest)],
     )

@@ -13,7 +13,23 @@ from lmmcli.design.grid import Weighting, is_estimable
 from lmmcli.formula.terms import term_label
 from lmmcli.inference.letters import letters
 from lmmcli.options import Options
-from lmmcli.tables import COLUMNS, Table, Tables, concat, repeated
+from lmmcli.tables import T_TEST, Declaration, Table, Tables, concat, repeated
+
+
+def _explain_letters(table: Table) -> list[str]:
+    return ["Within a term and slice, means that share a letter do not differ."] if "letters" in table else []
+
+
+LSMEANS = Declaration(
+    name="lsmeans",
+    title="LS-means ({ddf}; {limits})",
+    keys=("term", "level", "by", "at"),
+    values=("cell", "n", *T_TEST, "note"),
+    on_request=("letters", "back_estimate", "back_lower", "back_upper"),
+    hidden=("cell",),
+    footnotes=_explain_letters,
+    plots=("means",),
+)
 
 
 class LsmeansOptions(Options, frozen=True, kw_only=True):
@@ -60,7 +76,7 @@ def validate(outline: Outline, options: LsmeansOptions) -> None:
 def run(context: Context, options: LsmeansOptions) -> Tables:
     parts = [(part, _means(context, part, options)) for part in _slices(context, options)]
     context.shared(reported_means).extend(parts)
-    return {"lsmeans": concat([table for _, table in parts], COLUMNS["lsmeans"])}
+    return {"lsmeans": concat([table for _, table in parts], LSMEANS.columns)}
 
 
 def _means(context: Context, part: Slice, options: LsmeansOptions) -> Table:

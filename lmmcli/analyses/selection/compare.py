@@ -20,7 +20,32 @@ from lmmcli.linalg import null_space, pivots
 from lmmcli.models.fitted import Candidate, Fitted
 from lmmcli.models.nesting import covariance_within, fixed_within
 from lmmcli.options import Options, Runs
-from lmmcli.tables import COLUMNS, Tables, from_rows
+from lmmcli.tables import Declaration, Tables, title_suffix
+
+COMPARE = Declaration(
+    name="compare",
+    title="Models compared",
+    keys=("name",),
+    values=(
+        "method",
+        "n_parameters",
+        "minus2loglik",
+        "aic",
+        "bic",
+        "aic_sas",
+        "chi_sq",
+        "df",
+        "p",
+        "f",
+        "num_df",
+        "den_df",
+        "p_f",
+        "p_bootstrap",
+        "note",
+    ),
+    in_title={"method": title_suffix("method: {}")},
+    note_is_footnote=False,
+)
 
 
 class AlternativeOptions(Options, frozen=True, kw_only=True):
@@ -94,7 +119,7 @@ def run(context: Context, options: CompareOptions) -> Tables:
         except (FitError, DataError) as error:
             context.warn("refit_failed", f"The model '{name}' could not be fitted. {error}")
             rows.append({"name": name, "method": rows[0]["method"], "note": "could not be fitted"})
-    return {"compare": from_rows("compare", [[row.get(column) for column in COLUMNS["compare"]] for row in rows])}
+    return {"compare": COMPARE.from_rows([[row.get(column) for column in COMPARE.columns] for row in rows])}
 
 
 def _criteria(name: str, fitted: Fitted) -> dict[str, Any]:

@@ -12,7 +12,22 @@ from lmmcli.errors import SpecError, suggestion
 from lmmcli.formula.terms import Term, parse_formula, term_label
 from lmmcli.models.fitted import Candidate, Fitted
 from lmmcli.options import Options, Probability
-from lmmcli.tables import Tables, from_rows
+from lmmcli.tables import F_TEST, Declaration, Tables
+
+STEP_RANDOM = Declaration(
+    name="step_random",
+    title="Step-down of random terms (likelihood ratio tests)",
+    keys=("group", "term"),
+    values=("kept", "step", "chi_sq", "df", "p", "aic", "bic"),
+    adjusted_across=False,
+)
+STEP_FIXED = Declaration(
+    name="step_fixed",
+    title="Step-down of fixed terms ({ddf})",
+    keys=("term",),
+    values=("kept", "step", *F_TEST, "aic", "bic"),
+    adjusted_across=False,
+)
 
 
 class StepOptions(Options, frozen=True, kw_only=True):
@@ -73,15 +88,15 @@ def run(context: Context, options: StepOptions) -> Tables:
     by_p, reml = options.criterion == "p", context.settings.method == "reml"
     current = context.refit(context.candidate, reml or not by_p)
     tables = {}
-    for name, alpha, reduce in (
-        ("step_random", options.alpha_random, options.reduce_random),
-        ("step_fixed", options.alpha_fixed, options.reduce_fixed),
+    for table, alpha, reduce in (
+        (STEP_RANDOM, options.alpha_random, options.reduce_random),
+        (STEP_FIXED, options.alpha_fixed, options.reduce_fixed),
     ):
-        if name == "step_fixed":
+        if table is STEP_FIXED:
             current = context.refit(current.candidate, reml, current)
         rows: list[tuple[Any, ...]] = []
         while True:
-            if name == "step_random":
+            if table is STEP_RANDOM:
                 choices, base = _random_choices(context, current, random), current
             else:
                 base = current if by_p else context.refit(current.candidate, False, current)
@@ -91,7 +106,7 @@ def run(context: Context, options: StepOptions) -> Tables:
                 break
             rows.append((*worst.keys, False, len(rows) + 1, *worst.tests, *worst.criteria))
             current = context.refit(worst.candidate, current.fit.reml, worst.reduced or current)
-        tables[name] = from_rows(name, rows + [(*c.keys, True, None, *c.tests, *c.criteria) for c in choices])
+        tables[table.name] = table.from_rows(rows + [(*c.keys, True, None, *c.tests, *c.criteria) for c in choices])
     context.adopt(current)
     return tables
 

@@ -16,7 +16,16 @@ from lmmcli.errors import FitError, SpecError, listing
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.parameters import labels, rescaled
 from lmmcli.options import Options, Runs
-from lmmcli.tables import Tables, from_rows
+from lmmcli.tables import Declaration, Tables, title_suffix
+
+CONFINT = Declaration(
+    name="confint",
+    title="Confidence intervals ({limits})",
+    keys=("group", "stratum", "term", "term2"),
+    values=("kind", "estimate", "lower", "upper", "method"),
+    in_title={"method": title_suffix("method: {}")},
+    rounding="value",
+)
 
 
 class ConfintOptions(Options, frozen=True, kw_only=True):
@@ -45,7 +54,7 @@ def run(context: Context, options: ConfintOptions) -> Tables:
     except FitError:
         message = "Profile limits rest on a fit by ML, which failed, so there are none."
         context.warn("refit_failed", f"{message} Try `method: wald` or `method: bootstrap`.")
-        return {"confint": from_rows("confint", [])}
+        return {"confint": CONFINT.from_rows([])}
     fit, design, names = fitted.fit, fitted.design, labels(fitted.model)
     z = float(special.ndtri(0.5 + context.settings.confidence / 2))
     is_variance = np.array([label.kind == "variance" for label in names] + [False] * design.p)
@@ -65,7 +74,7 @@ def run(context: Context, options: ConfintOptions) -> Tables:
     ]
     keys += [(None, None, name, None, "coefficient") for name in design.names]
     rows = [(*key, *own, options.method) for key, own in zip(keys, numbers.tolist())]
-    return {"confint": from_rows("confint", rows)}
+    return {"confint": CONFINT.from_rows(rows)}
 
 
 def _wald(fitted: Fitted, estimates: Array, is_variance: Array, z: float) -> Array:

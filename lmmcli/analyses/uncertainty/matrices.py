@@ -10,7 +10,15 @@ from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array
 from lmmcli.design.random import group_labels, grouping
 from lmmcli.models.parameters import labels, rescaled
-from lmmcli.tables import COLUMNS, Table, Tables, concat, repeated
+from lmmcli.tables import Declaration, Table, Tables, concat, repeated
+
+MATRICES = Declaration(
+    name="matrices",
+    title="Matrices",
+    keys=("matrix", "of", "row", "column"),
+    values=("value",),
+    rounding="value",
+)
 
 Matrix = Literal["vcov", "correlation", "hessian", "asymptotic", "v", "l"]
 _Found = tuple[str | None, Sequence[str], Sequence[str], Array]  # of, rows, columns, values
@@ -40,7 +48,7 @@ def run(context: Context, wanted: tuple[Matrix, ...]) -> Tables:
                 "value": values.ravel(),
             }
             tables.append({**repeated(values.size, matrix=name, of=of), **entries})
-    return {"matrices": concat(tables, COLUMNS["matrices"])}
+    return {"matrices": concat(tables, MATRICES.columns)}
 
 
 def _fits(context: Context, what: str, size: int) -> bool:

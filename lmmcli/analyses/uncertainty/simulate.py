@@ -16,7 +16,15 @@ from lmmcli.errors import FitError, SpecError
 from lmmcli.inference.tests import Tester
 from lmmcli.models.fitted import Settings
 from lmmcli.options import Options, Probability, Runs
-from lmmcli.tables import Tables, from_rows
+from lmmcli.tables import Declaration, Tables
+
+SIMULATION = Declaration(
+    name="simulation",
+    title="Simulated rejection rates ({limits})",
+    keys=("test", "alpha"),
+    values=("rejection_rate", "lower", "upper", "n_runs", "n_failed"),
+    plots=("simulation",),
+)
 
 TESTS = ("lrt", "satterthwaite", "kenward-roger")
 
@@ -68,7 +76,7 @@ def run(context: Context, options: SimulateOptions) -> Tables:
                 lower = float(special.betaincinv(k, n - k + 1, tail)) if k else 0.0
                 upper = float(special.betaincinv(k + 1, n - k, 1 - tail)) if k < n else 1.0
                 rows.append((test, alpha, k / n if n else np.nan, lower, upper, n, options.runs - n))
-    return {"simulation": from_rows("simulation", rows)}
+    return {"simulation": SIMULATION.from_rows(rows)}
 
 
 def _replicate(

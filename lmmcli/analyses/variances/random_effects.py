@@ -10,7 +10,14 @@ from lmmcli.analyses.context import Context
 from lmmcli.design.coding import Coding, coding_of
 from lmmcli.formula.terms import Effects
 from lmmcli.options import Options
-from lmmcli.tables import COLUMNS, Table, Tables, concat, repeated
+from lmmcli.tables import Declaration, Table, Tables, concat, repeated
+
+RANDOM_EFFECTS = Declaration(
+    name="random_effects",
+    title="Predicted random effects ({limits})",
+    keys=("group", "stratum", "level", "term"),
+    values=("estimate", "cond_sd", "std_error", "lower", "upper", "coefficient"),
+)
 
 
 class RandomEffectsOptions(Options, frozen=True, kw_only=True):
@@ -57,4 +64,4 @@ def run(context: Context, options: RandomEffectsOptions) -> Tables:
                     "coefficient": estimate + fixed[name],
                 }
             )
-    return {"random_effects": concat(tables, COLUMNS["random_effects"])}
+    return {"random_effects": concat(tables, RANDOM_EFFECTS.columns)}

@@ -12,7 +12,14 @@ from lmmcli.errors import FitError
 from lmmcli.formula.terms import Effects, RandomTerm, Term, term_label
 from lmmcli.models.fitted import Candidate, Fitted
 from lmmcli.options import Options
-from lmmcli.tables import Tables, from_rows
+from lmmcli.tables import Declaration, Tables
+
+RANOVA = Declaration(
+    name="ranova",
+    title="Random terms (likelihood ratio tests; p_mixture allows for the boundary)",
+    keys=("group", "term"),
+    values=("chi_sq", "df", "p", "p_mixture"),
+)
 
 
 class RanovaOptions(Options, frozen=True, kw_only=True):
@@ -97,4 +104,4 @@ def run(context: Context, options: RanovaOptions) -> Tables:
         chi_sq, df, p, _ = compare_reduced(context, context.fitted, reduction)
         mixture = p if chi_sq == 0 else (p + (float(special.chdtrc(df - 1, chi_sq)) if df > 1 else 0.0)) / 2
         rows.append((*reduction.keys, chi_sq, df, p, mixture))
-    return {"ranova": from_rows("ranova", rows)}
+    return {"ranova": RANOVA.from_rows(rows)}

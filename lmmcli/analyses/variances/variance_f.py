@@ -13,7 +13,14 @@ from lmmcli.engine.after.least_squares import least_squares
 from lmmcli.engine.model import Model, Rows
 from lmmcli.errors import DataError
 from lmmcli.options import Options
-from lmmcli.tables import Tables, from_rows
+from lmmcli.tables import F_TEST, Declaration, Tables
+
+VARIANCE_F = Declaration(
+    name="variance_f",
+    title="Random terms (F tests)",
+    keys=("group", "term"),
+    values=F_TEST,
+)
 
 
 class VarianceFOptions(Options, frozen=True, kw_only=True):
@@ -41,7 +48,7 @@ def run(context: Context, options: VarianceFOptions) -> Tables:
                 tests[position] = f, rank - less, model.n - rank, float(special.fdtrc(rank - less, model.n - rank, f))
     except DataError as error:
         context.warn("test_undefined", f"`variance_f` is left empty. {error}")
-    return {"variance_f": from_rows("variance_f", [(*key, *test) for key, test in zip(keys, tests)])}
+    return {"variance_f": VARIANCE_F.from_rows([(*key, *test) for key, test in zip(keys, tests)])}
 
 
 def _whitened(context: Context, columns: list[RandomEffect]) -> tuple[Model, Array]:
