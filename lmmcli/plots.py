@@ -6,7 +6,11 @@ from lmmcli.arrays import Array
 
 
 class Series(NamedTuple):
-    """Marks of one kind: points, intervals (points with limits), line, band (between limits) or guide (a thin line)."""
+    """Marks of one kind.
+
+    The kinds are points, intervals (points with limits), profile (intervals joined by a line), line, band (the area
+    between the limits), guide (a thin grey line) and trace (a faint line among many).
+    """
 
     kind: str
     x: Array
@@ -26,13 +30,14 @@ class Panel(NamedTuple):
 
 
 class Plot(NamedTuple):
-    name: str
-    term: str | None
+    name: str  # its key in the registry of plots, and the start of its file's name
+    term: str | None  # tells apart several plots of one name
     title: str
     x_label: str
     y_label: str
     panels: list[Panel]
     caption: str = ""
-    legend: str | None = None
+    legend: str | None = None  # the legend's title; with one, the series of a panel stand side by side
     sideways: bool = False  # x runs down the page, for long category names
-    own_scales: bool = False  # panels do not share their axes
+    separate_scales: bool = False  # panels do not share their axes
+    lettered: bool = False  # the marks are letters that group means, and not the names of outliers

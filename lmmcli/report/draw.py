@@ -79,7 +79,7 @@ def figure(plot: Plot) -> Figure:
         0.012, 1 - 0.1 / result.get_figheight(), _short(plot.title, int(10 * width)), va="top", size=11.5, weight="bold"
     )
     result.text(0.012, 1 - 0.34 / result.get_figheight(), caption, va="top", size=8.5, color="#555555")
-    shared = {"sharex": True, "sharey": not plot.own_scales}
+    shared = {"sharex": True, "sharey": not plot.separate_scales}
     if plot.sideways:
         shared = {"sharex": shared["sharey"], "sharey": True}
     axes = result.subplots(rows, columns, squeeze=False, **shared).ravel()  # type: ignore[call-overload]
@@ -187,7 +187,7 @@ def _marks(axes: Any, panel: Panel, plot: Plot) -> None:
     axes.margins(**{"x" if plot.sideways else "y": 0.12})
     (left, right), (bottom, top), placed = axes.get_xlim(), axes.get_ylim(), list[tuple[float, float]]()
     for x, y, text in panel.marks:
-        if plot.name == "means":
+        if plot.lettered:
             style = {"xytext": (4, 0), "va": "center"} if plot.sideways else {"xytext": (0, 3), "ha": "center"}
         else:
             spot = (x - left) / (right - left), (y - bottom) / (top - bottom)
@@ -200,7 +200,7 @@ def _marks(axes: Any, panel: Panel, plot: Plot) -> None:
                 "va": "center",
             }
         axes.annotate(
-            text if plot.name == "means" else _short(text, 30),
+            text if plot.lettered else _short(text, 30),
             (y, x) if plot.sideways else (x, y),
             textcoords="offset points",
             size=8,

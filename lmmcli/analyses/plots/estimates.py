@@ -80,7 +80,18 @@ def means(context: Context) -> Iterator[Plot]:
             + " Means that share a letter do not differ." * bool(panels[0].marks)
         )
         caption += f" The first {_PANELS} of {len(groups)} panels." * (len(groups) > _PANELS)
-        yield Plot("means", term, f"{response}: LS-means of {term}", axis, response, panels, caption, line, sideways)
+        yield Plot(
+            "means",
+            term,
+            f"{response}: LS-means of {term}",
+            axis,
+            response,
+            panels,
+            caption,
+            line,
+            sideways,
+            lettered=True,
+        )
 
 
 def _text(value: str | float) -> str:

@@ -144,7 +144,7 @@ def caterpillar(context: Context) -> Iterator[Plot]:
             panels,
             caption,
             sideways=True,
-            own_scales=True,
+            separate_scales=True,
         )
 
 
@@ -171,7 +171,7 @@ def random_effect_index(context: Context) -> Iterator[Plot]:
             "Predicted effect",
             panels,
             "Outlying levels are labelled.",
-            own_scales=True,
+            separate_scales=True,
         )
 
 
