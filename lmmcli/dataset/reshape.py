@@ -1,16 +1,15 @@
-"""Stack wide data, filter rows and fill gaps."""
+"""Stack wide data."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from lmmcli.arrays import Array, combine
+from lmmcli.arrays import Array
 from lmmcli.dataset.levels import Factor
-from lmmcli.dataset.options import FactorOptions, StackOptions
+from lmmcli.dataset.options import StackOptions
 from lmmcli.dataset.table import Dataset
-from lmmcli.errors import DataError, Notice, SpecError, plural
-from lmmcli.formula.expressions import Evaluator, column_names, is_condition, parse_condition
+from lmmcli.errors import SpecError
 
 
 @dataclass
@@ -59,61 +58,3 @@ def stack(wide: Dataset, sets: tuple[StackOptions, ...]) -> Dataset:
     origin = origin._replace(stacked=Factor(np.tile(np.arange(copies), len(wide)), chosen[0]))
     cells = _Stacked(wide.cells, [*kept, *added.values()], len(wide), copies)
     return Dataset([*names, *added], cells, origin, wide.options, wide.decimal)
-
-
-def apply_filter(data: Dataset, source: str) -> tuple[Dataset, list[Notice]]:
-    """The rows for which the condition is true; those for which it is unknown go too."""
-    notices = []
-    try:
-        condition = parse_condition(source)
-        if not is_condition(condition):
-            raise condition.error('A filter is a condition, such as: Time >= 1 and Drug != "Placebo".')
-        for name in column_names(condition):
-            if name not in data:
-                try:
-                    data.position(name)
-                except SpecError as error:
-                    raise SpecError(f'{error} If it is a level, put it in quotes: "{name}".') from None
-        keep = np.broadcast_to(Evaluator(data)(condition) == 1, len(data))
-    except SpecError as error:
-        raise error.under("filter") from None
-    for node in condition.walk():
-        if (
-            node.kind == "chain"
-            and node.operators[0] in ("==", "!=", "%in%", "not in")
-            and node.children[0].kind == "name"
-        ):
-            name = node.children[0].value
-            for text in (part.value for part in node.walk() if part.kind == "text" and name in data):
-                if not (data.texts(name) == text).any():
-                    message = (
-                        f"The filter compares '{name}' with \"{text}\", which no row has. Check its spelling and case."
-                    )
-                    notices.append(Notice("unknown_level", message))
-    if not keep.any():
-        hint = notices[0].message if notices else "Loosen it."
-        raise SpecError(f"The filter leaves none of the {len(data):,} rows. {hint}", "filter")
-    return data.take(keep.nonzero()[0]), notices
-
-
-def impute(data: Dataset, name: str, groups: tuple[str, ...]) -> list[Notice]:
-    """Fill the gaps of a covariate, in place, with its mean within the groups."""
-    column = data.column(name)
-    if column.holds_text():
-        raise DataError(f"'{name}' holds text, so it has no mean. Remove it from `data.impute`.")
-    values = column.numbers()
-    factors = [data.column(group).factor(FactorOptions()) for group in groups]
-    codes, size = combine([(np.zeros(len(data), np.intp), 1), *((f.codes + 1, f.size + 1) for f in factors)])
-    known = ~column.missing
-    with np.errstate(invalid="ignore"):
-        means = (np.bincount(codes[known], values[known], size) / np.bincount(codes[known], minlength=size))[codes]
-    gaps = column.missing & ~np.isnan(means)
-    for factor in factors:
-        gaps &= factor.codes >= 0
-    values[gaps], column.missing[gaps] = means[gaps], False
-    within = f" within {' and '.join(groups)}" if groups else ""
-    message = (
-        f"Filled {plural(int(gaps.sum()), 'gap')} in '{name}' with its mean{within}. "
-        "Standard errors treat the filled values as observed."
-    )
-    return [Notice("imputed", message)] if gaps.any() else []

@@ -16,8 +16,8 @@ import numpy as np
 
 from lmmcli import limits
 from lmmcli.arrays import Array
-from lmmcli.dataset.delimited import read_delimited
 from lmmcli.dataset.options import DataOptions
+from lmmcli.dataset.readers.delimited import read_delimited
 from lmmcli.dataset.sheet import HEAD, Sheet, filled, header_position, matches, require_short, sheet_from_rows
 from lmmcli.errors import DataError, LmmError, SpecError, listing, suggestion
 

@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,26 +11,10 @@ from lmmcli.arrays import Array
 from lmmcli.dataset.levels import Factor, distinct, natural_order, ordinals
 from lmmcli.dataset.numbers import Numbers, decimal_mark, looks_like_amounts, read_numbers
 from lmmcli.dataset.options import DataOptions, FactorOptions
+from lmmcli.dataset.origin import Origin
 from lmmcli.dataset.sheet import Sheet
 from lmmcli.errors import DataError, SpecError, listing, suggestion
 from lmmcli.lazy import cached_property
-
-
-class Origin(NamedTuple):
-    """Where each row came from."""
-
-    file: str
-    lines: Array
-    rows: Array  # 1 is the file's first data row
-    stacked: Factor | None  # the wide column
-
-    def take(self, rows: Array) -> "Origin":
-        stacked = self.stacked and self.stacked._replace(codes=self.stacked.codes[rows])
-        return Origin(self.file, self.lines[rows], self.rows[rows], stacked)
-
-    def place(self, row: int) -> str:
-        column = f" (column '{self.stacked.levels[self.stacked.codes[row]]}')" if self.stacked else ""
-        return f"line {self.lines[row]}{column} of {self.file}"
 
 
 class Column:

@@ -7,7 +7,8 @@ from typing import Any
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.analyses.requests import ColumnUse
 from lmmcli.arrays import Array
-from lmmcli.dataset.reshape import apply_filter, impute
+from lmmcli.dataset.filtering import apply_filter
+from lmmcli.dataset.imputing import impute
 from lmmcli.dataset.table import Dataset
 from lmmcli.design.frame import Frame, Variables
 from lmmcli.errors import Notice
