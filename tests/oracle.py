@@ -9,7 +9,7 @@ def pattern_matrix(options, times, theta):
     name, k = options.get("structure", "independent"), len(times)
     each = options.get("heterogeneous", name == "unstructured")
     variances, rest = (theta[:k], theta[k:]) if each else (np.repeat(theta[:1], k), theta[1:])
-    places = np.asarray(times, float) if name == "ar-time" else np.arange(k)
+    places = np.asarray(times, float) / np.diff(times).min() if name == "ar-time" else np.arange(k)
     off, bands = np.zeros((k, k), theta.dtype), options.get("bands", k)
     for number, (i, j) in enumerate(zip(*np.triu_indices(k, 1))):
         lag = places[j] - places[i]

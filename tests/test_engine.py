@@ -77,6 +77,9 @@ def every_split(model):
 def compare_at(designs, candidate, data, theta, oracle, splits):
     model, design = designs.model(candidate), designs.fixed(candidate.formula.fixed)
     user, jacobian = rescaled(model, theta, designs.weight_unit, False, False)
+    for structure, where in model.R_parts:
+        if structure.name == "ar-time":  # the oracle, like theta, has the correlation at the shortest lag
+            user[where.stop - 1], jacobian[where.stop - 1, where.stop - 1] = theta[where.stop - 1], 1
     oracle.at(user).derive()
     W = np.cov(np.random.default_rng(0).normal(size=(model.size, 100))).reshape(model.size, -1)
     B, close = design.coefficients, {"rtol": 1e-6, "atol": 1e-7}
@@ -93,10 +96,7 @@ def compare_at(designs, candidate, data, theta, oracle, splits):
         assert_allclose(
             B @ point.kenward_roger(W, True) @ B.T, oracle.kenward_roger(jacobian @ W @ jacobian.T), **close
         )
-        warp = np.concatenate([structure.warp(theta[where]) for structure, where in model.parts])
-        assert_allclose(
-            point.hessian + np.diag(warp * point.gradient), jacobian.T @ oracle.hessian @ jacobian, rtol=1e-5, atol=1e-5
-        )
+        assert_allclose(point.hessian, jacobian.T @ oracle.hessian @ jacobian, rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize(("seed", "case"), list(enumerate(CASES)))

@@ -155,10 +155,6 @@ class Structure(ABC):
         zeros = np.zeros(self.n_parameters - self.n_variances, np.intp)
         return zeros, zeros
 
-    def warp(self, theta: Array) -> Array:
-        """theta'' / theta'^2, where theta is a function of the parameter that Kenward-Roger is defined on."""
-        return np.zeros(len(theta))
-
     @cached_property
     def basis(self) -> Array:
         """For a linear structure, dSigma / dtheta as whole matrices, (parameters, size, size)."""

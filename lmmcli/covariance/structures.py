@@ -84,9 +84,6 @@ class AutoRegressiveInTime(AutoRegressive):
         jacobian[-1, -1] = values[-1] / (self.layout.gaps[0] * theta[-1]) if theta[-1] else 1.0
         return values, jacobian
 
-    def warp(self, theta: Array) -> Array:
-        return np.append(np.zeros(self.n_variances), (1 - 1 / self.layout.gaps[0]) / theta[-1] if theta[-1] else 0.0)
-
 
 class Toeplitz(Structure):
     """A correlation for each lag below `bands`."""

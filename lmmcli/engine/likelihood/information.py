@@ -151,13 +151,11 @@ class Derivatives(Point):
         plan, F, A = self.plan, self._F, self._sandwiches[0]
         inner = W[plan.inner][:, plan.inner]
         curved = second and not plan.model.linear
-        warp = W.diagonal() * np.concatenate([s.warp(self.theta[where]) for s, where in plan.model.parts])
 
         def middle(position: int) -> Array:
             S, dV = self.S[position], self.blocks[position].dV
             Q = np.ascontiguousarray(stacks.times(stacks.times(dV, S), np.tensordot(inner, dV, 1)).sum(axis=0))
             if curved:
-                Q -= np.tensordot(warp[plan.inner], dV, 1) / 4
                 for (structure, where), flat, a, b in plan.buckets[position].R:
                     for r, s, values in structure.second(self.theta[where], a, b):
                         Q.ravel()[flat] -= W[where.start + r, where.start + s] * values / 4
