@@ -14,8 +14,18 @@ from scipy import special
 from lmmcli.arrays import Array, pieces
 from lmmcli.inference.tests import t_quantile
 
-_LAST, _STEP = 40.0, 0.001  # of the table
+_LAST = 40.0  # the end of the table, where the normal tail underflows
+_STEP = 0.001  # of the table; the logarithm of the tail is interpolated linearly, to about 1e-7
 _FAR = 12.0  # beyond it, the multiple of the normal tail is taken as constant
+_NORMAL_DF = 1e9  # stands in for infinite df
+_BELOW_ONE = 1 - 1e-16  # the cap on a probability whose complement is logged or inverted
+_BISECTIONS = 38  # halve the bracket of a quantile to about 1e-11 of itself
+_FEW_DF = 32  # up to this many distinct df, solving for each costs no more than interpolating
+_SAME_DF = 1e-6  # relative; df that differ only by the error of the optimum share one quantile
+_ONE_FACTOR = 1e-7  # correlations this near to l_i l_j need no correction
+_SETTLED = 1e-11  # a change in the loadings l that ends their search
+_LARGEST_LOADING = 0.999  # keeps sqrt(1 - l^2), and so the step of the integral, away from zero
+_RIDGE = 1e-9  # lets a singular correlation matrix be factorised
 
 
 class Maximum:
@@ -36,7 +46,7 @@ class Maximum:
 
     def _tail(self, x: Array, df: Array) -> Array:
         """The trapezoid rule in u = log(SD), with nodes that crowd around the integrand's peak and reach far left."""
-        x, df = x[:, None], np.minimum(df, 1e9)[:, None]
+        x, df = x[:, None], np.minimum(df, _NORMAL_DF)[:, None]
         peak = -0.5 * np.log1p(np.maximum(x, 0) ** 2 / (df + self.median**2))
         width = 1 / np.sqrt(2 * df + 2 * self.median**2)
         low, high = (
@@ -59,9 +69,9 @@ class Maximum:
 
     def quantile(self, alpha: float, df: Array) -> Array:
         """The x at which the tail is alpha. For many df it is interpolated, as a multiple of Bonferroni's."""
-        distinct, codes = np.unique(np.minimum(df, 1e9), return_inverse=True)
-        if len(distinct) <= 32 or distinct[-1] < distinct[0] * (1 + 1e-6):
-            nodes = distinct if len(distinct) <= 32 else distinct[:1]
+        distinct, codes = np.unique(np.minimum(df, _NORMAL_DF), return_inverse=True)
+        if len(distinct) <= _FEW_DF or distinct[-1] < distinct[0] * (1 + _SAME_DF):
+            nodes = distinct if len(distinct) <= _FEW_DF else distinct[:1]
             return np.resize(self._solve(alpha, nodes), len(distinct))[codes]
 
         def exact_multiple(log_df: Array) -> Array:
@@ -72,7 +82,7 @@ class Maximum:
 
     def _solve(self, alpha: float, df: Array) -> Array:
         low, high = np.arcsinh(t_quantile(alpha, df)), np.arcsinh(t_quantile(alpha / self.count, df)) + 0.01
-        for _ in range(38):
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             above = self._tail(np.sinh(middle), df) > alpha
             low, high = np.where(above, middle, low), np.where(above, high, middle)
@@ -86,18 +96,19 @@ def _normal_nodes(step: float) -> tuple[Array, Array]:
 
 @lru_cache(maxsize=32)
 def tukey(k: int) -> Maximum:
-    """The largest |t| over all pairs of k means: the studentized range over sqrt(2)."""
+    """The largest |t| over all pairs of k means: the studentized range over sqrt(2) (Kramer 1956)."""
 
     def normal_tail(w: Array) -> Array:
         z, weights = _normal_nodes(0.06)  # z is the largest of the k, and another lies more than the range below it
         below = special.ndtr(z)
-        share = np.minimum(special.ndtr(z - np.sqrt(2) * w[:, None]) / below, 1 - 1e-16)
+        share = np.minimum(special.ndtr(z - np.sqrt(2) * w[:, None]) / below, _BELOW_ONE)
         return k * -np.expm1((k - 1) * np.log1p(-share)) @ (below ** (k - 1) * weights)
 
     return Maximum(normal_tail, 0, k * (k - 1))
 
 
 def dunnett(correlation: Array, two_sided: bool) -> Maximum:
+    """The largest t, or |t|, over comparisons with a control that have these correlations (Dunnett 1955)."""
     return _dunnett(correlation.round(10).tobytes(), len(correlation), two_sided)
 
 
@@ -113,7 +124,7 @@ def _dunnett(entries: bytes, m: int, two_sided: bool) -> Maximum:
     simple = np.outer(loadings, loadings) + np.diag(1 - loadings**2)
     spread, first = np.sqrt(1 - loadings**2), 0.0 if two_sided else -6.0
     correction = Chebyshev([1.0])
-    if np.abs(simple - correlation).max() > 1e-7:
+    if np.abs(simple - correlation).max() > _ONE_FACTOR:
 
         def ratio(w: Array) -> Array:
             return _union(correlation, w, two_sided) / _union(simple, w, two_sided)
@@ -128,10 +139,10 @@ def _dunnett(entries: bytes, m: int, two_sided: bool) -> Maximum:
             outside = special.ndtr((loading * z - w[:, None]) / np.sqrt(1 - loading**2))
             if two_sided:
                 outside += special.ndtr((-loading * z - w[:, None]) / np.sqrt(1 - loading**2))
-            inside += count * np.log1p(-np.minimum(outside, 1 - 1e-16))
+            inside += count * np.log1p(-np.minimum(outside, _BELOW_ONE))
         return np.minimum(-np.expm1(inside) @ weights * correction(np.clip(w, *correction.domain)), 1)
 
-    return Maximum(normal_tail, first, m * (1 + two_sided))
+    return Maximum(normal_tail, first, 2 * m if two_sided else m)
 
 
 def _one_factor(correlation: Array) -> Array:
@@ -142,8 +153,10 @@ def _one_factor(correlation: Array) -> Array:
     for _ in range(300):
         before = loadings.copy()
         for i, row in enumerate(off):
-            loadings[i] = min(max(row @ loadings / (loadings @ loadings - loadings[i] ** 2 + 1e-300), -0.999), 0.999)
-        if np.abs(loadings - before).max() < 1e-11:
+            others = loadings @ loadings - loadings[i] ** 2
+            best = row @ loadings / others if others else 0.0
+            loadings[i] = min(max(best, -_LARGEST_LOADING), _LARGEST_LOADING)
+        if np.abs(loadings - before).max() < _SETTLED:
             break
     return loadings
 
@@ -158,14 +171,14 @@ def _lattice(n: int, dimension: int) -> Array:
 def _union(correlation: Array, w: Array, two_sided: bool) -> Array:
     """P(any Z_i > w), as a multiple of P(Z_1 > w): the sum over i of P(no earlier one exceeds w, given that Z_i does).
 
-    Each term is integrated by Genz's separation of variables. Of very many terms, an evenly spaced choice is used.
+    Each term is integrated by separation of variables (Genz 1992). Of very many, an evenly spaced choice is used.
     """
     m, limit = len(correlation), w[:, None]
     chosen = np.unique(np.linspace(0, np.sqrt(m - 1), 48).round(6) ** 2 // 1).astype(int) if m > 48 else np.arange(m)
     points, terms = _lattice(int(np.clip(40_000 // chosen.sum(), 64, 2**13)), m), []
     for i in chosen.tolist():
         order = [i, *range(i)]
-        root = np.linalg.cholesky(correlation[np.ix_(order, order)] + 1e-9 * np.eye(i + 1))
+        root = np.linalg.cholesky(correlation[np.ix_(order, order)] + _RIDGE * np.eye(i + 1))
         drawn, inside = np.empty((i + 1, len(w), points.shape[1])), np.ones((len(w), points.shape[1]))
         drawn[0] = -special.ndtri(points[0] * special.ndtr(-limit))
         for j in range(1, i + 1):
@@ -173,6 +186,6 @@ def _union(correlation: Array, w: Array, two_sided: bool) -> Array:
             below = special.ndtr((-limit - mean) / root[j, j]) if two_sided else 0.0
             between = special.ndtr((limit - mean) / root[j, j]) - below
             inside *= between
-            drawn[j] = special.ndtri(np.clip(below + points[j] * between, 1e-300, 1 - 1e-16))
+            drawn[j] = special.ndtri(np.clip(below + points[j] * between, 1e-300, _BELOW_ONE))
         terms.append(inside.mean(axis=1))
     return np.array([np.interp(np.arange(m), chosen, column).sum() for column in np.transpose(terms)])

@@ -6,27 +6,61 @@ from typing import Literal
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.inference.tests import Alternative, extremity, t_quantile
+from lmmcli.inference.tests import Alternative, extremity, sides, t_quantile
 
 PlainAdjustment = Literal["bonferroni", "sidak", "holm", "fdr", "none"]
 Adjustment = Literal["tukey", "dunnett", "bonferroni", "sidak", "holm", "fdr", "none"]
 
 
+def _bonferroni(p: Array) -> Array:
+    return len(p) * p
+
+
+def _sidak(p: Array) -> Array:
+    """1 - (1 - p)^m, in a form that keeps the digits of a small p."""
+    with np.errstate(divide="ignore"):
+        return -np.expm1(len(p) * np.log1p(-p))
+
+
+def _holm(p: Array) -> Array:
+    """Holm (1979): Bonferroni's, over the hypotheses that are not yet rejected."""
+    remaining = np.arange(len(p), 0, -1)
+    return np.maximum.accumulate(remaining * p)
+
+
+def _fdr(p: Array) -> Array:
+    """Benjamini and Hochberg (1995): the least m p / rank at this rank or a higher one."""
+    ranks = np.arange(1, len(p) + 1)
+    from_the_top = (len(p) / ranks * p)[::-1]
+    return np.minimum.accumulate(from_the_top)[::-1]
+
+
+# Each takes the p values in ascending order.
+_PLAIN: dict[str, Callable[[Array], Array]] = {
+    "bonferroni": _bonferroni,
+    "sidak": _sidak,
+    "holm": _holm,
+    "fdr": _fdr,
+    "none": np.copy,
+}
+
+
 def adjust_p(p: Array, method: str) -> Array:
     """One of the adjustments that need only the p values. NaN stays NaN and is not counted."""
-    order = np.argsort(p, kind="stable")[: np.count_nonzero(~np.isnan(p))]
-    ordered, m = p[order], len(order)
-    if method == "bonferroni":
-        ordered = m * ordered
-    elif method == "sidak":
-        ordered = -np.expm1(m * np.log1p(-np.minimum(ordered, 1 - 1e-16)))
-    elif method == "holm":
-        ordered = np.maximum.accumulate(np.arange(m, 0, -1) * ordered)
-    elif method == "fdr":
-        ordered = np.minimum.accumulate((m / np.arange(1, m + 1) * ordered)[::-1])[::-1]
+    m = np.count_nonzero(~np.isnan(p))
+    ascending = np.argsort(p, kind="stable")[:m]
     adjusted = p.copy()
-    adjusted[order] = np.minimum(ordered, 1)
+    adjusted[ascending] = np.minimum(_PLAIN[method](p[ascending]), 1)
     return adjusted
+
+
+def _level_of_each(alpha: float, m: int, method: str) -> float:
+    """The error rate of each of m limits. The stepwise methods have no limits of their own, and take Bonferroni's."""
+    if method == "none":
+        return alpha
+    if method == "sidak":
+        return float(-np.expm1(np.log1p(-alpha) / m))
+    return alpha / m
 
 
 def adjust(
@@ -42,18 +76,24 @@ def adjust(
     `correlation(valid)` gives the correlations of the estimates that exist, for Dunnett's method.
     """
     valid = ~np.isnan(tests["p"])
-    m, alpha, sides = int(valid.sum()), 1 - confidence, 1 + (alternative == "two-sided")
-    if m <= 1 or method not in ("tukey", "dunnett"):
-        each = (
-            alpha if method == "none" or m <= 1 else -np.expm1(np.log1p(-alpha) / m) if method == "sidak" else alpha / m
-        )
-        return adjust_p(tests["p"], method), t_quantile(each / sides, tests["df"])
+    m = int(valid.sum())
+    alpha = 1 - confidence
+    if m <= 1:
+        method = "none"
+    if method in _PLAIN:
+        tail = _level_of_each(alpha, m, method) / sides(alternative)
+        return adjust_p(tests["p"], method), t_quantile(tail, tests["df"])
+
     from lmmcli.inference import maxima
 
-    maximum = maxima.tukey(n_means) if method == "tukey" else maxima.dunnett(correlation(valid), sides == 2)
-    p, critical = np.full((2, len(valid)), np.nan)
-    p[valid] = np.maximum(
-        maximum.tail(extremity(tests["t"][valid], alternative), tests["df"][valid]), tests["p"][valid]
-    )
-    critical[valid] = maximum.quantile(alpha, tests["df"][valid])
+    if method == "tukey":
+        maximum = maxima.tukey(n_means)
+    else:
+        maximum = maxima.dunnett(correlation(valid), alternative == "two-sided")
+    df = tests["df"][valid]
+    family_p = maximum.tail(extremity(tests["t"][valid], alternative), df)
+    p = np.full(len(valid), np.nan)
+    p[valid] = np.maximum(family_p, tests["p"][valid])  # the quadrature's error must not take it below the plain p
+    critical = np.full(len(valid), np.nan)
+    critical[valid] = maximum.quantile(alpha, df)
     return p, critical
