@@ -10,7 +10,8 @@ from lmmcli.dataset.levels import Factor
 from lmmcli.dataset.options import FactorOptions
 from lmmcli.dataset.table import Dataset
 from lmmcli.errors import DataError, SpecError
-from lmmcli.formula.expressions import Evaluator, column_names, is_condition, options
+from lmmcli.formula.expressions import Evaluator, column_names, is_condition
+from lmmcli.formula.functions import arguments
 from lmmcli.formula.syntax import Node
 from lmmcli.formula.terms import Variable
 
@@ -102,7 +103,7 @@ class Frame:
                     f"{variable.label} needs numbers, but '{name}' is a factor, since it is a group, is categorical, "
                     f"or is listed under `factors`. Keep it numeric, and write factor({name}) where a factor is meant."
                 )
-        if node.value == "poly" and len(np.unique(self.evaluate(node.children[0]))) <= options(node).get("degree", 1):
+        if node.value == "poly" and len(np.unique(self.evaluate(node.children[0]))) <= arguments(node).get("degree", 1):
             raise DataError(f"{variable.label} needs more distinct values of '{first}' than its degree. Lower it.")
         return np.atleast_2d(self.evaluate(node))
 

@@ -31,6 +31,9 @@ _PRECEDENCE = {
     "^": 10,
 }
 _UNARY = {"!": 3, "-": 9, "+": 9}
+_UNSPACED = ("/", "^", ":")  # R prints these without spaces around them
+_SHOWN_BEFORE = 70  # characters of the text that an error shows before its mark,
+_SHOWN_AFTER = 50  # and from the mark on; together they fill a line
 
 
 class Token(NamedTuple):
@@ -39,11 +42,24 @@ class Token(NamedTuple):
     start: int
     end: int
 
+    def is_operator(self, *values: str) -> bool:
+        return self.kind == "operator" and self.value in values
+
 
 class Node(NamedTuple):
-    """`kind` is number, text, name, dot, call, keyword, list, group, unary or chain.
+    """A part of `source`, from `start` to `end`.
 
-    A chain holds operands of one precedence, with `operators` between them, so that a long sum is not a deep tree.
+    kind                 value           children
+    number, text, name   itself
+    dot                  "."
+    call                 the function    its arguments
+    keyword              the name        the value, as in raw = TRUE
+    list                                 the items of [a, b] or (a, b)
+    group                                what is in the parentheses
+    unary                the operator    its operand
+    chain                                operands of one precedence, with `operators` between them
+
+    Chains keep a long sum from being a deep tree.
     """
 
     kind: str
@@ -57,13 +73,16 @@ class Node(NamedTuple):
     def error(self, message: str) -> SpecError:
         return marked_error(message, self.source, self.start, self.end)
 
+    def is_call(self, *functions: str) -> bool:
+        return self.kind == "call" and self.value in functions
+
     def walk(self) -> Iterator["Node"]:
         yield self
         for child in self.children:
             yield from child.walk()
 
     def names(self) -> list[str]:
-        """The columns that it mentions, in order."""
+        """The names that it mentions, in order."""
         return list(dict.fromkeys(node.value for node in self.walk() if node.kind == "name"))
 
     def label(self, quote: bool = False) -> str:
@@ -83,7 +102,7 @@ class Node(NamedTuple):
             case "unary":
                 return self.value + parts[0]
             case "chain":
-                joints = (joint if joint in "/^:" else f" {joint} " for joint in self.operators)
+                joints = (joint if joint in _UNSPACED else f" {joint} " for joint in self.operators)
                 return parts[0] + "".join(joint + part for joint, part in zip(joints, parts[1:]))
         return self.value
 
@@ -99,32 +118,45 @@ def name_node(name: str) -> Node:
 
 def marked_error(message: str, source: str, start: int, end: int) -> SpecError:
     """An error that shows the text, with ^ under the fault."""
-    first = max(0, start - 70)
-    shown = re.sub(r"\s", " ", source[first : start + 50])
-    return SpecError(f"{message}\n    {shown}\n    {' ' * (start - first)}{'^' * max(1, min(end - start, 50))}")
+    first = max(0, start - _SHOWN_BEFORE)
+    shown = re.sub(r"\s", " ", source[first : start + _SHOWN_AFTER])
+    indent = " " * (start - first)
+    mark = "^" * max(1, min(end - start, _SHOWN_AFTER))
+    return SpecError(f"{message}\n    {shown}\n    {indent}{mark}")
 
 
 def _tokens(source: str) -> list[Token]:
-    tokens, position, end = list[Token](), 0, len(source.rstrip())
+    tokens: list[Token] = []
+    position = 0
+    end = len(source.rstrip())
     while position < end:
-        match = _TOKEN.match(source, position)
-        if not match:
-            start = end - len(source[position:end].lstrip())
-            if source[start] in "`'\"":
-                raise marked_error(f"This {source[start]} is never closed.", source, start, start + 1)
-            cure = "Put a name that has spaces or symbols, or starts with a digit, in backticks: `dry mass`."
-            raise marked_error(f"'{source[start]}' cannot be used here. {cure}", source, start, start + 1)
-        kind = str(match.lastgroup)
-        value, position = match[kind], match.end()
-        if kind == "name" and value in _WORDS:
-            kind = "operator"
-        if kind == "operator":
-            value = _SYNONYMS.get(value, value)
-        start = match.start(str(match.lastgroup)) - (kind == "quoted")
-        if kind == "operator" and value == "%in%" and tokens and tokens[-1][:2] == ("operator", "!"):
-            value, start = "not in", tokens.pop().start
-        tokens.append(Token(kind, value, start, position))
+        token = _token_at(source, position)
+        if token.is_operator("%in%") and tokens and tokens[-1].is_operator("!"):
+            token = Token("operator", "not in", tokens.pop().start, token.end)
+        tokens.append(token)
+        position = token.end
     return [*tokens, Token("end", "", end, end + 1)]
+
+
+def _token_at(source: str, position: int) -> Token:
+    """The first token from this position on."""
+    match = _TOKEN.match(source, position)
+    if not match:
+        start = len(source) - len(source[position:].lstrip())
+        if source[start] in "`'\"":
+            raise marked_error(f"This {source[start]} is never closed.", source, start, start + 1)
+        cure = "Put a name that has spaces or symbols, or starts with a digit, in backticks: `dry mass`."
+        raise marked_error(f"'{source[start]}' cannot be used here. {cure}", source, start, start + 1)
+    kind = str(match.lastgroup)
+    value = match[kind]
+    start, end = match.span(kind)
+    if kind == "quoted":
+        return Token(kind, value, start - 1, end + 1)
+    if kind == "text":
+        return Token(kind, value[1:-1], start, end)
+    if kind == "operator" or value in _WORDS:
+        return Token("operator", _SYNONYMS.get(value, value), start, end)
+    return Token(kind, value, start, end)
 
 
 class Parser:
@@ -135,13 +167,24 @@ class Parser:
         self.tokens = _tokens(self.source)
         self.position = 0
 
+    @property
+    def _next(self) -> Token:
+        return self.tokens[self.position]
+
+    def _take(self) -> Token:
+        self.position += 1
+        return self.tokens[self.position - 1]
+
     def accept(self, operator: str) -> bool:
-        found = self.tokens[self.position][:2] == ("operator", operator)
-        self.position += found
-        return found
+        """Take the next token if it is this operator."""
+        if not self._next.is_operator(operator):
+            return False
+        self._take()
+        return True
 
     def finish(self) -> None:
-        token = self.tokens[self.position]
+        """Refuse whatever is left."""
+        token = self._next
         if token.kind == "end":
             return
         if token.kind != "operator":
@@ -149,42 +192,51 @@ class Parser:
         raise self._error("Write == to compare." if token.value == "=" else f"This '{token.value}' is out of place.")
 
     def expression(self, lowest: int = 1, depth: int = 0) -> Node:
+        """The longest expression from here whose operators have at least the precedence `lowest`."""
         if depth > limits.NESTING:
             raise self._error(f"This is nested more than {limits.NESTING} deep. Simplify it.")
         left = self._operand(depth)
         while (level := self._precedence()) >= lowest:
-            operands, operators = [left], []
+            operands = [left]
+            operators = []
             while self._precedence() == level:
-                operators.append(self.tokens[self.position].value)
-                self.position += 1
-                operands.append(self.expression(level if operators[-1] == "^" else level + 1, depth + 1))
+                operator = self._take().value
+                operators.append(operator)
+                inner_level = level if operator == "^" else level + 1  # a^b^c is a^(b^c)
+                operands.append(self.expression(inner_level, depth + 1))
             left = self._node("chain", "", left.start, operands, operators)
         return left
 
     def _precedence(self) -> int:
-        token = self.tokens[self.position]
-        return _PRECEDENCE.get(token.value, 0) if token.kind == "operator" else 0
+        """Of the next token, or 0 if it joins nothing."""
+        return _PRECEDENCE.get(self._next.value, 0) if self._next.kind == "operator" else 0
 
     def _operand(self, depth: int) -> Node:
-        kind, value, start, _ = self.tokens[self.position]
-        if kind == "end" or (kind == "operator" and value not in ("(", "[", *_UNARY)):
+        if self._next.kind in ("end", "operator") and not self._next.is_operator("(", "[", *_UNARY):
             raise self._error("A name, a number or '(' is missing here.")
-        self.position += 1
-        if kind == "operator":
-            if value in _UNARY:
-                return self._node("unary", value, start, [self.expression(_UNARY[value], depth + 1)])
-            items = self._items(")" if value == "(" else "]", depth)
-            return self._node("group" if value == "(" and len(items) == 1 else "list", "", start, items)
-        if kind == "name" and self.accept("("):
-            return self._node("call", value, start, self._items(")", depth))
-        if kind == "name" and value == ".":
-            return self._node("dot", value, start)
-        return self._node("name" if kind == "quoted" else kind, value[1:-1] if kind == "text" else value, start)
+        token = self._take()
+        if token.is_operator(*_UNARY):
+            operand = self.expression(_UNARY[token.value], depth + 1)
+            return self._node("unary", token.value, token.start, [operand])
+        if token.is_operator("["):
+            return self._node("list", "", token.start, self._items("]", depth))
+        if token.is_operator("("):
+            items = self._items(")", depth)
+            return self._node("group" if len(items) == 1 else "list", "", token.start, items)
+        if token.kind == "quoted":
+            return self._node("name", token.value, token.start)
+        if token.kind == "name" and self.accept("("):
+            return self._node("call", token.value, token.start, self._items(")", depth))
+        if token.kind == "name" and token.value == ".":
+            return self._node("dot", token.value, token.start)
+        return self._node(token.kind, token.value, token.start)
 
     def _items(self, closing: str, depth: int) -> list[Node]:
-        opening, items = self.tokens[self.position - 1], list[Node]()
+        """What stands between the bracket just taken and its `closing` one, split at the commas."""
+        opening = self.tokens[self.position - 1]
+        items: list[Node] = []
         while not self.accept(closing):
-            if self.tokens[self.position].kind == "end":
+            if self._next.kind == "end":
                 raise marked_error(f"This '{opening.value}' is never closed.", self.source, opening.start, opening.end)
             if items and not self.accept(","):
                 self.finish()
@@ -201,8 +253,7 @@ class Parser:
         return Node(kind, value, tuple(children or ()), tuple(operators or ()), start, end, self.source)
 
     def _error(self, message: str) -> SpecError:
-        token = self.tokens[self.position]
-        return marked_error(message, self.source, token.start, token.end)
+        return marked_error(message, self.source, self._next.start, self._next.end)
 
 
 def parse(source: str) -> Node:

@@ -1,11 +1,10 @@
 """A model formula, expanded into fixed and random terms in R's order."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
-from lmmcli import limits
 from lmmcli.errors import SpecError
-from lmmcli.formula.expressions import check_functions, column_names
+from lmmcli.formula.algebra import Algebra, is_bar
+from lmmcli.formula.functions import WHOLE_TERMS, check_functions, column_names
 from lmmcli.formula.syntax import Node, Parser, backticked, name_node
 
 
@@ -15,7 +14,9 @@ class Variable:
     __slots__ = ("code", "label", "names", "node")
 
     def __init__(self, node: Node) -> None:
-        self.node, self.label, self.code = node, node.label(), node.label(quote=True)
+        self.node = node
+        self.label = node.label()  # as tables show it
+        self.code = node.label(quote=True)  # as it must be typed
         self.names = column_names(node)
 
     def __eq__(self, other: object) -> bool:
@@ -61,10 +62,15 @@ class Effects(NamedTuple):
         return [term for term in self.terms if not any(set(term) < set(other) for other in self.terms)]
 
     def code(self) -> str:
-        return " + ".join(([] if self.intercept else ["0"]) + [term_code(term) for term in self.terms]) or "1"
+        parts = [term_code(term) for term in self.terms]
+        if not self.intercept:
+            parts.insert(0, "0")
+        return " + ".join(parts) or "1"
 
 
 class RandomTerm(NamedTuple):
+    """(effects | group). `diagonal` leaves out the covariances, and each level of `by` has a G of its own."""
+
     effects: Effects
     group: Term
     diagonal: bool = False
@@ -72,11 +78,16 @@ class RandomTerm(NamedTuple):
 
     def code(self) -> str:
         group = term_code(self.group)
-        group = f"gr({group}, by = {self.by.code})" if self.by else group
-        return f"({self.effects.code()} {'||' if self.diagonal else '|'} {group})"
+        if self.by:
+            group = f"gr({group}, by = {self.by.code})"
+        bar = "||" if self.diagonal else "|"
+        return f"({self.effects.code()} {bar} {group})"
 
     def variables(self) -> list[Variable]:
-        return [*self.effects.variables(), *self.group, *([self.by] if self.by else [])]
+        variables = [*self.effects.variables(), *self.group]
+        if self.by:
+            variables.append(self.by)
+        return variables
 
 
 class Formula(NamedTuple):
@@ -91,7 +102,9 @@ class Formula(NamedTuple):
         return list(dict.fromkeys([*self.fixed.variables(), *self.offsets, *random]))
 
     def code(self) -> str:
-        return " + ".join([self.fixed.code(), *(v.code for v in self.offsets), *(term.code() for term in self.random)])
+        offsets = [offset.code for offset in self.offsets]
+        random = [term.code() for term in self.random]
+        return " + ".join([self.fixed.code(), *offsets, *random])
 
 
 class Response(NamedTuple):
@@ -103,6 +116,7 @@ class Response(NamedTuple):
 
     @staticmethod
     def of(left: Node | None, column: str | None = None) -> "Response":
+        """`column` is one of the spec's `responses`, which takes the place of a plain left side or of its dots."""
         if left is None or (column is not None and left.kind == "name"):
             return Response(str(column), backticked(str(column)), name_node(str(column)))
         code = left.source[left.start : left.end]
@@ -119,7 +133,8 @@ def _fill_dots(node: Node, column: str) -> Node:
 
 def parse_formula(source: str) -> tuple[Node | None, Formula]:
     """The left side, if there is one, and the right."""
-    parser, left = Parser(source), None
+    parser = Parser(source)
+    left = None
     if not parser.accept("~"):
         left = parser.expression()
         if not parser.accept("~"):
@@ -128,140 +143,96 @@ def parse_formula(source: str) -> tuple[Node | None, Formula]:
         check_functions(left)
     right = parser.expression()
     parser.finish()
-    expansion = _Expansion(top=True)
-    fixed = expansion.effects(right)
+    return left, _formula(right)
+
+
+def _formula(right: Node) -> Formula:
+    fixed, extras = _expand(right)
     if fixed.empty:
         raise right.error("The model has no fixed effect at all. Keep the intercept, or add a term.")
-    return left, Formula(fixed, tuple(expansion.random.values()), tuple(dict.fromkeys(expansion.offsets)))
+    offsets = []
+    random: dict[RandomTerm, RandomTerm] = {}
+    for node in extras:
+        if node.is_call("offset"):
+            offsets.append(_variable(node, ("offset",)))
+            continue
+        for term in _random_terms(node):
+            sorted_group = tuple(sorted(term.group, key=lambda variable: variable.code))  # a:b is b:a
+            random.setdefault(term._replace(group=sorted_group), term)
+    return Formula(fixed, tuple(random.values()), tuple(dict.fromkeys(offsets)))
 
 
-_Product = frozenset[Variable]
+def _expand(node: Node) -> tuple[Effects, list[Node]]:
+    """The effects of a sum of terms, and the offsets and random terms that are added to them."""
+    extras = []
+
+    def read(operand: Node, added: bool) -> Variable | None:
+        if not _is_extra(operand):
+            return _variable(operand)
+        if not added:
+            raise _misplaced(operand)
+        extras.append(operand)
+        return None
+
+    algebra = Algebra(read)
+    terms = algebra.terms(node)
+    return Effects(algebra.intercept, terms), extras
 
 
-class _Expansion:
-    """The algebra of + - * : / ^ and %in%, on one sum of terms."""
-
-    def __init__(self, top: bool) -> None:
-        self.top = top
-        self.intercept = True
-        self.order: dict[Variable, int] = {}
-        self.random: dict[object, RandomTerm] = {}
-        self.offsets: list[Variable] = []
-
-    def effects(self, node: Node) -> Effects:
-        products = sorted(self._expand(node, 1), key=len)
-        return Effects(self.intercept, tuple(tuple(sorted(p, key=self.order.__getitem__)) for p in products))
-
-    def _expand(self, node: Node, sign: int) -> list[_Product]:
-        """`sign` is 1 in a sum, -1 after a minus, and 0 inside a product."""
-        if node.kind == "group":
-            return (
-                self._random(node, False, sign) if _is_bar(node.children[0]) else self._expand(node.children[0], sign)
-            )
-        if node.kind == "number" and float(node.value) in (0, 1):
-            if sign:
-                self.intercept = (float(node.value) == 1) == (sign == 1)
-            return []
-        if node.kind == "unary" and node.value != "!":
-            products = self._expand(node.children[0], -sign if node.value == "-" else sign)
-            return [] if node.value == "-" else products
-        if node.kind == "chain":
-            return self._chain(node, sign)
-        if node.kind == "call" and node.value == "diag" and len(node.children) == 1:
-            if not _is_bar(node.children[0]):
-                raise node.error("diag() takes a random term, such as diag(x | group).")
-            return self._random(node, True, sign)
-        if node.kind == "call" and node.value == "offset" and len(node.children) == 1:
-            self._require_top(node, sign, "An offset")
-            self.offsets.append(self._variable(node, ("offset",)))
-            return []
-        return [frozenset([self._variable(node)])]
-
-    def _variable(self, node: Node, outermost: tuple[str, ...] = ("factor", "poly")) -> Variable:
-        if any(part.kind == "dot" for part in node.walk()):
-            raise node.error("A dot stands for the response, on the left side only. Name the columns here.")
-        if node.kind not in ("name", "call") or not column_names(node):
-            raise node.error("A term must name a column. Put arithmetic inside I(), and odd names in backticks.")
-        check_functions(node, outermost)
-        variable = Variable(node)
-        self.order.setdefault(variable, len(self.order))
-        return variable
-
-    def _chain(self, node: Node, sign: int) -> list[_Product]:
-        if node.operators[0] == "^":
-            return self._power(node)
-        if node.operators[0] not in ("+", "-", "*", "/", ":", "%in%"):
-            cure = "Put a random term in parentheses: (1 | group)." if _is_bar(node) else "Put it inside I()."
-            raise node.error(f"'{node.operators[0]}' cannot join terms. {cure}")
-        sign = sign if node.operators[0] in "+-" else 0
-        left = self._expand(node.children[0], sign)
-        for operator, child in zip(node.operators, node.children[1:]):
-            right = self._expand(child, -sign if operator == "-" else sign)
-            if operator == "-":
-                left = [product for product in left if product not in right]
-            elif operator == "+":
-                left = _distinct(node, left + right)
-            elif operator == "/":
-                left = _distinct(node, left + _cross(node, [frozenset().union(*left)], right))
-            elif operator == "%in%":
-                left = _cross(node, left, [frozenset().union(*right)])
-            else:
-                left = _distinct(node, (left + right if operator == "*" else []) + _cross(node, left, right))
-        return left
-
-    def _power(self, node: Node) -> list[_Product]:
-        base, exponent = node.children
-        if exponent.kind != "number" or not exponent.value.isdigit() or float(exponent.value) < 1:
-            raise exponent.error("In a formula, ^ takes a whole number from 1 up. For a power of x, write I(x^0.5).")
-        terms = products = self._expand(base, 0)
-        if len(terms) == 1 and float(exponent.value) > 1:
-            raise node.error(f"In a formula, ^ crosses terms, so this adds nothing. Write I({node.label(True)}).")
-        for _ in range(int(min(float(exponent.value), len(terms))) - 1):
-            products = _cross(node, terms, products)
-        return products
-
-    def _random(self, node: Node, diagonal: bool, sign: int) -> list[_Product]:
-        self._require_top(node, sign, "A random term")
-        bar = node.children[0]
-        if len(bar.children) > 2:
-            raise bar.error("A random term has one bar: (effects | group).")
-        left, right = bar.children
-        effects, by = _Expansion(top=False).effects(left), None
-        if effects.empty:
-            raise left.error("This random term has no effects. Write (1 | group) for a random intercept.")
-        if right.kind == "call" and right.value == "gr":
-            if len(right.children) != 2 or right.children[1][:2] != ("keyword", "by"):
-                raise right.error("Write gr(group, by = column) to give each level of that column its own variances.")
-            by = _Expansion(top=False)._variable(right.children[1].children[0])
-            right = right.children[0]
-        groups = _Expansion(top=False).effects(right).terms
-        variables = [variable for group in groups for variable in group] + ([by] if by else [])
-        if not groups or any(v.node.kind == "call" and v.node.value != "factor" for v in variables):
-            raise right.error("A group is a column, or columns joined by : or /.")
-        for group in groups:
-            term = RandomTerm(effects, group, diagonal or bar.operators[0] == "||", by)
-            self.random.setdefault((effects, frozenset(group), term.diagonal, by), term)
-        return []
-
-    def _require_top(self, node: Node, sign: int, what: str) -> None:
-        if not self.top or sign != 1:
-            raise node.error(f"{what} can only be added to the model with +.")
+def _effects(node: Node) -> Effects:
+    """One side of a bar."""
+    effects, extras = _expand(node)
+    if extras:
+        raise _misplaced(extras[0])
+    return effects
 
 
-def _is_bar(node: Node) -> bool:
-    return node.kind == "chain" and node.operators[0] in ("|", "||")
+def _is_extra(node: Node) -> bool:
+    """Whether it is an offset or a random term. The algebra has opened all parentheses but those around a bar."""
+    return node.kind == "group" or (node.is_call("offset", "diag") and len(node.children) == 1)
 
 
-def _distinct(node: Node, products: Iterable[_Product]) -> list[_Product]:
-    found: dict[_Product, None] = {}
-    for count, product in enumerate(products):
-        found[product] = None
-        if len(found) > limits.TERMS or count > 100 * limits.TERMS:
-            raise node.error(
-                f"This expands to more than {limits.TERMS:,} terms. Limit the order of interactions: (a + b + c)^2."
-            )
-    return list(found)
+def _misplaced(extra: Node) -> SpecError:
+    what = "An offset" if extra.is_call("offset") else "A random term"
+    return extra.error(f"{what} can only be added to the model with +.")
 
 
-def _cross(node: Node, left: list[_Product], right: list[_Product]) -> list[_Product]:
-    return _distinct(node, (a | b for a in left for b in right if a | b))
+def _variable(node: Node, outermost: tuple[str, ...] = WHOLE_TERMS) -> Variable:
+    if any(part.kind == "dot" for part in node.walk()):
+        raise node.error("A dot stands for the response, on the left side only. Name the columns here.")
+    if node.kind not in ("name", "call") or not column_names(node):
+        raise node.error("A term must name a column. Put arithmetic inside I(), and odd names in backticks.")
+    check_functions(node, outermost)
+    return Variable(node)
+
+
+def _random_terms(node: Node) -> list[RandomTerm]:
+    """The terms of (effects | group) or diag(effects | group): one for each grouping, so two for a/b."""
+    bar = node.children[0]
+    if not is_bar(bar):
+        raise node.error("diag() takes a random term, such as diag(x | group).")
+    if len(bar.children) > 2:
+        raise bar.error("A random term has one bar: (effects | group).")
+    left, right = bar.children
+    effects = _effects(left)
+    if effects.empty:
+        raise left.error("This random term has no effects. Write (1 | group) for a random intercept.")
+    groups, by = _grouping(right)
+    diagonal = node.is_call("diag") or bar.operators[0] == "||"
+    return [RandomTerm(effects, group, diagonal, by) for group in groups]
+
+
+def _grouping(node: Node) -> tuple[tuple[Term, ...], Variable | None]:
+    """The groupings right of a bar, and the `by` of gr()."""
+    by = None
+    if node.is_call("gr"):
+        keywords = [child.value if child.kind == "keyword" else None for child in node.children]
+        if keywords != [None, "by"]:
+            raise node.error("Write gr(group, by = column) to give each level of that column its own variances.")
+        node, keyword = node.children
+        by = _variable(keyword.children[0])
+    groups = _effects(node)
+    variables = [*groups.variables(), by] if by else groups.variables()
+    if not groups.terms or not all(v.node.kind == "name" or v.node.is_call("factor") for v in variables):
+        raise node.error("A group is a column, or columns joined by : or /.")
+    return groups.terms, by
