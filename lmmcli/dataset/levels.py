@@ -13,8 +13,14 @@ from lmmcli.dataset.numbers import read_numbers
 from lmmcli.errors import Notice, SpecError, listing
 
 # A number within text. A minus counts at the start of a word. V1.10 and 1.10.2 are numberings, and not decimals.
-_NUMBER = re.compile(r"((?:(?<!\S)-)?(?:(?<![\w.])[0-9]+\.[0-9]+(?![.0-9]*\.[0-9])|[0-9]+))")
-_ORDERED = [re.compile(form) for form in (r"\d{4}-\d\d", r"\d\d:\d\d", r"\d\d:\d\d:\d\d")]  # months and clock times
+_MINUS = r"(?<!\S)-"
+_DECIMAL = r"(?<![\w.])[0-9]+\.[0-9]+(?![.0-9]*\.[0-9])"
+_NUMBER = re.compile(rf"((?:{_MINUS})?(?:{_DECIMAL}|[0-9]+))")
+
+_SORTED_DIGITS = 30  # on each side of the point: more than any identifier has
+_REVERSED_DIGITS = str.maketrans("0123456789", "9876543210")
+_SORT_AS_TEXT = [re.compile(form) for form in (r"\d{4}-\d\d", r"\d\d:\d\d", r"\d\d:\d\d:\d\d")]  # months, clock times
+_ENDS_IN_ZONE = re.compile(r":[0-9.]+(Z|[-+][0-9:]+)$")
 
 
 class Factor(NamedTuple):
@@ -34,11 +40,20 @@ class Factor(NamedTuple):
 
 
 def distinct(cells: Array) -> tuple[Array, Array]:
-    """The distinct cells and each cell's position among them."""
-    keys = cells if cells.itemsize > 8 else cells.astype("S8").view(np.uint64)  # integers sort much faster
-    changes = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))  # groups mostly come in runs
-    found, codes = np.unique(keys[changes], return_inverse=True)
-    return found if keys is cells else found.view("S8"), codes.repeat(np.diff(changes, append=len(keys)))
+    """The distinct ones among (n,) cells of bytes, and each cell's position among them."""
+    if cells.itemsize > 8:
+        return _distinct_in_runs(cells)
+    as_integers = cells.astype("S8").view(np.uint64)  # these sort much faster
+    found, codes = _distinct_in_runs(as_integers)
+    return found.view("S8"), codes
+
+
+def _distinct_in_runs(keys: Array) -> tuple[Array, Array]:
+    """A group's rows mostly follow each other, so only the first of each run is sorted."""
+    run_starts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
+    run_lengths = np.diff(run_starts, append=len(keys))
+    found, codes = np.unique(keys[run_starts], return_inverse=True)
+    return found, codes.repeat(run_lengths)
 
 
 def natural_order(levels: list[str], numbers: Array, date_order: str | None) -> Array:
@@ -53,50 +68,84 @@ def natural_order(levels: list[str], numbers: Array, date_order: str | None) -> 
 
 
 def _text_key(level: str) -> tuple[str, str]:
-    return _NUMBER.sub(_sortable, level.casefold()), level
+    return _sortable_text(level), level
 
 
-def _sortable(number: re.Match[str]) -> str:
-    whole, _, fraction = number[0].lstrip("-").partition(".")
-    digits = whole.zfill(30) + fraction.ljust(30, "0")
-    return "-" + digits.translate(str.maketrans("0123456789", "9876543210")) if number[0][0] == "-" else digits
+def _sortable_text(level: str) -> str:
+    """The level without case, and with its numbers written so that their order as text is that of their values."""
+    return _NUMBER.sub(_sortable_number, level.casefold())
+
+
+def _sortable_number(match: re.Match[str]) -> str:
+    number = match.group()
+    whole, _, fraction = number.removeprefix("-").partition(".")
+    digits = whole.zfill(_SORTED_DIGITS) + fraction.ljust(_SORTED_DIGITS, "0")
+    if number.startswith("-"):
+        return "-" + digits.translate(_REVERSED_DIGITS)
+    return digits
 
 
 def differ_by_a_number(levels: Sequence[str]) -> bool:
     """Whether the levels are one text around a number whose order is certain, as in Week 2 and Week 12."""
-    parts = [_NUMBER.split(level.casefold()) for level in levels]
-    if len({len(part) for part in parts}) > 1 or len({_text_key(level)[0] for level in levels}) < len(levels):
+    if len({_sortable_text(level) for level in levels}) < len(levels):
+        return False
+    parts = [_NUMBER.split(level.casefold()) for level in levels]  # text at even positions, numbers at odd ones
+    if len({len(part) for part in parts}) > 1:
         return False
     varying = [i for i, column in enumerate(zip(*parts)) if len(set(column)) > 1]
-    if len(varying) != 1 or not varying[0] % 2:
-        return not varying
-    could_be_decimals = re.search(r"(^|[\s0-9])[.,]$", "".join(parts[0][: varying[0]]))  # T0.5 and T0.25
-    return not could_be_decimals or len({len(part[varying[0]]) for part in parts}) == 1
+    if not varying:
+        return True
+    position = varying[0]
+    if len(varying) > 1 or position % 2 == 0:
+        return False
+    text_before = "".join(parts[0][:position])
+    could_be_decimals = re.search(r"(^|[\s0-9])[.,]$", text_before)  # T0.5 and T0.25
+    equally_long = len({len(part[position]) for part in parts}) == 1
+    return equally_long or not could_be_decimals
 
 
 def ordinals(one: Array, other: Array, date_order: str | None, decimal: str | None) -> tuple[Array, Array]:
     """Two arrays of strings as numbers that are in the same order, and NaN where they are empty."""
     sides = [np.unique(side, return_inverse=True) for side in (one, other)]
-    values = _magnitudes([own[own != ""].tolist() for own, _ in sides], date_order, decimal)
-    first, second = (np.append([np.nan] * (len(own) - len(x)), x)[codes] for (own, codes), x in zip(sides, values))
-    return first, second
+    filled = [texts[texts != ""].tolist() for texts, _ in sides]
+    results = []
+    for (texts, codes), magnitudes in zip(sides, _magnitudes(filled, date_order, decimal)):
+        values = np.full(len(texts), np.nan)
+        values[texts != ""] = magnitudes
+        results.append(values[codes])
+    return results[0], results[1]
 
 
 def _magnitudes(sides: list[list[str]], date_order: str | None, decimal: str | None) -> list[Array]:
-    cells = [np.array([text.encode() for text in side], "S") for side in sides]
-    numbers = [read_numbers(own, np.zeros(len(own), bool), decimal, None).values for own in cells]
+    """The two sides of a comparison as numbers, or else as dates, or else as ranks."""
+    numbers = [_as_numbers(side, decimal) for side in sides]
     if not np.isnan(np.concatenate(numbers)).any():
         return numbers
-    zones = all(re.search(r":[0-9.]+(Z|[-+][0-9:]+)$", side[0]) for side in sides if side)
-    readings = [date_readings(side, date_order, zones) if side else [np.zeros(0)] for side in sides]
-    if all(readings):
-        for side, own in zip(sides, readings):
-            if (doubtful := own[0] != own[-1]).any():
-                example = side[doubtful.argmax()]
-                raise SpecError(f"{example} could be day/month or month/day. Set `data.dates` to dmy or mdy.")
-        return [own[0] for own in readings]
-    levels = sorted({*sides[0], *sides[1]}, key=_text_key)
-    if not (differ_by_a_number(levels) or any(all(map(form.fullmatch, levels)) for form in _ORDERED)):
+    return _as_days(sides, date_order) or _as_ranks(sides)
+
+
+def _as_numbers(texts: list[str], decimal: str | None) -> Array:
+    cells = np.array([text.encode() for text in texts], "S")
+    return read_numbers(cells, np.zeros(len(cells), bool), decimal, None).values
+
+
+def _as_days(sides: list[list[str]], date_order: str | None) -> list[Array] | None:
+    zones = all(_ENDS_IN_ZONE.search(side[0]) for side in sides if side)
+    readings_of_sides = [date_readings(side, date_order, zones) if side else [np.zeros(0)] for side in sides]
+    if not all(readings_of_sides):
+        return None
+    for side, readings in zip(sides, readings_of_sides):
+        doubtful = readings[0] != readings[-1]
+        if doubtful.any():
+            example = side[doubtful.argmax()]
+            raise SpecError(f"{example} could be day/month or month/day. Set `data.dates` to dmy or mdy.")
+    return [readings[0] for readings in readings_of_sides]
+
+
+def _as_ranks(sides: list[list[str]]) -> list[Array]:
+    levels = sorted({level for side in sides for level in side}, key=_text_key)
+    sorts_as_text = any(all(map(form.fullmatch, levels)) for form in _SORT_AS_TEXT)
+    if not (sorts_as_text or differ_by_a_number(levels)):
         raise SpecError(
             f"< and > need numbers, dates, or text that differs only by a number, and here are {listing(levels, 5)}. "
             'List the levels that are wanted, as in: Dose in ["mid", "high"].'
@@ -107,14 +156,17 @@ def _magnitudes(sides: list[list[str]], date_order: str | None, decimal: str | N
 
 def similar_levels(name: str, levels: Sequence[str]) -> list[Notice]:
     """A warning of pairs that differ only in case, spacing, the width of characters, or a final . or .0."""
-    plain = unicodedata.normalize("NFKC", "\0".join([*levels, ""])).casefold()
+    joined = "\0".join(levels) + "\0"  # one long text is much quicker than many short ones
+    plain = unicodedata.normalize("NFKC", joined).casefold()
     keys = re.sub(r"\s+|\.0?(?=\0)", "", plain).split("\0")[:-1]
     if len(set(keys)) == len(keys):
         return []
-    first: dict[str, str] = {}
-    pairs = [
-        f"'{seen}' and '{level}'" for key, level in zip(keys, levels) if (seen := first.setdefault(key, level)) != level
-    ]
+    first_with_key: dict[str, str] = {}
+    pairs = []
+    for key, level in zip(keys, levels):
+        first = first_with_key.setdefault(key, level)
+        if first != level:
+            pairs.append(f"'{first}' and '{level}'")
     message = (
         f"'{name}' has levels that differ only in case or form: {listing(pairs, 3)}. They are kept apart; if they are "
         f"the same, merge them under `factors.{name}.recode`."
