@@ -9,7 +9,7 @@ from itertools import islice
 
 from lmmcli.dataset.options import DataOptions
 from lmmcli.dataset.readers.encodings import as_utf8
-from lmmcli.dataset.readers.grid import Grid
+from lmmcli.dataset.readers.grid import split_grid
 from lmmcli.dataset.sheet import HEAD, Sheet, filled, header_position, matches, sheet_from_rows
 from lmmcli.errors import DataError, plural
 
@@ -37,7 +37,7 @@ def read_delimited(raw: bytes, options: DataOptions, wanted: Collection[str]) ->
         notes.append(f"{plural(titles, 'line')} above the header")
     if header + 1 < len(rows) and delimiter != " ":
         names, first = [cell.strip() for cell in rows[header]], lines[header + 1]
-        cells = Grid.split(data, first, delimiter, names)
+        cells = split_grid(data, first, delimiter, names)
         if cells:
             sample = [cell for row in rows[header + 1 :] for cell in row[:HEAD]]
             return Sheet(names, cells, cells.lines + skipped + first, sample, notes, [])

@@ -1,4 +1,7 @@
-"""Cut the cells of a rectangular text out with array operations."""
+"""Cut the cells of a rectangular text out with array operations.
+
+This is the path of ordinary files. The csv module takes ten times as long, and reads all others.
+"""
 
 from functools import lru_cache
 
@@ -8,65 +11,95 @@ from lmmcli import limits
 from lmmcli.arrays import Array, pieces
 from lmmcli.dataset.sheet import require_short
 
-_NEWLINE, _QUOTE = b'\n"'
-
-
-@lru_cache(maxsize=32)
-def _masks(width: int) -> Array:
-    return np.tri(width + 1, width, -1, np.uint8)
+_NEWLINE = ord("\n")
+_QUOTE = ord('"')
 
 
 class Grid:
-    """The cells of a rectangular body, found with array operations and cut out one column at a time.
+    """The cells of a body of n rows and k columns, cut out one column at a time."""
 
-    This is the path of ordinary files. The csv module takes ten times as long, and reads all others.
-    """
-
-    def __init__(self, buffer: Array, ends: Array, names: list[str], extras: set[str]) -> None:
-        self.buffer, self.names, self.extras = buffer, names, extras  # blanks and quotes, if the body has them
-        self.starts = np.append(0, ends[:-1, -1] + 1)
-        self.lines = (ends[:, -1] - self.starts >= len(names)).nonzero()[0]
+    def __init__(self, buffer: Array, ends: Array, names: list[str], has_quotes: bool, has_blanks: bool) -> None:
+        """`ends` is (n, k): the position in `buffer` of the delimiter or line break after each cell."""
+        self.buffer = buffer
+        self.names = names
+        self.has_quotes = has_quotes
+        self.has_blanks = has_blanks
         self.ends = ends
+        self.row_starts = np.append(0, ends[:-1, -1] + 1)
+        row_lengths = ends[:, -1] - self.row_starts
+        self.lines = np.flatnonzero(row_lengths >= len(names))  # the others hold nothing but delimiters
         if len(self.lines) < len(ends):
-            self.starts, self.ends = self.starts[self.lines], ends[self.lines]
-
-    @staticmethod
-    def split(data: bytes, line: int, delimiter: str, names: list[str]) -> "Grid | None":
-        """The body starts on that line of the data. None unless it is rectangular, with only whole cells in quotes."""
-        start, stop, found, n_rows = 0, len(data), [], 0
-        for _ in range(line - 1):
-            start = data.index(b"\n", start) + 1
-        while stop > start and data[stop - 1] == _NEWLINE:
-            stop -= 1
-        buffer = np.zeros(stop - start + 1 + limits.CELL_BYTES, np.uint8)
-        buffer[: stop - start], buffer[stop - start] = np.frombuffer(data, np.uint8)[start:stop], _NEWLINE
-        for part in pieces(len(buffer), 1):
-            is_end = buffer[part] == _NEWLINE
-            n_rows += int(np.count_nonzero(is_end))
-            is_end |= buffer[part] == ord(delimiter)
-            found.append((is_end.nonzero()[0] + part.start).astype(np.int32 if stop < 2e9 else np.int64))
-        ends = np.concatenate(found)
-        if len(ends) != n_rows * len(names) or (buffer[ends[len(names) - 1 :: len(names)]] != _NEWLINE).any():
-            return None
-        if data.find(b'"', start) >= 0:
-            starts = np.append(0, ends[:-1] + 1)
-            enclosed = (buffer[starts] == _QUOTE) & (buffer[ends - 1] == _QUOTE) & (ends - starts > 1)
-            if 2 * np.count_nonzero(enclosed) != data.count(b'"', start):
-                return None
-        return Grid(
-            buffer, ends.reshape(n_rows, len(names)), names, {c for c in ' \t"' if data.find(c.encode(), start) >= 0}
-        )
+            self.row_starts = self.row_starts[self.lines]
+            self.ends = ends[self.lines]
 
     def __call__(self, j: int) -> Array:
-        starts = self.ends[:, j - 1] + 1 if j else self.starts
+        starts = self.ends[:, j - 1] + 1 if j else self.row_starts
         lengths = self.ends[:, j] - starts
-        if '"' in self.extras:
+        if self.has_quotes:
             quoted = self.buffer[starts] == _QUOTE
-            starts, lengths = starts + quoted, lengths - 2 * quoted
+            starts = starts + quoted
+            lengths = lengths - 2 * quoted
         width = int(lengths.max(initial=1))
         require_short(self.names[j], width)
         windows = np.ndarray(len(self.buffer) - width + 1, f"S{width}", self.buffer, strides=1)
         cells = windows[starts]
         characters = cells.view(np.uint8).reshape(len(cells), width)
         characters *= _masks(width).take(lengths, axis=0)  # blank what follows each cell
-        return np.strings.strip(cells) if self.extras - {'"'} else cells
+        return np.strings.strip(cells) if self.has_blanks else cells
+
+
+@lru_cache(maxsize=32)
+def _masks(width: int) -> Array:
+    """(width + 1, width): row i has ones in its first i places."""
+    return np.tri(width + 1, width, -1, np.uint8)
+
+
+def split_grid(data: bytes, line: int, delimiter: str, names: list[str]) -> Grid | None:
+    """The body that starts on that line of the data. None unless it is rectangular, with only whole cells in quotes."""
+    start = 0
+    for _ in range(line - 1):
+        start = data.index(b"\n", start) + 1
+    buffer = _padded_body(data, start)
+    ends, n_rows = _cell_ends(buffer, delimiter)
+    if len(ends) != n_rows * len(names):
+        return None
+    table_of_ends = ends.reshape(n_rows, len(names))
+    if (buffer[table_of_ends[:, -1]] != _NEWLINE).any():
+        return None
+    has_quotes = data.find(b'"', start) >= 0
+    if has_quotes and 2 * _count_quoted_cells(buffer, ends) != data.count(b'"', start):
+        return None
+    has_blanks = data.find(b" ", start) >= 0 or data.find(b"\t", start) >= 0
+    return Grid(buffer, table_of_ends, names, has_quotes, has_blanks)
+
+
+def _padded_body(data: bytes, start: int) -> Array:
+    """The bytes from `start`, ending in one line break, and then zeros, so that a window on the last cell fits."""
+    stop = len(data)
+    while stop > start and data[stop - 1] == _NEWLINE:
+        stop -= 1
+    length = stop - start
+    buffer = np.zeros(length + 1 + limits.CELL_BYTES, np.uint8)
+    buffer[:length] = np.frombuffer(data, np.uint8)[start:stop]
+    buffer[length] = _NEWLINE
+    return buffer
+
+
+def _cell_ends(buffer: Array, delimiter: str) -> tuple[Array, int]:
+    """The positions of all delimiters and line breaks, and the number of line breaks."""
+    position_type = np.int32 if len(buffer) <= np.iinfo(np.int32).max else np.int64
+    found = []
+    n_rows = 0
+    for part in pieces(len(buffer), 1):
+        is_end = buffer[part] == _NEWLINE
+        n_rows += int(np.count_nonzero(is_end))
+        is_end |= buffer[part] == ord(delimiter)
+        positions = np.flatnonzero(is_end) + part.start
+        found.append(positions.astype(position_type))
+    return np.concatenate(found), n_rows
+
+
+def _count_quoted_cells(buffer: Array, ends: Array) -> int:
+    starts = np.append(0, ends[:-1] + 1)
+    enclosed = (buffer[starts] == _QUOTE) & (buffer[ends - 1] == _QUOTE) & (ends - starts > 1)
+    return int(np.count_nonzero(enclosed))
