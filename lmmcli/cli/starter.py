@@ -2,133 +2,178 @@
 
 import json
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from lmmcli.batch.run import run_in_process
+from lmmcli.dataset.numbers import MANY_LEVELS
 from lmmcli.dataset.options import DataOptions, FactorOptions
 from lmmcli.dataset.sources import read_file
 from lmmcli.dataset.table import Dataset
 from lmmcli.errors import DataError, LmmError, listing, plural, printable
 from lmmcli.formula.syntax import backticked
 
+# Words in a column's name that hint at its role.
 _GROUP = re.compile(
     r"(^|[\W_])id$|subj|patient|assessor|consumer|panel|block|batch|plot|animal|rat$|site|worker|plate", re.IGNORECASE
 )
 _CODES = re.compile(r"product|sample|treat|trt|variety|group|^arm|picture|period|sex|gender|diet", re.IGNORECASE)
 _TIME = re.compile(r"time|day|week|month|year|visit|^age|dose", re.IGNORECASE)
 
+# A grouping needs a few levels to have a variance, and more if its name gives no hint.
+_FEWEST_GROUPS = 3
+_FEWEST_GROUPS_WITHOUT_HINT = 5
 
-class _Guess(NamedTuple):
+# These keep the guessing quick, and the spec short enough to read.
+_COLUMNS_EXAMINED = 200
+_COLUMNS_LISTED = 40
+_RESPONSES_TRIED = 3
+_FIXED_TERMS = 3
+_CODES_SUGGESTED = 6
+_LEVELS_OF_SUGGESTED_CODES = 8
+
+
+class _Profile(NamedTuple):
+    """What a column holds."""
+
     name: str
     numeric: bool
-    distinct: int
+    n_distinct: int
     whole: bool
     summary: str
 
+    @property
+    def is_code(self) -> bool:
+        return self.whole and bool(_CODES.search(self.name))
 
-def _guess(data: Dataset, name: str) -> _Guess:
-    column = data.column(name)
-    factor, values = column.factor(FactorOptions()), column.parsed.values[~column.missing]
-    gaps = f", {column.missing.sum():,} missing" * bool(column.missing.any())
-    if not len(values) or column.holds_text():
-        return _Guess(
-            name,
-            False,
-            factor.size,
-            False,
-            f"text with {plural(factor.size, 'level')}{gaps}: {listing(factor.levels, 4)}",
-        )
-    summary = f"numbers from {np.nanmin(values):g} to {np.nanmax(values):g}, {factor.size:,} distinct{gaps}"
-    return _Guess(
-        name,
-        True,
-        factor.size,
-        bool((values == values.round()).all()),
-        summary + ", and some text" * bool(column.unreadable.any()),
-    )
-
-
-def _is_code(column: _Guess) -> bool:
-    return column.whole and bool(_CODES.search(column.name))
-
-
-def _quoted(text: str) -> str:
-    return (
-        text if re.fullmatch(r"[\w/][\w./~+|() -]*", text) and text != "null" else json.dumps(text, ensure_ascii=False)
-    )
+    def term(self) -> str:
+        return f"factor({backticked(self.name)})" if self.is_code else backticked(self.name)
 
 
 def starter_spec(path: Path) -> str:
-    try:
-        data = Dataset.of(read_file(None if str(path) == "-" else path, DataOptions(), ())[0], path.name, DataOptions())
-    except DataError as error:
-        raise DataError(f"{path}: {error}") from None
-    columns = [
-        _guess(data, name)
-        for name, places in list(data.positions.items())[:200]
-        if len(places) == 1 and "`" not in name
-    ]
-    repeats = [c for c in columns if 3 <= c.distinct <= len(data) / 2 and (c.whole or not c.numeric)]
-    group = max(repeats, key=lambda c: (bool(_GROUP.search(c.name)), not c.numeric, c.distinct), default=None)
-    group = group if group and (_GROUP.search(group.name) or (not group.numeric and group.distinct >= 5)) else None
-    numbers = [c for c in columns if c.numeric and c.distinct > 1 and c is not group]
-    responses = sorted(
-        numbers,
-        key=lambda c: (
-            any(words.search(c.name) for words in (_GROUP, _TIME, _CODES)),
-            c.whole and c.distinct == len(data),
-            c.whole,
-            -c.distinct,
-        ),
-    )
-    failure = "it has no column of numbers that could be a response"
-    for response in responses[:3]:
-        fixed = [
-            c
-            for c in columns
-            if c not in (group, response)
-            and 1 < c.distinct <= (12 if not c.numeric or _TIME.search(c.name) or _is_code(c) else 0)
-        ][:3]
-        for terms, random in (
-            (fixed, group),
-            (fixed[:2], group),
-            (fixed[:1], group),
-            ([], group),
-            (fixed, None),
-            ([], None),
-        ):
-            parts = [f"factor({backticked(c.name)})" if _is_code(c) else backticked(c.name) for c in terms] or ["1"]
-            formula = f"{backticked(response.name)} ~ " + " + ".join(
-                parts + ([f"(1 | {backticked(random.name)})"] if random else [])
-            )
-            try:
-                result = run_in_process({"data": path, "formula": formula}, None).results[0]
-                faults = [w for w in result.warnings if w.code in ("rank_deficient", "not_identifiable")]
-                if not (fault := result.error or next(iter(faults), None)):
-                    return _text(path, columns, formula, len(data))
-                failure = fault.message
-            except LmmError as refusal:
-                failure = str(refusal)
+    data = _read(path)
+    examined = list(data.positions.items())[:_COLUMNS_EXAMINED]
+    columns = [_profile(data, name) for name, places in examined if len(places) == 1 and "`" not in name]
+    failure: str | None = "it has no column of numbers that could be a response"
+    for formula in _formulas(columns, len(data)):
+        failure = _fault(path, formula)
+        if failure is None:
+            return _spec_text(path, columns, formula, len(data))
     raise DataError(f"No starter spec would run on {path}: {failure}")
 
 
-def _text(path: Path, columns: list[_Guess], formula: str, n: int) -> str:
-    width = max(len(column.name) for column in columns[:40])
-    listed = "\n".join(printable(f"#   {column.name:{width}}  {column.summary}") for column in columns[:40])
-    codes = [_quoted(column.name) for column in columns if column.whole and 1 < column.distinct <= 8][:6]
+def _read(path: Path) -> Dataset:
+    try:
+        sheet, _ = read_file(None if str(path) == "-" else path, DataOptions(), ())
+        return Dataset.of(sheet, path.name, DataOptions())
+    except DataError as error:
+        raise DataError(f"{path}: {error}") from None
+
+
+def _profile(data: Dataset, name: str) -> _Profile:
+    column = data.column(name)
+    factor = column.factor(FactorOptions())
+    gaps = f", {column.missing.sum():,} missing" if column.missing.any() else ""
+    if column.missing.all() or column.holds_text():
+        summary = f"text with {plural(factor.size, 'level')}{gaps}: {listing(factor.levels, 4)}"
+        return _Profile(name, numeric=False, n_distinct=factor.size, whole=False, summary=summary)
+    values = column.parsed.values[~column.missing]
+    summary = f"numbers from {np.nanmin(values):g} to {np.nanmax(values):g}, {factor.size:,} distinct{gaps}"
+    if column.unreadable.any():
+        summary += ", and some text"
+    whole = bool((values == values.round()).all())
+    return _Profile(name, numeric=True, n_distinct=factor.size, whole=whole, summary=summary)
+
+
+def _formulas(columns: list[_Profile], n_rows: int) -> Iterator[str]:
+    """The formulas to try: for each likely response, from the fullest to the plainest."""
+    group = _likely_group(columns, n_rows)
+    others = [column for column in columns if column is not group]
+    for response in _likely_responses(others, n_rows):
+        predictors = [column for column in others if column is not response and _is_likely_predictor(column)]
+        fixed = predictors[:_FIXED_TERMS]
+        plainer = [_formula(response, fixed[:count]) for count in range(len(fixed), -1, -1)]
+        if group:
+            yield from (f"{formula} + (1 | {backticked(group.name)})" for formula in plainer)
+        yield from plainer
+
+
+def _formula(response: _Profile, fixed: list[_Profile]) -> str:
+    right_side = " + ".join(column.term() for column in fixed) or "1"
+    return f"{backticked(response.name)} ~ {right_side}"
+
+
+def _likely_group(columns: list[_Profile], n_rows: int) -> _Profile | None:
+    def promise(column: _Profile) -> tuple[bool, bool, int]:
+        return bool(_GROUP.search(column.name)), not column.numeric, column.n_distinct
+
+    labels = [column for column in columns if column.whole or not column.numeric]
+    repeating = [column for column in labels if _FEWEST_GROUPS <= column.n_distinct <= n_rows / 2]
+    if not repeating:
+        return None
+    best = max(repeating, key=promise)
+    is_many_words = not best.numeric and best.n_distinct >= _FEWEST_GROUPS_WITHOUT_HINT
+    return best if _GROUP.search(best.name) or is_many_words else None
+
+
+def _likely_responses(columns: list[_Profile], n_rows: int) -> list[_Profile]:
+    def doubts(column: _Profile) -> tuple[bool, bool, bool, int]:
+        named_otherwise = any(words.search(column.name) for words in (_GROUP, _TIME, _CODES))
+        numbers_the_rows = column.whole and column.n_distinct == n_rows
+        return named_otherwise, numbers_the_rows, column.whole, -column.n_distinct
+
+    varying = [column for column in columns if column.numeric and column.n_distinct > 1]
+    return sorted(varying, key=doubts)[:_RESPONSES_TRIED]
+
+
+def _is_likely_predictor(column: _Profile) -> bool:
+    if not 1 < column.n_distinct <= MANY_LEVELS:
+        return False
+    return not column.numeric or column.is_code or bool(_TIME.search(column.name))
+
+
+def _fault(path: Path, formula: str) -> str | None:
+    """Why this formula makes a poor start, if it does."""
+    try:
+        result = run_in_process({"data": path, "formula": formula}, None).results[0]
+    except LmmError as refusal:
+        return str(refusal)
+    if result.error:
+        return result.error.message
+    for warning in result.warnings:
+        if warning.code in ("rank_deficient", "not_identifiable"):
+            return warning.message
+    return None
+
+
+def _quoted(text: str) -> str:
+    """The text as a YAML value."""
+    if re.fullmatch(r"[\w/][\w./~+|() -]*", text) and text.casefold() != "null":
+        return text
+    return json.dumps(text, ensure_ascii=False)
+
+
+def _spec_text(path: Path, columns: list[_Profile], formula: str, n_rows: int) -> str:
+    shown = columns[:_COLUMNS_LISTED]
+    among_others = " (among others)" if len(columns) > len(shown) else ""
+    width = max(len(column.name) for column in shown)
+    listed = "\n".join(printable(f"#   {column.name:{width}}  {column.summary}") for column in shown)
+    codes = [column for column in columns if column.whole and 1 < column.n_distinct <= _LEVELS_OF_SUGGESTED_CODES]
+    code_names = ", ".join(_quoted(column.name) for column in codes[:_CODES_SUGGESTED])
+    location = str(path.resolve()) if path.is_file() else "-"
     return f"""\
 # A starter spec. Its formula is a guess: edit it, and then run `lmmcli check` and `lmmcli run` on this file.
 #
-# The data have {n:,} rows, and these columns{" (among others)" * (len(columns) > 40)}:
+# The data have {n_rows:,} rows, and these columns{among_others}:
 {listed}
 
-data: {_quoted(str(path.resolve()) if path.is_file() else "-")}  # may be relative to this file; - is standard input
+data: {_quoted(location)}  # may be relative to this file; - is standard input
 formula: {_quoted(formula)}
 
-# factors: [{", ".join(codes)}]  # columns of numbers that are codes for groups
+# factors: [{code_names}]  # columns of numbers that are codes for groups
 # responses: [a, b, "score_*"]  # the same model for each of these
 # filter: Time >= 1 and Drug != "Placebo"
 # residual: {{structure: ar1, subject: Patient, time: Time}}  # for repeated measures
