@@ -8,6 +8,7 @@ from lmmcli.errors import SpecError
 from lmmcli.options import Options
 
 MISSING = ("", "NA", "NaN", ".", "#N/A")
+_DELIMITER_WORDS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "spaces": " "}
 
 
 class StackOptions(Options, frozen=True, kw_only=True):
@@ -33,14 +34,17 @@ class DataOptions(Options, frozen=True, kw_only=True):
     impute: dict[str, tuple[str, ...]] = {}
 
     def __post_init__(self) -> None:
-        if self.separator() is not None and not (self.separator() or "").isascii():
+        separator = self.separator()
+        if separator is None:
+            return
+        if not separator.isascii():
             raise SpecError("The delimiter must be an ASCII character.", "delimiter")
-        if self.separator() in ("", '"', "\n", "\r") or len(self.separator() or "") > 1:
+        if len(separator) != 1 or separator in '"\n\r':
             raise SpecError("The delimiter is one character, or comma, semicolon, tab or spaces.", "delimiter")
 
     def separator(self) -> str | None:
-        words = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "spaces": " "}
-        return words.get(self.delimiter or "", self.delimiter)
+        """The delimiter as a character."""
+        return _DELIMITER_WORDS.get(self.delimiter or "", self.delimiter)
 
 
 class FactorOptions(Options, frozen=True, kw_only=True):

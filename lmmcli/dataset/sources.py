@@ -18,7 +18,8 @@ from lmmcli import limits
 from lmmcli.arrays import Array
 from lmmcli.dataset.options import DataOptions
 from lmmcli.dataset.readers.delimited import read_delimited
-from lmmcli.dataset.sheet import HEAD, Sheet, filled, header_position, matches, require_short, sheet_from_rows
+from lmmcli.dataset.readers.rows import sheet_from_rows
+from lmmcli.dataset.sheet import HEAD, Sheet, filled, header_position, matches, require_short
 from lmmcli.errors import DataError, LmmError, SpecError, listing, suggestion
 
 

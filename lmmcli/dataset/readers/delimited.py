@@ -10,71 +10,99 @@ from itertools import islice
 from lmmcli.dataset.options import DataOptions
 from lmmcli.dataset.readers.encodings import as_utf8
 from lmmcli.dataset.readers.grid import split_grid
-from lmmcli.dataset.sheet import HEAD, Sheet, filled, header_position, matches, sheet_from_rows
+from lmmcli.dataset.readers.rows import sheet_from_rows
+from lmmcli.dataset.sheet import HEAD, Sheet, filled, header_position, matches
 from lmmcli.errors import DataError, plural
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+_SEP_LINE = re.compile(rb'"?sep=([ -~\t])"?[,;\t]*\n', re.IGNORECASE)  # how Excel is told the delimiter
+
+# Detection looks at the start of a file alone, so that its cost does not grow with the file.
+_HEAD_BYTES = 400_000
+_CHARACTERS_FOR_DELIMITER = 50_000  # after the first line; each candidate splits them anew
+_WEIGHT_OF_SPACES = 0.6  # spaces also occur within cells, so they must fit much better than another delimiter
 
 
 def read_delimited(raw: bytes, options: DataOptions, wanted: Collection[str]) -> Sheet:
+    """`wanted` holds the case-folded names that the spec mentions, which tell the header and the delimiter."""
     data, encoding = as_utf8(raw, options.encoding)
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    delimiter, skipped = options.separator(), options.skip or 0
-    data = data.split(b"\n", min(skipped, len(data)))[-1] if skipped else data
-    if declared := re.match(rb'"?sep=([ -~\t])"?[,;\t]*\n', data, re.IGNORECASE):
-        delimiter, data, skipped = delimiter or declared[1].decode(), data[declared.end() :], skipped + 1
-    head = data[:400_000].decode(errors="ignore") + data[400_000 : max(data.find(b"\n", 400_000), 0)].decode(
-        errors="ignore"
-    )
+    delimiter = options.separator()
+    skipped = options.skip or 0
+    if skipped:
+        data = data.split(b"\n", min(skipped, len(data)))[-1]
+    if sep_line := _SEP_LINE.match(data):
+        delimiter = delimiter or sep_line[1].decode()
+        data = data[sep_line.end() :]
+        skipped += 1
+
+    head = _head(data)
     delimiter = delimiter or _detect_delimiter(head, wanted)
-    rows, lines = _split(head, delimiter, HEAD)
+    rows, lines = _split_head(head, delimiter)
     header = header_position(rows, wanted)
     if options.skip is not None:
         header = next(i for i, row in enumerate(rows) if filled(row))
     notes = [encoding, f"separated by {_DELIMITERS.get(delimiter, repr(delimiter))}"]
     if titles := skipped + lines[header] - 1:
         notes.append(f"{plural(titles, 'line')} above the header")
+
     if header + 1 < len(rows) and delimiter != " ":
-        names, first = [cell.strip() for cell in rows[header]], lines[header + 1]
-        cells = split_grid(data, first, delimiter, names)
-        if cells:
+        names = [cell.strip() for cell in rows[header]]
+        first_line = lines[header + 1]
+        if grid := split_grid(data, first_line, delimiter, names):
             sample = [cell for row in rows[header + 1 :] for cell in row[:HEAD]]
-            return Sheet(names, cells, cells.lines + skipped + first, sample, notes, [])
-    rows, lines = _split(data.decode(), delimiter, None, skipped)
+            return Sheet(names, grid, grid.lines + skipped + first_line, sample, notes, [])
+    rows, lines = _split_all(data.decode(), delimiter, skipped)
     return sheet_from_rows(rows, lines, header, notes)
 
 
-def _split(text: str, delimiter: str, most: int | None, skipped: int = 0) -> tuple[list[list[str]], list[int]]:
-    """Rows, and the line on which each starts. Only the whole file (`most` is None) is held to closed quotes."""
-    if delimiter == " ":
-        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
-    ending = "" if most else "\n\n"  # these end up inside the last cell if its quote is still open
-    reader = csv.reader(io.StringIO(text + ending), delimiter=delimiter, skipinitialspace=True)
-    rows, lines = [], [skipped + 1]
-    try:
-        for row in islice(reader, most):
-            rows.append(row)
-            lines.append(skipped + reader.line_num + 1)
-    except csv.Error:
-        if most:
-            return rows, lines
-        rows.append(["unclosed"])
-    if not most and rows[-1]:
-        raise DataError(f"A quote on line {lines[len(rows) - 1]} is never closed. Close or remove it.")
-    return rows, lines
+def _head(data: bytes) -> str:
+    """The first lines, whole."""
+    end = data.find(b"\n", _HEAD_BYTES)
+    return data[: max(end, _HEAD_BYTES)].decode(errors="ignore")
 
 
 def _detect_delimiter(head: str, wanted: Collection[str]) -> str:
     """The one that yields most of the spec's names, and then the most rows of equal width."""
+    start = head[: _CHARACTERS_FOR_DELIMITER + head.find("\n")]
 
     def score(delimiter: str) -> tuple[int, float]:
-        if delimiter not in head:
-            return -1, 0
-        rows = [row for row in _split(head[: 50_000 + head.find("\n")], delimiter, HEAD)[0] if row]
+        rows = [row for row in _split_head(start, delimiter)[0] if row]
+        n_names = max((matches(row, wanted) for row in rows), default=0)
         widths = Counter(len(row) for row in rows if len(row) > 1)
         share = max(widths.values(), default=0) / max(len(rows), 1)
-        return max((matches(row, wanted) for row in rows), default=0), share * (0.6 if delimiter == " " else 1)
+        return n_names, share * _WEIGHT_OF_SPACES if delimiter == " " else share
 
-    best = max(_DELIMITERS, key=score)
-    return best if best in head else ","
+    return max((delimiter for delimiter in _DELIMITERS if delimiter in head), key=score, default=",")
+
+
+def _split_head(text: str, delimiter: str) -> tuple[list[list[str]], list[int]]:
+    """The first rows, and the line on which each starts. The text may end within a quoted cell."""
+    rows, lines, _ = _split(text, delimiter, HEAD, first_line=1)
+    return rows, lines
+
+
+def _split_all(text: str, delimiter: str, skipped: int) -> tuple[list[list[str]], list[int]]:
+    # The added line breaks make an empty last row, unless they end up inside a cell whose quote is still open.
+    rows, lines, finished = _split(text + "\n\n", delimiter, None, first_line=skipped + 1)
+    if not finished or rows[-1]:
+        line = lines[len(rows) - 1] if finished else lines[-1]
+        raise DataError(f"A quote on line {line} is never closed. Close or remove it.")
+    return rows, lines
+
+
+def _split(text: str, delimiter: str, most: int | None, first_line: int) -> tuple[list[list[str]], list[int], bool]:
+    """Rows; the line on which each starts, and the one after; and whether no endless cell stopped the reading."""
+    if delimiter == " ":
+        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    rows = []
+    lines = [first_line]
+    try:
+        for row in islice(reader, most):
+            rows.append(row)
+            lines.append(first_line + reader.line_num)
+    except csv.Error:
+        return rows, lines, False
+    return rows, lines, True
