@@ -7,16 +7,14 @@ from lmmcli.dataset.levels import Factor
 
 
 class Origin(NamedTuple):
-    """Where each row came from."""
-
     file: str
     lines: Array
     rows: Array  # 1 is the file's first data row
-    stacked: Factor | None  # the wide column
+    stacked: Factor | None = None  # the wide column
 
     def take(self, rows: Array) -> "Origin":
         stacked = self.stacked and self.stacked._replace(codes=self.stacked.codes[rows])
-        return Origin(self.file, self.lines[rows], self.rows[rows], stacked)
+        return self._replace(lines=self.lines[rows], rows=self.rows[rows], stacked=stacked)
 
     def place(self, row: int) -> str:
         column = f" (column '{self.stacked.levels[self.stacked.codes[row]]}')" if self.stacked else ""

@@ -11,13 +11,14 @@ from lmmcli.dataset.options import StackOptions
 from lmmcli.dataset.table import Dataset
 from lmmcli.errors import SpecError
 
+# What a long column is made from: one wide column, a wide column for each copy of a row, or the names of those.
+_Source = int | list[int] | Array
+
 
 @dataclass
 class _Stacked:
-    """For each long column, its one source, or its source for each copy of a row, or the names of those."""
-
     cells: Callable[[int], Array]
-    sources: list[int | list[int] | Array]
+    sources: list[_Source]
     n_rows: int
     copies: int
 
@@ -33,28 +34,39 @@ class _Stacked:
 def stack(wide: Dataset, sets: tuple[StackOptions, ...]) -> Dataset:
     """One row for each row and stacked column. Several sets of columns go side by side."""
     try:
-        chosen = [wide.select(options.columns) for options in sets]
+        chosen = _chosen_columns(wide, sets)
+        positions = [[wide.position(name) for name in names] for names in chosen]
+        added = _added_columns(wide, sets, positions)
     except SpecError as error:
         raise error.under("data", "stack") from None
-    if len({len(names) for names in chosen}) > 1 or not chosen[0]:
-        counts = " and ".join(str(len(names)) for names in chosen)
-        raise SpecError(f"Each stack needs the same number of columns, at least one; found {counts}.", "data", "stack")
-    positions = [[wide.position(name) for name in names] for names in chosen]
-    kept = [j for j in range(len(wide.names)) if not any(j in group for group in positions)]
-    added: dict[str, list[int] | Array] = {}
+    stacked = {j for group in positions for j in group}
+    kept = [j for j in range(len(wide.names)) if j not in stacked]
+    kept_names = [wide.names[j] for j in kept]
+    if clashes := set(kept_names) & set(added):
+        message = f"The file already has a column '{min(clashes)}'. Give the stacked one another name."
+        raise SpecError(message, "data", "stack")
+    copies = len(chosen[0])
+    wide_row, copy = np.divmod(np.arange(len(wide) * copies), copies)
+    origin = wide.origin.take(wide_row)._replace(stacked=Factor(copy, chosen[0]))
+    cells = _Stacked(wide.cells, [*kept, *added.values()], len(wide), copies)
+    return Dataset([*kept_names, *added], cells, origin, wide.notation)
+
+
+def _chosen_columns(wide: Dataset, sets: tuple[StackOptions, ...]) -> list[list[str]]:
+    chosen = [wide.select(options.columns) for options in sets]
+    counts = [len(names) for names in chosen]
+    if len(set(counts)) > 1 or not counts[0]:
+        found = " and ".join(map(str, counts))
+        raise SpecError(f"Each stack needs the same number of columns, at least one; found {found}.")
+    return chosen
+
+
+def _added_columns(wide: Dataset, sets: tuple[StackOptions, ...], positions: list[list[int]]) -> dict[str, _Source]:
+    added: dict[str, _Source] = {}
     for options, group in zip(sets, positions):
         if options.values_to in added or options.values_to == options.names_to:
-            raise SpecError(f"'{options.values_to}' names two stacked columns. Rename one.", "data", "stack")
+            raise SpecError(f"'{options.values_to}' names two stacked columns. Rename one.")
         added[options.values_to] = group
         if options.names_to:
             added.setdefault(options.names_to, np.array([wide.names[j].encode() for j in group]))
-    names = [wide.names[j] for j in kept]
-    if clash := set(names) & set(added):
-        raise SpecError(
-            f"The file already has a column '{min(clash)}'. Give the stacked one another name.", "data", "stack"
-        )
-    copies = len(chosen[0])
-    origin = wide.origin.take(np.repeat(np.arange(len(wide)), copies))
-    origin = origin._replace(stacked=Factor(np.tile(np.arange(copies), len(wide)), chosen[0]))
-    cells = _Stacked(wide.cells, [*kept, *added.values()], len(wide), copies)
-    return Dataset([*names, *added], cells, origin, wide.options, wide.decimal)
+    return added

@@ -62,6 +62,6 @@ def _expected_names(spec: Spec, needed: Sequence[str]) -> set[str]:
 
 def _describe(sheet: Sheet, data: Dataset) -> str:
     notes = list(sheet.notes)
-    if (data.options.decimal or data.decimal) == ",":
+    if data.decimal == ",":
         notes.append("decimal commas")
     return f"{data.origin.file} ({plural(len(data), 'row')}; {', '.join(notes)})"

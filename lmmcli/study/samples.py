@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmcli.arrays import Array, combine, groups_by_size
+from lmmcli.dataset.column import Column
 from lmmcli.dataset.levels import similar_levels
-from lmmcli.dataset.table import Column
 from lmmcli.design.frame import Frame, Variables
 from lmmcli.errors import DataError, FitError, Notice, SpecError, listing, plural
 from lmmcli.formula.terms import Response

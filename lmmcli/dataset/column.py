@@ -1,0 +1,145 @@
+"""One column, read as numbers or as a factor on demand."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from lmmcli.arrays import Array
+from lmmcli.dataset.levels import Factor, distinct, natural_order
+from lmmcli.dataset.notation import Notation
+from lmmcli.dataset.numbers import MANY_LEVELS, Numbers, looks_like_amounts
+from lmmcli.dataset.options import FactorOptions
+from lmmcli.dataset.origin import Origin
+from lmmcli.errors import DataError, SpecError, listing, suggestion
+from lmmcli.lazy import cached_property
+
+_SAMPLE = 5000  # cells, among which any column of numbers shows one
+_FEW_WORDS = 3  # distinct ones, such as the n/a and <LOQ that stand among measurements
+
+
+class Column:
+    def __init__(self, name: str, cells: Array, origin: Origin, notation: Notation) -> None:
+        self.name = name
+        self.cells = cells
+        self.origin = origin
+        self.notation = notation
+        self._gaps = notation.gaps(cells)
+        self.missing = self._gaps.copy()  # `impute` changes this one
+
+    @cached_property
+    def parsed(self) -> Numbers:
+        return self.notation.numbers(self.cells, self.missing)
+
+    @cached_property
+    def unreadable(self) -> Array:
+        """The cells that are neither missing nor, beyond doubt, a finite number."""
+        values, ambiguous = self.parsed
+        bad = ~(np.isfinite(values) | self.missing)
+        return bad if ambiguous is None else bad | ambiguous
+
+    def holds_text(self) -> bool:
+        """Whether it is not mostly numbers. Many numbers beside a few words, however often repeated, are numbers."""
+        if len(self.cells) >= _SAMPLE and self._sample_is_all_words():
+            return True
+        is_number = ~np.isnan(self.parsed.values)
+        is_word = ~is_number & ~self.missing
+        if not is_word.any() or np.count_nonzero(is_number) > np.count_nonzero(is_word):
+            return False
+        few_numbers = len(np.unique(self.cells[is_number])) <= MANY_LEVELS
+        return few_numbers or len(np.unique(self.cells[is_word])) > _FEW_WORDS
+
+    def _sample_is_all_words(self) -> bool:
+        """This spares a long column of text the attempt to read all of it as numbers."""
+        sample = slice(None, None, len(self.cells) // _SAMPLE + 1)
+        if self.missing[sample].all():
+            return False
+        return bool(np.isnan(self.notation.numbers(self.cells[sample], self.missing[sample]).values).all())
+
+    def numbers(self, rows: Array | slice = slice(None)) -> Array:
+        """The values in these rows. Anything there but a number or a gap is an error."""
+        if self.unreadable[rows].any():
+            positions = np.arange(len(self.missing))[rows]
+            raise self._not_numbers(positions[self.unreadable[rows]])
+        return self.parsed.values[rows]
+
+    def _not_numbers(self, rows: Array) -> DataError:
+        row = rows[0]
+        values, ambiguous = self.parsed
+        cell = self.cells[row].decode()
+        found = f"Column '{self.name}' has '{cell}' on {self.origin.place(row)}"
+        if ambiguous is not None and ambiguous[row]:
+            return DataError(
+                f"{found}, which could hold a decimal mark or a separator of thousands. "
+                'Name the decimal mark: set `data.decimal` to "." or ",".'
+            )
+        if np.isinf(values[row]):
+            return DataError(f"{found}, which is too large a number. Correct the cell.")
+        if cell.casefold() == self.name.casefold():
+            return DataError(f"{found}, which repeats the header, as happens when files are joined. Remove that line.")
+        others = f" (and {len(rows) - 1:,} more like it)" if len(rows) > 1 else ""
+        if self.holds_text():
+            return DataError(
+                f"{found}{others}, but numbers are needed here. Remove any units or symbols from the cells, "
+                "or set `data.decimal` if the decimal mark was misjudged."
+            )
+        return DataError(
+            f"{found}{others}, among numbers. Correct the cell; or, if it marks a gap, give `data.missing` with it and "
+            f"the current markers ({listing(map(repr, self.notation.options.missing))}); "
+            f"or list '{self.name}' under `factors` if its values are labels."
+        )
+
+    def texts(self) -> Array:
+        """Strings, empty where missing."""
+        spellings, codes = distinct(np.where(self.missing, b"", self.cells))
+        return np.strings.decode(spellings, "utf-8")[codes]
+
+    def factor(self, options: FactorOptions | None = None) -> Factor:
+        """`options` is None for a column that is a factor only because of what it holds."""
+        labels, codes = self._labels()
+        if options is None:
+            if looks_like_amounts([label for label in labels if label]):
+                raise self._not_numbers(np.flatnonzero(self.unreadable))
+            options = FactorOptions()
+        if options.recode:
+            labels = [options.recode.get(label, label) if label else label for label in labels]
+        if options.levels:
+            self._require_listed(options.levels, labels, codes)
+            levels = list(options.levels)
+        else:
+            levels = self._in_natural_order([label for label in dict.fromkeys(labels) if label is not None])
+        if options.reference is not None and options.reference not in labels:
+            cure = suggestion(options.reference, levels, "levels")
+            message = f"'{self.name}' has no level '{options.reference}'. {cure}"
+            raise SpecError(message, "factors", self.name, "reference")
+        position: dict[str | None, int] = {level: i for i, level in enumerate(levels)}
+        level_of_label = np.array([position.get(label, -1) for label in labels], np.intp)
+        return Factor(level_of_label[codes], levels, options.reference)
+
+    def _labels(self) -> tuple[list[str | None], Array]:
+        """The distinct cells, with None for a gap, and each cell's position among them."""
+        spellings, codes = distinct(self.cells)
+        labels: list[str | None] = [spelling.decode() for spelling in spellings.tolist()]
+        for code in np.unique(codes[self._gaps]).tolist():
+            labels[code] = None
+        return labels, codes
+
+    def _in_natural_order(self, levels: list[str]) -> list[str]:
+        if not levels:
+            return levels
+        order = natural_order(levels, self.values_of(levels), self.notation.options.dates)
+        return [levels[i] for i in order.tolist()]
+
+    def values_of(self, levels: Iterable[str]) -> Array:
+        """The numbers that these levels spell, or NaN."""
+        text = np.array([level.encode() for level in levels], "S")
+        return self.notation.numbers(text, np.zeros(len(text), bool)).values
+
+    def _require_listed(self, levels: tuple[str, ...], labels: list[str | None], codes: Array) -> None:
+        listed = {None, *levels}
+        for code, label in enumerate(labels):
+            if label not in listed:
+                first_row = int((codes == code).argmax())
+                raise DataError(
+                    f"Column '{self.name}' has '{label}' on {self.origin.place(first_row)}, "
+                    f"which is not among its `levels` ({listing(levels)}). List it, `recode` it, or `filter` it out."
+                )
