@@ -7,9 +7,10 @@ import numpy as np
 
 from lmmcli.analyses.context import Context, Mapper, Outline
 from lmmcli.analyses.plots.registry import describe_plots
+from lmmcli.analyses.reading import reading_notices
 from lmmcli.analyses.registry import ANALYSES, RESULT_TABLES
 from lmmcli.analyses.requests import located
-from lmmcli.analyses.summary import reading_notices, summarise
+from lmmcli.analyses.summary import summarise
 from lmmcli.arrays import Array
 from lmmcli.batch.results import Result
 from lmmcli.errors import FitError, LmmError, Notice, bug_report

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lmmcli.analyses.summary import VARIABLES, reading_notices, variables
+from lmmcli.analyses.reading import reading_notices
+from lmmcli.analyses.summary import VARIABLES, variables
 from lmmcli.batch.job import prepare, validate
 from lmmcli.batch.run import validate_all
 from lmmcli.cli.console import emit, say

@@ -1,0 +1,25 @@
+"""The variables on the right side of a model, each with its role."""
+
+from collections.abc import Iterator
+
+from lmmcli.formula.terms import Variable
+from lmmcli.models.fitted import Candidate
+
+IN_A_TERM = "term"  # a factor or a covariate, as the data decide
+
+
+def roles(candidate: Candidate) -> Iterator[tuple[Variable, str]]:
+    """A variable may come several times. Its first role is the one to report."""
+    formula, pattern = candidate
+    for effects in [formula.fixed, *(term.effects for term in formula.random)]:
+        for variable in effects.variables():
+            yield variable, IN_A_TERM
+    for term in formula.random:
+        for variable in term.group:
+            yield variable, "group"
+        if term.by:
+            yield term.by, "group"
+    for variable in formula.offsets:
+        yield variable, "offset"
+    for column in pattern.columns():
+        yield Variable.named(column.name), column.role
