@@ -52,12 +52,18 @@ class Context(Outline):
         return self.fitted.design
 
     @property
+    def residual_subject(self) -> Term:
+        """The columns of `residual.subject`, if it is given."""
+        columns = self.candidate.residual.columns()
+        return tuple(Variable.named(column.name) for column in columns if column.role == "subject")
+
+    @property
     def subject(self) -> Term:
         """What defines a subject: `residuals.subject`, else `residual.subject`, else the first random term's group."""
-        formula, pattern = self.candidate
-        if name := self.subject_column or pattern.subject:
-            return (Variable.named(name),)
-        return formula.random[0].group if formula.random else ()
+        if self.subject_column:
+            return (Variable.named(self.subject_column),)
+        random = self.candidate.formula.random
+        return self.residual_subject or (random[0].group if random else ())
 
     def adopt(self, fitted: Fitted) -> None:
         """Make another fit the one that all later analyses describe."""

@@ -10,8 +10,12 @@ from lmmcli.design.random import RandomEffect, group_labels, grouping
 from lmmcli.engine import stacks
 from lmmcli.engine.after.rows import Projector
 from lmmcli.engine.after.subjects import mahalanobis
+from lmmcli.engine.fit import Fit
 from lmmcli.formula.terms import Term, term_label
 from lmmcli.lazy import cached_property
+
+_FITS_ITSELF = 1e-9  # a residual that keeps less than this share of its variance is zero, whatever the data
+_NEVER_PREDICTED = 1e-10  # likewise for the share of an effect's variance that its prediction has
 
 
 class Prediction(NamedTuple):
@@ -23,12 +27,17 @@ class Prediction(NamedTuple):
     std_error: Array
     spread: Array  # the SD of the estimate over repeated samples
 
+    @property
+    def group(self) -> str:
+        """With the stratum, if there is one."""
+        return f"{self.effect.group} in {self.effect.stratum}" if self.effect.stratum else self.effect.group
+
 
 class Subjects(NamedTuple):
     group: Term
-    codes: Array
+    codes: Array  # of each row
     size: int
-    counts: Array
+    counts: Array  # rows of each subject
     mahalanobis: Array
 
     @property
@@ -37,11 +46,16 @@ class Subjects(NamedTuple):
 
     @property
     def misfit(self) -> Array:
-        return self.counts - 2 * self.mahalanobis + self.mahalanobis**2
+        return covariance_misfit(self.counts, self.mahalanobis)
 
 
-class Rows(NamedTuple):
-    """Each (n,). The last two describe the residuals after whitening with the Cholesky factor of R."""
+def covariance_misfit(n: Array, m: Array) -> Array:
+    """||I - w w'||^2 for a subject's n whitened marginal residuals w, with m = w'w."""
+    return n - 2 * m + m**2
+
+
+class Residuals(NamedTuple):
+    """A value for each row. The first five are defined under "Residuals and predictions" in docs/methods.md."""
 
     conditional: Array
     pearson: Array
@@ -49,50 +63,38 @@ class Rows(NamedTuple):
     normalized: Array
     leverage: Array
     P_diagonal: Array
-    standard: Array  # whitened, then scaled to unit variance
-    retained: Array  # the variance before that scaling
+    standard: Array  # `normalized`, scaled to unit variance
+    retained: Array  # the variance of `normalized`
 
 
 class Measures:
     def __init__(self, context: Context) -> None:
-        self.context, self.fit, self.model = context, context.fitted.fit, context.fitted.model
+        self.context = context
+        self.fit = context.fitted.fit
+        self.model = context.fitted.model
         self.projector = Projector(self.fit)
-        self.root = 1.0 if self.model.root is None else self.model.root
+
+    def _unweighted(self, values: Array) -> Array:
+        return values if self.model.root is None else values / self.model.root
 
     @property
     def marginal(self) -> Array:
-        return self.projector.marginal / self.root
+        return self._unweighted(self.projector.marginal)
 
     @property
     def fitted(self) -> Array:
         return self.context.observed - self.rows.conditional
 
     @cached_property
-    def rows(self) -> Rows:
-        indices, result = self.model.correlated_rows(), np.empty((len(Rows._fields), self.model.n))
+    def rows(self) -> Residuals:
+        columns = np.empty((len(Residuals._fields), self.model.n))
+        indices = self.model.correlated_rows()
         for index, P in zip(indices, self.projector.blocks(indices)):
-            R, a = self.model.R_blocks(self.fit.theta, index), self.projector.a[index][None]
-            upper = np.sqrt(R) if len(R) == 1 else np.linalg.cholesky(R.transpose(2, 0, 1)).transpose(2, 1, 0)
-            e, whitened, RP = stacks.times(a, R)[0], stacks.times(a, upper)[0], stacks.times(R, P)
-            variance, retained = np.einsum("aam->am", R), (stacks.times(upper, P) * upper).sum(axis=1)
-            share = (RP * R).sum(axis=1) / variance
-            share, retained = (np.where(x > 1e-9, x, np.nan) for x in (share, retained))  # else the row fits itself
-            pearson, own = e / np.sqrt(variance), np.einsum("aam->am", P)
-            own = np.where(own * variance > 1e-9, own, np.nan)
-            columns = (
-                e,
-                pearson,
-                pearson / np.sqrt(share),
-                whitened,
-                1 - np.einsum("aam->am", RP),
-                own,
-                whitened / np.sqrt(retained),
-                retained,
-            )
-            for row, values in zip(result, columns):
-                row[index] = values
-        result[0] /= self.root
-        return Rows(*result)
+            R = self.model.R_blocks(self.fit.theta, index)
+            for column, values in zip(columns, _residuals_in_blocks(R, P, self.projector.a[index])):
+                column[index] = values
+        residuals = Residuals(*columns)
+        return residuals._replace(conditional=self._unweighted(residuals.conditional))
 
     @cached_property
     def subjects(self) -> Subjects | None:
@@ -108,30 +110,91 @@ class Measures:
 
     @cached_property
     def predictions(self) -> list[Prediction]:
-        """u = G Z'P y, with variances from G - G Z'V^-1 Z G and G - G Z'P Z G."""
-        result = []
-        for i, (effect, z, (structure, where)) in enumerate(zip(self.model.effects, self.model.z, self.model.G_parts)):
-            BG = effect.basis @ structure.matrix(self.fit.theta[where])
-            scores = np.array(
-                [np.bincount(effect.codes, column * self.projector.a, effect.size)[effect.levels] for column in z]
-            )
-            given, spread = (
-                np.einsum("ia,ib,abl->il", BG, BG, self.projector.level_blocks(i, fixed)) for fixed in (False, True)
-            )
-            prior = (BG * effect.basis).sum(axis=1)[:, None]
-            deviations = (
-                np.sqrt(np.maximum(x, 0))
-                for x in (prior - given, prior - spread, np.where(spread > 1e-10 * prior, spread, 0))
-            )
-            result.append(Prediction(effect, BG @ scores, *deviations))
-        return result
+        return [self._prediction(position) for position in range(len(self.model.effects))]
+
+    def _prediction(self, position: int) -> Prediction:
+        """u = G Z'P y for one random term, with variances from G - G Z'V^-1 Z G and G - G Z'P Z G.
+
+        With B the term's basis, the user's effects are B u.
+        """
+        effect = self.model.effects[position]
+        BG = effect.basis @ _G(self.fit, position)
+        ZPy = np.array([np.bincount(effect.codes, z * self.projector.a, effect.size) for z in self.model.z[position]])
+
+        def explained(blocks: Array) -> Array:
+            """The (k, levels) diagonals of B G blocks G B', for (k, k, levels) blocks."""
+            return np.einsum("ia,ib,abl->il", BG, BG, blocks)
+
+        prior = (BG * effect.basis).sum(axis=1)[:, None]  # the diagonal of B G B'
+        with_beta_known = explained(self.projector.level_blocks(position, False))
+        with_beta_estimated = explained(self.projector.level_blocks(position, True))
+        return Prediction(
+            effect,
+            estimate=BG @ ZPy[:, effect.levels],
+            conditional_sd=np.sqrt(np.maximum(prior - with_beta_known, 0)),
+            std_error=np.sqrt(np.maximum(prior - with_beta_estimated, 0)),
+            spread=np.sqrt(np.where(with_beta_estimated > _NEVER_PREDICTED * prior, with_beta_estimated, 0)),
+        )
 
     def level_labels(self, effect: RandomEffect) -> list[str]:
         labels = group_labels(self.context.frame, effect.term.group)
         return [labels[level] for level in effect.levels.tolist()]
 
     def row_label(self, row: int) -> str:
-        origin = self.context.frame.variables.data.origin.take(self.context.frame.rows[[row]])
-        return f"row {origin.rows[0]}" + (
-            f" ({origin.stacked.levels[origin.stacked.codes[0]]})" if origin.stacked else ""
-        )
+        frame = self.context.frame
+        origin = frame.variables.data.origin.take(frame.rows[[row]])
+        label = f"row {origin.rows[0]}"
+        if origin.stacked:
+            label += f" ({origin.stacked.levels[origin.stacked.codes[0]]})"
+        return label
+
+
+def _G(fit: Fit, position: int) -> Array:
+    part = fit.model.G_parts[position]
+    return part.structure.matrix(fit.theta[part.where])
+
+
+def upper_cholesky(R: Array) -> Array:
+    """U with R = U'U, for each block of a (k, k, m) stack."""
+    if len(R) == 1:
+        return np.sqrt(R)
+    return np.linalg.cholesky(R.transpose(2, 0, 1)).transpose(2, 1, 0)
+
+
+def _diagonals(blocks: Array) -> Array:
+    return np.einsum("aam->am", blocks)
+
+
+def _residuals_in_blocks(R: Array, P: Array, Py: Array) -> Residuals:
+    """For m blocks of k rows, on the weighted scale. R and P are (k, k, m); Py and each result are (k, m)."""
+    U = upper_cholesky(R)
+    RP = stacks.times(R, P)
+    variance = _diagonals(R)
+
+    conditional = stacks.times(Py[None], R)[0]
+    pearson = conditional / np.sqrt(variance)
+    pearson_variance = (RP * R).sum(axis=1) / variance  # diag(R P R) / diag(R)
+
+    normalized = stacks.times(Py[None], U)[0]
+    retained = _unless_zero((stacks.times(U, P) * U).sum(axis=1))  # diag(U P U')
+    return Residuals(
+        conditional=conditional,
+        pearson=pearson,
+        studentized=pearson / np.sqrt(_unless_zero(pearson_variance)),
+        normalized=normalized,
+        leverage=1 - _diagonals(RP),
+        P_diagonal=_unless_zero(_diagonals(P) * variance) / variance,
+        standard=normalized / np.sqrt(retained),
+        retained=retained,
+    )
+
+
+def _unless_zero(share_of_variance: Array) -> Array:
+    return np.where(share_of_variance > _FITS_ITSELF, share_of_variance, np.nan)
+
+
+def covariates(context: Context) -> list[str]:
+    """The numeric columns that the fixed effects use."""
+    coding = context.design.coding
+    names = [name for variable in coding.shapes if not coding.is_factor(variable) for name in variable.names]
+    return [name for name in dict.fromkeys(names) if not context.frame.holds_text(name)]

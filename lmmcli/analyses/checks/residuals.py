@@ -1,10 +1,13 @@
 """Residuals and influence, for each row and each subject."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.requests import ColumnUse
+from lmmcli.arrays import Array
 from lmmcli.covariance.structures import Independent
 from lmmcli.design.times import read_times
 from lmmcli.engine.after.subjects import cooks_distance
@@ -56,28 +59,54 @@ def configure(context: Context, options: ResidualsOptions) -> None:
 
 
 def run(context: Context, options: ResidualsOptions) -> Tables:
-    measures, frame, fit = context.shared(Measures), context.frame, context.fitted.fit
-    rows, subjects, projector = measures.rows, measures.subjects, measures.projector
-    origin, nothing = frame.variables.data.origin.take(frame.rows), np.full(frame.n, None)
+    measures = context.shared(Measures)
+    return {"residuals": _rows(context, measures), "subjects": _subjects(measures)}
+
+
+def _rows(context: Context, measures: Measures) -> Table:
+    frame = context.frame
+    origin = frame.variables.data.origin.take(frame.rows)
     time = context.candidate.residual.time
     times = read_times(frame, time, Independent) if time else None
-    pull = ((triangular_inverse(cholesky(fit.Phi), lower=True) @ projector.F) ** 2).sum(axis=0)
-    table: Table = {
+    empty = np.full(frame.n, None)
+    return {
         "row": origin.rows,
-        "stacked": np.array(origin.stacked.levels, object)[origin.stacked.codes] if origin.stacked else nothing,
-        "subject": np.array(measures.subject_labels, object)[subjects.codes] if subjects else nothing,
-        "time": np.array(times.labels, object)[times.codes] if times else nothing,
+        "stacked": _labelled(origin.stacked.codes, origin.stacked.levels) if origin.stacked else empty,
+        "subject": _labelled(measures.subjects.codes, measures.subject_labels) if measures.subjects else empty,
+        "time": _labelled(times.codes, times.labels) if times else empty,
         "observed": context.observed,
         "fitted_marginal": context.observed - measures.marginal,
         "fitted": measures.fitted,
         "marginal": measures.marginal,
-        **{name: getattr(rows, name) for name in ("conditional", "pearson", "studentized", "normalized", "leverage")},
-        "cooks_d": pull * (projector.a / rows.P_diagonal) ** 2 / fit.model.p,
+        "conditional": measures.rows.conditional,
+        "pearson": measures.rows.pearson,
+        "studentized": measures.rows.studentized,
+        "normalized": measures.rows.normalized,
+        "leverage": measures.rows.leverage,
+        "cooks_d": _cooks_distance_of_rows(measures),
     }
-    each = SUBJECTS.from_rows([])
-    if subjects:
-        influence = cooks_distance(projector, subjects.codes, subjects.size)
-        each = dict(
-            zip(each, (measures.subject_labels, subjects.counts, subjects.mahalanobis, subjects.misfit, influence))
-        )
-    return {"residuals": table, "subjects": each}
+
+
+def _labelled(codes: Array, labels: Sequence[str]) -> Array:
+    return np.array(labels, object)[codes]
+
+
+def _cooks_distance_of_rows(measures: Measures) -> Array:
+    """d' Phi^-1 d / p, where deleting row i changes beta by d = F_i (P y)_i / P_ii."""
+    projector = measures.projector
+    whitened_F = triangular_inverse(cholesky(measures.fit.Phi), lower=True) @ projector.F  # (p, n)
+    deletion_residuals = projector.a / measures.rows.P_diagonal
+    return (whitened_F**2).sum(axis=0) * deletion_residuals**2 / measures.model.p
+
+
+def _subjects(measures: Measures) -> Table:
+    subjects = measures.subjects
+    if subjects is None:
+        return SUBJECTS.from_rows([])
+    return {
+        "level": measures.subject_labels,
+        "n": subjects.counts,
+        "mahalanobis": subjects.mahalanobis,
+        "covariance_misfit": subjects.misfit,
+        "cooks_d": cooks_distance(measures.projector, subjects.codes, subjects.size),
+    }

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from lmmcli.analyses.checks.diagnostics import covariates
-from lmmcli.analyses.checks.measures import Measures, Prediction, Subjects
+from lmmcli.analyses.checks.measures import Measures, Prediction, Subjects, covariates
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.plots.marks import QQ_CAPTION, label_extremes, normal_quantiles, outlier_limit, points, smoother
 from lmmcli.arrays import Array, is_nested

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lmmcli.analyses.checks.diagnostics import covariates
-from lmmcli.analyses.checks.measures import Measures
+from lmmcli.analyses.checks.measures import Measures, covariates
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.plots.marks import QQ_CAPTION, label_extremes, normal_quantiles, outlier_limit, points, smoother
 from lmmcli.arrays import Array
