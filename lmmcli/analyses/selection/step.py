@@ -129,7 +129,7 @@ def _worst(choices: list[_Choice], base: Fitted, criterion: str, alpha: float) -
 def _random_choices(context: Context, current: Fitted, kept: set[_Key]) -> list[_Choice]:
     choices, own = [], current.criteria()
     for reduction in reductions(current):
-        chi_sq, df, p, reduced = compare_reduced(context, current, reduction)
+        (chi_sq, df, p), reduced = compare_reduced(context, current, reduction)
         criteria = own["aic"] + chi_sq - 2 * df, own["bic"] + chi_sq - df * float(np.log(current.model.n))
         order, protected = (
             len(reduction.owner.group) + len(reduction.term),

@@ -1,6 +1,7 @@
 """Predicted random effects."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -24,40 +25,24 @@ class RandomEffectsOptions(Options, frozen=True, kw_only=True):
     """The predicted effect of each group, with prediction limits."""
 
 
-def _fixed_parts(context: Context, effects: Effects) -> dict[str, float]:
-    """For each random column, the coefficient of the same fixed column, however its term is spelt.
-
-    It is 0 if the fixed effects lack the term, and NaN if they code it otherwise: f[B] may be a difference or a mean.
-    """
-    design = context.design
-    beta = dict(zip(design.names, design.coefficients @ context.fitted.fit.beta))
-
-    def columns(coding: Coding) -> Iterator[tuple[str, frozenset[str], frozenset[object]]]:
-        for term, where, omitted in coding.blocks:
-            labels = [variable.label.casefold() for variable in term]
-            for name, parts in zip(coding.names[where], coding.parts[where]):
-                levels = (part[len(variable.label) :] for variable, part in zip(term, parts))
-                yield name, frozenset(labels), frozenset(zip(labels, levels, omitted))
-
-    fixed = list(columns(design.coding))
-    terms, values = {term for _, term, _ in fixed}, {key: beta.get(name, 0.0) for name, _, key in fixed}
-    random = columns(coding_of(context.frame, effects, context.settings.coding))
-    return {name: values.get(key, np.nan if term in terms else 0.0) for name, term, key in random}
-
-
 def run(context: Context, options: RandomEffectsOptions) -> Tables:
-    measures, tables = context.shared(Measures), list[Table]()
+    measures = context.shared(Measures)
     z = special.ndtri(0.5 + context.settings.confidence / 2)
-    for effect, *columns in measures.predictions:
-        levels, fixed = measures.level_labels(effect), _fixed_parts(context, effect.term.effects)
-        for name, estimate, conditional, error, _ in zip(effect.names, *columns):
+    tables: list[Table] = []
+    for prediction in measures.predictions:
+        effect = prediction.effect
+        levels = measures.level_labels(effect)
+        fixed = _fixed_coefficients(context, effect.term.effects)
+        for j, name in enumerate(effect.names):
+            estimate = prediction.estimate[j]
+            error = prediction.std_error[j]
             tables.append(
                 {
                     **repeated(len(levels), group=effect.group, stratum=effect.stratum),
                     "level": levels,
                     **repeated(len(levels), term=name),
                     "estimate": estimate,
-                    "cond_sd": conditional,
+                    "cond_sd": prediction.conditional_sd[j],
                     "std_error": error,
                     "lower": estimate - z * error,
                     "upper": estimate + z * error,
@@ -65,3 +50,36 @@ def run(context: Context, options: RandomEffectsOptions) -> Tables:
                 }
             )
     return {"random_effects": concat(tables, RANDOM_EFFECTS.columns)}
+
+
+class _Column(NamedTuple):
+    """A column of a model matrix, described so that neither case nor the order within its term matters."""
+
+    name: str
+    term: frozenset[str]
+    meaning: frozenset[tuple[str, str, int | None]]  # of each variable: its label, its level and its omitted level
+
+
+def _columns(coding: Coding) -> Iterator[_Column]:
+    for block in coding.blocks:
+        labels = [variable.label.casefold() for variable in block.term]
+        for name, parts in zip(coding.names[block.columns], coding.parts[block.columns]):
+            levels = [part.removeprefix(variable.label) for variable, part in zip(block.term, parts)]
+            yield _Column(name, frozenset(labels), frozenset(zip(labels, levels, block.omitted)))
+
+
+def _fixed_coefficients(context: Context, effects: Effects) -> dict[str, float]:
+    """For each random column, the coefficient of the same fixed column, however its term is spelt.
+
+    It is 0 if the fixed effects lack the term, and NaN if they code it otherwise: f[B] may be a difference or a mean.
+    """
+    design = context.design
+    beta = dict(zip(design.names, design.coefficients @ context.fitted.fit.beta))
+    fixed = list(_columns(design.coding))
+    fixed_terms = {column.term for column in fixed}
+    by_meaning = {column.meaning: beta.get(column.name, 0.0) for column in fixed}
+    coefficients = {}
+    for column in _columns(coding_of(context.frame, effects, context.settings.coding)):
+        otherwise = np.nan if column.term in fixed_terms else 0.0
+        coefficients[column.name] = by_meaning.get(column.meaning, otherwise)
+    return coefficients

@@ -1,13 +1,13 @@
 """Likelihood ratio tests of the random terms."""
 
+import math
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 from scipy import special
 
 from lmmcli.analyses.context import Context
-from lmmcli.design.coding import coding_of
+from lmmcli.design.coding import Coding, coding_of
 from lmmcli.errors import FitError
 from lmmcli.formula.terms import Effects, RandomTerm, Term, term_label
 from lmmcli.models.fitted import Candidate, Fitted
@@ -20,6 +20,9 @@ RANOVA = Declaration(
     keys=("group", "term"),
     values=("chi_sq", "df", "p", "p_mixture"),
 )
+
+SAME_LIKELIHOOD = 1e-7  # a difference in -2l that is within the precision of the search
+_POORER_OPTIMUM = 1e-3  # if a smaller model gains more than this in -2l, imprecision does not explain it
 
 
 class RanovaOptions(Options, frozen=True, kw_only=True):
@@ -38,70 +41,101 @@ class Reduction(NamedTuple):
         return term_label(self.owner.group), term_label(self.term)
 
 
-class Comparison(NamedTuple):
+class RatioTest(NamedTuple):
     chi_sq: float
     df: int
     p: float
-    reduced: Fitted | None  # None where the dropped term was zero anyway
+
+
+def run(context: Context, options: RanovaOptions) -> Tables:
+    rows = []
+    for reduction in reductions(context.fitted):
+        test, _ = compare_reduced(context, context.fitted, reduction)
+        rows.append((*reduction.keys, test.chi_sq, test.df, test.p, _p_mixture(test)))
+    return {"ranova": RANOVA.from_rows(rows)}
+
+
+def _p_mixture(test: RatioTest) -> float:
+    """From the equal mixture of chi-square(df) and chi-square(df - 1), since a variance of zero is on the boundary."""
+    if test.chi_sq == 0:
+        return test.p
+    p_with_one_less = float(special.chdtrc(test.df - 1, test.chi_sq)) if test.df > 1 else 0.0
+    return (test.p + p_with_one_less) / 2
 
 
 def reductions(fitted: Fitted) -> Iterator[Reduction]:
-    formula = fitted.candidate.formula
-    for owner in formula.random:
-        for term, left in _smaller(fitted, owner).items():
-            own = [] if left.empty else [owner._replace(effects=left, diagonal=owner.diagonal and bool(left.terms))]
-            random = dict.fromkeys(new for old in formula.random for new in (own if old == owner else [old]))
-            yield Reduction(owner, term, fitted.candidate._replace(formula=formula._replace(random=tuple(random))))
+    for owner in fitted.candidate.formula.random:
+        for term, rest in _remainders(fitted, owner).items():
+            yield Reduction(owner, term, _with_effects(fitted.candidate, owner, rest))
 
 
-def _smaller(fitted: Fitted, owner: RandomTerm) -> dict[Term, Effects]:
+def _with_effects(candidate: Candidate, owner: RandomTerm, effects: Effects) -> Candidate:
+    """The candidate with other effects in one random term, or without that term if they are empty."""
+    random = []
+    for term in candidate.formula.random:
+        if term != owner:
+            random.append(term)
+        elif not effects.empty:
+            random.append(owner._replace(effects=effects, diagonal=owner.diagonal and bool(effects.terms)))
+    return candidate._replace(formula=candidate.formula._replace(random=tuple(dict.fromkeys(random))))
+
+
+def _remainders(fitted: Fitted, owner: RandomTerm) -> dict[Term, Effects]:
     """What is left of a random term without each part that can go, always as a model within the fitted one."""
-    effects, code = owner.effects, partial(coding_of, fitted.design.frame, scheme=fitted.settings.coding)
+
+    def coded(effects: Effects) -> Coding:
+        return coding_of(fitted.design.frame, effects, fitted.settings.coding)
+
+    effects = owner.effects
+    without_intercept = effects._replace(intercept=False)
     if not effects.terms:
-        return {(): effects._replace(intercept=False)}
-    if not owner.diagonal:  # as in lmerTest, (0 + f | g) becomes (1 | g)
-        last = len(effects.terms) == 1
-        return {term: (code(effects) if last else effects).without(term) for term in effects.outermost()}
+        return {(): without_intercept}
+    without_slopes = {term: effects.without(term) for term in effects.outermost()}
+    if not owner.diagonal:
+        if len(effects.terms) == 1:  # as in lmerTest, (0 + f | g) becomes (1 | g)
+            return {term: coded(effects).without(term) for term in effects.terms}
+        return without_slopes
     # Each column has its own variance, so the intercept may go too; but no part may if a factor is then recoded.
-    smaller: dict[Term, Effects] = {(): effects._replace(intercept=False)} if effects.intercept else {}
-    smaller |= {term: effects.without(term) for term in effects.outermost()}
-    return {term: left for term, left in smaller.items() if {*code(left).names} <= {*code(effects).names}}
+    remainders: dict[Term, Effects] = {(): without_intercept} if effects.intercept else {}
+    remainders |= without_slopes
+    columns = set(coded(effects).names)
+    return {term: rest for term, rest in remainders.items() if columns.issuperset(coded(rest).names)}
 
 
-def likelihood_ratio(context: Context, larger: Fitted, smaller: Fitted) -> tuple[float, int, float]:
-    """The statistic, its df and p. A difference within the optimizer's precision is zero."""
-    chi_sq, df = smaller.minus2loglik - larger.minus2loglik, larger.n_parameters - smaller.n_parameters
-    if chi_sq < -1e-3:
+def compare_reduced(context: Context, fitted: Fitted, reduction: Reduction) -> tuple[RatioTest, Fitted | None]:
+    """The test and the reduced model's fit. There is no fit if it failed, or if the dropped term was zero anyway."""
+    drops_whole_term = len(reduction.candidate.formula.random) < len(fitted.candidate.formula.random)
+    if drops_whole_term and not fitted.fit.n_unidentified:
+        parameters = _parameters_of(fitted, reduction.owner)
+        if not any(parameters):
+            return RatioTest(0.0, len(parameters), 1.0), None
+    try:
+        reduced = context.refit(reduction.candidate, near=fitted)
+    except FitError as error:
+        group, term = reduction.keys
+        context.warn("refit_failed", f"The model without the random {term} of {group} has no test. {error}")
+        return RatioTest(math.nan, 0, math.nan), None
+    return likelihood_ratio(context, fitted, reduced), reduced
+
+
+def _parameters_of(fitted: Fitted, term: RandomTerm) -> list[float]:
+    """The part of theta that belongs to a random term, in all its strata."""
+    parts = [part for effect, part in zip(fitted.model.effects, fitted.model.G_parts) if effect.term == term]
+    return [value for part in parts for value in fitted.fit.theta[part.where].tolist()]
+
+
+def likelihood_ratio(context: Context, larger: Fitted, smaller: Fitted) -> RatioTest:
+    chi_sq = smaller.minus2loglik - larger.minus2loglik
+    df = larger.n_parameters - smaller.n_parameters
+    if chi_sq < -_POORER_OPTIMUM:
         context.warn(
             "test_undefined",
             f"The smaller model ~ {smaller.candidate.formula.code()} fits better than the one that contains it, "
             "so that one is not at its best optimum, and their test is left empty. "
             "Try `optimizer: differential-evolution`.",
         )
-        return float("nan"), df, float("nan")
-    chi_sq = chi_sq if chi_sq > 1e-7 else 0.0
-    return chi_sq, df, float(special.chdtrc(df, chi_sq)) if df > 0 else float("nan")
-
-
-def compare_reduced(context: Context, fitted: Fitted, reduction: Reduction) -> Comparison:
-    fit, model = fitted.fit, fitted.model
-    own = [part.where for effect, part in zip(model.effects, model.G_parts) if effect.term == reduction.owner]
-    whole = len(reduction.candidate.formula.random) < len(fitted.candidate.formula.random)
-    if whole and not fit.n_unidentified and not any(fit.theta[where].any() for where in own):
-        return Comparison(0.0, sum(where.stop - where.start for where in own), 1.0, None)
-    try:
-        reduced = context.refit(reduction.candidate, near=fitted)
-    except FitError as error:
-        group, term = reduction.keys
-        context.warn("refit_failed", f"The model without the random {term} of {group} has no test. {error}")
-        return Comparison(float("nan"), 0, float("nan"), None)
-    return Comparison(*likelihood_ratio(context, fitted, reduced), reduced)
-
-
-def run(context: Context, options: RanovaOptions) -> Tables:
-    rows = []
-    for reduction in reductions(context.fitted):
-        chi_sq, df, p, _ = compare_reduced(context, context.fitted, reduction)
-        mixture = p if chi_sq == 0 else (p + (float(special.chdtrc(df - 1, chi_sq)) if df > 1 else 0.0)) / 2
-        rows.append((*reduction.keys, chi_sq, df, p, mixture))
-    return {"ranova": RANOVA.from_rows(rows)}
+        return RatioTest(math.nan, df, math.nan)
+    if chi_sq <= SAME_LIKELIHOOD:
+        chi_sq = 0.0
+    p = float(special.chdtrc(df, chi_sq)) if df > 0 else math.nan
+    return RatioTest(chi_sq, df, p)

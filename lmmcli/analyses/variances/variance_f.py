@@ -1,5 +1,7 @@
 """The exact F test of each variance component: least squares with its column of Z against least squares without."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
@@ -10,8 +12,10 @@ from lmmcli.covariance.structures import Independent
 from lmmcli.design.random import RandomEffect, random_columns
 from lmmcli.design.residual import plain_residual
 from lmmcli.engine.after.least_squares import least_squares
+from lmmcli.engine.fit import Fit
 from lmmcli.engine.model import Model, Rows
 from lmmcli.errors import DataError
+from lmmcli.inference.tests import FTest
 from lmmcli.options import Options
 from lmmcli.tables import F_TEST, Declaration, Tables
 
@@ -22,38 +26,73 @@ VARIANCE_F = Declaration(
     values=F_TEST,
 )
 
+_ROUNDING = 1e-12  # a sum of squares below this share of the one that it is compared with is zero
+
+_Key = tuple[str, str]  # the group and the name of a random column
+
 
 class VarianceFOptions(Options, frozen=True, kw_only=True):
     """An F test of each random column."""
 
 
+class _Squares(NamedTuple):
+    """A sum of squares with its degrees of freedom."""
+
+    total: float
+    df: int
+
+
 def run(context: Context, options: VarianceFOptions) -> Tables:
-    fit, columns = context.fitted.fit, list[RandomEffect]()
-    for effect in fit.model.effects:
-        # The engine's columns will not do: their span is the same, but not once one is left out.
-        own = dict(zip(*random_columns(context.frame, effect.term, context.settings.coding)))
-        for name in effect.names:
-            z = own[name] * effect.z.any(axis=0)  # zero outside the stratum
-            structure = Independent(Layout([name], np.zeros(1)))
-            columns.append(effect._replace(structure=structure, z=(z / np.abs(z).max())[None]))
-    keys = list(dict.fromkeys((column.group, column.names[0]) for column in columns))
-    tests: list[tuple[float, int | None, int | None, float]] = [(np.nan, None, None, np.nan)] * len(keys)
+    columns = _single_columns(context)
+    tests = {_key(column): FTest() for column in columns}
     try:
-        model, y = _whitened(context, columns)
-        squares, rank = least_squares(model, model.effects, y)
-        for position, key in enumerate(keys):
-            more, less = least_squares(model, [e for e in model.effects if (e.group, e.names[0]) != key], y)
-            if less < rank < model.n and squares > 1e-12 * more:
-                f = max(more - squares, 0) / (rank - less) / (squares / (model.n - rank))
-                tests[position] = f, rank - less, model.n - rank, float(special.fdtrc(rank - less, model.n - rank, f))
-    except DataError as error:
-        context.warn("test_undefined", f"`variance_f` is left empty. {error}")
-    return {"variance_f": VARIANCE_F.from_rows([(*key, *test) for key, test in zip(keys, tests)])}
+        model, y = _with_plain_residuals(context, columns)
+        error = _residual_squares(model, model.effects, y)
+        for key in tests:
+            without = _residual_squares(model, [column for column in model.effects if _key(column) != key], y)
+            tests[key] = _f_test(_Squares(without.total - error.total, without.df - error.df), error)
+    except DataError as fault:
+        context.warn("test_undefined", f"`variance_f` is left empty. {fault}")
+    rows = [(*key, test.f, test.num_df, test.den_df if test.num_df else None, test.p) for key, test in tests.items()]
+    return {"variance_f": VARIANCE_F.from_rows(rows)}
 
 
-def _whitened(context: Context, columns: list[RandomEffect]) -> tuple[Model, Array]:
-    """The model with independent residuals of equal variance: a fitted R is divided out, as if it were known."""
-    fit, model = context.fitted.fit, context.fitted.model
+def _key(column: RandomEffect) -> _Key:
+    return column.group, column.names[0]
+
+
+def _residual_squares(model: Model, columns: list[RandomEffect], y: Array) -> _Squares:
+    total, rank = least_squares(model, columns, y)
+    return _Squares(total, model.n - rank)
+
+
+def _f_test(effect: _Squares, error: _Squares) -> FTest:
+    if effect.df <= 0 or error.df <= 0 or not error.total > _ROUNDING * (effect.total + error.total):
+        return FTest()
+    f = (max(effect.total, 0) / effect.df) / (error.total / error.df)
+    return FTest(f, effect.df, error.df, float(special.fdtrc(effect.df, error.df, f)))
+
+
+def _single_columns(context: Context) -> list[RandomEffect]:
+    """Each column of each random term as a term by itself, as the user wrote it.
+
+    The engine's columns will not do: their span is the same, but not once one is left out.
+    """
+    columns = []
+    for effect in context.fitted.model.effects:
+        names, Z = random_columns(context.frame, effect.term, context.settings.coding)
+        in_stratum = effect.z.any(axis=0)
+        for name in effect.names:
+            z = Z[names.index(name)] * in_stratum
+            structure = Independent(Layout([name], np.zeros(1)))
+            columns.append(effect._replace(structure=structure, z=z[None] / np.abs(z).max()))
+    return columns
+
+
+def _with_plain_residuals(context: Context, columns: list[RandomEffect]) -> tuple[Model, Array]:
+    """The model and y with independent residuals of equal variance: a fitted R is divided out, as if it were known."""
+    fit = context.fitted.fit
+    model = fit.model
     if model.residual.n_parameters == 1 or not columns:
         return Model(model.X, model.p, columns, plain_residual(model.n), model.root), fit.residuals
     subject = model.residual.subject
@@ -62,22 +101,29 @@ def _whitened(context: Context, columns: list[RandomEffect]) -> tuple[Model, Arr
     context.warn(
         "approximate_test", "`variance_f` treats the fitted residual pattern as known, so here it is not exact."
     )
-    roots = [
-        (index.T, np.linalg.cholesky(model.R_blocks(fit.theta, index).transpose(2, 0, 1)))
-        for index in model.correlated_rows()
-    ]
-
-    def whiten(values: Array) -> Array:
-        values = model.weighted(values).T.copy()
-        for rows, root in roots:
-            values[rows] = np.linalg.solve(root, values[rows])
-        return values.T
-
+    whiten = _Whitener(fit)
     X = whiten(np.hstack([model.X(rows) for rows in pieces(model.n, model.p)]))
-    X = np.linalg.qr(X.T)[0].T
+    orthonormal = np.linalg.qr(X.T).Q.T
 
     def take(rows: Rows) -> Array:
-        return X[:, rows]
+        return orthonormal[:, rows]
 
     columns = [column._replace(z=whiten(column.z)) for column in columns]
     return Model(take, model.p, columns, plain_residual(model.n), None), whiten(fit.residuals[None])[0]
+
+
+class _Whitener:
+    """Multiplies each row of a (d, n) array by the inverse of the Cholesky factor of R."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.model = fit.model
+        self.blocks = []  # for the m blocks of each size k: their (m, k) rows and (m, k, k) factors
+        for index in fit.model.correlated_rows():
+            R = fit.model.R_blocks(fit.theta, index)
+            self.blocks.append((index.T, np.linalg.cholesky(R.transpose(2, 0, 1))))
+
+    def __call__(self, values: Array) -> Array:
+        whitened = self.model.weighted(values).T.copy()
+        for rows, factors in self.blocks:
+            whitened[rows] = np.linalg.solve(factors, whitened[rows])
+        return whitened.T
