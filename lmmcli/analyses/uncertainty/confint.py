@@ -1,7 +1,8 @@
 """Confidence limits for the coefficients, and for the covariance parameters as SDs and correlations."""
 
+from collections.abc import Iterator
 from functools import partial
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -11,6 +12,7 @@ from lmmcli.arrays import Array
 from lmmcli.engine.after.profile import coefficient_limits, measure_limits
 from lmmcli.engine.after.simulate import Sampler
 from lmmcli.engine.fit import Fit
+from lmmcli.engine.model import Model
 from lmmcli.engine.search.optimize import fit_plan
 from lmmcli.errors import FitError, SpecError, listing
 from lmmcli.models.fitted import Fitted
@@ -27,6 +29,11 @@ CONFINT = Declaration(
     rounding="value",
 )
 
+_DEFAULT_RUNS = 1000
+_NO_ERROR = 1e-7  # a standard error below this share of its estimate is that of a parameter held on the boundary
+_REFITS_IN_A_PROFILE = 20  # roughly, to judge whether workers pay
+_CORRELATION_STEP = 0.3  # the longest step along the profile of a correlation, whose range is only 2
+
 
 class ConfintOptions(Options, frozen=True, kw_only=True):
     """Limits for every parameter. `runs` is the size of the bootstrap, 1000 unless given."""
@@ -40,111 +47,154 @@ class ConfintOptions(Options, frozen=True, kw_only=True):
 
     @property
     def replicates(self) -> int:
-        return (self.runs or 1000) if self.method == "bootstrap" else 0
+        return (self.runs or _DEFAULT_RUNS) if self.method == "bootstrap" else 0
 
 
-def _values(fit: Fit, weight_unit: float, coefficients: Array) -> Array:
-    """Variances and correlations, then coefficients."""
-    return np.concatenate([rescaled(fit.model, fit.theta, weight_unit, True, True)[0], coefficients @ fit.beta])
+class _Parameters(NamedTuple):
+    """What gets limits: variances and correlations in the order of theta, then coefficients. Workers get a copy."""
+
+    fit: Fit
+    weight_unit: float
+    L: Array  # the coefficients, as functions of beta
+    kinds: Array  # variance, correlation or coefficient
+
+    @staticmethod
+    def of(fitted: Fitted) -> "_Parameters":
+        kinds = ["variance" if label.kind == "variance" else "correlation" for label in labels(fitted.model)]
+        kinds += ["coefficient" for _ in fitted.design.names]
+        return _Parameters(fitted.fit, fitted.weight_unit, fitted.design.coefficients, np.array(kinds))
+
+    def in_user_terms(self, theta: Array, correlations: bool = True) -> tuple[Array, Array]:
+        """The covariance parameters and their Jacobian. Variances are the same with or without `correlations`."""
+        return rescaled(self.fit.model, theta, self.weight_unit, correlations, correlations)
+
+    def values(self, fit: Fit) -> Array:
+        """Their estimates in this fit, or in a refit of its model."""
+        covariance_parameters, _ = self.in_user_terms(fit.theta)
+        return np.concatenate([covariance_parameters, self.L @ fit.beta])
 
 
 def run(context: Context, options: ConfintOptions) -> Tables:
     try:
-        fitted = context.refit(context.candidate, False) if options.method == "profile" else context.fitted
+        fitted = context.refit(context.candidate, reml=False) if options.method == "profile" else context.fitted
     except FitError:
         message = "Profile limits rest on a fit by ML, which failed, so there are none."
         context.warn("refit_failed", f"{message} Try `method: wald` or `method: bootstrap`.")
         return {"confint": CONFINT.from_rows([])}
-    fit, design, names = fitted.fit, fitted.design, labels(fitted.model)
+    parameters = _Parameters.of(fitted)
     z = float(special.ndtri(0.5 + context.settings.confidence / 2))
-    is_variance = np.array([label.kind == "variance" for label in names] + [False] * design.p)
-    estimates = _values(fit, fitted.weight_unit, design.coefficients)
     if options.method == "profile":
-        limits = _profile(context, fitted, estimates, is_variance, z)
+        limits = _profile(context, parameters, z)
+        _warn_of_missing_limits(context, fitted, limits)
     elif options.method == "wald":
-        limits = _wald(fitted, estimates, is_variance, z)
+        limits = _wald(fitted, parameters, z)
     else:
-        limits = _bootstrap(context, options.replicates)
-    numbers = np.column_stack([estimates, limits])
-    numbers[is_variance] = np.sqrt(np.maximum(numbers[is_variance], 0))
-    is_correlation = np.flatnonzero(~is_variance[: len(names)])
-    numbers[is_correlation] = numbers[is_correlation].clip(-1, 1)
-    keys: list[tuple[str | None, ...]] = [
-        (*label[:4], "sd" if label.kind == "variance" else "correlation") for label in names
-    ]
-    keys += [(None, None, name, None, "coefficient") for name in design.names]
-    rows = [(*key, *own, options.method) for key, own in zip(keys, numbers.tolist())]
+        limits = _bootstrap(context, parameters, options.replicates)
+    numbers = _as_reported(np.column_stack([parameters.values(fitted.fit), limits]), parameters.kinds)
+    rows = [(*keys, *values, options.method) for keys, values in zip(_keys(fitted), numbers.tolist())]
     return {"confint": CONFINT.from_rows(rows)}
 
 
-def _wald(fitted: Fitted, estimates: Array, is_variance: Array, z: float) -> Array:
-    """Normal limits for coefficients, log variances and Fisher's z of correlations. None on the boundary."""
-    fit, L, size = fitted.fit, fitted.design.coefficients, fitted.model.size
-    jacobian = rescaled(fit.model, fit.theta, fitted.weight_unit, True, True)[1]
+def _keys(fitted: Fitted) -> Iterator[tuple[str | None, ...]]:
+    for label in labels(fitted.model):
+        kind = "sd" if label.kind == "variance" else "correlation"
+        yield label.group, label.stratum, label.term, label.term2, kind
+    for name in fitted.design.names:
+        yield None, None, name, None, "coefficient"
+
+
+def _as_reported(numbers: Array, kinds: Array) -> Array:
+    """With a row for each parameter: variances as SDs, and correlations within their range."""
+    reported = numbers.copy()
+    reported[kinds == "variance"] = np.sqrt(np.maximum(numbers[kinds == "variance"], 0))
+    reported[kinds == "correlation"] = numbers[kinds == "correlation"].clip(-1, 1)
+    return reported
+
+
+def _wald(fitted: Fitted, parameters: _Parameters, z: float) -> Array:
+    """(parameters, 2) normal limits for coefficients, log variances and Fisher's z. NaN on the boundary."""
+    fit = fitted.fit
+    values, jacobian = parameters.in_user_terms(fit.theta)
     errors = np.sqrt(((jacobian @ fit.observed_covariance) * jacobian).sum(axis=1))
-    half = np.append(
-        np.where(errors > 1e-7 * np.abs(estimates[:size]), errors, np.nan), fitted.tester.estimates(L).std_error
-    )
-    half, x = half[:, None] * [-z, z], estimates[:, None]
-    limits = np.where(is_variance[:, None], x * np.exp(half / x), np.tanh(np.arctanh(x) + half / (1 - x * x)))
-    limits[size:] = (x + half)[size:]
+    errors = np.where(errors > _NO_ERROR * np.abs(values), errors, np.nan)
+    errors = np.append(errors, fitted.tester.estimates(parameters.L).std_error)
+    x = parameters.values(fit)[:, None]
+    margins = np.outer(errors, [-z, z])
+    on_log_scale = x * np.exp(margins / x)
+    on_fisher_scale = np.tanh(np.arctanh(x) + margins / (1 - x * x))
+    kinds = parameters.kinds[:, None]
+    return np.select([kinds == "variance", kinds == "correlation"], [on_log_scale, on_fisher_scale], x + margins)
+
+
+def _bootstrap(context: Context, parameters: _Parameters, runs: int) -> Array:
+    """(parameters, 2) percentile limits from refits of data simulated from the fit."""
+    fit = parameters.fit
+    draw = partial(_replicate, Sampler(fit.model, fit.beta, fit.theta), parameters, context.settings.seed)
+    replicates = context.replicate(draw, runs, fits=1, label="bootstrap limits").reshape(-1, len(parameters.kinds))
+    tail = (1 - context.settings.confidence) / 2
+    limits = np.full((len(parameters.kinds), 2), np.nan)
+    for i, values in enumerate(replicates.T):
+        known = values[np.isfinite(values)]  # a correlation does not exist beside a zero variance
+        if len(known):
+            limits[i] = np.quantile(known, [tail, 1 - tail], method="weibull")
     return limits
 
 
-def _bootstrap(context: Context, runs: int) -> Array:
-    """Percentile limits from refits of data simulated from the fit."""
-    fitted, tail = context.fitted, (1 - context.settings.confidence) / 2
-    sampler = Sampler(fitted.model, fitted.fit.beta, fitted.fit.theta)
-    draw = partial(
-        _replicate, sampler, fitted.fit, fitted.weight_unit, fitted.design.coefficients, context.settings.seed
-    )
-    found = context.replicate(draw, runs, 1, "bootstrap limits").reshape(-1, fitted.model.size + fitted.model.p)
-    known = [column[np.isfinite(column)] for column in found.T]  # a correlation does not exist beside a zero variance
-    return np.array([np.quantile(x, [tail, 1 - tail], method="weibull") if len(x) else [np.nan] * 2 for x in known])
-
-
-def _replicate(
-    sampler: Sampler, fit: Fit, weight_unit: float, coefficients: Array, seed: int, index: int
-) -> Array | None:
+def _replicate(sampler: Sampler, parameters: _Parameters, seed: int, index: int) -> Array | None:
+    fit = parameters.fit
+    y = sampler.draw(generator(seed, index))
     try:
-        return _values(
-            fit_plan(fit.plan, sampler.draw(generator(seed, index)), fit.reml, fit.theta), weight_unit, coefficients
-        )
+        return parameters.values(fit_plan(fit.plan, y, fit.reml, fit.theta))
     except FitError:
         return None
 
 
-def _profile(context: Context, fitted: Fitted, estimates: Array, is_variance: Array, z: float) -> Array:
-    model, limits = fitted.model, np.full((len(estimates), 2), np.nan)
+def _profile(context: Context, parameters: _Parameters, z: float) -> Array:
+    """(parameters, 2) limits at which the profile of -2l has risen by z^2."""
+    limits = np.full((len(parameters.kinds), 2), np.nan)
 
-    def find(chosen: Array) -> None:
-        work = partial(_profile_one, fitted.fit, fitted.weight_unit, fitted.design.coefficients, is_variance, z, chosen)
-        for i, found in zip(chosen, context.map(work, len(chosen), 20 * context.refit_seconds, "profile limits")):
-            limits[i] = found or np.nan
+    def find(wanted: Array) -> None:
+        chosen = np.flatnonzero(wanted).tolist()
+        work = partial(_profile_one, parameters, z, chosen)
+        seconds = _REFITS_IN_A_PROFILE * context.refit_seconds
+        for i, found in zip(chosen, context.map(work, len(chosen), seconds, "profile limits")):
+            if found is not None:
+                limits[i] = found
 
-    pending = ~is_variance & (np.arange(len(estimates)) < model.size)
-    find(np.flatnonzero(~pending))
-    for structure, where in model.G_parts:  # if a variance may be zero, its correlations may be anything
-        for i, own, other in zip(range(where.start + structure.size, where.stop), *structure.ends):
-            if limits[where.start + own, 0] == 0 or limits[where.start + other, 0] == 0:
-                limits[i], pending[i] = (-1, 1), False
-    find(np.flatnonzero(pending))
-    names = np.array([*map(str, labels(model)), *fitted.design.names])[np.isnan(limits).any(axis=1)]
-    if len(names):
-        message = f"No profile limit was found for {listing(names)}: the likelihood is too flat there."
-        context.warn("limit_not_found", f"{message} Try `method: bootstrap`.")
+    pending = parameters.kinds == "correlation"
+    find(~pending)
+    for correlation, variances in _correlations_in_G(parameters.fit.model):
+        if (limits[variances, 0] == 0).any():  # if a variance may be zero, its correlations may be anything
+            limits[correlation] = (-1, 1)
+            pending[correlation] = False
+    find(pending)
     return limits
 
 
-def _profile_one(
-    fit: Fit, weight_unit: float, coefficients: Array, is_variance: Array, z: float, chosen: Array, position: int
-) -> tuple[float, float]:
+def _correlations_in_G(model: Model) -> Iterator[tuple[int, list[int]]]:
+    """The position in theta of each correlation between random effects, with those of its two variances."""
+    for structure, where in model.G_parts:
+        correlations = range(where.start + structure.size, where.stop)
+        for correlation, first, second in zip(correlations, *structure.ends):
+            yield correlation, [where.start + first, where.start + second]
+
+
+def _profile_one(parameters: _Parameters, z: float, chosen: list[int], position: int) -> tuple[float, float]:
     i = chosen[position]
-    if i >= fit.model.size:
-        return coefficient_limits(fit, coefficients[i - fit.model.size], z)
+    fit = parameters.fit
+    if parameters.kinds[i] == "coefficient":
+        return coefficient_limits(fit, parameters.L[i - fit.model.size], z)
+    is_correlation = parameters.kinds[i] == "correlation"
 
     def measure(theta: Array) -> tuple[float, Array]:
-        values, jacobian = rescaled(fit.model, theta, weight_unit, not is_variance[i], not is_variance[i])
+        values, jacobian = parameters.in_user_terms(theta, is_correlation)
         return float(values[i]), jacobian[i]
 
-    return measure_limits(fit, measure, z, np.inf if is_variance[i] else 0.3)
+    return measure_limits(fit, measure, z, _CORRELATION_STEP if is_correlation else np.inf)
+
+
+def _warn_of_missing_limits(context: Context, fitted: Fitted, limits: Array) -> None:
+    names = [*map(str, labels(fitted.model)), *fitted.design.names]
+    if missing := [name for name, pair in zip(names, limits) if np.isnan(pair).any()]:
+        message = f"No profile limit was found for {listing(missing)}: the likelihood is too flat there."
+        context.warn("limit_not_found", f"{message} Try `method: bootstrap`.")

@@ -1,14 +1,17 @@
 """The matrices behind the tables, one entry a row."""
 
-from collections.abc import Iterator, Sequence
-from typing import Literal
+from collections.abc import Callable, Iterator, Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from lmmcli import limits
 from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array
+from lmmcli.dataset.origin import Origin
 from lmmcli.design.random import group_labels, grouping
+from lmmcli.engine.fit import Fit
+from lmmcli.models.fitted import Fitted
 from lmmcli.models.parameters import labels, rescaled
 from lmmcli.tables import Declaration, Table, Tables, concat, repeated
 
@@ -21,7 +24,19 @@ MATRICES = Declaration(
 )
 
 Matrix = Literal["vcov", "correlation", "hessian", "asymptotic", "v", "l"]
-_Found = tuple[str | None, Sequence[str], Sequence[str], Array]  # of, rows, columns, values
+
+_SUBJECTS_SHOWN = 3
+# An entry of V is undetermined if a small step along a flat direction moves it by more than rounding could.
+_FLAT_STEP = 1e-6
+_UNMOVED = 1e-9  # of the largest entry
+_ROUNDING = 1e-13  # the relative error of a product of matrices
+
+
+class _Labelled(NamedTuple):
+    of: str | None  # the subject or test that it belongs to
+    rows: Sequence[str]
+    columns: Sequence[str]
+    values: Array
 
 
 def configure(context: Context, wanted: tuple[Matrix, ...]) -> None:
@@ -32,94 +47,133 @@ def configure(context: Context, wanted: tuple[Matrix, ...]) -> None:
 def run(context: Context, wanted: tuple[Matrix, ...]) -> Tables:
     tables: list[Table] = []
     for name in dict.fromkeys(wanted):
-        find = (
-            _coefficients
-            if name in ("vcov", "correlation")
-            else _parameters
-            if name in ("hessian", "asymptotic")
-            else _v
-            if name == "v"
-            else _l
-        )
-        for of, rows, columns, values in find(context, name):
-            entries: Table = {
-                "row": [row for row in rows for _ in columns],
-                "column": list(columns) * len(rows),
-                "value": values.ravel(),
-            }
-            tables.append({**repeated(values.size, matrix=name, of=of), **entries})
+        for of, rows, columns, values in _MATRICES[name](context):
+            tables.append(
+                {
+                    **repeated(values.size, matrix=name, of=of),
+                    "row": [row for row in rows for _ in columns],
+                    "column": [column for _ in rows for column in columns],
+                    "value": values.ravel(),
+                }
+            )
     return {"matrices": concat(tables, MATRICES.columns)}
 
 
-def _fits(context: Context, what: str, size: int) -> bool:
+def _small_enough(context: Context, what: str, size: int) -> bool:
+    """Whether a table may have so many entries. It warns if not."""
     if size > limits.TABLE_ROWS:
-        context.warn(
-            "too_large",
-            f"`matrices` leaves out {what}, which has {size:,} entries; the limit is {limits.TABLE_ROWS:,}.",
-        )
+        message = f"`matrices` leaves out {what}, which has {size:,} entries; the limit is {limits.TABLE_ROWS:,}."
+        context.warn("too_large", message)
     return size <= limits.TABLE_ROWS
 
 
-def _coefficients(context: Context, name: str) -> Iterator[_Found]:
-    design, tester = context.design, context.fitted.tester
-    if _fits(context, name, design.p**2):
-        errors = tester.estimates(design.coefficients).std_error
-        correlation = design.coefficients @ tester.covariance @ design.coefficients.T / np.outer(errors, errors)
-        yield None, design.names, design.names, correlation * (np.outer(errors, errors) if name == "vcov" else 1)
+def _vcov(context: Context) -> Iterator[_Labelled]:
+    names = context.design.names
+    if _small_enough(context, "vcov", len(names) ** 2):
+        yield _Labelled(None, names, names, _covariance_of_coefficients(context.fitted))
 
 
-def _parameters(context: Context, name: str) -> Iterator[_Found]:
-    """For theta as docs/methods.md defines it: covariances wherever V is linear in them."""
-    fit, model = context.fitted.fit, context.fitted.model
-    jacobian = rescaled(model, fit.theta, context.fitted.weight_unit, False, False)[1]
-    names = [
-        str(x._replace(kind="covariance") if x.kind == "correlation" and scales else x)
-        for x, scales in zip(labels(model), model.scales)
-    ]
-    if name == "hessian":
-        inverse = np.linalg.inv(jacobian + np.diag(~jacobian.any(axis=1)))
-        values = inverse.T @ fit.point.hessian @ inverse
-    else:
-        values = jacobian @ context.fitted.tester.W @ jacobian.T
-    arbitrary = fit.is_arbitrary(jacobian)
-    yield None, names, names, np.where(arbitrary | arbitrary[:, None], np.nan, values)
+def _correlation(context: Context) -> Iterator[_Labelled]:
+    names = context.design.names
+    if _small_enough(context, "correlation", len(names) ** 2):
+        covariance = _covariance_of_coefficients(context.fitted)
+        errors = np.sqrt(covariance.diagonal())
+        yield _Labelled(None, names, names, covariance / np.outer(errors, errors))
 
 
-def _v(context: Context, name: str) -> Iterator[_Found]:
-    frame, fit = context.frame, context.fitted.fit
-    group = context.subject
+def _covariance_of_coefficients(fitted: Fitted) -> Array:
+    L = fitted.design.coefficients
+    undetermined = np.isnan(fitted.tester.estimates(L).std_error)
+    return _blanked(L @ fitted.tester.covariance @ L.T, undetermined)
+
+
+def _blanked(matrix: Array, undetermined: Array) -> Array:
+    return np.where(undetermined | undetermined[:, None], np.nan, matrix)
+
+
+def _hessian(context: Context) -> Iterator[_Labelled]:
+    fit = context.fitted.fit
+    names, jacobian = _theta(context.fitted)
+    inverse = np.linalg.inv(jacobian + np.diag(~jacobian.any(axis=1)))  # a row of zeros has no inverse
+    hessian = inverse.T @ fit.point.hessian @ inverse
+    yield _Labelled(None, names, names, _blanked(hessian, fit.is_arbitrary(jacobian)))
+
+
+def _asymptotic(context: Context) -> Iterator[_Labelled]:
+    names, jacobian = _theta(context.fitted)
+    covariance = jacobian @ context.fitted.tester.W @ jacobian.T
+    yield _Labelled(None, names, names, _blanked(covariance, context.fitted.fit.is_arbitrary(jacobian)))
+
+
+def _theta(fitted: Fitted) -> tuple[list[str], Array]:
+    """The names and the Jacobian of theta as docs/methods.md defines it: covariances wherever V is linear in them."""
+    model = fitted.model
+    _, jacobian = rescaled(model, fitted.fit.theta, fitted.weight_unit, G_correlations=False, R_correlations=False)
+    names = []
+    for label, has_units in zip(labels(model), model.scales):
+        is_covariance = label.kind == "correlation" and has_units
+        names.append(str(label._replace(kind="covariance") if is_covariance else label))
+    return names, jacobian
+
+
+def _v(context: Context) -> Iterator[_Labelled]:
+    """For the first few subjects, or rows if there are none, in the order of time."""
+    frame = context.frame
+    fit = context.fitted.fit
     origin = frame.variables.data.origin.take(frame.rows)
-    codes = grouping(frame, group)[0] if group else np.arange(frame.n)
-    for code, label in enumerate(group_labels(frame, group)[:3] if group else map(str, origin.rows[:3])):
+    if context.subject:
+        codes, _ = grouping(frame, context.subject)
+        subjects = group_labels(frame, context.subject)[:_SUBJECTS_SHOWN]
+    else:
+        codes = np.arange(frame.n)
+        subjects = [str(row) for row in origin.rows[:_SUBJECTS_SHOWN]]
+    for code, subject in enumerate(subjects):
         rows = np.flatnonzero(codes == code)
         rows = rows[np.argsort(fit.model.residual.slot[rows], kind="stable")]
-        if _fits(context, f"the V of {label}", len(rows) ** 2):
-            V, root = (
-                fit.model.V_blocks(fit.theta, rows[:, None])[:, :, 0],
-                fit.model.weighted(np.ones(len(rows)), rows),
-            )
-            moved = [
-                fit.model.V_blocks(fit.theta + 1e-6 * flat, rows[:, None])[:, :, 0] for flat in fit.flat_directions
-            ]
-            V = np.where(np.abs(np.array([V, *moved]) - V).max(axis=0) <= 1e-9 * V.max(), V, np.nan)
-            stacked = (
-                [f" {origin.stacked.levels[code]}" for code in origin.stacked.codes[rows]]
-                if origin.stacked
-                else [""] * len(rows)
-            )
-            names = [f"{row}{column}" for row, column in zip(origin.rows[rows].tolist(), stacked)]
-            yield label, names, names, V / np.outer(root, root)
+        if _small_enough(context, f"the V of {subject}", len(rows) ** 2):
+            names = _row_names(origin.take(rows))
+            yield _Labelled(subject, names, names, _block_of_V(fit, rows))
 
 
-def _l(context: Context, name: str) -> Iterator[_Found]:
-    design, functions = context.design, context.functions or []
-    if _fits(context, "l", sum(L.size for _, _, L in functions)):
-        inverse = design.T if design.coding is design.standard else np.linalg.inv(design.coefficients)
-        for of, rows, L in functions:
-            values, noise = L @ inverse, 1e-13 * np.abs(L) @ np.abs(inverse)
-            yield (
-                of,
-                rows,
-                design.names,
-                np.where(np.abs(values - values.round()) < noise, values.round() + 0.0, values),
-            )
+def _row_names(origin: Origin) -> list[str]:
+    if origin.stacked is None:
+        return [str(row) for row in origin.rows]
+    return [f"{row} {origin.stacked.levels[code]}" for row, code in zip(origin.rows, origin.stacked.codes)]
+
+
+def _block_of_V(fit: Fit, rows: Array) -> Array:
+    """On the scale of the data, with NaN for the entries that the data do not determine."""
+
+    def at(theta: Array) -> Array:
+        return fit.model.V_blocks(theta, rows[:, None])[:, :, 0]
+
+    V = at(fit.theta)
+    moved = np.zeros(V.shape, bool)
+    for direction in fit.flat_directions:
+        moved |= np.abs(at(fit.theta + _FLAT_STEP * direction) - V) > _UNMOVED * V.max()
+    root_weights = fit.model.weighted(np.ones(len(rows)), rows)
+    return np.where(moved, np.nan, V) / np.outer(root_weights, root_weights)
+
+
+def _l(context: Context) -> Iterator[_Labelled]:
+    """The functions that the other analyses tested, as rows on the user's coefficients."""
+    design = context.design
+    functions = context.functions or []
+    if not _small_enough(context, "l", sum(L.size for _, _, L in functions)):
+        return
+    inverse = design.T if design.coding is design.standard else np.linalg.inv(design.coefficients)
+    for of, rows, L in functions:
+        values = L @ inverse
+        whole = values.round() + 0.0  # adding zero turns -0 into 0
+        is_whole = np.abs(values - whole) < _ROUNDING * np.abs(L) @ np.abs(inverse)
+        yield _Labelled(of, rows, design.names, np.where(is_whole, whole, values))
+
+
+_MATRICES: dict[Matrix, Callable[[Context], Iterator[_Labelled]]] = {
+    "vcov": _vcov,
+    "correlation": _correlation,
+    "hessian": _hessian,
+    "asymptotic": _asymptotic,
+    "v": _v,
+    "l": _l,
+}
