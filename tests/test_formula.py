@@ -9,7 +9,9 @@ import pytest
 from lmmcli.errors import SpecError
 from lmmcli.formula.terms import Response, parse_formula
 
-from helpers import run, trial
+from helpers import ROOT, run, trial
+
+FROM_R = ROOT / "tests" / "from_r"
 
 
 @pytest.mark.parametrize(
@@ -23,6 +25,11 @@ from helpers import run, trial
         ("a + b %in% a", "a + a:b"),
         ("-1 + a", "0 + a"),
         ("a - 1 + 1", "a"),
+        ("(a - 1) * x", "0 + a + x + a:x"),
+        ("(0 + a + b)^2", "0 + a + b + a:b"),
+        ("a / (x - 1)", "0 + a + a:x"),
+        ("((a - 1) * x | g)", "1 + (0 + a + x + a:x | g)"),
+        ("-a * b + c", "c"),
         ("a:a + a", "a"),
         ("poly(x,2) + I(x^2+1) + log(`dry mass`)", "poly(x, 2) + I(x^2 + 1) + log(`dry mass`)"),
         ("(1 | a/b)", "1 + (1 | a) + (1 | a:b)"),
@@ -35,6 +42,35 @@ def test_expansion(written, expanded):
     formula = parse_formula(f"y ~ {written}")[1]
     assert formula.code() == expanded
     assert parse_formula(f"~ {expanded}")[1].random == formula.random
+
+
+def generated_formulas():
+    """Each formula of from_r/formulas.tsv that is not refused for a reason that the manual gives, with its row."""
+    refusals = "adds nothing|a number is no term|no fixed effect|has no effects"
+    for row in pd.read_csv(FROM_R / "formulas.tsv", sep="\t").itertuples():
+        try:
+            yield parse_formula(f"y ~ {row.formula}")[1], row
+        except SpecError as error:
+            assert re.search(refusals, str(error)), row.formula
+
+
+def test_generated_formulas_have_the_terms_that_r_and_lme4_give_them():
+    formulas = list(generated_formulas())
+    assert len(formulas) > 240
+    for formula, row in formulas:
+        random = [term._replace(group=sorted(term.group, key=lambda v: v.code)).code() for term in formula.random]
+        assert " + ".join([formula.fixed.code(), *sorted(random)]) == row.model, row.formula
+
+
+def test_generated_formulas_span_every_cell_of_every_term():
+    """That is the span of R's model.matrix() too, unless R's changes with the reference levels."""
+    data = pd.read_csv(FROM_R / "factorial.csv")
+    interactions = [(formula, row) for formula, row in generated_formulas() if ":" in row.model and row.rss > 1]
+    assert sum(not np.isnan(row.cells) for _, row in interactions) > 3
+    for formula, row in interactions:
+        results = run(data, f"y ~ {formula.fixed.code()}", {"anova": False}, method="ml", coding="sum")
+        expected = row.rss if np.isnan(row.cells) else row.cells
+        assert results.table("variance").estimate[0] * len(data) == pytest.approx(expected, rel=1e-7), row.formula
 
 
 def test_a_response_is_the_left_side_as_written_with_its_dot_filled_in():
@@ -50,6 +86,7 @@ def test_a_response_is_the_left_side_as_written_with_its_dot_filled_in():
         ("y x", "operator is missing"),
         ("y + x", "has no '~'"),
         ("y ~ x^2", "Write I(x^2)"),
+        ("y ~ a + 1/x", "write I(1/x)"),
         ("y ~ lg(x)", "Did you mean 'log'"),
         ("y ~ __import__('os')", "must name a column"),
         ("y ~ a * (1 | g)", "only be added"),

@@ -42,9 +42,9 @@ class Algebra(Generic[V]):
         if node.kind == "group" and not is_bar(node.children[0]):
             return self._expand(node.children[0], place)
         if node.kind == "number" and float(node.value) in (0, 1):
+            # The last 0 or 1 decides, wherever it stands: (a - 1) * x has no intercept.
             is_one = float(node.value) == 1
-            if not place.crossed:
-                self.intercept = not is_one if place.negated else is_one
+            self.intercept = not is_one if place.negated else is_one
             return []
         if node.kind == "unary" and node.value == "+":
             return self._expand(node.children[0], place)
@@ -81,9 +81,17 @@ class Algebra(Generic[V]):
         return terms
 
     def _product(self, node: Node, place: _Place) -> list[frozenset[V]]:
+        if node.operators[0] in ("*", "/") and node.children[0].kind == "number":
+            # R would leave 1/x out of the model without a word.
+            raise node.error(
+                f"In a formula, {node.operators[0]} joins terms, and a number is no term. For arithmetic, write "
+                f"I({node.label(quote=True)})."
+            )
         left = self._expand(node.children[0], place)
         for operator, operand in zip(node.operators, node.children[1:]):
             right = self._expand(operand, place)
+            if not left:  # as in R, so that -a * b adds no b
+                continue
             if operator == ":":
                 left = _cross(node, left, right)
             elif operator == "%in%":
