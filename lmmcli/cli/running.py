@@ -13,8 +13,9 @@ from lmmcli.cli.console import emit, say
 from lmmcli.errors import Notice, SpecError, listing, plural
 from lmmcli.parallel.cluster import connect
 from lmmcli.parallel.workers import Workers
-from lmmcli.report.data import csv_table, json_document
+from lmmcli.report.csv import csv_table
 from lmmcli.report.folder import Names, write_folder
+from lmmcli.report.json import json_document
 from lmmcli.report.layout import DETAILED, MANY, grid
 from lmmcli.report.pictures import draw_pictures
 from lmmcli.report.text import draw, text_report

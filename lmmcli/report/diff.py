@@ -7,7 +7,7 @@ from typing import Any
 
 from lmmcli.batch.results import SCHEMA_VERSION
 from lmmcli.errors import DataError, listing
-from lmmcli.report.formats import p_value
+from lmmcli.report.numbers import p_value
 from lmmcli.spec.tables import CHECKS, RESPONSE_CORRELATIONS, TABLES
 
 Row = dict[str, Any]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from lmmcli.analyses.summary import FIT
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import plural, printable
-from lmmcli.report.formats import column_text, decimals_for, p_value
+from lmmcli.report.numbers import column_text, decimals_for, p_value
 from lmmcli.spec.tables import STATUS, SUMMARY, TABLES, WARNINGS
 from lmmcli.tables import Declaration, Table, as_list, is_null, is_number, length, records
 
