@@ -13,6 +13,7 @@ import click
 from lmmcli.cli.console import ClosedPipe, emit, replace_closed_streams, say
 from lmmcli.errors import LmmError, bug_report, printable
 from lmmcli.version import __version__
+from lmmcli.writers import WRITERS
 
 _SPECS = click.argument("specs", nargs=-1, required=True, metavar="SPEC...", type=click.Path(path_type=Path))
 _INPUT_OPTIONS = [
@@ -36,7 +37,7 @@ _OUTPUT_OPTIONS = [
     click.option(
         "--format",
         "formats",
-        type=click.Choice(["text", "csv", "json", "html"]),
+        type=click.Choice(list(WRITERS)),
         multiple=True,
         help="What to write; text by default. Repeatable, with --out.",
     ),

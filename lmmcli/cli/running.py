@@ -1,7 +1,7 @@
 """`lmmcli run` and `lmmcli fit`: every spec is checked and run before anything is written."""
 
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,15 +13,15 @@ from lmmcli.cli.console import emit, say
 from lmmcli.errors import Notice, SpecError, listing, plural
 from lmmcli.parallel.cluster import connect
 from lmmcli.parallel.workers import Workers
-from lmmcli.report.csv import csv_table
+from lmmcli.report.contents import Files, Report, files_of
 from lmmcli.report.folder import Names, write_folder
-from lmmcli.report.json import json_document
 from lmmcli.report.layout import DETAILED, MANY, grid
 from lmmcli.report.pictures import draw_pictures
-from lmmcli.report.text import draw, text_report
+from lmmcli.report.text import draw
 from lmmcli.spec.load import Overrides, Source
 from lmmcli.study.study import Study
 from lmmcli.tables import Declaration, length
+from lmmcli.writers import WRITERS
 
 _LISTED = 10  # results that standard error names for each kind of warning or failure
 
@@ -44,6 +44,7 @@ class _Task:
     def __init__(self, source: Source, request: Request, subfolder: str | None) -> None:
         self.source, self.request, output = source, request, source.spec.output
         self.formats = list(dict.fromkeys(request.formats or output.formats or ["text"]))
+        self.only = request.tables
         self.plots, self.folder, self.subfolder = output.plot_options(), None, ""
         if request.out not in (None, "-"):
             self.folder, self.subfolder = Path(str(request.out)), f"{subfolder}/" if subfolder else ""
@@ -54,12 +55,15 @@ class _Task:
                 f"Standard output takes one format, not {listing(self.formats)}. "
                 "Add --out DIR, or choose one with --format."
             )
-        elif subfolder and self.formats != ["text"]:
+        elif subfolder and not WRITERS[self.formats[0]].joinable:
             raise SpecError(f"Several specs cannot share standard output as {self.formats[0]}. Add --out DIR.")
-        elif self.formats == ["csv"] and len(request.tables) > 1:
-            raise SpecError("Standard output takes one CSV table. Add --out DIR for several.")
-        elif self.formats == ["csv"] and not request.tables and "anova" not in source.spec.tables():
-            raise SpecError("This spec has no anova table. Choose another for the CSV with --table.")
+        elif WRITERS[self.formats[0]].file_per_table:
+            kind = self.formats[0].upper()
+            if len(request.tables) > 1:
+                raise SpecError(f"Standard output takes one {kind} table. Add --out DIR for several.")
+            if not request.tables and "anova" not in source.spec.tables():
+                raise SpecError(f"This spec has no anova table. Choose another for the {kind} with --table.")
+            self.only = request.tables or ["anova"]
         with source.locating():
             self.study = Study(source.spec, source.data_folder)
 
@@ -68,7 +72,7 @@ class _Task:
         in_files = count if self.plots and self.folder else 0
         in_page = (
             min(count, DETAILED if count > MANY else MANY)
-            if "html" in self.formats and self.source.spec.output.plots is not False
+            if any(WRITERS[name].embeds_plots for name in self.formats) and self.source.spec.output.plots is not False
             else 0
         )
         with self.source.locating():
@@ -84,27 +88,13 @@ class _Task:
         if self.plots and not (in_files or in_page or self.request.quiet):
             say("Warning: plots are files, so none were drawn. Add --out DIR, or use --format html.")
 
-    def files(self) -> dict[str, Iterable[bytes]]:
-        results, only, files = self.results, self.request.tables, dict[str, Iterable[bytes]]()
-        if "text" in self.formats:
-            files["report.txt"] = text_report(results, only)
-        if "json" in self.formats:
-            files["results.json"] = json_document(results, only)
-        if "html" in self.formats:
-            from lmmcli.report.html import html_report
-
-            files["report.html"] = html_report(results, self.embedded, only)
-        if "csv" in self.formats:
-            everything = [name for name in results.table_names() if name != "checks" or self.source.spec.checks]
-            files |= {
-                f"{name}.csv": _lazy_csv(results, name) for name in only or (everything if self.folder else ["anova"])
-            }
+    def files(self) -> Files:
+        report = Report(self.results, self.only, self.embedded)
+        files: Files = {}
+        for file_format in self.formats:
+            files |= files_of(file_format, report)
         files |= {picture.path: [picture.content] for picture in self.pictures}
         return {self.subfolder + name: content for name, content in files.items()}
-
-
-def _lazy_csv(results: Results, name: str) -> Iterable[bytes]:
-    yield from csv_table(results.long_table(name))
 
 
 def run_specs(specs: Sequence[Path | Mapping[str, Any]], request: Request) -> int:
@@ -148,7 +138,7 @@ def run_specs(specs: Sequence[Path | Mapping[str, Any]], request: Request) -> in
 
 def _write_folders(tasks: list[_Task]) -> dict[Path, int]:
     """All specs under one --out are written together. Returns the number of files in each folder."""
-    folders: dict[Path, dict[str, Iterable[bytes]]] = {}
+    folders: dict[Path, Files] = {}
     for task in tasks:
         if task.folder:
             folders.setdefault(task.folder, {}).update(task.files())

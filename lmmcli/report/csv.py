@@ -6,10 +6,21 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from lmmcli.tables import Table, batches, is_null
+from lmmcli.batch.results import Results
+from lmmcli.report.contents import Files, Report
+from lmmcli.spec.tables import CHECKS
+from lmmcli.tables import batches, is_null, length
 
 _FORMULA = re.compile(r"\s*[-=+@\t\r]")
 _NUMBER = re.compile(r"[-+]([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+
+
+def files(report: Report) -> Files:
+    results = report.results
+    names = results.table_names()
+    if not length(results.tables[CHECKS.name]):
+        names.remove(CHECKS.name)
+    return {f"{name}.csv": _file(results, name) for name in report.only or names}
 
 
 def _cell(value: Any) -> Any:
@@ -19,7 +30,9 @@ def _cell(value: Any) -> Any:
     return "" if is_null(value) else str(value).lower() if isinstance(value, bool) else value
 
 
-def csv_table(table: Table) -> Iterator[bytes]:
+def _file(results: Results, name: str) -> Iterator[bytes]:
+    table = results.long_table(name)
+
     def lines(rows: Any) -> bytes:
         buffer = io.StringIO()
         for row in rows:

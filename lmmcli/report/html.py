@@ -2,12 +2,13 @@
 
 import base64
 from collections.abc import Collection, Iterator
-from importlib.resources import files
+from importlib import resources
 
 import jinja2
 
 from lmmcli.batch.results import Results
 from lmmcli.errors import printable
+from lmmcli.report.contents import Files, Report
 from lmmcli.report.layout import detailed, facts, overall_grids, result_grids
 from lmmcli.report.pictures import Picture
 from lmmcli.spec.tables import TABLES
@@ -15,7 +16,11 @@ from lmmcli.spec.tables import TABLES
 _ROWS = 1000
 
 
-def html_report(results: Results, pictures: list[Picture], only: Collection[str] = ()) -> Iterator[bytes]:
+def files(report: Report) -> Files:
+    return {"report.html": _page(report.results, report.pictures, report.only)}
+
+
+def _page(results: Results, pictures: list[Picture], only: Collection[str]) -> Iterator[bytes]:
     sections = []
     for position, result in enumerate(detailed(results, only)):
         grids = list(result_grids(results, result, only, _ROWS))
@@ -33,7 +38,9 @@ def html_report(results: Results, pictures: list[Picture], only: Collection[str]
         lstrip_blocks=True,
         finalize=lambda x: printable(x, True) if type(x) is str else x,
     )
-    template = environment.from_string(files("lmmcli.report").joinpath("report.html.j2").read_text(encoding="utf-8"))
+    template = environment.from_string(
+        resources.files("lmmcli.report").joinpath("report.html.j2").read_text(encoding="utf-8")
+    )
     anchors = {printable(section["result"].title): f"result-{i + 1}" for i, section in enumerate(sections)}  # type: ignore[attr-defined]
     page = template.render(
         results=results, overall=list(overall_grids(results, only, _ROWS)), sections=sections, anchors=anchors

@@ -5,12 +5,17 @@ from collections.abc import Collection, Iterator
 import msgspec
 
 from lmmcli.batch.results import SCHEMA_VERSION, Results
+from lmmcli.report.contents import Files, Report
 from lmmcli.tables import Tables, batches
 
 _ENCODER = msgspec.json.Encoder()  # it writes NaN and infinity as null
 
 
-def json_document(results: Results, only: Collection[str] = ()) -> Iterator[bytes]:
+def files(report: Report) -> Files:
+    return {"results.json": _document(report.results, report.only)}
+
+
+def _document(results: Results, only: Collection[str] = ()) -> Iterator[bytes]:
     """One row a line, so that the file can be searched and compared as text."""
     yield b'{"schema_version":%d,\n"provenance":%s,\n"tables":' % (SCHEMA_VERSION, _ENCODER.encode(results.provenance))
     yield from _json_tables(results.tables, only)

@@ -6,9 +6,14 @@ from collections.abc import Collection, Iterator
 
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import printable
+from lmmcli.report.contents import Files, Report
 from lmmcli.report.layout import Grid, detailed, facts, overall_grids, result_grids
 
 _ROWS = 5000
+
+
+def files(report: Report) -> Files:
+    return {"report.txt": _report(report.results, report.only)}
 
 
 def _width(text: str) -> int:
@@ -60,7 +65,7 @@ def _result(results: Results, result: Result, only: Collection[str]) -> Iterator
         yield from draw(grid)
 
 
-def text_report(results: Results, only: Collection[str] = ()) -> Iterator[bytes]:
+def _report(results: Results, only: Collection[str]) -> Iterator[bytes]:
     """`only` restricts it to these tables, in full."""
     lines = [line for grid in overall_grids(results, only, _ROWS) for line in draw(grid)]
     shown = detailed(results, only)

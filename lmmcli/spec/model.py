@@ -18,14 +18,16 @@ from lmmcli.models.fitted import Candidate, Settings
 from lmmcli.options import Options
 from lmmcli.spec.tables import CHECKS, RESPONSE_CORRELATIONS, STATUS, SUMMARY, TABLES, WARNINGS, analysis_of
 from lmmcli.tables import no_such_column
+from lmmcli.writers import WRITERS
 
-Format = Literal["text", "csv", "json", "html"]
 PlotFormat = Literal["png", "svg", "pdf"]
 
 if TYPE_CHECKING:
+    Format = str
     PlotName = str
     Analyses = Any
 else:
+    Format = Literal[tuple(WRITERS)]
     PlotName = Literal[tuple(PLOTS)]
     Analyses = defstruct(
         "Analyses",

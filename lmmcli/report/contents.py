@@ -1,0 +1,26 @@
+"""What a writer is given, and what it gives back.
+
+A writer is a module with a function `files(report: Report) -> Files` and an entry in `lmmcli/writers.py`. One for
+programs reads the tables of `report.results`. One for people draws the grids of `layout.py`, which are already titled,
+rounded and annotated.
+"""
+
+from collections.abc import Iterable, Sequence
+from importlib import import_module
+from typing import NamedTuple
+
+from lmmcli.batch.results import Results
+from lmmcli.report.pictures import Picture
+from lmmcli.writers import WRITERS
+
+Files = dict[str, Iterable[bytes]]  # the content of each file, in pieces; a generator runs as its file is written
+
+
+class Report(NamedTuple):
+    results: Results
+    only: Sequence[str]  # the tables to write, in full; if there are none, the format's usual selection
+    pictures: list[Picture]  # as PNG, for a writer that embeds plots
+
+
+def files_of(file_format: str, report: Report) -> Files:
+    return import_module(WRITERS[file_format].module).files(report)
