@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from lmmcli.analyses.summary import FIT
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import plural, printable
+from lmmcli.inference.registry import DF_METHODS
 from lmmcli.report.numbers import column_text, decimals_for, p_value
 from lmmcli.spec.tables import STATUS, SUMMARY, TABLES, WARNINGS
 from lmmcli.tables import Declaration, Table, as_list, is_null, is_number, length, records
@@ -15,13 +16,6 @@ DETAILED = 30  # results that a report shows in full, once there are more than M
 MANY = 100
 _GRID_ROWS = 200
 
-_DDF = {
-    "satterthwaite": "Satterthwaite df",
-    "kenward-roger": "Kenward-Roger df and standard errors",
-    "kenward-roger-linear": "Kenward-Roger (linear) df and standard errors",
-    "residual": "residual df",
-    "asymptotic": "asymptotic tests, without df",
-}
 _ON_ONE_SCALE = (
     "estimate",
     "std_error",
@@ -98,7 +92,7 @@ def facts(result: Result) -> list[tuple[str, str]]:
         ("Model", fit["formula"]),
         *[("Residuals", fit["residual_pattern"])] * (fit["residual_pattern"] != "independent"),
         ("Rows", f"{fit['n_obs']:,} used" + f", {fit['n_dropped']:,} dropped" * bool(fit["n_dropped"])),
-        ("Method", f"{fit['method'].upper()}; {_DDF[fit['ddf']]}"),
+        ("Method", f"{fit['method'].upper()}; {DF_METHODS[fit['ddf']].title}"),
         (
             "Fit",
             f"-2 log likelihood {fit['minus2loglik']:.2f}, AIC {fit['aic']:.2f}, BIC {fit['bic']:.2f}"
@@ -113,7 +107,9 @@ def result_grids(results: Results, result: Result, only: Collection[str], most: 
     spec = results.provenance["spec"]
     for name, table in result.tables.items():
         if name in only if only else name != FIT.name and length(table):
-            title = TABLES[name].title.format(ddf=_DDF[spec["ddf"]], limits=f"{100 * spec['confidence']:g}% limits")
+            title = TABLES[name].title.format(
+                ddf=DF_METHODS[spec["ddf"]].title, limits=f"{100 * spec['confidence']:g}% limits"
+            )
             yield grid(TABLES[name], title, table, None if only else most)
 
 

@@ -14,6 +14,7 @@ from lmmcli.formula.expressions import column_names, parse_condition
 from lmmcli.formula.syntax import Node
 from lmmcli.formula.terms import parse_formula
 from lmmcli.inference.multiplicity import PlainAdjustment
+from lmmcli.inference.registry import DF_METHODS
 from lmmcli.models.fitted import Candidate, Settings
 from lmmcli.options import Options
 from lmmcli.spec.tables import CHECKS, RESPONSE_CORRELATIONS, STATUS, SUMMARY, TABLES, WARNINGS, analysis_of
@@ -110,7 +111,7 @@ class Spec(Settings, frozen=True, kw_only=True):
             parse_condition(self.filter or "true")
         with located("residual"):
             self.residual.validate()
-        if self.method == "ml" and self.ddf.startswith("kenward-roger"):
+        if self.method == "ml" and DF_METHODS[self.ddf].reml_only:
             raise SpecError(
                 "Kenward-Roger is defined for REML only. Use `method: reml`, or `ddf: satterthwaite`.", "ddf"
             )
