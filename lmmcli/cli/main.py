@@ -211,28 +211,12 @@ def execute(arguments: list[str] | None = None) -> int:
     return status
 
 
-def _defer_numpy_extras() -> None:
-    """scipy's import touches every attribute of numpy, which loads these for nothing: a sixth of a small run."""
-    import importlib.util
-
-    import numpy
-
-    for name in ("f2py", "testing"):
-        spec = None if f"numpy.{name}" in sys.modules else importlib.util.find_spec(f"numpy.{name}")
-        if spec and spec.loader:
-            spec.loader = importlib.util.LazyLoader(spec.loader)
-            sys.modules[spec.name] = vars(numpy)[name] = module = importlib.util.module_from_spec(spec)
-            spec.loader.exec_module(module)
-
-
 def main() -> NoReturn:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # unwinds, so workers stop and temporary files go
     gc.set_threshold(200_000)  # imports and tables make many objects and few cycles
     # Without this, numpy's and scipy's idle threads spin against each other.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
     replace_closed_streams()
-    if sys.argv[1:2] in (["run"], ["fit"]) and "--help" not in sys.argv:
-        _defer_numpy_extras()
     status = execute()
     gc.freeze()  # spares the collection at exit
     sys.exit(status)
