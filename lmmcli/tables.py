@@ -1,5 +1,6 @@
 """Tables, and the declarations that tell writers, `checks`, `across` and `diff` all that they know of each."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -11,6 +12,7 @@ from lmmcli.errors import SpecError, suggestion
 
 Table = dict[str, list[Any] | Array]  # by column; NaN, infinity and None all stand for null
 Tables = dict[str, Table]
+Rounding = Literal["column", "median", "value"]
 Retitle = Callable[[str, Any], str]  # from a title and a value, to the title that mentions the value
 
 T_TEST = ("estimate", "std_error", "df", "t", "p", "lower", "upper")
@@ -38,7 +40,7 @@ class Declaration:
     # "column": each column has one number of decimals, and estimates and limits take that of `std_error`.
     # "median": the same, but set by the typical value, for columns with values near zero.
     # "value": each number keeps four digits, for rows in different units.
-    rounding: Literal["column", "median", "value"] = "column"
+    rounding: Rounding = "column"
 
     @property
     def columns(self) -> list[str]:
@@ -89,7 +91,8 @@ def concat(tables: Sequence[Table], columns: list[str]) -> Table:
     """One below the other, with nulls where one lacks a column. `columns` are there even without rows."""
     if len(tables) == 1:
         return tables[0]
-    result: dict[str, list[Any]] = {name: [] for name in [*(name for table in tables for name in table), *columns]}
+    names = [name for table in tables for name in table] + columns
+    result: dict[str, list[Any]] = {name: [] for name in names}
     for table in tables:
         for name, values in result.items():
             values += as_list(table[name]) if name in table else [None] * length(table)
@@ -98,9 +101,9 @@ def concat(tables: Sequence[Table], columns: list[str]) -> Table:
 
 def batches(table: Table, size: int = 20_000) -> Iterator[Iterator[tuple[Any, ...]]]:
     """The rows as tuples, some at a time, so that a long table is never all Python objects at once."""
-    n = length(table)
-    for start in range(0, n, size):
-        yield zip(*map(as_list, table.values() if n <= size else [x[start : start + size] for x in table.values()]))
+    for start in range(0, length(table), size):
+        columns = [as_list(column[start : start + size]) for column in table.values()]
+        yield zip(*columns)
 
 
 def records(table: Table) -> list[dict[str, Any]]:
@@ -108,7 +111,7 @@ def records(table: Table) -> list[dict[str, Any]]:
 
 
 def is_null(value: Any) -> bool:
-    return value is None or (isinstance(value, float) and value - value != 0)
+    return value is None or (isinstance(value, float) and not math.isfinite(value))
 
 
 def is_number(value: Any) -> bool:

@@ -44,6 +44,10 @@ class Results:
         self.tables: Tables = {}  # those that span results
         self.broken_rules: list[tuple[str, Table]] = []
 
+    @property
+    def n_failed(self) -> int:
+        return sum(1 for result in self.results if result.error)
+
     def table_names(self) -> list[str]:
         own = dict.fromkeys(name for result in self.results for name in result.tables)
         return [*own, *self.tables, "status", "warnings"]

@@ -11,8 +11,8 @@ from lmmcli.batch.job import prepare, validate
 from lmmcli.batch.run import validate_all
 from lmmcli.cli.console import emit, say
 from lmmcli.errors import DataError, FitError, LmmError, Notice, listing, plural, printable
-from lmmcli.report.layout import grid
-from lmmcli.report.text import draw
+from lmmcli.report.grid import grid
+from lmmcli.report.text import grid_lines
 from lmmcli.spec.load import Overrides, Source
 from lmmcli.study.study import Study
 
@@ -66,4 +66,4 @@ def _describe(path: Path, study: Study) -> Iterator[str]:
     yield ""
     table = variables(outline, sample.observed)
     levels = {label: listing(factor.levels, 8) for label, factor in outline.frame.factors().items()}
-    yield from draw(grid(VARIABLES, VARIABLES.title, table | {"levels": [levels.get(name) for name in table["name"]]}))
+    yield from grid_lines(grid(VARIABLES, table | {"levels": [levels.get(name) for name in table["name"]]}))

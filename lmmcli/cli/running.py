@@ -15,9 +15,9 @@ from lmmcli.parallel.cluster import connect
 from lmmcli.parallel.workers import Workers
 from lmmcli.report.contents import Files, Report, files_of
 from lmmcli.report.folder import Names, write_folder
-from lmmcli.report.layout import DETAILED, MANY, grid
+from lmmcli.report.grid import grid
+from lmmcli.report.layout import n_detailed
 from lmmcli.report.pictures import draw_pictures
-from lmmcli.report.text import draw
 from lmmcli.spec.load import Overrides, Source
 from lmmcli.study.study import Study
 from lmmcli.tables import Declaration, length
@@ -71,7 +71,7 @@ class _Task:
         count, which = len(self.study), self.plots.which if self.plots else None
         in_files = count if self.plots and self.folder else 0
         in_page = (
-            min(count, DETAILED if count > MANY else MANY)
+            n_detailed(count)
             if any(WRITERS[name].embeds_plots for name in self.formats) and self.source.spec.output.plots is not False
             else 0
         )
@@ -169,7 +169,7 @@ def _verdict(task: _Task, prefix: str) -> int:
     results = task.results
     for rule, rows in results.broken_rules:
         lines = (
-            draw(grid(Declaration(name="", title="", values=tuple(rows)), "", rows, 20))
+            grid_lines(grid(Declaration(name="", title="", values=tuple(rows)), rows, 20))
             if length(rows)
             else ["  No row matches."]
         )

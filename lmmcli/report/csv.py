@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from lmmcli.batch.results import Results
@@ -23,25 +23,31 @@ def files(report: Report) -> Files:
     return {f"{name}.csv": _file(results, name) for name in report.only or names}
 
 
+def _file(results: Results, name: str) -> Iterator[bytes]:
+    table = results.long_table(name)
+    yield _lines([list(table)])
+    for batch in batches(table):
+        yield _lines(batch)
+
+
+def _lines(rows: Iterable[Sequence[Any]]) -> bytes:
+    buffer = io.StringIO()
+    plain = csv.writer(buffer, lineterminator="\n")
+    # Not every Python quotes a carriage return that is no part of the line terminator.
+    quoting = csv.writer(buffer, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    for row in rows:
+        cells = [_cell(value) for value in row]
+        has_return = any("\r" in cell for cell in cells if isinstance(cell, str))
+        writer = quoting if has_return else plain
+        writer.writerow(cells)
+    return buffer.getvalue().encode(errors="replace")
+
+
 def _cell(value: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets an apostrophe in front. Numbers never do."""
     if isinstance(value, str):
-        return f"'{value}" if _FORMULA.match(value) and not _NUMBER.fullmatch(value) else value
-    return "" if is_null(value) else str(value).lower() if isinstance(value, bool) else value
-
-
-def _file(results: Results, name: str) -> Iterator[bytes]:
-    table = results.long_table(name)
-
-    def lines(rows: Any) -> bytes:
-        buffer = io.StringIO()
-        for row in rows:
-            cells = list(map(_cell, row))
-            has_return = any("\r" in cell for cell in cells if isinstance(cell, str))
-            csv.writer(
-                buffer, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC if has_return else csv.QUOTE_MINIMAL
-            ).writerow(cells)
-        return buffer.getvalue().encode(errors="replace")
-
-    yield lines([table])
-    yield from map(lines, batches(table))
+        is_formula = _FORMULA.match(value) and not _NUMBER.fullmatch(value)
+        return f"'{value}" if is_formula else value
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    return "" if is_null(value) else value

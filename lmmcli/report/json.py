@@ -6,7 +6,7 @@ import msgspec
 
 from lmmcli.batch.results import SCHEMA_VERSION, Results
 from lmmcli.report.contents import Files, Report
-from lmmcli.tables import Tables, batches
+from lmmcli.tables import Table, Tables, batches
 
 _ENCODER = msgspec.json.Encoder()  # it writes NaN and infinity as null
 
@@ -15,31 +15,43 @@ def files(report: Report) -> Files:
     return {"results.json": _document(report.results, report.only)}
 
 
-def _document(results: Results, only: Collection[str] = ()) -> Iterator[bytes]:
+def _document(results: Results, only: Collection[str]) -> Iterator[bytes]:
     """One row a line, so that the file can be searched and compared as text."""
-    yield b'{"schema_version":%d,\n"provenance":%s,\n"tables":' % (SCHEMA_VERSION, _ENCODER.encode(results.provenance))
-    yield from _json_tables(results.tables, only)
+    yield b'{"schema_version":%d,\n' % SCHEMA_VERSION
+    yield b'"provenance":%s,\n' % _ENCODER.encode(results.provenance)
+    yield from _tables(results.tables, only)
     yield b',\n"results":['
-    for position, result in enumerate(results.results):
+    separator = b"\n"
+    for result in results.results:
         head = {
             "response": result.response,
             "by": result.by,
             "status": result.status,
-            "error": result.error and result.error._asdict(),
+            "error": result.error._asdict() if result.error else None,
             "warnings": [warning._asdict() for warning in result.warnings],
         }
-        yield b",\n"[not position :] + _ENCODER.encode(head)[:-1] + b',"tables":'
-        yield from _json_tables(result.tables, only)
+        yield separator + _ENCODER.encode(head).removesuffix(b"}") + b","
+        yield from _tables(result.tables, only)
         yield b"}"
+        separator = b",\n"
     yield b"\n]}\n"
 
 
-def _json_tables(tables: Tables, only: Collection[str]) -> Iterator[bytes]:
-    yield b"{"
-    for position, name in enumerate(name for name in tables if not only or name in only):
-        yield b",\n "[not position :] + b'"%s":[' % name.encode()
-        for number, batch in enumerate(batches(tables[name])):
-            lines = _ENCODER.encode_lines([dict(zip(tables[name], row)) for row in batch])
-            yield b",\n  "[not number :] + lines[:-1].replace(b"\n", b",\n  ")
-        yield b"]"
+def _tables(tables: Tables, only: Collection[str]) -> Iterator[bytes]:
+    yield b'"tables":{'
+    separator = b"\n "
+    for name, table in tables.items():
+        if not only or name in only:
+            yield separator + b'"%s":[' % name.encode()
+            yield from _rows(table)
+            yield b"]"
+            separator = b",\n "
     yield b"}"
+
+
+def _rows(table: Table) -> Iterator[bytes]:
+    separator = b"\n  "
+    for batch in batches(table):
+        lines = _ENCODER.encode_lines([dict(zip(table, row)) for row in batch])
+        yield separator + lines.removesuffix(b"\n").replace(b"\n", b",\n  ")
+        separator = b",\n  "

@@ -1,13 +1,14 @@
-"""Numbers and text as people read them."""
+"""Numbers and text as people read them. A column's name means the same in every table, and so does its format."""
 
 import math
+import statistics
 from collections.abc import Sequence
 from typing import Any
 
 from lmmcli.errors import printable
-from lmmcli.tables import is_null
+from lmmcli.tables import Rounding, is_null
 
-_DECIMALS = {
+_FIXED_DECIMALS = {
     "minus2loglik": 2,
     "aic": 2,
     "bic": 2,
@@ -15,48 +16,112 @@ _DECIMALS = {
     "bic_nlme": 2,
     "t": 2,
     "chi_sq": 2,
+    "df": 1,
+    "den_df": 1,
     "correlation": 3,
     "rejection_rate": 3,
 }
+_AS_TYPED = ("alpha", "margin")  # these come from the spec
+_ON_THE_SCALE_OF_THE_ERROR = (
+    "estimate",
+    "std_error",
+    "lower",
+    "upper",
+    "lower_adjusted",
+    "upper_adjusted",
+    "cond_sd",
+    "coefficient",
+)
+
+_SMALL_P = 0.001  # below this, four decimals would show one digit or none
+_TINY_P = 1e-300  # below this, underflow sets in
+_SMALL_F = 0.1  # below this, two decimals would show one digit or none
+_PLAIN_RANGE = (1e-4, 1e12)  # outside it, a number is shorter with an exponent
+# A column shares its decimals only within these bounds. Beyond them it would be too wide, or show digits of noise.
+_MOST_DECIMALS = 7
+_LARGEST = 1e13
+_WIDEST_RATIO = 1e5
+_NEGLIGIBLE = 1e-3  # of the largest in a column: a smaller value does not earn the column more decimals
 
 
 def p_value(p: float) -> str:
-    return f"{p:.4f}" if p >= 0.001 else f"{p:.1e}" if p > 1e-300 else "<1e-300"
+    if p >= _SMALL_P:
+        return f"{p:.4f}"
+    if p > _TINY_P:
+        return f"{p:.1e}"
+    return f"<{_TINY_P}"
 
 
 def number(x: float, digits: int = 4) -> str:
     """At least this many significant digits, without an exponent where that is short."""
-    if x == 0 or not 1e-4 <= abs(x) < 1e12:
-        return f"{x:.{digits - 1}e}" if x else "0"
-    return f"{x:.{max(0, digits - 1 - math.floor(math.log10(abs(x))))}f}"
+    if x == 0:
+        return "0"
+    low, high = _PLAIN_RANGE
+    if low <= abs(x) < high:
+        return f"{x:.{_decimals_to_show(x, digits)}f}"
+    return f"{x:.{digits - 1}e}"
 
 
-def decimals_for(values: Sequence[Any], digits: int = 3) -> int | None:
-    """Decimals that give the smallest of the values this many digits, or None if they span too much for one format."""
-    sizes = [abs(x) for x in values if isinstance(x, float) and not is_null(x) and x]
+def _decimals_to_show(x: float, digits: int) -> int:
+    return max(0, digits - 1 - math.floor(math.log10(abs(x))))
+
+
+def column_texts(columns: dict[str, list[Any]], rounding: Rounding) -> list[list[str]]:
+    """The cells of each column of a table."""
+    decimals = _decimals(columns, rounding)
+    return [[_text(name, value, decimals[name]) for value in column] for name, column in columns.items()]
+
+
+def _text(name: str, value: Any, decimals: int | None) -> str:
+    """`decimals` is for a column whose name has no format. With None, the value is rounded by itself."""
+    if is_null(value):
+        return ""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, float):
+        return printable(str(value))
+    if name == "p" or name.startswith("p_"):
+        return p_value(value)
+    if name in _AS_TYPED:
+        return f"{value:g}"
+    if name == "f":
+        decimals = 2 if value >= _SMALL_F else 4
+    decimals = _FIXED_DECIMALS.get(name, decimals)
+    return number(value) if decimals is None else f"{value:z.{decimals}f}"
+
+
+def _decimals(columns: dict[str, list[Any]], rounding: Rounding) -> dict[str, int | None]:
+    if rounding == "value":
+        return dict.fromkeys(columns)
+    decimals = {name: _column_decimals(_sizes(column), rounding) for name, column in columns.items()}
+    errors = _sizes(columns.get("std_error", ()))
+    if any(errors):  # estimates and limits are shown to the precision of their standard errors
+        largest = max(_sizes(columns.get("estimate", ())), default=0.0)
+        shared = _shared_decimals(errors) if largest < _LARGEST else None
+        decimals |= dict.fromkeys(_ON_THE_SCALE_OF_THE_ERROR, shared)
+    return decimals
+
+
+def _sizes(column: Sequence[Any]) -> list[float]:
+    return [abs(value) for value in column if isinstance(value, float) and not is_null(value)]
+
+
+def _column_decimals(sizes: list[float], rounding: Rounding) -> int | None:
     if not sizes:
         return 0
-    decimals = max(0, digits - 1 - math.floor(math.log10(min(sizes))))
-    return decimals if decimals <= 7 and max(sizes) < 1e13 and max(sizes) < 1e5 * min(sizes) else None
+    if rounding == "median":
+        return _shared_decimals([statistics.median(sizes)])
+    floor = _NEGLIGIBLE * max(sizes)
+    digits = 3 if len(sizes) > 1 else 4
+    return _shared_decimals([size for size in sizes if size > floor], digits)
 
 
-def column_text(name: str, values: Sequence[Any], decimals: int | None) -> list[str]:
-    """`decimals` is for the columns that have no format of their own."""
-
-    def text(x: Any) -> str:
-        if is_null(x):
-            return ""
-        if isinstance(x, bool):
-            return "yes" if x else "no"
-        if not isinstance(x, float):
-            return printable(str(x))
-        if name == "p" or name.startswith("p_"):
-            return p_value(x)
-        if name in ("alpha", "margin"):
-            return f"{x:g}"
-        places = (
-            1 if name in ("df", "den_df") else (2 if x >= 0.1 else 4) if name == "f" else _DECIMALS.get(name, decimals)
-        )
-        return number(x) if places is None else f"{x:z.{places}f}"
-
-    return [text(x) for x in values]
+def _shared_decimals(sizes: list[float], digits: int = 3) -> int | None:
+    """Decimals that give the smallest size this many digits, or None if the sizes span too much for one format."""
+    sizes = [size for size in sizes if size > 0]
+    if not sizes:
+        return 0
+    decimals = _decimals_to_show(min(sizes), digits)
+    if decimals > _MOST_DECIMALS or max(sizes) >= min(_LARGEST, _WIDEST_RATIO * min(sizes)):
+        return None
+    return decimals

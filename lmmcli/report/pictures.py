@@ -1,20 +1,58 @@
 """Draw the plots of all results, spread over the workers, and name their files."""
 
+from collections import defaultdict
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
-from lmmcli.batch.results import Results
+from lmmcli.batch.results import Result, Results
 from lmmcli.errors import Notice
 from lmmcli.parallel.workers import Workers
 from lmmcli.plots import Plot
 from lmmcli.report.folder import Names
 
+_SECONDS_PER_PLOT = 0.15
+
 
 class Picture(NamedTuple):
-    result: int
+    result: int  # its position among the results
     plot: Plot
-    path: str
+    path: str  # inside the output folder
     content: bytes
+
+
+def draw_pictures(results: Results, count: int, file_format: str, workers: Workers) -> list[Picture]:
+    """The plots of the first `count` results. One that cannot be drawn becomes a warning of its result."""
+    blanks = list(_blank_pictures(results.results[:count], file_format))
+    draw = partial(_draw, [blank.plot for blank in blanks], file_format)
+    pictures = []
+    for blank, content in zip(blanks, workers(draw, len(blanks), _SECONDS_PER_PLOT, "drawing")):
+        if isinstance(content, bytes):
+            pictures.append(blank._replace(content=content))
+            continue
+        reason = content or "its process died"
+        warning = Notice("plot_failed", f"The plot `{blank.plot.name}` could not be drawn ({reason}).")
+        warnings = results.results[blank.result].warnings
+        if warning not in warnings:
+            warnings.append(warning)
+    return pictures
+
+
+def _blank_pictures(results: list[Result], file_format: str) -> Iterator[Picture]:
+    """Their paths are plots/<response>/<group>/<plot>_<term>, without the parts that do not apply."""
+    response_names = Names()
+    folders: dict[str, str] = {}
+    group_names: dict[str, Names] = defaultdict(Names)
+    for position, result in enumerate(results):
+        if result.response not in folders:
+            folders[result.response] = f"plots/{response_names(result.response)}"
+        folder = folders[result.response]
+        if result.where:
+            folder += f"/{group_names[folder](result.where)}"
+        file_names = Names()
+        for plot in result.plots:
+            name = file_names(f"{plot.name}_{plot.term}" if plot.term else plot.name)
+            yield Picture(position, plot, f"{folder}/{name}.{file_format}", b"")
 
 
 def _draw(plots: list[Plot], file_format: str, index: int) -> bytes | str:
@@ -25,28 +63,3 @@ def _draw(plots: list[Plot], file_format: str, index: int) -> bytes | str:
         return render(plots[index], file_format)
     except Exception as error:  # a plot must never cost the tables
         return f"{type(error).__name__}: {error}"
-
-
-def draw_pictures(results: Results, count: int, file_format: str, workers: Workers) -> list[Picture]:
-    """The plots of the first `count` results. One that cannot be drawn becomes a warning of its result."""
-    planned, responses, folders = [], Names(), dict[str, tuple[str, Names]]()
-    for position, result in enumerate(results.results[:count]):
-        if result.response not in folders:
-            folders[result.response] = responses(result.response), Names()
-        response, groups = folders[result.response]
-        folder, names = f"plots/{response}" + (f"/{groups(result.where)}" if result.where else ""), Names()
-        for plot in result.plots:
-            name = names(plot.name + f"_{plot.term}" * bool(plot.term))
-            planned.append((position, plot, f"{folder}/{name}.{file_format}"))
-    drawn = workers(partial(_draw, [plot for _, plot, _ in planned], file_format), len(planned), 0.15, "drawing")
-    pictures = []
-    for (position, plot, path), content in zip(planned, drawn):
-        if isinstance(content, bytes):
-            pictures.append(Picture(position, plot, path, content))
-        else:
-            warning = Notice(
-                "plot_failed", f"The plot `{plot.name}` could not be drawn ({content or 'its process died'})."
-            )
-            if warning not in results.results[position].warnings:
-                results.results[position].warnings.append(warning)
-    return pictures

@@ -7,73 +7,92 @@ from collections.abc import Collection, Iterator
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import printable
 from lmmcli.report.contents import Files, Report
-from lmmcli.report.layout import Grid, detailed, facts, overall_grids, result_grids
+from lmmcli.report.grid import Grid
+from lmmcli.report.layout import detailed, facts, overall_grids, result_grids
+from lmmcli.spec.tables import STATUS, WARNINGS
 
-_ROWS = 5000
+_MOST_ROWS = 5000  # of a table that was not asked for by name
+_PARAGRAPH_WIDTH = 110
+_GAP = "  "
 
 
 def files(report: Report) -> Files:
     return {"report.txt": _report(report.results, report.only)}
 
 
-def _width(text: str) -> int:
-    if text.isascii():
-        return len(text)
-    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
-
-
-def paragraph(text: str, first: str) -> str:
-    return textwrap.fill(
-        printable(text),
-        110,
-        initial_indent=first,
-        subsequent_indent=" " * len(first),
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
-
-
-def draw(grid: Grid) -> Iterator[str]:
-    widths = [max(map(_width, column)) for column in zip(grid.header, *grid.rows)]
-    if grid.title:
-        yield grid.title
-    for row in [grid.header, *grid.rows] if grid.rows else [["(no rows)"]]:
-        gaps = (" " * (width - _width(cell)) for cell, width in zip(row, widths or [0]))
-        yield (
-            "  "
-            + "  ".join(
-                gap + cell if right else cell + gap for cell, gap, right in zip(row, gaps, grid.numeric or [False])
-            ).rstrip()
-        )
-    for note in grid.notes:
-        yield paragraph(note, "  * ")
-    yield ""
-
-
-def _result(results: Results, result: Result, only: Collection[str]) -> Iterator[str]:
-    if len(results.results) > 1 or not only:
-        title = printable(result.title)
-        yield from (title, "=" * _width(title))
-    if result.error:
-        yield from (paragraph(result.error.message, "Failed: "), "")
-    elif not only:
-        yield from (f"{label + ':':11}{text}" for label, text in [("Data", printable(results.data)), *facts(result)])
-        yield ""
-    if result.warnings and not only:
-        yield from ("Warnings", *(paragraph(warning.message, "  ! ") for warning in result.warnings), "")
-    for grid in result_grids(results, result, only, _ROWS):
-        yield from draw(grid)
-
-
 def _report(results: Results, only: Collection[str]) -> Iterator[bytes]:
-    """`only` restricts it to these tables, in full."""
-    lines = [line for grid in overall_grids(results, only, _ROWS) for line in draw(grid)]
+    lines: list[str] = []
+    for grid in overall_grids(results, only, _MOST_ROWS):
+        lines += grid_lines(grid)
     shown = detailed(results, only)
-    for result in shown if not only or set(only) - {*results.tables, "status", "warnings"} else ():
-        lines += _result(results, result, only)
+    overall = {*results.tables, STATUS.name, WARNINGS.name}
+    if not only or not overall.issuperset(only):
+        for result in shown:
+            lines += _section(results, result, only)
     if len(shown) < len(results.results):
         lines.append(
             f"Details are shown for the first {len(shown)} of {len(results.results):,} results. "
             "Use --response, --table or --format csv for the others."
         )
-    yield ("\n".join(lines).rstrip("\n") + "\n").encode(errors="replace")
+    text = "\n".join(lines).rstrip("\n") + "\n"
+    yield text.encode(errors="replace")
+
+
+def _section(results: Results, result: Result, only: Collection[str]) -> Iterator[str]:
+    if len(results.results) > 1 or not only:
+        title = printable(result.title)
+        yield title
+        yield "=" * _width(title)
+    if result.error:
+        yield _paragraph(result.error.message, "Failed: ")
+        yield ""
+    elif not only:
+        for label, text in [("Data", printable(results.data)), *facts(result)]:
+            yield f"{label + ':':11}{text}"
+        yield ""
+    if result.warnings and not only:
+        yield "Warnings"
+        for warning in result.warnings:
+            yield _paragraph(warning.message, "  ! ")
+        yield ""
+    for grid in result_grids(results, result, only, _MOST_ROWS):
+        yield from grid_lines(grid)
+
+
+def grid_lines(grid: Grid) -> Iterator[str]:
+    if grid.title:
+        yield grid.title
+    if grid.rows:
+        widths = [max(map(_width, column)) for column in zip(grid.header, *grid.rows)]
+        for row in [grid.header, *grid.rows]:
+            cells = map(_padded, row, widths, grid.numeric)
+            yield _GAP + _GAP.join(cells).rstrip()
+    else:
+        yield f"{_GAP}(no rows)"
+    for note in grid.notes:
+        yield _paragraph(note, "  * ")
+    yield ""
+
+
+def _padded(cell: str, width: int, to_the_right: bool) -> str:
+    padding = " " * (width - _width(cell))
+    return padding + cell if to_the_right else cell + padding
+
+
+def _width(text: str) -> int:
+    """In a terminal's columns: an accent takes none, and a Chinese character two."""
+    if text.isascii():
+        return len(text)
+    spacing = [character for character in text if not unicodedata.combining(character)]
+    return sum(2 if unicodedata.east_asian_width(character) in ("W", "F") else 1 for character in spacing)
+
+
+def _paragraph(text: str, lead: str) -> str:
+    return textwrap.fill(
+        printable(text),
+        _PARAGRAPH_WIDTH,
+        initial_indent=lead,
+        subsequent_indent=" " * len(lead),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
