@@ -7,27 +7,15 @@ import textwrap
 import warnings
 from typing import Any
 
-import numpy as np
-
 logging.getLogger("matplotlib").setLevel(logging.ERROR)  # before the import, which may build a font cache aloud
 
 import matplotlib.style  # noqa: E402
 from matplotlib.figure import Figure  # noqa: E402
 
 from lmmcli.errors import printable  # noqa: E402
-from lmmcli.plots import Panel, Plot, Series  # noqa: E402
+from lmmcli.plots import Plot  # noqa: E402
+from lmmcli.report.panels import MANY_CATEGORIES, draw_panel, shortened  # noqa: E402
 
-_PALETTE = [
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-    "#000000",
-    "#8C8C8C",
-]  # Okabe and Ito; grey
-_MARKERS = "osD^vPXo"
 _STYLE = {
     "text.parse_math": False,
     "font.size": 9.5,
@@ -45,10 +33,14 @@ _STYLE = {
 }
 _NO_DATES: dict[str, Any] = {"png": {"Software": None}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 
-
-def _short(text: str, most: int = 40) -> str:
-    text = printable(text)
-    return text if len(text) <= most else f"{text[: most // 2]}\u2026{text[-(most // 2 - 1) :]}"
+# Lengths are in inches.
+_MOST_COLUMNS = 6
+_LANDSCAPE = 1.4  # columns for each row, among many panels
+_MARGINS = 1.3  # above and below the panels
+_TITLE_HEIGHT = 0.36
+_CAPTION_LINE_HEIGHT = 0.16
+_TITLE_CHARACTERS_PER_INCH = 10
+_CAPTION_CHARACTERS_PER_INCH = 16
 
 
 def render(plot: Plot, file_format: str) -> bytes:
@@ -59,167 +51,75 @@ def render(plot: Plot, file_format: str) -> bytes:
 
 
 def figure(plot: Plot) -> Figure:
-    count, categories = len(plot.panels), len(plot.panels[0].categories or ())
-    columns = count if count <= 3 else 2 if count == 4 else min(6, math.ceil(math.sqrt(1.4 * count)))
+    count = len(plot.panels)
+    columns = _n_columns(count)
     rows = math.ceil(count / columns)
-    width = 6.8 if count == 1 else max(7.6, 1.55 * columns, 3.0 * min(columns, 3))
-    height = 3.3 if rows == 1 else 2.2 if count <= 9 else 1.45
-    if plot.sideways and categories:
-        height = max(
-            1.2,
-            categories
-            * (0.22 if categories <= 40 else 0.135)
-            * (1 + 0.3 * (len(plot.panels[0].series) - 1) * bool(plot.legend)),
-        )
-    result = Figure(figsize=(width, rows * height + 1.3), layout="constrained")
-    caption = textwrap.fill(printable(plot.caption), int(16 * width))
-    top = 0.36 + 0.16 * len(caption.splitlines())
-    result.get_layout_engine().set(rect=(0, 0, 1, 1 - top / result.get_figheight()))  # type: ignore[call-arg, union-attr]
-    result.text(
-        0.012, 1 - 0.1 / result.get_figheight(), _short(plot.title, int(10 * width)), va="top", size=11.5, weight="bold"
-    )
-    result.text(0.012, 1 - 0.34 / result.get_figheight(), caption, va="top", size=8.5, color="#555555")
-    shared = {"sharex": True, "sharey": not plot.separate_scales}
+    width = _page_width(count, columns)
+    page = Figure(figsize=(width, rows * _panel_height(plot, rows) + _MARGINS), layout="constrained")
+    _add_heading(page, plot)
+    share_values = not plot.separate_scales
     if plot.sideways:
-        shared = {"sharex": shared["sharey"], "sharey": True}
-    axes = result.subplots(rows, columns, squeeze=False, **shared).ravel()  # type: ignore[call-overload]
-    handles: dict[str, Any] = {}
-    for own, panel in zip(axes, plot.panels):
-        handles |= _panel(own, panel, plot, width / columns)
-    for position in range(count, len(axes)):
-        axes[position].remove()
-        axes[position - columns].tick_params(labelbottom=True)
-    across, up = map(_short, (plot.y_label, plot.x_label) if plot.sideways else (plot.x_label, plot.y_label), (70, 60))
-    if count == 1:
-        axes[0].set(xlabel=across, ylabel=up)
+        all_axes = page.subplots(rows, columns, squeeze=False, sharex=share_values, sharey=True).ravel()
     else:
-        result.supxlabel(across, size=9.5)
-        result.supylabel(up, size=9.5)
-    if handles:
-        labels = [_short(label, 24) for label in handles]
-        result.legend(
-            handles.values(),
-            labels,
-            title=plot.legend and _short(plot.legend, 24),
-            loc="outside right center",
-            alignment="left",
-        )
-    return result
+        all_axes = page.subplots(rows, columns, squeeze=False, sharex=True, sharey=share_values).ravel()
+    artists: dict[str, Any] = {}
+    for axes, panel in zip(all_axes, plot.panels):
+        artists |= draw_panel(axes, panel, plot, width / columns)
+    for unused in range(count, len(all_axes)):
+        all_axes[unused].remove()
+        all_axes[unused - columns].tick_params(labelbottom=True)
+    _label_axes(page, plot)
+    if artists:
+        labels = [shortened(label, 24) for label in artists]
+        title = shortened(plot.legend, 24) if plot.legend else None
+        page.legend(artists.values(), labels, title=title, loc="outside right center", alignment="left")
+    return page
 
 
-def _panel(axes: Any, panel: Panel, plot: Plot, inches: float) -> dict[str, Any]:
-    """Returns the artist of each labelled series, for the legend."""
-    dodged = len(panel.series) if plot.legend else 1
-    lines = [
-        _series(
-            axes,
-            series._replace(x=series.x + (i - (dodged - 1) / 2) * min(0.12, 0.6 / dodged) * (1 + plot.sideways))
-            if dodged > 1
-            else series,
-            plot.sideways,
-            max(len(other.x) for other in panel.series),
-        )
-        for i, series in enumerate(panel.series)
-    ]
-    for value in panel.guides:
-        (axes.axvline if plot.sideways else axes.axhline)(
-            value, color="#777777", lw=0.8, ls="--" if value and len(panel.guides) > 1 else "-", zorder=1
-        )
-    if panel.title:
-        axes.set_title(_short(panel.title, int(12 * inches)))
-    if panel.categories:
-        _categories(axes, [_short(name) for name in panel.categories], plot.sideways, inches)
-    elif plot.sideways and not axes.yaxis_inverted():
-        axes.invert_yaxis()
-    _marks(axes, panel, plot)
-    if plot.sideways:
-        _open_limits(axes, panel)
-    return {series.label: line for series, line in zip(panel.series, lines) if series.label}
+def _n_columns(n_panels: int) -> int:
+    if n_panels <= 3:
+        return n_panels
+    if n_panels == 4:
+        return 2
+    return min(_MOST_COLUMNS, math.ceil(math.sqrt(_LANDSCAPE * n_panels)))
 
 
-def _series(axes: Any, series: Series, sideways: bool, n: int) -> Any:
-    """`n` is the size of the panel's largest series, which sets the size of all marks."""
-    colour = _PALETTE[series.colour]
-    x, y = (series.y, series.x) if sideways else (series.x, series.y)
-    if series.kind == "band":
-        return axes.fill_between(series.x, series.lower, series.upper, color=colour, alpha=0.2, lw=0)
-    if series.kind == "points":
-        size, alpha = (4.5, 0.75) if n < 300 else (3, 0.5) if n < 3000 else (2, 0.5)
-        return axes.plot(x, y, "o", ms=size, mew=0, color=colour, alpha=alpha, rasterized=n > 3000)[0]
-    if series.kind in ("intervals", "profile"):
-        (axes.hlines if sideways else axes.vlines)(
-            series.x, series.lower, series.upper, color=colour, lw=1.3 if n < 110 else 0.7
-        )
-        style = {"ls": "-" if series.kind == "profile" else "", "mfc": "white" if series.colour < 0 else colour}
-        return axes.plot(
-            x,
-            y,
-            marker=_MARKERS[series.colour],
-            ms=5 if n < 40 else 3.5 if n < 110 else 2,
-            color=colour,
-            lw=1.2,
-            **style,
-        )[0]
-    styles = {
-        "line": {"lw": 1.6, "color": colour, "ls": "--" if series.colour == 2 else "-"},
-        "guide": {"lw": 0.8, "color": "#777777"},
-        "trace": {"lw": 0.6, "color": colour, "alpha": 0.45},
-    }
-    return axes.plot(x, y, **styles[series.kind])[0]
+def _page_width(n_panels: int, columns: int) -> float:
+    """Each of up to three columns adds its full width. More columns share that, until they would be too narrow."""
+    if n_panels == 1:
+        return 6.8
+    return max(7.6, 3.0 * min(columns, 3), 1.55 * columns)
 
 
-def _categories(axes: Any, names: list[str], sideways: bool, inches: float) -> None:
-    if sideways:
-        axes.set_yticks(range(len(names)), names, size=9 if len(names) <= 40 else 7.5)
-        axes.set_ylim(len(names) - 0.4, -0.6)
-        return
-    step = math.ceil(len(names) / (6 * inches))
-    crowded = len(names[::step]) * (max(map(len, names)) + 1.5) > 10.5 * inches
-    style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor", "size": 8.5} if crowded else {}
-    axes.set_xticks(range(0, len(names), step), names[::step], **style)
-    axes.set_xlim(-0.5, len(names) - 0.5)
+def _panel_height(plot: Plot, rows: int) -> float:
+    first = plot.panels[0]
+    if plot.sideways and first.categories:
+        per_category = 0.22 if len(first.categories) <= MANY_CATEGORIES else 0.135
+        height = len(first.categories) * per_category
+        if plot.legend:  # its series stand side by side
+            height *= 1 + 0.3 * (len(first.series) - 1)
+        return max(1.2, height)
+    if rows == 1:
+        return 3.3
+    return 2.2 if len(plot.panels) <= 9 else 1.45
 
 
-def _marks(axes: Any, panel: Panel, plot: Plot) -> None:
-    """Letters sit beyond their limits. An outlier's label is left out where it would cover a more extreme one."""
-    if not panel.marks:
-        return
-    axes.margins(**{"x" if plot.sideways else "y": 0.12})
-    (left, right), (bottom, top), placed = axes.get_xlim(), axes.get_ylim(), list[tuple[float, float]]()
-    for x, y, text in panel.marks:
-        if plot.lettered:
-            style = {"xytext": (4, 0), "va": "center"} if plot.sideways else {"xytext": (0, 3), "ha": "center"}
-        else:
-            spot = (x - left) / (right - left), (y - bottom) / (top - bottom)
-            if any(abs(spot[0] - a) < 0.2 and abs(spot[1] - b) < 0.045 for a, b in placed):
-                continue
-            placed.append(spot)
-            style = {
-                "xytext": (5 if spot[0] < 0.8 else -5, 0),
-                "ha": "left" if spot[0] < 0.8 else "right",
-                "va": "center",
-            }
-        axes.annotate(
-            text if plot.lettered else _short(text, 30),
-            (y, x) if plot.sideways else (x, y),
-            textcoords="offset points",
-            size=8,
-            **style,
-        )
+def _add_heading(page: Any, plot: Plot) -> None:
+    """The title and the caption, at the top left, with the panels kept below them."""
+    width, height = page.get_size_inches()
+    title = shortened(plot.title, int(_TITLE_CHARACTERS_PER_INCH * width))
+    caption = textwrap.fill(printable(plot.caption), int(_CAPTION_CHARACTERS_PER_INCH * width))
+    heading_height = _TITLE_HEIGHT + _CAPTION_LINE_HEIGHT * len(caption.splitlines())
+    page.get_layout_engine().set(rect=(0, 0, 1, 1 - heading_height / height))
+    page.text(0.012, 1 - 0.1 / height, title, va="top", size=11.5, weight="bold")
+    page.text(0.012, 1 - 0.34 / height, caption, va="top", size=8.5, color="#555555")
 
 
-def _open_limits(axes: Any, panel: Panel) -> None:
-    """A one-sided interval runs to the edge of the plot."""
-    bounded = [(s, s.lower, s.upper) for s in panel.series if s.lower is not None and s.upper is not None]
-    one_sided = [(s, lower, upper) for s, lower, upper in bounded if (np.isnan(lower) != np.isnan(upper)).all()]
-    for series, lower, upper in one_sided:
-        axes.plot(np.fmax(lower, upper), series.x, "|", color=_PALETTE[series.colour])
-    for series, lower, upper in one_sided:
-        left, right = axes.set_xlim(axes.get_xlim())
-        axes.hlines(
-            series.x,
-            np.nan_to_num(lower, nan=left),
-            np.nan_to_num(upper, nan=right),
-            color=_PALETTE[series.colour],
-            lw=1.3,
-        )
+def _label_axes(page: Figure, plot: Plot) -> None:
+    across = shortened(plot.y_label if plot.sideways else plot.x_label, 70)
+    up = shortened(plot.x_label if plot.sideways else plot.y_label, 60)
+    if len(plot.panels) == 1:
+        page.axes[0].set(xlabel=across, ylabel=up)
+    else:
+        page.supxlabel(across, size=9.5)
+        page.supylabel(up, size=9.5)
