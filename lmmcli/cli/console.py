@@ -23,9 +23,10 @@ def emit(content: Iterable[bytes]) -> None:
     """Results are UTF-8 whatever the locale, which under cron is often none."""
     try:
         for piece in content:
-            part = memoryview(piece)
-            while part:
-                part = part[sys.stdout.buffer.write(part) :]
+            rest = memoryview(piece)
+            while rest:  # an unbuffered stream may take only a part
+                n_written = sys.stdout.buffer.write(rest)
+                rest = rest[n_written:]
         sys.stdout.buffer.flush()
     except BrokenPipeError:
         _discard_output()
@@ -33,6 +34,10 @@ def emit(content: Iterable[bytes]) -> None:
     except OSError as error:
         _discard_output()
         raise LmmError(f"Cannot write to standard output: {error.strerror}. Send it elsewhere.") from None
+
+
+def emit_text(text: str) -> None:
+    emit([text.encode(errors="replace")])
 
 
 def _discard_output() -> None:

@@ -10,15 +10,15 @@ ROOT = _PACKAGE / "examples" if (_PACKAGE / "examples").is_dir() else _PACKAGE.p
 
 
 def _specs() -> dict[str, str]:
-    return {
-        path.stem: path.read_text(encoding="utf-8")
-        for path in sorted((ROOT / "specs").glob("*.yaml"), key=lambda p: p.stem)
-    }
+    """The text of each, by name. Its first line is a comment that describes it."""
+    paths = sorted((ROOT / "specs").glob("*.yaml"), key=lambda path: path.stem)
+    return {path.stem: path.read_text(encoding="utf-8") for path in paths}
 
 
 def list_examples() -> str:
     specs = _specs()
-    lines = [f"{name:{max(map(len, specs)) + 2}}{text.splitlines()[0].lstrip('# ')}" for name, text in specs.items()]
+    width = max(map(len, specs)) + 2
+    lines = [name.ljust(width) + text.splitlines()[0].lstrip("# ") for name, text in specs.items()]
     return "\n".join([*lines, "", "Copy one, with its data: lmmcli example NAME --out DIR"])
 
 
@@ -27,9 +27,8 @@ def copy_example(name: str, folder: Path) -> str:
     specs = _specs()
     if name not in specs:
         raise LmmError(f"There is no example '{name}'. {suggestion(name, specs, 'examples')}")
-    files = {
-        folder / data: (ROOT / "data" / data).read_bytes() for data in re.findall(r"\.\./data/([\w.]+)", specs[name])
-    }
+    data_names = re.findall(r"\.\./data/([\w.]+)", specs[name])
+    files = {folder / data: (ROOT / "data" / data).read_bytes() for data in data_names}
     files[folder / f"{name}.yaml"] = specs[name].replace("../data/", "").encode()
     try:
         for path, content in files.items():

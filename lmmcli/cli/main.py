@@ -1,6 +1,7 @@
 """The command line. Each command imports what it needs when it runs, so that --help is instant."""
 
 import gc
+import math
 import os
 import signal
 import sys
@@ -10,7 +11,8 @@ from typing import Any, NoReturn
 
 import click
 
-from lmmcli.cli.console import ClosedPipe, emit, replace_closed_streams, say
+from lmmcli.cli.console import ClosedPipe, emit_text, replace_closed_streams, say
+from lmmcli.cli.status import Status
 from lmmcli.errors import LmmError, bug_report, printable
 from lmmcli.version import __version__
 from lmmcli.writers import WRITERS
@@ -92,7 +94,8 @@ def cli() -> None:
 @_with(_INPUT_OPTIONS + _OUTPUT_OPTIONS)
 def run(specs: tuple[Path, ...], **options: Any) -> int:
     """Run YAML specs."""
-    from lmmcli.cli.running import Request, run_specs
+    from lmmcli.cli.running import run_specs
+    from lmmcli.cli.task import Request
 
     return run_specs(specs, Request(**options))
 
@@ -108,7 +111,8 @@ def fit(file: str, formula: str, **options: Any) -> int:
     Any key of a spec can be given with --set:
       lmmcli fit trial.csv "Pain ~ Drug * Time + (1 | Patient)" --set factors=Time
     """
-    from lmmcli.cli.running import Request, run_specs
+    from lmmcli.cli.running import run_specs
+    from lmmcli.cli.task import Request
 
     return run_specs([{"data": file, "formula": formula}], Request(**options))
 
@@ -130,8 +134,8 @@ def init(file: Path) -> int:
     """Print a commented starter spec for a data file."""
     from lmmcli.cli.starter import starter_spec
 
-    emit([starter_spec(file).encode(errors="replace")])
-    return 0
+    emit_text(starter_spec(file))
+    return Status.DONE
 
 
 @cli.command()
@@ -143,8 +147,9 @@ def example(name: str | None, out: Path) -> int:
     """List the bundled examples, or copy one with its data."""
     from lmmcli.cli.examples import copy_example, list_examples
 
-    emit([f"{copy_example(name, out) if name else list_examples()}\n".encode(errors="replace")])
-    return 0
+    message = copy_example(name, out) if name else list_examples()
+    emit_text(f"{message}\n")
+    return Status.DONE
 
 
 @cli.command()
@@ -154,8 +159,8 @@ def schema() -> int:
 
     from lmmcli.spec.load import spec_schema
 
-    emit([json.dumps(spec_schema(), indent=1).encode(), b"\n"])
-    return 0
+    emit_text(json.dumps(spec_schema(), indent=1) + "\n")
+    return Status.DONE
 
 
 @cli.command()
@@ -164,7 +169,7 @@ def schema() -> int:
 @click.option(
     "--alpha",
     metavar="P",
-    type=click.FloatRange(0, 1, True, True),
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
     default=0.05,
     help="The level that a p must cross; 0.05 by default.",
 )
@@ -176,16 +181,13 @@ def schema() -> int:
 )
 def diff(old: Path, new: Path, alpha: float, tolerance: float | None) -> int:
     """Print the conclusions that changed between two results files."""
-    from lmmcli.report.diff import changes, load_results
+    from lmmcli.report.diff import Criteria, changes, load_results
 
-    if alpha != alpha or tolerance != tolerance:
+    if math.isnan(alpha) or (tolerance is not None and math.isnan(tolerance)):  # click's ranges let "nan" through
         raise click.UsageError("--alpha and --tolerance take numbers.")
-    lines = [
-        f"{printable(line)}\n".encode(errors="replace")
-        for line in changes(load_results(old), load_results(new), alpha, tolerance)
-    ]
-    emit(lines)
-    return 3 if lines else 0
+    lines = list(changes(load_results(old), load_results(new), Criteria(alpha, tolerance)))
+    emit_text("".join(f"{printable(line)}\n" for line in lines))
+    return Status.CHECK_FAILED if lines else Status.DONE
 
 
 def execute(arguments: list[str] | None = None) -> int:
@@ -193,26 +195,28 @@ def execute(arguments: list[str] | None = None) -> int:
     try:
         status = cli.main(arguments, "lmmcli", standalone_mode=False)
         sys.stdout.flush()
-        return int(status or 0)
+        return int(status or Status.DONE)
     except click.ClickException as error:
         error.show()
-        return 2
+        return Status.BAD_INPUT
     except (click.Abort, KeyboardInterrupt):
-        return 130
+        return Status.INTERRUPTED
     except ClosedPipe:
-        return 141
+        return Status.CLOSED_PIPE
     except LmmError as error:
-        status, message = 2, str(error)
+        say(f"Error: {error}")
+        return Status.BAD_INPUT
     except MemoryError:
-        status, message = 2, "The machine ran out of memory. Use a smaller file or model, or fewer --jobs."
+        say("Error: The machine ran out of memory. Use a smaller file or model, or fewer --jobs.")
+        return Status.BAD_INPUT
     except Exception as error:
-        status, message = 70, bug_report(error)
-    say(f"Error: {message}")
-    return status
+        say(f"Error: {bug_report(error)}")
+        return Status.BUG
 
 
 def main() -> NoReturn:
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # unwinds, so workers stop and temporary files go
+    # An exit unwinds the stack, so workers stop and temporary files go.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(Status.TERMINATED))
     gc.set_threshold(200_000)  # imports and tables make many objects and few cycles
     # Without this, numpy's and scipy's idle threads spin against each other.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")

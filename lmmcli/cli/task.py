@@ -1,0 +1,115 @@
+"""One spec of a `run` command: where its output goes, its results and its files."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from lmmcli.batch.across import summary
+from lmmcli.batch.job import PlotRequest
+from lmmcli.batch.results import Results
+from lmmcli.batch.run import run_study
+from lmmcli.cli.console import say
+from lmmcli.errors import SpecError, listing
+from lmmcli.parallel.workers import Workers
+from lmmcli.report.contents import Files, Report, files_of
+from lmmcli.report.layout import n_detailed
+from lmmcli.report.pictures import draw_pictures
+from lmmcli.spec.load import Source
+from lmmcli.spec.model import PlotOptions
+from lmmcli.spec.tables import SUMMARY
+from lmmcli.study.study import Study
+from lmmcli.writers import WRITERS
+
+_DEFAULT_TABLE = "anova"  # where standard output can take only one
+
+
+class Request(NamedTuple):
+    """The options of `run` and `fit`."""
+
+    data: str | None
+    responses: Sequence[str]
+    settings: Sequence[str]
+    formats: Sequence[str]
+    out: str | None
+    tables: Sequence[str]
+    jobs: int | None
+    scheduler: str | None
+    quiet: bool
+
+
+class Destination(NamedTuple):
+    folder: Path | None  # None is standard output
+    prefix: str  # of every file's name: empty, or a subfolder and a slash
+    formats: list[str]
+    tables: Sequence[str]  # if there are none, each format's usual selection
+
+
+class Outcome(NamedTuple):
+    source: Source
+    destination: Destination
+    results: Results
+    files: Files
+
+
+def find_destination(source: Source, request: Request, name: str | None) -> Destination:
+    """`name` tells this spec from the others of the command, if there are any."""
+    output = source.spec.output
+    formats = list(dict.fromkeys(request.formats or output.formats or ["text"]))
+    if request.out is not None and request.out != "-":
+        return Destination(Path(request.out), f"{name}/" if name else "", formats, request.tables)
+    if output.dir and request.out is None:
+        return Destination(source.folder / output.dir, "", formats, request.tables)
+    if len(formats) > 1:
+        raise SpecError(
+            f"Standard output takes one format, not {listing(formats)}. Add --out DIR, or choose one with --format."
+        )
+    (file_format,) = formats
+    writer = WRITERS[file_format]
+    if name and not writer.joinable:
+        raise SpecError(f"Several specs cannot share standard output as {file_format}. Add --out DIR.")
+    if not writer.file_per_table:
+        return Destination(None, "", formats, request.tables)
+    if len(request.tables) > 1:
+        raise SpecError(f"Standard output takes one {file_format.upper()} table. Add --out DIR for several.")
+    if not request.tables and _DEFAULT_TABLE not in source.spec.tables():
+        raise SpecError(
+            f"This spec has no {_DEFAULT_TABLE} table. Choose another for the {file_format.upper()} with --table."
+        )
+    return Destination(None, "", formats, request.tables or [_DEFAULT_TABLE])
+
+
+class Task:
+    """A spec that is ready to run: its data have been read."""
+
+    def __init__(self, source: Source, destination: Destination) -> None:
+        self.source = source
+        self.destination = destination
+        with source.locating():
+            self.study = Study(source.spec, source.data_folder)
+
+    def run(self, workers: Workers, quiet: bool) -> Outcome:
+        spec = self.source.spec
+        asked = spec.output.plot_options()
+        plots = asked or PlotOptions()
+        # The numbers of results whose plots become files, and whose plots are embedded in a report.
+        n_filed = len(self.study) if asked and self.destination.folder else 0
+        embeds = any(WRITERS[name].embeds_plots for name in self.destination.formats)
+        n_embedded = n_detailed(len(self.study)) if embeds and spec.output.plots is not False else 0
+        with self.source.locating():
+            results = run_study(self.study, workers, PlotRequest(plots.which, max(n_filed, n_embedded)))
+        del self.study  # drawing and writing may need its memory
+        if SUMMARY.name in self.destination.tables and SUMMARY.name not in results.tables:
+            results.tables[SUMMARY.name] = summary(results.results, bool(spec.across))
+
+        filed = draw_pictures(results, n_filed, plots.format, workers)
+        can_reuse = n_filed > 0 and plots.format == "png"
+        embedded = filed if can_reuse else draw_pictures(results, n_embedded, "png", workers)
+        if asked and not n_filed and not n_embedded and not quiet:
+            say("Warning: plots are files, so none were drawn. Add --out DIR, or use --format html.")
+
+        files: Files = {}
+        for file_format in self.destination.formats:
+            files |= files_of(file_format, Report(results, self.destination.tables, embedded))
+        files |= {picture.path: [picture.content] for picture in filed}
+        files = {self.destination.prefix + name: content for name, content in files.items()}
+        return Outcome(self.source, self.destination, results, files)
