@@ -1,7 +1,6 @@
 """The variables of a spec: which are factors, which rows are complete, and their values on a set of rows."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -10,10 +9,13 @@ from lmmcli.dataset.levels import Factor
 from lmmcli.dataset.options import FactorOptions
 from lmmcli.dataset.table import Dataset
 from lmmcli.errors import DataError, SpecError
-from lmmcli.formula.expressions import Evaluator, column_names, is_condition
-from lmmcli.formula.functions import arguments
+from lmmcli.formula.bases import Basis
+from lmmcli.formula.expressions import Evaluator, is_condition
+from lmmcli.formula.functions import LEARNERS, arguments, column_names
 from lmmcli.formula.syntax import Node
 from lmmcli.formula.terms import Variable
+
+_LARGEST = 1e100  # of an expression's values, so that their sums of squares cannot overflow
 
 
 class Variables:
@@ -48,16 +50,20 @@ class Frame:
     """The variables on the rows of one analysis. `pool` is those rows before the incomplete ones were dropped."""
 
     def __init__(self, variables: Variables, rows: Array, pool: Array, weights: str | None = None) -> None:
-        self.variables, self.rows, self.pool, self.n = variables, rows, pool, len(rows)
-        self._pick = slice(None) if self.n == len(variables.data) else rows
-        self.weights_name, self.weights = weights, self.numbers(weights) if weights else None
+        self.variables = variables
+        self.rows = rows
+        self.pool = pool
+        self.n = len(rows)
+        self._pick = slice(None) if self.n == len(variables.data) else rows  # a slice copies nothing
+        self.weights_name = weights
+        self.weights = self.numbers(weights) if weights else None
         if self.weights is not None and (self.weights < 0).any():
             row = int(self.weights.argmin())
             raise DataError(
                 f"The weight '{weights}' is {self.weights[row]:g} on {self.place(row)}. Weights cannot be negative."
             )
         self._values: dict[Variable, Factor | Array] = {}
-        self._memory: dict[str, Any] = {}
+        self._learnt: dict[str, Basis] = {}
 
     def place(self, row: int) -> str:
         return self.variables.data.origin.place(self.rows[row])
@@ -90,8 +96,9 @@ class Frame:
         return self._values[variable]
 
     def _evaluate(self, variable: Variable) -> Factor | Array:
-        node, first = variable.node, variable.names[0]
-        if node[:2] == ("call", "factor") or (node.kind == "name" and self.variables.is_factor(first)):
+        node = variable.node
+        first = variable.names[0]
+        if variable.makes_factor or (node.kind == "name" and self.variables.is_factor(first)):
             return self.variables.factor(first).take(self._pick)
         if node.kind == "name":
             return self.numbers(first)[None]
@@ -109,24 +116,25 @@ class Frame:
 
     def evaluate(self, node: Node) -> Array:
         """An expression on these rows. A value that is not finite is an error that names its line."""
-        if len(self.pool) > self.n and any(
-            part.kind == "call" and part.value in ("scale", "poly") for part in node.walk()
-        ):
-            Evaluator(_Pool(self.variables, self.pool, self.pool), self._memory)(node)  # as R, centre on all rows
-        values = Evaluator(self, self._memory)(node)
+        if len(self.pool) > self.n and any(part.is_call(*LEARNERS) for part in node.walk()):
+            # As in R, a centre or a basis is learnt before the incomplete rows are dropped.
+            Evaluator(_Pool(self.variables, self.pool, self.pool), self._learnt)(node)
+        values = Evaluator(self, self._learnt)(node)
         values = np.broadcast_to(values, (*values.shape[:-1], self.n))
-        bad = ~(np.abs(np.atleast_2d(values)) < 1e100).all(axis=0)
-        if bad.any():
-            row, data = int(bad.argmax()), self.variables.data
-            where = ", ".join(
-                f"{name} = {data.column(name).cells[self.rows[row]].decode()}" for name in column_names(node)
-            )
-            others = f" (and on {bad.sum() - 1:,} more)" if bad.sum() > 1 else ""
-            raise DataError(
-                f"{node.label()} is infinite or undefined at {where}, on {self.place(row)}{others}. "
-                "Correct the value, `filter` it out, or use a transform that allows it, such as log1p() for zeros."
-            )
+        usable = (np.abs(np.atleast_2d(values)) < _LARGEST).all(axis=0)
+        if not usable.all():
+            raise self._undefined(node, np.flatnonzero(~usable))
         return values
+
+    def _undefined(self, node: Node, rows: Array) -> DataError:
+        data = self.variables.data
+        row = int(rows[0])
+        where = ", ".join(f"{name} = {data.column(name).cells[self.rows[row]].decode()}" for name in column_names(node))
+        others = f" (and on {len(rows) - 1:,} more)" if len(rows) > 1 else ""
+        return DataError(
+            f"{node.label()} is infinite or undefined at {where}, on {self.place(row)}{others}. "
+            "Correct the value, `filter` it out, or use a transform that allows it, such as log1p() for zeros."
+        )
 
     def at(
         self, variable: Variable, given: Mapping[str, float], levels: Mapping[Variable, Array] | None = None
@@ -135,16 +143,16 @@ class Frame:
 
         Its columns follow the factors in `levels`, with a code for each point; else they are given, or at their means.
         """
-        position, rows = self.variables.data.position, {}
+        position = self.variables.data.position
+        rows = {}
         for driver, codes in (levels or {}).items():
             factor = self.factor(driver)
             rows[position(driver.names[0])] = representatives(factor.codes, factor.size)[codes]
-        fixed = {
-            name: given[name] if name in given else self._mean(variable, name)
-            for name in variable.names
-            if position(name) not in rows
-        }
-        values = np.atleast_2d(Evaluator(_Points(self, fixed, rows), self._memory)(variable.node))
+        fixed = {}
+        for name in variable.names:
+            if position(name) not in rows:
+                fixed[name] = given[name] if name in given else self._mean(variable, name)
+        values = np.atleast_2d(Evaluator(_Points(self, fixed, rows), self._learnt)(variable.node))
         if not np.isfinite(values).all():
             where = ", ".join(f"{name} = {value:g}" for name, value in fixed.items())
             raise SpecError(f"{variable.label} is infinite or undefined at {where}. Choose another value under `at`.")
@@ -167,7 +175,9 @@ class _Points:
     """Columns that have one `fixed` value, or the values in some of the frame's `rows`, by the column's position."""
 
     def __init__(self, frame: Frame, fixed: dict[str, float], rows: dict[int, Array]) -> None:
-        self.frame, self.fixed, self.rows = frame, fixed, rows
+        self.frame = frame
+        self.fixed = fixed
+        self.rows = rows
 
     def _rows(self, name: str) -> Array:
         return self.rows[self.frame.variables.data.position(name)]

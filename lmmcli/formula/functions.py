@@ -62,8 +62,9 @@ LEARNERS = {
     "poly": Learner(bases.polynomials, {"degree": _read_degree, "raw": _read_flag}),
 }
 
-WHOLE_TERMS = ("factor", "poly")  # these give several columns, so nothing more can be computed from them
-_ON_NAMES = ("factor", "is.na")
+TO_FACTOR = ("factor",)
+WHOLE_TERMS = (*TO_FACTOR, "poly")  # these give several columns, so nothing more can be computed from them
+_ON_NAMES = (*TO_FACTOR, "is.na")
 _FUNCTIONS = [*ELEMENTWISE, *LEARNERS, *_ON_NAMES]
 _RESIDUAL_PATTERNS = ("cs", "csh", "ar1", "ar1h", "us", "toep", "toeph", "sp_exp")  # mmrm writes them in the formula
 

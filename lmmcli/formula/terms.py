@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from lmmcli.errors import SpecError
 from lmmcli.formula.algebra import Algebra, is_bar
-from lmmcli.formula.functions import WHOLE_TERMS, check_functions, column_names
+from lmmcli.formula.functions import TO_FACTOR, WHOLE_TERMS, check_functions, column_names
 from lmmcli.formula.syntax import Node, Parser, backticked, name_node
 
 
@@ -24,6 +24,11 @@ class Variable:
 
     def __hash__(self) -> int:
         return hash(self.code)
+
+    @property
+    def makes_factor(self) -> bool:
+        """Whether it is a call such as factor(x), which makes levels of a column's values."""
+        return self.node.is_call(*TO_FACTOR)
 
     @staticmethod
     def named(name: str) -> "Variable":
@@ -233,6 +238,6 @@ def _grouping(node: Node) -> tuple[tuple[Term, ...], Variable | None]:
         by = _variable(keyword.children[0])
     groups = _effects(node)
     variables = [*groups.variables(), by] if by else groups.variables()
-    if not groups.terms or not all(v.node.kind == "name" or v.node.is_call("factor") for v in variables):
+    if not groups.terms or not all(v.node.kind == "name" or v.makes_factor for v in variables):
         raise node.error("A group is a column, or columns joined by : or /.")
     return groups.terms, by
