@@ -74,7 +74,7 @@ def _parts(text: str, known: Collection[str]) -> list[str]:
 
 def find_variables(coding: Coding, text: str) -> Term:
     """The variables of `a:b`, in the order written. `x` also finds factor(x)."""
-    known = {_plain(v.names[0]): v for v in coding.shapes if v.node.value == "factor"}
+    known = {_plain(v.names[0]): v for v in coding.shapes if v.makes_factor}
     known |= {_plain(variable.label): variable for variable in coding.shapes}
     known = {name.casefold(): variable for name, variable in known.items()} | known
     found = []
@@ -183,7 +183,7 @@ def slices(outline: Outline, term: Term, by: Sequence[Variable], at: At, weighti
     result, size = [], int(np.prod([outline.frame.factor(variable).size for variable in term]))
     points, coding = find_points(outline, at), outline.design.coding
     for variable in coding.shapes:
-        if variable.node[:2] == ("call", "factor") and variable.names[0] in points[0]:
+        if variable.makes_factor and variable.names[0] in points[0]:
             raise SpecError(f"'{variable.names[0]}' follows the levels of {variable.label}. Use `by`, not `at`.", "at")
     for point in points:
         whole = means(outline.design, outline.candidate.formula.offsets, [*by, *term], point, weighting)

@@ -13,6 +13,10 @@ from lmmcli.arrays import Array
 Basis = Callable[[Array], Array]  # from (n,) values to (columns, n), or to (n,) for a single column
 
 
+class Unsuitable(Exception):
+    """The values cannot support the basis. The message goes on from the call, as in "ns(x) needs ..."."""
+
+
 @dataclass(frozen=True)
 class _Standardised:
     centre: float

@@ -8,7 +8,7 @@ import numpy as np
 from lmmcli.arrays import Array
 from lmmcli.errors import LmmError
 from lmmcli.formula.bases import Basis
-from lmmcli.formula.functions import CONSTANTS, ELEMENTWISE, LEARNERS, arguments, check_functions
+from lmmcli.formula.functions import CONSTANTS, ELEMENTWISE, check_functions, learn
 from lmmcli.formula.functions import column_names as column_names
 from lmmcli.formula.syntax import Node, parse
 
@@ -99,6 +99,8 @@ class Evaluator:
         match node.kind:
             case "number":
                 return np.float64(node.value)
+            case "pi":
+                return np.float64(np.pi)
             case "name" if node.value in CONSTANTS:
                 return np.float64(CONSTANTS[node.value])
             case "name":
@@ -121,8 +123,7 @@ class Evaluator:
             return ELEMENTWISE[node.value](x)
         key = node.label(quote=True)
         if key not in self.learnt:
-            finite = np.extract(np.isfinite(x), x)
-            self.learnt[key] = LEARNERS[node.value].learn(finite, **arguments(node))
+            self.learnt[key] = learn(node, np.extract(np.isfinite(x), x))
         return self.learnt[key](x)
 
     def _chain(self, node: Node) -> Values:

@@ -52,6 +52,7 @@ class Node(NamedTuple):
     kind                 value           children
     number, text, name   itself
     dot                  "."
+    pi                   "pi"            (a name, until the data are known to have no such column)
     call                 the function    its arguments
     keyword              the name        the value, as in raw = TRUE
     list                                 the items of [a, b] or (a, b)
@@ -150,6 +151,8 @@ def _token_at(source: str, position: int) -> Token:
     kind = str(match.lastgroup)
     value = match[kind]
     start, end = match.span(kind)
+    if source.startswith("::", end):
+        raise marked_error("Functions need no package here. Leave this out.", source, start, end + 2)
     if kind == "quoted":
         return Token(kind, value, start - 1, end + 1)
     if kind == "text":

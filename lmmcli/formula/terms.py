@@ -1,15 +1,16 @@
 """A model formula, expanded into fixed and random terms in R's order."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 from lmmcli.errors import SpecError
 from lmmcli.formula.algebra import Algebra, is_bar
-from lmmcli.formula.functions import TO_FACTOR, WHOLE_TERMS, check_functions, column_names
+from lmmcli.formula.functions import TO_FACTOR, WHOLE_TERMS, check_functions, column_names, resolve_pi
 from lmmcli.formula.syntax import Node, Parser, backticked, name_node
 
 
 class Variable:
-    """A column, or a function of columns. Two are equal when they read the same."""
+    """A column, or a function of columns. Two are equal when they read the same and name the same columns."""
 
     __slots__ = ("code", "label", "names", "node")
 
@@ -20,7 +21,7 @@ class Variable:
         self.names = column_names(node)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Variable) and self.code == other.code
+        return isinstance(other, Variable) and self.code == other.code and self.names == other.names
 
     def __hash__(self) -> int:
         return hash(self.code)
@@ -29,6 +30,11 @@ class Variable:
     def makes_factor(self) -> bool:
         """Whether it is a call such as factor(x), which makes levels of a column's values."""
         return self.node.is_call(*TO_FACTOR)
+
+    def resolved(self, header: Collection[str]) -> "Variable":
+        """See `Formula.resolved`. A term needs a column, so where `pi` is the only name it stays one."""
+        variable = Variable(resolve_pi(self.node, header))
+        return variable if variable.names else self
 
     @staticmethod
     def named(name: str) -> "Variable":
@@ -57,6 +63,9 @@ class Effects(NamedTuple):
 
     def without(self, term: Term) -> "Effects":
         return self._replace(terms=tuple(other for other in self.terms if other != term))
+
+    def resolved(self, header: Collection[str]) -> "Effects":
+        return self._replace(terms=tuple(tuple(variable.resolved(header) for variable in term) for term in self.terms))
 
     @property
     def empty(self) -> bool:
@@ -105,6 +114,14 @@ class Formula(NamedTuple):
     def variables(self) -> list[Variable]:
         random = [variable for term in self.random for variable in term.variables()]
         return list(dict.fromkeys([*self.fixed.variables(), *self.offsets, *random]))
+
+    def resolved(self, header: Collection[str]) -> "Formula":
+        """The formula for data with these column names, which decide whether `pi` is a column or the constant."""
+        if not any("pi" in variable.names for variable in self.variables()):
+            return self
+        random = tuple(term._replace(effects=term.effects.resolved(header)) for term in self.random)
+        offsets = tuple(offset.resolved(header) for offset in self.offsets)
+        return self._replace(fixed=self.fixed.resolved(header), random=random, offsets=offsets)
 
     def code(self) -> str:
         offsets = [offset.code for offset in self.offsets]

@@ -95,13 +95,19 @@ def alternatives(options: CompareOptions, model: Candidate, left: Node | None) -
     return list(options.candidates(model, left).values())
 
 
+def _resolved_candidates(outline: Outline, options: CompareOptions) -> dict[str, Candidate]:
+    header = outline.frame.variables.data.names
+    candidates = options.candidates(outline.candidate)
+    return {name: given._replace(formula=given.formula.resolved(header)) for name, given in candidates.items()}
+
+
 def validate(outline: Outline, options: CompareOptions) -> None:
-    for candidate in options.candidates(outline.candidate).values():
+    for candidate in _resolved_candidates(outline, options).values():
         outline.designs.fixed(candidate.formula.fixed)
 
 
 def run(context: Context, options: CompareOptions) -> Tables:
-    candidates, design = options.candidates(context.candidate), context.design
+    candidates, design = _resolved_candidates(context, options), context.design
 
     def same_means(candidate: Candidate) -> bool:
         other = context.designs.fixed(candidate.formula.fixed)

@@ -70,8 +70,11 @@ def _kept(outline: Outline, options: StepOptions) -> tuple[set[Term], set[_Key]]
             if "|" not in text:
                 fixed.add(find_term(outline, text))
                 continue
-            named = parse_formula(f"~ {text if text.strip().endswith(')') else f'({text})'}")[1].random
-            keys = {_key(t.group, term) for t in named for term in [()] * t.effects.intercept + list(t.effects.terms)}
+            named = parse_formula(f"~ {text if text.strip().endswith(')') else f'({text})'}")[1]
+            named = named.resolved(outline.frame.variables.data.names)
+            keys = {
+                _key(t.group, term) for t in named.random for term in [()] * t.effects.intercept + list(t.effects.terms)
+            }
             if not keys <= present:
                 cure = suggestion(text, [term.code() for term in formula.random], "random terms")
                 raise SpecError(f"{text} is not in the model. {cure}")
