@@ -48,7 +48,7 @@ class Study:
         self.responses = find_responses(spec, loaded.data, self.needed)
         require_distinct_roles(spec, loaded.data, self.needed, self.responses)
 
-        data, cleaning_notices = _clean(spec, loaded.data)
+        data, cleaning_notices = _clean(spec, loaded.data, self.needed, self.responses)
         self.variables = _variables(spec, data, loaded, uses)
         self.gaps = find_gaps(self.variables, self.needed, spec.weights)
         self.groups, group_notices = find_groups(self.variables, spec.by)
@@ -88,11 +88,16 @@ class Study:
         return designs
 
 
-def _clean(spec: Spec, data: Dataset) -> tuple[Dataset, list[Notice]]:
+def _clean(
+    spec: Spec, data: Dataset, needed: Sequence[str], responses: Sequence[Response]
+) -> tuple[Dataset, list[Notice]]:
     """Filter the rows, and fill the gaps of covariates."""
     notices = list(unmatched_recodes(data, spec.factor_options))
     if spec.filter:
-        data, filter_notices = apply_filter(data, spec.filter)
+        imputed = {data.position(name) for name in spec.data_options.impute}
+        required = [name for name in [*needed, *spec.by] if data.position(name) not in imputed]
+        response_columns = [column_names(response.node) for response in responses]
+        data, filter_notices = apply_filter(data, spec.filter, required, response_columns)
         notices += filter_notices
     for name, groups in spec.data_options.impute.items():
         notices += impute(data, name, groups)
