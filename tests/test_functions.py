@@ -3,6 +3,7 @@
 import json
 import re
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -62,3 +63,34 @@ def test_as_factor_is_factor_under_another_name():
 
     assert set(means("as.factor").term) == {"as.factor(time)"}
     assert_allclose(means("as.factor").estimate, means("factor").estimate)
+
+
+def test_a_column_named_pi_hides_the_constant():
+    data = trial(1)
+
+    def slope(term, **columns):
+        return run(data.assign(**columns), f"y ~ {term}").table("coefficients").estimate[1]
+
+    def least_squares(x):
+        return pytest.approx(np.polyfit(x, data.y, 1)[0])
+
+    assert slope("I(pi * x)") == least_squares(np.pi * data.x)
+    assert slope("I(pi * x)", pi=data.w) == least_squares(data.w * data.x)
+    assert slope("pi", pi=data.w) == least_squares(data.w)
+    assert slope("sin(pi * x)", pi=data.w) == least_squares(np.sin(data.w * data.x))
+    assert slope("I(pi * x)", PI=data.w) == least_squares(data.w * data.x)
+    assert slope("sin(pi * x)", PI=data.w) == least_squares(np.sin(np.pi * data.x))
+
+
+def test_pi_is_known_wherever_a_spec_has_a_formula_or_a_filter():
+    data = trial(1, 30).assign(wave=lambda d: np.sin(np.pi * d.x))
+
+    def tables(wave, limit):
+        analyses = {
+            "step": {"keep": [wave, f"(0 + {wave} | id)"]},
+            "compare": {"models": {"larger": f"~ arm * {wave} + (0 + {wave} | id)"}},
+        }
+        results = run(data, f"y ~ {wave} + (0 + {wave} | id)", analyses, filter=f"x < {limit}")
+        return [*results.table("coefficients").estimate, *results.table("compare").aic, len(results.table("variables"))]
+
+    assert_allclose(tables("sin(pi * x)", "pi/2"), tables("wave", np.pi / 2))

@@ -8,7 +8,7 @@ from lmmcli.arrays import Array
 from lmmcli.dataset.table import Dataset
 from lmmcli.errors import Notice, SpecError, plural
 from lmmcli.formula.expressions import Evaluator, is_condition, parse_condition
-from lmmcli.formula.functions import column_names
+from lmmcli.formula.functions import column_names, resolve_pi
 from lmmcli.formula.syntax import Node, backticked
 
 _EQUAL = ("==", "%in%")
@@ -41,7 +41,7 @@ def apply_filter(
 
 
 def _parse(source: str, data: Dataset) -> Node:
-    condition = parse_condition(source)
+    condition = resolve_pi(parse_condition(source), data.names)
     if not is_condition(condition):
         raise condition.error('A filter is a condition, such as: Time >= 1 and Drug != "Placebo".')
     for name in column_names(condition):

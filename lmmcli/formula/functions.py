@@ -125,16 +125,23 @@ def column_names(node: Node) -> list[str]:
     return [name for name in node.names() if name not in CONSTANTS]
 
 
-def resolve_pi(node: Node, header: Collection[str], in_angle: bool = False) -> Node:
+def resolve_pi(node: Node, header: Collection[str]) -> Node:
     """The expression with `pi` as the constant, unless the data have a column of that name.
 
     Names match columns whatever their case, but within sin() and cos() a column `PI` does not hide the constant.
+    A variable needs a column, so where `pi` is the only name it stays one.
     """
+    resolved = _with_constant_pi(node, header, in_angle=False)
+    has_column = column_names(resolved) or any(part.kind == "dot" for part in node.walk())
+    return resolved if has_column else node
+
+
+def _with_constant_pi(node: Node, header: Collection[str], in_angle: bool) -> Node:
     if node.kind == "name" and node.value == "pi":
         names = header if in_angle else map(str.casefold, header)
         return node if "pi" in names else node._replace(kind="pi")
     in_angle = in_angle or node.is_call("sin", "cos")
-    return node._replace(children=tuple(resolve_pi(child, header, in_angle) for child in node.children))
+    return node._replace(children=tuple(_with_constant_pi(child, header, in_angle) for child in node.children))
 
 
 def arguments(call: Node) -> dict[str, Any]:

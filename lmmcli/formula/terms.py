@@ -32,9 +32,7 @@ class Variable:
         return self.node.is_call(*TO_FACTOR)
 
     def resolved(self, header: Collection[str]) -> "Variable":
-        """See `Formula.resolved`. A term needs a column, so where `pi` is the only name it stays one."""
-        variable = Variable(resolve_pi(self.node, header))
-        return variable if variable.names else self
+        return Variable(resolve_pi(self.node, header))
 
     @staticmethod
     def named(name: str) -> "Variable":

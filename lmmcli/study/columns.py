@@ -1,6 +1,6 @@
 """The columns that a spec names, and the part that each plays."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.analyses.requests import ColumnUse, located
@@ -10,15 +10,15 @@ from lmmcli.formula.terms import Formula
 from lmmcli.spec.model import Spec
 
 
-def model_columns(spec: Spec) -> list[ColumnUse]:
+def model_columns(spec: Spec, header: Sequence[str]) -> list[ColumnUse]:
     """The columns in which a row needs a value, so that all models and analyses of a spec use the same rows."""
     uses: list[ColumnUse] = []
     for formula, pattern in spec.attempts():
-        uses += [use.under("formula") for use in _formula_columns(formula)]
+        uses += [use.under("formula") for use in _formula_columns(formula.resolved(header))]
         uses += [use.under("residual") for use in _pattern_columns(pattern)]
     for name, alternatives in spec.alternatives().items():
         for formula, pattern in alternatives:
-            for use in [*_formula_columns(formula), *_pattern_columns(pattern)]:
+            for use in [*_formula_columns(formula.resolved(header)), *_pattern_columns(pattern)]:
                 uses.append(use._replace(key=("analyses", name, "models")))
     if spec.weights:
         uses.append(ColumnUse(spec.weights, ("weights",)))

@@ -6,6 +6,7 @@ from lmmcli.analyses.requests import located
 from lmmcli.dataset.table import Dataset
 from lmmcli.errors import SpecError
 from lmmcli.formula.expressions import column_names
+from lmmcli.formula.functions import resolve_pi
 from lmmcli.formula.terms import Response, parse_formula
 from lmmcli.spec.model import Spec
 
@@ -13,6 +14,8 @@ from lmmcli.spec.model import Spec
 def find_responses(spec: Spec, data: Dataset, needed: Sequence[str]) -> list[Response]:
     """The formula's left side, or that with each of `responses` in it. `needed` names the models' columns."""
     left = parse_formula(spec.formula)[0]
+    if left:
+        left = resolve_pi(left, data.names)
     on_left: list[str] = []
     if left and (left.kind != "name" or not spec.responses):  # `responses` replaces a plain name
         on_left = column_names(left)

@@ -35,14 +35,15 @@ class Study:
         """The path of the spec's data is relative to `folder`. A DataFrame in `frame` replaces that file."""
         self.spec = spec
         self.analyses = spec.chosen_analyses()
-        self.attempts = spec.attempts()
 
-        uses = model_columns(spec)
-        self.needed = list(dict.fromkeys(use.name for use in uses))
-
-        loaded = load(spec, folder, frame, self.needed)
+        loaded = load(spec, folder, frame, [use.name for use in model_columns(spec, header=[])])
         self.description = loaded.description
         self.digest = loaded.digest
+
+        header = loaded.data.names
+        self.attempts = [attempt._replace(formula=attempt.formula.resolved(header)) for attempt in spec.attempts()]
+        uses = model_columns(spec, header)
+        self.needed = list(dict.fromkeys(use.name for use in uses))
         require_columns(loaded.data, uses + other_columns(spec))
 
         self.responses = find_responses(spec, loaded.data, self.needed)

@@ -25,7 +25,7 @@ formulas <- c(
   "y ~ ns(tied, df = 6)", "y ~ ns(log(z), 3) * b", "y ~ ns(x, knots = -0.5)",
   "y ~ bs(w)", "y ~ bs(w, df = 4)", "y ~ bs(w, degree = 2, 5)", "y ~ bs(w, knots = 5, degree = 1)",
   "y ~ bs(w, 5, Boundary.knots = c(-1, 9))", "y ~ 0 + bs(w, df = 6, intercept = TRUE)", "y ~ bs(tied, df = 6)",
-  "y ~ poly(w, 3)", "y ~ scale(w, center = FALSE)", "y ~ sin(w) + cos(w)",
-  "y ~ as.factor(k) * b", "y ~ logit(z/7) + asin(sqrt(w/11))"
+  "y ~ poly(w, 3)", "y ~ scale(w, center = FALSE)", "y ~ sin(2 * pi * w/7) + cos(2 * pi * w/7)", "y ~ I(pi * w^2)",
+  "y ~ as.factor(k) * b", "y ~ logit(z/7) + asin(sqrt(w/11))", "I(y * 180/pi) ~ x + offset(pi * z)"
 )
 cat("[\n", paste(sapply(lapply(formulas, answer), jsonlite::toJSON, auto_unbox = TRUE, digits = I(10)), collapse = ",\n"), "\n]\n", sep = "")
