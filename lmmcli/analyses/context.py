@@ -1,7 +1,7 @@
 """What an analysis may use: the fitted model, refits on the same rows, a way to spread work, and the seed."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -14,36 +14,61 @@ from lmmcli.tables import Tables
 
 T = TypeVar("T")
 
+# A rough model of the seconds that one refit takes. It only decides whether workers are worth starting.
+_SECONDS_PER_FIT = 0.002
+_SECONDS_PER_ROW_AND_PARAMETER = 1e-7
+_SECONDS_PER_CUBED_COLUMN = 3e-10
+
 
 class Mapper(Protocol):
     def __call__(self, function: Callable[[int], T], count: int, seconds: float, label: str) -> list[T | None]:
         """function(i) for each i below count, in order; None where a worker died. Each takes about `seconds`."""
 
 
+class Tested(NamedTuple):
+    """The linear functions of beta behind some rows of a table."""
+
+    title: str
+    rows: Sequence[str]
+    L: Array
+
+
 class Outline:
     """A model before it is fitted. That is enough to check an analysis's options."""
 
     def __init__(self, designs: Designs, candidate: Candidate, response: Response) -> None:
-        self.designs, self.frame, self.settings = designs, designs.frame, designs.settings
-        self.candidate, self.response = candidate, response
+        self.designs = designs
+        self.frame = designs.frame
+        self.settings = designs.settings
+        self.response = response
+        self.candidate = candidate
         self.original = candidate  # as the spec has it, before `step`
         self.notices: list[Notice] = []
 
     def warn(self, code: str, message: str) -> None:
-        if Notice(code, message) not in self.notices:
-            self.notices.append(Notice(code, message))
+        notice = Notice(code, message)
+        if notice not in self.notices:
+            self.notices.append(notice)
 
     @property
     def design(self) -> FixedDesign:
         return self.designs.fixed(self.candidate.formula.fixed)
 
+    @property
+    def original_design(self) -> FixedDesign:
+        return self.designs.fixed(self.original.formula.fixed)
+
 
 class Context(Outline):
+    """A fitted model of one response, and what its analyses have made so far."""
+
     def __init__(self, designs: Designs, fitted: Fitted, response: Response, observed: Array, mapper: Mapper) -> None:
         super().__init__(designs, fitted.candidate, response)
-        self.fitted, self.observed, self.map = fitted, observed, mapper
+        self.fitted = fitted
+        self.observed = observed  # the response on the frame's rows, with any offsets still in it
+        self.map = mapper
         self.tables: Tables = {}
-        self.functions: list[tuple[str, Sequence[str], Array]] | None = None  # the L of each test, if wanted
+        self.functions: list[Tested] | None = None  # collected only if `matrices` asks for them
         self.subject_column: str | None = None  # `residuals.subject`
         self._shared: dict[object, Any] = {}
 
@@ -67,13 +92,15 @@ class Context(Outline):
 
     def adopt(self, fitted: Fitted) -> None:
         """Make another fit the one that all later analyses describe."""
-        self.fitted, self.candidate, self._shared = fitted, fitted.candidate, {}
+        self.fitted = fitted
+        self.candidate = fitted.candidate
+        self._shared = {}
 
     def refit(self, candidate: Candidate, reml: bool | None = None, near: Fitted | None = None) -> Fitted:
         """Another model of the same rows, started from the estimates of `near`, or else of the fitted model."""
         near = near or self.fitted
         reml = near.fit.reml if reml is None else reml
-        if (candidate, reml) == (near.candidate, near.fit.reml):
+        if candidate == near.candidate and reml == near.fit.reml:
             return near
         return Fitted(self.designs, candidate, self.observed, reml, near)
 
@@ -84,19 +111,26 @@ class Context(Outline):
         result: T = self._shared[build]
         return result
 
-    def record(self, of: str, rows: Sequence[str] | None, L: Array) -> None:
+    def record(self, title: str, rows: Sequence[str] | None, L: Array) -> None:
+        """Note the L of a test or of estimates, for `matrices`. Rows without names are numbered."""
         if self.functions is not None:
-            self.functions.append((of, rows or [str(i + 1) for i in range(len(L))], L))
+            names = rows or [str(i + 1) for i in range(len(L))]
+            self.functions.append(Tested(title, names, L))
 
     @property
     def refit_seconds(self) -> float:
         """A rough, repeatable guess at the time of one refit."""
         plan = self.fitted.fit.plan
-        return 0.002 + 1e-7 * plan.model.n * (2 + plan.model.size) + 3e-10 * plan.c**3
+        for_rows = _SECONDS_PER_ROW_AND_PARAMETER * plan.model.n * (2 + plan.model.size)
+        return _SECONDS_PER_FIT + for_rows + _SECONDS_PER_CUBED_COLUMN * plan.c**3
 
     def replicate(self, function: Callable[[int], Array | None], runs: int, fits: int, label: str) -> Array:
-        """The (successes, values) results of `runs` simulated data sets. Failures are counted in a warning."""
-        found = [values for values in self.map(function, runs, fits * self.refit_seconds, label) if values is not None]
+        """The (successes, values) results of `runs` simulated data sets. Failures are counted in a warning.
+
+        `function` takes the number of a data set, fits it about `fits` times, and gives None if that fails.
+        """
+        results = self.map(function, runs, fits * self.refit_seconds, label)
+        found = [values for values in results if values is not None]
         if len(found) < runs:
             self.warn(
                 "replicates_failed",

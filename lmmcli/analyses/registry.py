@@ -23,7 +23,7 @@ class Analysis(NamedTuple):
     run: Callable[[Context, Any], Tables]
     tables: tuple[Declaration, ...]  # those that `run` returns
     validate: Callable[[Outline, Any], None] | None = None  # raises SpecError, before anything is fitted
-    default: bool = False
+    default: bool = False  # it runs unless the spec turns it off
     columns: Callable[[Any], list[ColumnUse]] | None = None  # that its options name; a row needs a value in each
     # The other models that its options name, given the spec's model and left side. Their columns are needed too.
     alternatives: Callable[[Any, Candidate, Node | None], list[Candidate]] | None = None
@@ -34,7 +34,8 @@ class Analysis(NamedTuple):
 
     def plain_options(self) -> Any:
         """What `true` stands for: the defaults, or every choice. None if some option has no default."""
-        item = get_args(self.options)[0] if get_origin(self.options) is tuple else self.options
+        is_list = get_origin(self.options) is tuple
+        item = get_args(self.options)[0] if is_list else self.options
         if get_origin(item) is Literal:
             return get_args(item)
         return None if any(field.required for field in structs.fields(item)) else item()
@@ -42,52 +43,99 @@ class Analysis(NamedTuple):
 
 ANALYSES = {
     "step": Analysis(
-        step.StepOptions, step.run, (step.STEP_RANDOM, step.STEP_FIXED), step.validate, selects=True, refits=True
+        options=step.StepOptions,
+        run=step.run,
+        tables=(step.STEP_RANDOM, step.STEP_FIXED),
+        validate=step.validate,
+        selects=True,
+        refits=True,
     ),
-    "anova": Analysis(anova.AnovaOptions, anova.run, (anova.ANOVA,), anova.validate, default=True),
-    "lsmeans": Analysis(lsmeans.LsmeansOptions, lsmeans.run, (lsmeans.LSMEANS,), lsmeans.validate, default=True),
+    "anova": Analysis(
+        options=anova.AnovaOptions,
+        run=anova.run,
+        tables=(anova.ANOVA,),
+        validate=anova.validate,
+        default=True,
+    ),
+    "lsmeans": Analysis(
+        options=lsmeans.LsmeansOptions,
+        run=lsmeans.run,
+        tables=(lsmeans.LSMEANS,),
+        validate=lsmeans.validate,
+        default=True,
+    ),
     "differences": Analysis(
-        tuple[differences.DifferenceOptions, ...],
-        differences.run,
-        (differences.DIFFERENCES, differences.SLICES),
-        differences.validate,
+        options=tuple[differences.DifferenceOptions, ...],
+        run=differences.run,
+        tables=(differences.DIFFERENCES, differences.SLICES),
+        validate=differences.validate,
     ),
     "contrasts": Analysis(
-        tuple[contrasts.ContrastOptions, ...], contrasts.run, (contrasts.CONTRASTS,), contrasts.validate
+        options=tuple[contrasts.ContrastOptions, ...],
+        run=contrasts.run,
+        tables=(contrasts.CONTRASTS,),
+        validate=contrasts.validate,
     ),
-    "ranova": Analysis(ranova.RanovaOptions, ranova.run, (ranova.RANOVA,), refits=True),
-    "variance_f": Analysis(variance_f.VarianceFOptions, variance_f.run, (variance_f.VARIANCE_F,)),
+    "ranova": Analysis(
+        options=ranova.RanovaOptions,
+        run=ranova.run,
+        tables=(ranova.RANOVA,),
+        refits=True,
+    ),
+    "variance_f": Analysis(
+        options=variance_f.VarianceFOptions,
+        run=variance_f.run,
+        tables=(variance_f.VARIANCE_F,),
+    ),
     "compare": Analysis(
-        compare.CompareOptions,
-        compare.run,
-        (compare.COMPARE,),
-        compare.validate,
+        options=compare.CompareOptions,
+        run=compare.run,
+        tables=(compare.COMPARE,),
+        validate=compare.validate,
         alternatives=compare.alternatives,
         refits=True,
     ),
-    "confint": Analysis(confint.ConfintOptions, confint.run, (confint.CONFINT,), refits=True, splits_variance=True),
+    "confint": Analysis(
+        options=confint.ConfintOptions,
+        run=confint.run,
+        tables=(confint.CONFINT,),
+        refits=True,
+        splits_variance=True,
+    ),
     "simulate": Analysis(
-        simulate.SimulateOptions, simulate.run, (simulate.SIMULATION,), simulate.validate, refits=True
+        options=simulate.SimulateOptions,
+        run=simulate.run,
+        tables=(simulate.SIMULATION,),
+        validate=simulate.validate,
+        refits=True,
     ),
     "random_effects": Analysis(
-        random_effects.RandomEffectsOptions, random_effects.run, (random_effects.RANDOM_EFFECTS,), splits_variance=True
+        options=random_effects.RandomEffectsOptions,
+        run=random_effects.run,
+        tables=(random_effects.RANDOM_EFFECTS,),
+        splits_variance=True,
     ),
     "diagnostics": Analysis(
-        diagnostics.DiagnosticsOptions,
-        diagnostics.run,
-        (diagnostics.DIAGNOSTICS, diagnostics.RESIDUAL_SUMMARY),
+        options=diagnostics.DiagnosticsOptions,
+        run=diagnostics.run,
+        tables=(diagnostics.DIAGNOSTICS, diagnostics.RESIDUAL_SUMMARY),
         default=True,
         splits_variance=True,
     ),
     "residuals": Analysis(
-        residuals.ResidualsOptions,
-        residuals.run,
-        (residuals.RESIDUALS, residuals.SUBJECTS),
+        options=residuals.ResidualsOptions,
+        run=residuals.run,
+        tables=(residuals.RESIDUALS, residuals.SUBJECTS),
         columns=residuals.columns,
         configure=residuals.configure,
         splits_variance=True,
     ),
-    "matrices": Analysis(tuple[matrices.Matrix, ...], matrices.run, (matrices.MATRICES,), configure=matrices.configure),
+    "matrices": Analysis(
+        options=tuple[matrices.Matrix, ...],
+        run=matrices.run,
+        tables=(matrices.MATRICES,),
+        configure=matrices.configure,
+    ),
 }
 
 # The tables that every result has, and then all that one can have, in the order in which they are written.
