@@ -1,13 +1,14 @@
 """Compare the spec's model with named alternatives."""
 
+import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline, generator
 from lmmcli.analyses.requests import located
-from lmmcli.analyses.variances.ranova import likelihood_ratio
+from lmmcli.analyses.variances.ranova import SAME_LIKELIHOOD, likelihood_ratio
 from lmmcli.arrays import Array
 from lmmcli.design.residual import PatternOptions, StructureName
 from lmmcli.engine.after.simulate import Sampler
@@ -15,7 +16,8 @@ from lmmcli.engine.plan.plan import Plan
 from lmmcli.engine.search.optimize import fit_plan
 from lmmcli.errors import DataError, FitError, SpecError
 from lmmcli.formula.syntax import Node
-from lmmcli.formula.terms import parse_formula
+from lmmcli.formula.terms import Formula, parse_formula
+from lmmcli.inference.tests import FTest
 from lmmcli.linalg import null_space, pivots
 from lmmcli.models.fitted import Candidate, Fitted
 from lmmcli.models.nesting import covariance_within, fixed_within
@@ -47,6 +49,8 @@ COMPARE = Declaration(
     note_is_footnote=False,
 )
 
+_Row = dict[str, object]
+
 
 class AlternativeOptions(Options, frozen=True, kw_only=True):
     """Another model. What is left out is as in the spec's own."""
@@ -71,24 +75,26 @@ class CompareOptions(Options, frozen=True, kw_only=True):
     def replicates(self) -> int:
         return self.bootstrap or 0
 
-    def candidates(self, own: Candidate, left: Node | None = None) -> dict[str, Candidate]:
-        """If `left` is given, an alternative that names another response is refused."""
+    def candidates(self, model: Candidate, left: Node | None = None) -> dict[str, Candidate]:
+        """The alternatives to the spec's `model`. If `left` is given, one that names another response is refused."""
         found = {}
         for name, given in self.models.items():
-            given = AlternativeOptions(formula=given) if isinstance(given, str) else given
+            alternative = AlternativeOptions(formula=given) if isinstance(given, str) else given
+            formula, residual = model
             with located("models", name):
-                response, formula = parse_formula(given.formula) if given.formula else (None, own.formula)
-                if (
-                    left
-                    and response
-                    and response.kind != "dot"
-                    and response.label().casefold() != left.label().casefold()
-                ):
-                    raise SpecError("Likelihoods of different responses cannot be compared. Leave out the left side.")
-                found[name] = Candidate(
-                    formula, own.residual.replaced_by(given.residual) if given.residual else own.residual
-                )
+                if alternative.formula:
+                    formula = _right_side(alternative.formula, left)
+                if alternative.residual:
+                    residual = residual.replaced_by(alternative.residual)
+            found[name] = Candidate(formula, residual)
         return found
+
+
+def _right_side(text: str, left: Node | None) -> Formula:
+    response, formula = parse_formula(text)
+    if left and response and response.kind != "dot" and response.label().casefold() != left.label().casefold():
+        raise SpecError("Likelihoods of different responses cannot be compared. Leave out the left side.")
+    return formula
 
 
 def alternatives(options: CompareOptions, model: Candidate, left: Node | None) -> list[Candidate]:
@@ -107,28 +113,36 @@ def validate(outline: Outline, options: CompareOptions) -> None:
 
 
 def run(context: Context, options: CompareOptions) -> Tables:
-    candidates, design = _resolved_candidates(context, options), context.design
-
-    def same_means(candidate: Candidate) -> bool:
-        other = context.designs.fixed(candidate.formula.fixed)
-        same_offsets = set(candidate.formula.offsets) == set(context.candidate.formula.offsets)
-        return same_offsets and other.p == design.p and (other is design or design.overlap(other) is not None)
-
-    reml = context.settings.method == "reml" and all(map(same_means, candidates.values()))
-    own = context.refit(context.candidate, reml)
-    rows = [_criteria("model", own)]
+    candidates = _resolved_candidates(context, options)
+    reml = context.settings.method == "reml" and all(_same_means(context, other) for other in candidates.values())
+    model = context.refit(context.candidate, reml)
+    rows = [_criteria("model", model)]
     for name, candidate in candidates.items():
+        if reml:  # one coding for all, since the REML likelihood depends on it
+            candidate = candidate.with_fixed(context.design.effects)
         try:
-            # One coding for all, since the REML likelihood depends on it.
-            other = context.refit(candidate.with_fixed(design.effects) if reml else candidate, near=own)
-            rows.append(_criteria(name, other) | _tests(context, name, own, other, options.bootstrap))
+            other = context.refit(candidate, near=model)
+            rows.append(_criteria(name, other) | _tests(context, name, model, other, options.bootstrap))
         except (FitError, DataError) as error:
             context.warn("refit_failed", f"The model '{name}' could not be fitted. {error}")
             rows.append({"name": name, "method": rows[0]["method"], "note": "could not be fitted"})
     return {"compare": COMPARE.from_rows([[row.get(column) for column in COMPARE.columns] for row in rows])}
 
 
-def _criteria(name: str, fitted: Fitted) -> dict[str, Any]:
+def _same_means(context: Context, candidate: Candidate) -> bool:
+    """Whether the candidate's fixed part is the fitted model's, however it is written."""
+    design = context.design
+    other = context.designs.fixed(candidate.formula.fixed)
+    if set(candidate.formula.offsets) != set(context.candidate.formula.offsets) or other.p != design.p:
+        return False
+    return other is design or design.overlap(other) is not None
+
+
+def _same_covariance(one: Candidate, other: Candidate) -> bool:
+    return set(one.formula.random) == set(other.formula.random) and one.residual == other.residual
+
+
+def _criteria(name: str, fitted: Fitted) -> _Row:
     return {
         "name": name,
         "method": "reml" if fitted.fit.reml else "ml",
@@ -137,51 +151,67 @@ def _criteria(name: str, fitted: Fitted) -> dict[str, Any]:
     }
 
 
-def _tests(context: Context, name: str, own: Fitted, other: Fitted, runs: int | None) -> dict[str, Any]:
-    smaller, larger = sorted([own, other], key=lambda fitted: fitted.n_parameters)
+def _tests(context: Context, name: str, model: Fitted, other: Fitted, runs: int | None) -> _Row:
+    smaller, larger = sorted([model, other], key=lambda fitted: fitted.n_parameters)
     overlap = fixed_within(smaller, larger) if smaller.n_parameters < larger.n_parameters else None
-    same = (set(own.candidate.formula.random), own.candidate.residual) == (
-        set(other.candidate.formula.random),
-        other.candidate.residual,
-    )
-    if overlap is None or not (same or covariance_within(smaller.model, larger.model)):
+    same_covariance = _same_covariance(model.candidate, other.candidate)
+    if overlap is None or not (same_covariance or covariance_within(smaller.model, larger.model)):
         return {"note": "not nested, so there is no test"}
-    row: dict[str, Any] = dict(zip(("chi_sq", "df", "p"), likelihood_ratio(context, larger, smaller)))
-    if same or (own.n_covariance_parameters == other.n_covariance_parameters):
-        full = context.refit(
-            larger.candidate, context.settings.method == "reml", context.fitted if larger is own else larger
-        )
-        L, design = null_space(overlap), larger.design
-        on_columns, lengths = L @ design.T, design.lengths[design.kept]
-        L = np.linalg.solve(on_columns[:, pivots(on_columns / lengths)], L)  # each dropped coefficient is one row
-        rhs = L @ larger.model.inner(larger.y - smaller.y)
-        row |= zip(("f", "num_df", "den_df", "p_f"), full.tester.f_test(L, rhs))
-    if runs and not np.isnan(row["chi_sq"]):
-        sampler = Sampler(smaller.model, smaller.fit.beta, smaller.fit.theta)
-        pair = (
-            _Refit(smaller.fit.plan, smaller.fit.theta, 0.0),
-            _Refit(larger.fit.plan, larger.fit.theta, larger.y - smaller.y),
-        )
-        constant = (smaller.minus2loglik - smaller.fit.value) - (larger.minus2loglik - larger.fit.value)
-        draw = partial(_replicate, sampler, pair, smaller.fit.reml, context.settings.seed)
-        statistics = context.replicate(draw, runs, 2, f"bootstrap for '{name}'") + constant
+    ratio = likelihood_ratio(context, larger, smaller)
+    row: _Row = {"chi_sq": ratio.chi_sq, "df": ratio.df, "p": ratio.p}
+    if same_covariance or smaller.n_covariance_parameters == larger.n_covariance_parameters:
+        near = context.fitted if larger is model else larger
+        tested = context.refit(larger.candidate, context.settings.method == "reml", near)
+        test = _f_test(tested, smaller, overlap)
+        row |= {"f": test.f, "num_df": test.num_df, "den_df": test.den_df, "p_f": test.p}
+    if runs and not math.isnan(ratio.chi_sq):
+        statistics = _simulated_ratios(context, smaller, larger, runs, f"bootstrap for '{name}'")
         if len(statistics):
-            row["p_bootstrap"] = (1 + int((np.maximum(statistics, 0) >= row["chi_sq"] - 1e-7).sum())) / (
-                1 + len(statistics)
-            )
+            as_large = int(np.count_nonzero(statistics >= ratio.chi_sq - SAME_LIKELIHOOD))
+            row["p_bootstrap"] = (1 + as_large) / (1 + len(statistics))
     return row
 
 
+def _f_test(larger: Fitted, smaller: Fitted, overlap: Array) -> FTest:
+    """That the means are those of the smaller model, whose X is the larger's times `overlap`."""
+    design = larger.design
+    L = null_space(overlap)
+    # Satterthwaite's df depend on the basis of L, so make each dropped coefficient one row.
+    on_columns = L @ design.T
+    dropped = pivots(on_columns / design.lengths[design.kept])
+    L = np.linalg.solve(on_columns[:, dropped], L)
+    rhs = L @ larger.model.inner(larger.y - smaller.y)  # zero unless their offsets differ
+    return larger.tester.f_test(L, rhs)
+
+
 class _Refit(NamedTuple):
+    """What a worker needs in order to fit one of the two models to simulated data."""
+
     plan: Plan
+    reml: bool
     start: Array
-    shift: Array | float
+    shift: Array  # from the smaller model's y to this one's, where their offsets differ
+    constant: float  # the part of -2l that the engine leaves out
+
+    @staticmethod
+    def of(fitted: Fitted, smaller: Fitted) -> "_Refit":
+        fit = fitted.fit
+        return _Refit(fit.plan, fit.reml, fit.theta, fitted.y - smaller.y, fitted.minus2loglik - fit.value)
+
+    def minus2loglik(self, y: Array) -> float:
+        return fit_plan(self.plan, y + self.shift, self.reml, self.start).value + self.constant
 
 
-def _replicate(sampler: Sampler, pair: tuple[_Refit, _Refit], reml: bool, seed: int, index: int) -> Array | None:
+def _simulated_ratios(context: Context, smaller: Fitted, larger: Fitted, runs: int, label: str) -> Array:
+    """The likelihood ratio statistic of data sets that are drawn from the smaller model."""
+    sampler = Sampler(smaller.model, smaller.fit.beta, smaller.fit.theta)
+    draw = partial(_replicate, sampler, _Refit.of(smaller, smaller), _Refit.of(larger, smaller), context.settings.seed)
+    return np.maximum(context.replicate(draw, runs, fits=2, label=label), 0)
+
+
+def _replicate(sampler: Sampler, smaller: _Refit, larger: _Refit, seed: int, index: int) -> Array | None:
     y = sampler.draw(generator(seed, index))
     try:
-        smaller, larger = (fit_plan(plan, y + shift, reml, start).value for plan, start, shift in pair)
+        return np.array([smaller.minus2loglik(y) - larger.minus2loglik(y)])
     except FitError:
         return None
-    return np.array([smaller - larger])

@@ -1,15 +1,16 @@
 """Step-down selection: random terms first, then fixed ones."""
 
-from typing import Any, Literal, NamedTuple
-
-import numpy as np
+import math
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Literal, NamedTuple
 
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.requests import find_term, located
 from lmmcli.analyses.variances.ranova import compare_reduced, reductions
 from lmmcli.design.hypotheses import hypotheses
 from lmmcli.errors import SpecError, suggestion
-from lmmcli.formula.terms import Term, parse_formula, term_label
+from lmmcli.formula.terms import RandomTerm, Term, parse_formula, term_label
 from lmmcli.models.fitted import Candidate, Fitted
 from lmmcli.options import Options, Probability
 from lmmcli.tables import F_TEST, Declaration, Tables
@@ -29,6 +30,11 @@ STEP_FIXED = Declaration(
     adjusted_across=False,
 )
 
+_TIE = 1e-9  # two p values or criteria that are this close differ only by rounding
+
+_RandomKey = tuple[frozenset[str], frozenset[str]]  # the labels of a random effect's group and of its term
+_Row = tuple[object, ...]
+
 
 class StepOptions(Options, frozen=True, kw_only=True):
     """Remove terms one at a time. All other tables then describe the final model."""
@@ -44,114 +50,154 @@ class StepOptions(Options, frozen=True, kw_only=True):
 class _Choice(NamedTuple):
     """One term that could go."""
 
-    keys: tuple[str, ...]
-    tests: tuple[Any, ...]  # ending in p
-    criteria: tuple[float, float]  # AIC and BIC without the term
-    order: int
+    keys: tuple[str, ...]  # its first columns in the table
+    results: tuple[object, ...]  # its last: the test, then AIC and BIC without the term
+    excess: float  # of its p over alpha, or of the criterion over that without it. It may go if this is positive
+    order: int  # the number of its variables
     protected: bool
-    candidate: Candidate
-    reduced: Fitted | None
-
-
-_Key = tuple[frozenset[str], frozenset[str]]  # of a random effect: its group and its term
-
-
-def _key(group: Term, term: Term) -> _Key:
-    return frozenset(v.label.casefold() for v in group), frozenset(v.label.casefold() for v in term)
-
-
-def _kept(outline: Outline, options: StepOptions) -> tuple[set[Term], set[_Key]]:
-    formula, fixed, random = outline.original.formula, set(), set()
-    present = {
-        _key(t.group, term) for t in formula.random for term in [()] * t.effects.intercept + list(t.effects.terms)
-    }
-    for position, text in enumerate(options.keep):
-        with located("keep", position):
-            if "|" not in text:
-                fixed.add(find_term(outline, text))
-                continue
-            named = parse_formula(f"~ {text if text.strip().endswith(')') else f'({text})'}")[1]
-            named = named.resolved(outline.frame.variables.data.names)
-            keys = {
-                _key(t.group, term) for t in named.random for term in [()] * t.effects.intercept + list(t.effects.terms)
-            }
-            if not keys <= present:
-                cure = suggestion(text, [term.code() for term in formula.random], "random terms")
-                raise SpecError(f"{text} is not in the model. {cure}")
-            random |= keys
-    return fixed, random
+    candidate: Candidate  # the model without it
+    reduced: Fitted | None = None  # the fit of that, if the test needed it
 
 
 def validate(outline: Outline, options: StepOptions) -> None:
-    _kept(outline, options)
+    _terms_to_keep(outline, options)
 
 
 def run(context: Context, options: StepOptions) -> Tables:
-    fixed, random = _kept(context, options)
-    by_p, reml = options.criterion == "p", context.settings.method == "reml"
-    current = context.refit(context.candidate, reml or not by_p)
-    tables = {}
-    for table, alpha, reduce in (
-        (STEP_RANDOM, options.alpha_random, options.reduce_random),
-        (STEP_FIXED, options.alpha_fixed, options.reduce_fixed),
-    ):
-        if table is STEP_FIXED:
-            current = context.refit(current.candidate, reml, current)
-        rows: list[tuple[Any, ...]] = []
-        while True:
-            if table is STEP_RANDOM:
-                choices, base = _random_choices(context, current, random), current
-            else:
-                base = current if by_p else context.refit(current.candidate, False, current)
-                choices = _fixed_choices(context, current, None if by_p else base, fixed)
-            worst = _worst(choices, base, options.criterion, alpha) if reduce else None
-            if worst is None:
-                break
-            rows.append((*worst.keys, False, len(rows) + 1, *worst.tests, *worst.criteria))
-            current = context.refit(worst.candidate, current.fit.reml, worst.reduced or current)
-        tables[table.name] = table.from_rows(rows + [(*c.keys, True, None, *c.tests, *c.criteria) for c in choices])
+    keep_fixed, keep_random = _terms_to_keep(context, options)
+    reml = context.settings.method == "reml"
+
+    current = context.refit(context.candidate, reml or options.criterion != "p")
+    choices = partial(_random_choices, context, options, keep_random)
+    current, random_rows = _step_down(context, current, choices, options.reduce_random)
+
+    current = context.refit(current.candidate, reml, near=current)
+    choices = partial(_fixed_choices, context, options, keep_fixed)
+    current, fixed_rows = _step_down(context, current, choices, options.reduce_fixed)
+
     context.adopt(current)
-    return tables
+    return {"step_random": STEP_RANDOM.from_rows(random_rows), "step_fixed": STEP_FIXED.from_rows(fixed_rows)}
 
 
-def _worst(choices: list[_Choice], base: Fitted, criterion: str, alpha: float) -> _Choice | None:
-    """Ties go to the higher-order term, then the later one. A term with nothing to test goes first."""
+def _step_down(
+    context: Context, current: Fitted, choices_in: Callable[[Fitted], list[_Choice]], reduce: bool
+) -> tuple[Fitted, list[_Row]]:
+    """The final model, and a row for each term that was removed and then for each that could have been."""
+    rows: list[_Row] = []
+    choices = choices_in(current)
+    while reduce and (worst := _worst(choices)):
+        rows.append((*worst.keys, False, len(rows) + 1, *worst.results))
+        current = context.refit(worst.candidate, current.fit.reml, near=worst.reduced or current)
+        choices = choices_in(current)
+    rows += [(*choice.keys, True, None, *choice.results) for choice in choices]
+    return current, rows
 
-    def excess(choice: _Choice) -> float:
-        if choice.tests[1] == 0 and (len(choice.keys) == 1 or choice.reduced):
-            return np.inf
-        if criterion == "p":
-            return choice.tests[-1] - alpha
-        return base.criteria()[criterion] - choice.criteria[criterion == "bic"]
 
-    removable = [choice for choice in choices if not choice.protected and excess(choice) > 0]
-    most = max(map(excess, removable), default=0)
-    return max((c for c in reversed(removable) if excess(c) >= most - 1e-9), key=lambda c: c.order, default=None)
+def _worst(choices: list[_Choice]) -> _Choice | None:
+    """Ties go to the higher-order term, then the later one."""
+    removable = [choice for choice in choices if not choice.protected and choice.excess > 0]
+    if not removable:
+        return None
+    largest = max(choice.excess for choice in removable)
+    tied = [choice for choice in removable if choice.excess >= largest - _TIE]
+    return max(reversed(tied), key=lambda choice: choice.order)
 
 
-def _random_choices(context: Context, current: Fitted, kept: set[_Key]) -> list[_Choice]:
-    choices, own = [], current.criteria()
+def _random_choices(context: Context, options: StepOptions, keep: set[_RandomKey], current: Fitted) -> list[_Choice]:
+    criteria = current.criteria()
+    choices = []
     for reduction in reductions(current):
-        (chi_sq, df, p), reduced = compare_reduced(context, current, reduction)
-        criteria = own["aic"] + chi_sq - 2 * df, own["bic"] + chi_sq - df * float(np.log(current.model.n))
-        order, protected = (
-            len(reduction.owner.group) + len(reduction.term),
-            _key(reduction.owner.group, reduction.term) in kept,
-        )
+        test, reduced = compare_reduced(context, current, reduction)
+        without = {
+            "aic": criteria["aic"] + test.chi_sq - 2 * test.df,
+            "bic": criteria["bic"] + test.chi_sq - test.df * math.log(current.model.n),
+        }
+        if test.df == 0 and reduced:  # it has nothing to test, so it goes first
+            excess = math.inf
+        elif options.criterion == "p":
+            excess = test.p - options.alpha_random
+        else:
+            excess = criteria[options.criterion] - without[options.criterion]
         choices.append(
-            _Choice(reduction.keys, (chi_sq, df, p), criteria, order, protected, reduction.candidate, reduced)
+            _Choice(
+                keys=reduction.keys,
+                results=(test.chi_sq, test.df, test.p, without["aic"], without["bic"]),
+                excess=excess,
+                order=len(reduction.owner.group) + len(reduction.term),
+                protected=_random_key(reduction.owner.group, reduction.term) in keep,
+                candidate=reduction.candidate,
+                reduced=reduced,
+            )
         )
     return choices
 
 
-def _fixed_choices(context: Context, current: Fitted, by_ml: Fitted | None, kept: set[Term]) -> list[_Choice]:
-    choices, fixed, rows = [], current.candidate.formula.fixed, hypotheses(current.design, 3)
-    for term in fixed.outermost():
-        candidate, criteria = current.candidate.with_fixed(current.design.coding.without(term)), (np.nan, np.nan)
-        last = candidate.formula.fixed.empty  # a model needs some fixed effect
-        if by_ml and not last:
-            found = context.refit(candidate, near=by_ml).criteria()
-            criteria = found["aic"], found["bic"]
-        test = current.tester.f_test(rows[term])[:4]
-        choices.append(_Choice((term_label(term),), test, criteria, len(term), last or term in kept, candidate, None))
+def _fixed_choices(context: Context, options: StepOptions, keep: set[Term], current: Fitted) -> list[_Choice]:
+    by_ml = None if options.criterion == "p" else context.refit(current.candidate, reml=False, near=current)
+    L = hypotheses(current.design, 3)
+    choices = []
+    for term in current.candidate.formula.fixed.outermost():
+        candidate = current.candidate.with_fixed(current.design.coding.without(term))
+        is_last = candidate.formula.fixed.empty  # a model needs some fixed effect
+        test = current.tester.f_test(L[term])
+        without = {"aic": math.nan, "bic": math.nan}
+        if by_ml and not is_last:
+            without = context.refit(candidate, near=by_ml).criteria()
+        if not len(L[term]):  # it has nothing to test, so it goes first
+            excess = math.inf
+        elif by_ml:
+            excess = by_ml.criteria()[options.criterion] - without[options.criterion]
+        else:
+            excess = test.p - options.alpha_fixed
+        choices.append(
+            _Choice(
+                keys=(term_label(term),),
+                results=(test.f, test.num_df, test.den_df, test.p, without["aic"], without["bic"]),
+                excess=excess,
+                order=len(term),
+                protected=is_last or term in keep,
+                candidate=candidate,
+            )
+        )
     return choices
+
+
+def _terms_to_keep(outline: Outline, options: StepOptions) -> tuple[set[Term], set[_RandomKey]]:
+    fixed: set[Term] = set()
+    random: set[_RandomKey] = set()
+    for position, text in enumerate(options.keep):
+        with located("keep", position):
+            if "|" in text:
+                random |= _find_random(outline, text)
+            else:
+                fixed.add(find_term(outline, text))
+    return fixed, random
+
+
+def _find_random(outline: Outline, text: str) -> set[_RandomKey]:
+    """The effects of a random term, which may be written without its parentheses."""
+    code = text if text.strip().endswith(")") else f"({text})"
+    formula = parse_formula(f"~ {code}")[1]
+    named = _random_keys(formula.resolved(outline.frame.variables.data.names).random)
+    present = outline.original.formula.random
+    if not named <= _random_keys(present):
+        cure = suggestion(text, [term.code() for term in present], "random terms")
+        raise SpecError(f"{text} is not in the model. {cure}")
+    return named
+
+
+def _random_keys(random: Iterable[RandomTerm]) -> set[_RandomKey]:
+    keys = set()
+    for owner in random:
+        keys |= {_random_key(owner.group, term) for term in owner.effects.terms}
+        if owner.effects.intercept:
+            keys.add(_random_key(owner.group, ()))
+    return keys
+
+
+def _random_key(group: Term, term: Term) -> _RandomKey:
+    return _folded_labels(group), _folded_labels(term)
+
+
+def _folded_labels(term: Term) -> frozenset[str]:
+    return frozenset(variable.label.casefold() for variable in term)
