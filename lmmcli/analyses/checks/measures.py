@@ -46,10 +46,10 @@ class Subjects(NamedTuple):
 
     @property
     def misfit(self) -> Array:
-        return covariance_misfit(self.counts, self.mahalanobis)
+        return misfit_of(self.counts, self.mahalanobis)
 
 
-def covariance_misfit(n: Array, m: Array) -> Array:
+def misfit_of(n: Array, m: Array) -> Array:
     """||I - w w'||^2 for a subject's n whitened marginal residuals w, with m = w'w."""
     return n - 2 * m + m**2
 

@@ -1,5 +1,6 @@
 """F tests of the fixed terms."""
 
+import math
 from typing import Literal
 
 import numpy as np
@@ -11,6 +12,7 @@ from lmmcli.design.fixed import FixedDesign
 from lmmcli.design.hypotheses import hypotheses
 from lmmcli.errors import SpecError, listing
 from lmmcli.formula.terms import Term, term_label
+from lmmcli.models.fitted import Fitted
 from lmmcli.options import Options
 from lmmcli.tables import F_TEST, Declaration, Tables
 
@@ -32,12 +34,58 @@ class AnovaOptions(Options, frozen=True, kw_only=True):
     at: At = {}
 
 
+def validate(outline: Outline, options: AnovaOptions) -> None:
+    if options.at:
+        for point in find_points(outline, options.at):
+            _hypotheses(outline, 1, point)
+
+
+def run(context: Context, options: AnovaOptions) -> Tables:
+    variance = _residual_variance(context.fitted)
+    points = find_points(context, options.at) if options.at else [{}]
+    rows = []
+    for kind in dict.fromkeys(options.type):
+        for point in points:
+            for term, L in _hypotheses(context, kind, point).items():
+                rows.append(_row(context, kind, term_label(term), describe(point), L, variance))
+    return {"anova": ANOVA.from_rows(rows)}
+
+
+def _row(context: Context, kind: int, term: str, at: str | None, L: Array, variance: float) -> tuple[object, ...]:
+    title = f"anova: type {kind} {term}"
+    context.record(f"{title} {at}" if at else title, None, L)
+    test = context.fitted.tester.f_test(L)
+    if len(L) and math.isnan(test.p) and not context.fitted.fit.n_unidentified:
+        context.warn(
+            "test_undefined",
+            f"The {context.settings.ddf} approximation breaks down for {term}, since too few degrees of "
+            "freedom remain. Its test is left empty; try `ddf: satterthwaite` or a simpler model.",
+        )
+    mean_sq = variance * test.unscaled
+    return kind, term, at, len(L) * mean_sq, mean_sq, test.f, test.num_df, test.den_df, test.p
+
+
+def _residual_variance(fitted: Fitted) -> float:
+    """sigma^2 for a row of weight 1. NaN if R has several parameters, or if the data do not determine it."""
+    if fitted.model.residual.n_parameters > 1:
+        return math.nan
+    gradient = np.eye(fitted.model.size)[-1:]
+    if fitted.fit.is_arbitrary(gradient)[0]:
+        return math.nan
+    return float(fitted.fit.theta[-1]) * fitted.weight_unit
+
+
 def _hypotheses(outline: Outline, kind: int, point: dict[str, float]) -> dict[Term, Array]:
+    """L for each term, with the origin of the covariates moved to the point."""
     design = outline.design
-    moved = [v for v in design.coding.shapes if not design.coding.is_factor(v) and point.keys() & set(v.names)]
-    if not moved:
+    covariates = [variable for variable in design.coding.shapes if not design.coding.is_factor(variable)]
+    origin = {
+        variable: outline.frame.at(variable, point)
+        for variable in covariates
+        if any(name in point for name in variable.names)
+    }
+    if not origin:
         return hypotheses(design, kind)
-    origin = {variable: outline.frame.at(variable, point) for variable in moved}
     shifted = FixedDesign(outline.frame, design.effects, "treatment", origin)
     overlap = shifted.overlap(design)
     if overlap is None or shifted.p != design.p:
@@ -47,29 +95,3 @@ def _hypotheses(outline: Outline, kind: int, point: dict[str, float]) -> dict[Te
             "at",
         )
     return {term: L @ overlap for term, L in hypotheses(shifted, kind).items()}
-
-
-def validate(outline: Outline, options: AnovaOptions) -> None:
-    if options.at:
-        for point in find_points(outline, options.at):
-            _hypotheses(outline, 1, point)
-
-
-def run(context: Context, options: AnovaOptions) -> Tables:
-    fitted, rows = context.fitted, []
-    known = fitted.model.residual.n_parameters == 1 and not fitted.fit.is_arbitrary(np.eye(fitted.model.size)[-1:])[0]
-    variance = float(fitted.fit.theta[-1]) * fitted.weight_unit if known else np.nan
-    for kind in dict.fromkeys(options.type):
-        for point in find_points(context, options.at) if options.at else [{}]:
-            at = describe(point)
-            for term, L in _hypotheses(context, kind, point).items():
-                label, test = term_label(term), fitted.tester.f_test(L)
-                context.record(f"anova: type {kind} {label}" + f" {at}" * bool(at), None, L)
-                rows.append((kind, label, at, len(L) * variance * test.unscaled, variance * test.unscaled, *test[:4]))
-                if len(L) and test.p != test.p and not fitted.fit.n_unidentified:
-                    context.warn(
-                        "test_undefined",
-                        f"The {context.settings.ddf} approximation breaks down for {label}, since too few degrees of "
-                        "freedom remain. Its test is left empty; try `ddf: satterthwaite` or a simpler model.",
-                    )
-    return {"anova": ANOVA.from_rows(rows)}

@@ -1,12 +1,14 @@
 """Custom t and joint F tests, on coefficients or on LS-means."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.means.pairs import notes
-from lmmcli.analyses.requests import At, Dropped, find_factors, located, slices, unless_dropped
+from lmmcli.analyses.means.notes import notes
+from lmmcli.analyses.means.slices import slices
+from lmmcli.analyses.requests import At, Dropped, find_factors, located, unless_dropped
 from lmmcli.arrays import Array
 from lmmcli.design.grid import is_estimable
 from lmmcli.errors import SpecError, suggestion
@@ -40,93 +42,141 @@ class ContrastOptions(Options, frozen=True, kw_only=True):
             raise SpecError(
                 "In a contrast, `at` gives one value for each covariate, and applies to `levels` only.", "at"
             )
-        if len(self.rhs) not in (1, len(self.coefficients or self.levels)):
+        if len(self.rhs) not in (1, len(self.rows)):
             raise SpecError("`rhs` needs one number, or one for each row of the contrast.", "rhs")
-        if not all(any(weights.values()) for weights in self.coefficients or self.levels):
+        if not all(any(weights.values()) for weights in self.rows):
             raise SpecError("Each row of a contrast needs a weight that is not zero.")
+
+    @property
+    def rows(self) -> tuple[dict[str, float], ...]:
+        return self.coefficients or self.levels
 
 
 class _Hypothesis(NamedTuple):
+    """L beta + offset = rhs."""
+
     L: Array
     offset: Array
     rhs: Array
     estimable: bool
 
 
-def _hypothesis(outline: Outline, request: ContrastOptions) -> _Hypothesis:
-    rhs = np.resize(request.rhs, len(request.coefficients or request.levels))
-    if request.term is None:
-        found = _on_coefficients(outline, request, rhs)
-    else:
-        with located("term"):
-            term = find_factors(outline, request.term)
-        part = slices(outline, term, [], request.at, "equal")[0]
-        weights = np.zeros((len(rhs), len(part.levels)))
-        for row, given in zip(weights, request.levels):
-            row[[part.position(level, "levels") for level in given]] = list(given.values())
-        estimable = is_estimable(weights @ part.means.defects / np.abs(weights).max()).all()
-        found = _Hypothesis(weights @ part.means.L, weights @ part.means.offsets, rhs, bool(estimable))
-    rows = independent_columns(found.L.T)
-    if found.estimable and 0 < len(rows) < len(rhs):
-        implied = np.linalg.lstsq(found.L[rows].T, found.L.T, rcond=None)[0].T @ (rhs - found.offset)[rows]
-        if not np.allclose(implied, rhs - found.offset):
-            raise SpecError(
-                "Some rows of this contrast follow from the others, and their `rhs` contradicts them.", "rhs"
-            )
-        return _Hypothesis(found.L[rows], found.offset[rows], rhs[rows], True)
-    return found._replace(estimable=found.estimable and len(rows) > 0)
+class _Estimate(NamedTuple):
+    """What only a contrast of one row has."""
 
-
-def _on_coefficients(outline: Outline, request: ContrastOptions, rhs: Array) -> _Hypothesis:
-    design, original = outline.design, outline.designs.fixed(outline.original.formula.fixed)
-    weights, estimable, lost = np.zeros((len(rhs), design.p)), True, design.lost_references()
-    for row, given in zip(weights, request.coefficients):
-        for written, weight in given.items():
-            name = written.replace("`", "")
-            if name not in original.coding.names:
-                cure = suggestion(name, original.names, "coefficients")
-                raise SpecError(f"There is no coefficient '{name}'. {cure}", "coefficients")
-            block = original.coding.block_of(name)
-            if name not in design.coding.names or design.coding.block_of(name).omitted != block.omitted:
-                raise Dropped(f"the term of {name}, or one that its meaning depends on")
-            for variable, notice in lost.items():
-                if any({variable, *block.term} == set(term) for term in design.effects.terms):
-                    outline.warn(*notice)
-                    estimable &= not (weight and design.coding.shapes[variable].reference)
-            if name in design.names:
-                row[design.names.index(name)] = weight
-            estimable &= name in design.names or not weight
-    return _Hypothesis(weights @ design.coefficients, 0 * rhs, rhs, estimable)
+    estimate: float = math.nan
+    std_error: float = math.nan
+    lower: float = math.nan
+    upper: float = math.nan
+    rhs: float = math.nan
 
 
 def validate(outline: Outline, requests: tuple[ContrastOptions, ...]) -> None:
+    names: set[str] = set()
     for position, request in enumerate(requests):
         with located(position):
-            if request.name in [other.name for other in requests[:position]]:
+            if request.name in names:
                 raise SpecError(f"Two contrasts are named '{request.name}'. Rename one.", "name")
+            names.add(request.name)
             _hypothesis(outline, request)
 
 
 def run(context: Context, requests: tuple[ContrastOptions, ...]) -> Tables:
-    tester, rows = context.fitted.tester, []
+    rows = []
     for request in requests:
         with unless_dropped(context, "contrasts"):
-            L, offset, rhs, estimable = _hypothesis(context, request)
-            test, single = FTest(), [np.nan] * 5
-            if estimable:
-                context.record(f"contrasts: {request.name}", None, L)
-                test = tester.f_test(L, rhs - offset)
-                if len(request.coefficients or request.levels) == 1:
-                    found = tester.estimates(L)
-                    columns = found._replace(estimate=found.estimate + offset).columns(context.settings.confidence)
-                    single = [float(columns[name][0]) for name in ("estimate", "std_error", "lower", "upper")]
-                    single.append(float(rhs[0]))
-            rows.append(
-                (
-                    request.name,
-                    *single,
-                    *test[:4],
-                    *notes(context, "contrasts", np.array([estimable]), np.array([test.p])),
-                )
-            )
+            rows.append(_row(context, request))
     return {"contrasts": CONTRASTS.from_rows(rows)}
+
+
+def _row(context: Context, request: ContrastOptions) -> tuple[object, ...]:
+    hypothesis = _hypothesis(context, request)
+    test = FTest()
+    estimate = _Estimate()
+    if hypothesis.estimable:
+        context.record(f"contrasts: {request.name}", None, hypothesis.L)
+        test = context.fitted.tester.f_test(hypothesis.L, hypothesis.rhs - hypothesis.offset)
+        if len(request.rows) == 1:
+            estimate = _estimate(context, hypothesis)
+    (note,) = notes(context, "contrasts", np.array([hypothesis.estimable]), np.array([test.p]))
+    return request.name, *estimate, test.f, test.num_df, test.den_df, test.p, note
+
+
+def _estimate(context: Context, hypothesis: _Hypothesis) -> _Estimate:
+    estimates = context.fitted.tester.estimates(hypothesis.L)
+    estimates = estimates._replace(estimate=estimates.estimate + hypothesis.offset)
+    row = {name: float(values[0]) for name, values in estimates.columns(context.settings.confidence).items()}
+    return _Estimate(row["estimate"], row["std_error"], row["lower"], row["upper"], float(hypothesis.rhs[0]))
+
+
+def _hypothesis(outline: Outline, request: ContrastOptions) -> _Hypothesis:
+    rhs = np.resize(request.rhs, len(request.rows))
+    if request.term is None:
+        return _independent_rows(_on_coefficients(outline, request, rhs))
+    return _independent_rows(_on_means(outline, request.term, request, rhs))
+
+
+def _independent_rows(hypothesis: _Hypothesis) -> _Hypothesis:
+    L, offset, rhs, estimable = hypothesis
+    independent = independent_columns(L.T)
+    if not estimable or not len(independent):
+        return hypothesis._replace(estimable=False)
+    if len(independent) == len(L):
+        return hypothesis
+    combinations = np.linalg.lstsq(L[independent].T, L.T, rcond=None)[0].T  # L = combinations L[independent]
+    targets = rhs - offset
+    if not np.allclose(combinations @ targets[independent], targets):
+        raise SpecError("Some rows of this contrast follow from the others, and their `rhs` contradicts them.", "rhs")
+    return _Hypothesis(L[independent], offset[independent], rhs[independent], estimable=True)
+
+
+def _on_means(outline: Outline, term: str, request: ContrastOptions, rhs: Array) -> _Hypothesis:
+    with located("term"):
+        factors = find_factors(outline, term)
+    (part,) = slices(outline, factors, [], request.at, "equal")
+    weights = np.zeros((len(request.levels), len(part.levels)))
+    for row, given in zip(weights, request.levels):
+        for level, weight in given.items():
+            row[part.position(level, "levels")] = weight
+    estimable = is_estimable(weights @ part.means.defects / np.abs(weights).max()).all()
+    return _Hypothesis(weights @ part.means.L, weights @ part.means.offsets, rhs, bool(estimable))
+
+
+def _on_coefficients(outline: Outline, request: ContrastOptions, rhs: Array) -> _Hypothesis:
+    design = outline.design
+    weights = np.zeros((len(request.coefficients), design.p))
+    estimable = True
+    for row, given in zip(weights, request.coefficients):
+        for written, weight in given.items():
+            name = _find_coefficient(outline, written)
+            has_meaning = _keeps_its_reference(outline, name)
+            if has_meaning and name in design.names:
+                row[design.names.index(name)] = weight
+            elif weight:
+                estimable = False
+    return _Hypothesis(weights @ design.coefficients, np.zeros_like(rhs), rhs, estimable)
+
+
+def _find_coefficient(outline: Outline, written: str) -> str:
+    name = written.replace("`", "")
+    original = outline.original_design
+    if name not in original.coding.names:
+        cure = suggestion(name, original.names, "coefficients")
+        raise SpecError(f"There is no coefficient '{name}'. {cure}", "coefficients")
+    coding = outline.design.coding
+    if name not in coding.names or coding.block_of(name).omitted != original.coding.block_of(name).omitted:
+        raise Dropped(f"the term of {name}, or one that its meaning depends on")
+    return name
+
+
+def _keeps_its_reference(outline: Outline, name: str) -> bool:
+    """Whether the rows have each reference level that the spec names and that the coefficient's meaning rests on."""
+    design = outline.design
+    term = design.coding.block_of(name).term
+    kept = True
+    for variable, notice in design.lost_references().items():
+        if any({variable, *term} == set(other) for other in design.effects.terms):
+            outline.warn(notice.code, notice.message)
+            if design.coding.shapes[variable].reference:
+                kept = False
+    return kept

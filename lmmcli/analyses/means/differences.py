@@ -1,13 +1,15 @@
 """Differences between LS-means, adjusted for multiplicity, and a joint test for each slice."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.means.pairs import Family, notes, require_few_pairs
+from lmmcli.analyses.means.notes import notes
+from lmmcli.analyses.means.pairs import Family, require_few_pairs
+from lmmcli.analyses.means.slices import Slice, slices
 from lmmcli.analyses.means.transforms import log_base
-from lmmcli.analyses.requests import At, Slice, find_by, find_factors, located, slices, unless_dropped
+from lmmcli.analyses.requests import At, find_by, find_factors, located, unless_dropped
 from lmmcli.arrays import Array
 from lmmcli.design.grid import Weighting, is_estimable
 from lmmcli.errors import SpecError
@@ -82,24 +84,26 @@ class DifferenceOptions(Options, frozen=True, kw_only=True):
             )
 
     def method(self) -> Adjustment:
-        if self.adjust or self.family == "all":
-            return self.adjust or "bonferroni"
-        return "dunnett" if self.control is not None else "tukey" if self.alternative == "two-sided" else "bonferroni"
+        if self.adjust:
+            return self.adjust
+        if self.family == "all":
+            return "bonferroni"
+        if self.control is not None:
+            return "dunnett"
+        return "tukey" if self.alternative == "two-sided" else "bonferroni"
+
+
+class _Adjusted(NamedTuple):
+    """For the differences of one slice."""
+
+    p: Array
+    critical: Array  # the t of their simultaneous limits
+    n_tests: int  # in the family, which may span slices
 
 
 def reported_differences(context: Context) -> list[tuple[DifferenceOptions, list[Table]]]:
     """For `context.shared`: each request with the rows of its slices, which `run` adds and the plots read."""
     return []
-
-
-def _slices(outline: Outline, request: DifferenceOptions) -> tuple[list[Slice], int | None]:
-    with located("term"):
-        if not (term := find_factors(outline, request.term)):
-            raise SpecError("The grand mean has no levels to compare. Name a factor.")
-    parts = slices(outline, term, find_by(outline, request.by), request.at, request.weights)
-    if request.control is None:
-        require_few_pairs(parts)
-    return parts, None if request.control is None else parts[0].position(request.control, "control")
 
 
 def validate(outline: Outline, requests: tuple[DifferenceOptions, ...]) -> None:
@@ -115,47 +119,68 @@ def validate(outline: Outline, requests: tuple[DifferenceOptions, ...]) -> None:
 
 
 def run(context: Context, requests: tuple[DifferenceOptions, ...]) -> Tables:
-    differences, joint = [], []
+    differences: list[Table] = []
+    joint_tests: list[Table] = []
     for request in requests:
         with unless_dropped(context, "differences"):
             parts, control = _slices(context, request)
             families = [Family(context, part, control, request.alternative, request.margin) for part in parts]
-            tables = [_table(context, request, *both) for both in zip(families, _adjusted(context, request, families))]
+            adjustments = _adjust(context, request, families)
+            tables = [_table(context, request, family, adjusted) for family, adjusted in zip(families, adjustments)]
             context.shared(reported_differences).append((request, tables))
             differences += tables
-            joint.append(_joint_tests(context, request, parts))
-    return {"differences": concat(differences, DIFFERENCES.columns), "slices": concat(joint, SLICES.columns)}
+            joint_tests.append(_joint_tests(context, request, parts))
+    return {
+        "differences": concat(differences, DIFFERENCES.columns),
+        "slices": concat(joint_tests, SLICES.columns),
+    }
 
 
-def _adjusted(context: Context, request: DifferenceOptions, families: list[Family]) -> list[tuple[Array, Array, int]]:
-    """For each slice: adjusted p, critical t, and the number of tests in the family."""
-    counts = [int(np.count_nonzero(~np.isnan(family.columns["p"]))) for family in families]
+def _slices(outline: Outline, request: DifferenceOptions) -> tuple[list[Slice], int | None]:
+    """The slices, and the position of the control among the levels of each."""
+    with located("term"):
+        term = find_factors(outline, request.term)
+        if not term:
+            raise SpecError("The grand mean has no levels to compare. Name a factor.")
+    parts = slices(outline, term, find_by(outline, request.by), request.at, request.weights)
+    if request.control is None:
+        require_few_pairs(parts)
+        return parts, None
+    return parts, parts[0].position(request.control, "control")
+
+
+def _adjust(context: Context, request: DifferenceOptions, families: list[Family]) -> list[_Adjusted]:
+    counts = [int(family.tested.sum()) for family in families]
     if request.family == "slice":
-        return [(*family.adjusted(request.method()), count) for family, count in zip(families, counts)]
+        return [_Adjusted(*family.adjusted(request.method()), count) for family, count in zip(families, counts)]
     pooled = {name: np.concatenate([family.columns[name] for family in families]) for name in ("t", "df", "p")}
+    # Only Tukey's and Dunnett's methods need the last two arguments, and neither spans slices.
     p, critical = adjust(pooled, request.method(), context.settings.confidence, request.alternative, 0, np.asarray)
-    return [(*own, sum(counts)) for own in zip(np.split(p, len(families)), np.split(critical, len(families)))]
+    p_by_slice = np.split(p, len(families))
+    critical_by_slice = np.split(critical, len(families))
+    return [_Adjusted(p, critical, sum(counts)) for p, critical in zip(p_by_slice, critical_by_slice)]
 
 
-def _table(context: Context, request: DifferenceOptions, family: Family, adjusted: tuple[Array, Array, int]) -> Table:
-    part, (p, critical, n_tests) = family.part, adjusted
-    first, second = (np.array(part.levels, object)[side].tolist() for side in (family.first, family.second))
+def _table(context: Context, request: DifferenceOptions, family: Family, adjusted: _Adjusted) -> Table:
+    part = family.part
+    levels = np.array(part.levels, object)
+    first = levels[family.first].tolist()
+    second = levels[family.second].tolist()
     contrasts = [f"{one} - {other}" for one, other in zip(first, second)]
-    if context.functions is not None:
+    if context.functions is not None:  # a row of L for each pair is large
         context.record(part.title("differences"), contrasts, np.where(family.estimable[:, None], family.rows(), np.nan))
-    lower, upper = family.estimates.limits(critical, request.alternative)
+    lower, upper = family.estimates.limits(adjusted.critical, request.alternative)
     table: Table = {
-        **repeated(len(p), name=request.name, **part.keys()),
+        **repeated(len(contrasts), name=request.name, **part.keys()),
         "contrast": contrasts,
         "level1": first,
         "level2": second,
         **family.columns,
-        "p_adjusted": p,
+        "p_adjusted": adjusted.p,
         "lower_adjusted": lower,
         "upper_adjusted": upper,
-        **repeated(
-            len(p), n_tests=n_tests, adjust=request.method(), alternative=request.alternative, margin=request.margin
-        ),
+        **repeated(len(contrasts), n_tests=adjusted.n_tests, adjust=request.method()),
+        **repeated(len(contrasts), alternative=request.alternative, margin=request.margin),
     }
     if request.back_transform:
         base = log_base(context.response.node)
@@ -165,18 +190,24 @@ def _table(context: Context, request: DifferenceOptions, family: Family, adjuste
 
 
 def _joint_tests(context: Context, request: DifferenceOptions, parts: list[Slice]) -> Table:
-    tests, estimable = [], []
-    for part in parts:
-        L, defects, offsets = (matrix[1:] - matrix[0] for matrix in part.means[2:])
-        estimable.append(is_estimable(defects).all())
-        rows = independent_columns(L.T)
-        tests.append(context.fitted.tester.f_test(L[rows], -offsets[rows]) if estimable[-1] else FTest())
-        if estimable[-1]:
-            context.record(part.title("slices"), None, L[rows])
+    estimable = np.array([is_estimable(_less_first(part.means.defects)).all() for part in parts])
+    tests = [_test_of_equal_means(context, part) if can else FTest() for part, can in zip(parts, estimable)]
     p = np.array([test.p for test in tests], float)
-    rest = zip(
-        adjust_p(p, "bonferroni").tolist(), notes(context, f"differences of {parts[0].label}", np.array(estimable), p)
-    )
-    return SLICES.from_rows(
-        [(request.name, *part.keys().values(), *test[:4], *more) for part, test, more in zip(parts, tests, rest)],
-    )
+    p_adjusted = adjust_p(p, "bonferroni").tolist()
+    reasons = notes(context, f"differences of {parts[0].label}", estimable, p)
+    rows = [
+        (request.name, *part.keys().values(), test.f, test.num_df, test.den_df, test.p, adjusted, note)
+        for part, test, adjusted, note in zip(parts, tests, p_adjusted, reasons)
+    ]
+    return SLICES.from_rows(rows)
+
+
+def _less_first(rows: Array) -> Array:
+    return rows[1:] - rows[0]
+
+
+def _test_of_equal_means(context: Context, part: Slice) -> FTest:
+    L = _less_first(part.means.L)
+    independent = independent_columns(L.T)
+    context.record(part.title("slices"), None, L[independent])
+    return context.fitted.tester.f_test(L[independent], -_less_first(part.means.offsets)[independent])

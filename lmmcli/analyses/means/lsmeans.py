@@ -5,13 +5,16 @@ from typing import Literal
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.means.pairs import Family, notes, require_few_pairs
+from lmmcli.analyses.means.notes import notes
+from lmmcli.analyses.means.pairs import Family, require_few_pairs
+from lmmcli.analyses.means.slices import Slice, slices
 from lmmcli.analyses.means.transforms import back_transform
-from lmmcli.analyses.requests import At, Slice, find_by, find_factors, located, slices, unless_dropped
+from lmmcli.analyses.requests import At, find_by, find_factors, located, unless_dropped
 from lmmcli.arrays import Array
 from lmmcli.design.grid import Weighting, is_estimable
-from lmmcli.formula.terms import term_label
+from lmmcli.formula.terms import Term, Variable, term_label
 from lmmcli.inference.letters import letters
+from lmmcli.inference.multiplicity import Adjustment
 from lmmcli.options import Options
 from lmmcli.tables import T_TEST, Declaration, Table, Tables, concat, repeated
 
@@ -48,22 +51,6 @@ def reported_means(context: Context) -> list[tuple[Slice, Table]]:
     return []
 
 
-def _slices(outline: Outline, options: LsmeansOptions) -> list[Slice]:
-    result: list[Slice] = []
-    with unless_dropped(outline, "lsmeans"):
-        by, coding = find_by(outline, options.by), outline.design.coding
-        terms = [tuple(v for v in term if v not in by) for term in coding.effects.terms if not coding.covariates(term)]
-        terms = [term for term in terms if term] or [()] * bool(by or options.at)
-        if options.terms is not None:
-            terms = []
-            for position, text in enumerate(options.terms):
-                with unless_dropped(outline, "lsmeans"), located("terms", position):
-                    terms.append(find_factors(outline, text))
-        for term in dict.fromkeys(terms):
-            result += slices(outline, term, by, options.at, options.weights)
-    return result
-
-
 def validate(outline: Outline, options: LsmeansOptions) -> None:
     if options != LsmeansOptions():
         parts = _slices(outline, options)
@@ -74,44 +61,81 @@ def validate(outline: Outline, options: LsmeansOptions) -> None:
 
 
 def run(context: Context, options: LsmeansOptions) -> Tables:
-    parts = [(part, _means(context, part, options)) for part in _slices(context, options)]
-    context.shared(reported_means).extend(parts)
-    return {"lsmeans": concat([table for _, table in parts], LSMEANS.columns)}
+    parts = _slices(context, options)
+    tables = [_means(context, part, options) for part in parts]
+    context.shared(reported_means).extend(zip(parts, tables))
+    return {"lsmeans": concat(tables, LSMEANS.columns)}
+
+
+def _slices(outline: Outline, options: LsmeansOptions) -> list[Slice]:
+    result: list[Slice] = []
+    with unless_dropped(outline, "lsmeans"):
+        by = find_by(outline, options.by)
+        terms = _default_terms(outline, by, options) if options.terms is None else _named_terms(outline, options.terms)
+        for term in dict.fromkeys(terms):
+            result += slices(outline, term, by, options.at, options.weights)
+    return result
+
+
+def _default_terms(outline: Outline, by: list[Variable], options: LsmeansOptions) -> list[Term]:
+    """Each term of factors alone, less those under `by`. If there is none, `by` or `at` asks for the grand mean."""
+    coding = outline.design.coding
+    terms = []
+    for term in coding.effects.terms:
+        rest = tuple(variable for variable in term if variable not in by)
+        if rest and not coding.covariates(term):
+            terms.append(rest)
+    if not terms and (by or options.at):
+        return [()]
+    return terms
+
+
+def _named_terms(outline: Outline, texts: tuple[str, ...]) -> list[Term]:
+    terms = []
+    for position, text in enumerate(texts):
+        with unless_dropped(outline, "lsmeans"), located("terms", position):
+            terms.append(find_factors(outline, text))
+    return terms
 
 
 def _means(context: Context, part: Slice, options: LsmeansOptions) -> Table:
-    cells, counts, L, defects, offsets = part.means
-    estimable = is_estimable(defects)
-    estimates = context.fitted.tester.estimates(L).only(estimable)
-    columns = estimates._replace(estimate=estimates.estimate + offsets).columns(context.settings.confidence)
-    context.record(part.title("lsmeans"), part.levels, np.where(estimable[:, None], L, np.nan))
-    keys, names = part.keys(), [variable.label for variable in part.term]
+    means = part.means
+    estimable = is_estimable(means.defects)
+    context.record(part.title("lsmeans"), part.levels, np.where(estimable[:, None], means.L, np.nan))
+    estimates = context.fitted.tester.estimates(means.L).only(estimable)
+    estimates = estimates._replace(estimate=estimates.estimate + means.offsets)
+    columns = estimates.columns(context.settings.confidence)
+    factors = [variable.label for variable in part.term]
+    keys = part.keys()
     table: Table = {
-        **repeated(len(cells), term=keys["term"]),
+        **repeated(len(means.cells), term=keys["term"]),
         "level": [level or None for level in part.levels],
-        **repeated(len(cells), by=keys["by"], at=keys["at"]),
-        "cell": [{**dict(zip(names, cell)), **part.by, **part.at} for cell in cells],
-        "n": counts,
+        **repeated(len(means.cells), by=keys["by"], at=keys["at"]),
+        "cell": [{**dict(zip(factors, cell)), **part.by, **part.at} for cell in means.cells],
+        "n": means.counts,
         **columns,
     }
     if options.letters:
-        table["letters"] = _letters(context, part, columns["estimate"], options)
+        method = "tukey" if options.letters is True else options.letters
+        table["letters"] = _letters(context, part, estimates.estimate, method)
     if options.back_transform:
-        limits = np.array([columns["estimate"], columns["lower"], columns["upper"]])
-        table |= zip(
-            ("back_estimate", "back_lower", "back_upper"), back_transform(context.response.node, context.frame, limits)
-        )
+        values = np.array([columns["estimate"], columns["lower"], columns["upper"]])
+        estimate, lower, upper = back_transform(context.response.node, context.frame, values)
+        table |= {"back_estimate": estimate, "back_lower": lower, "back_upper": upper}
     table["note"] = notes(context, f"means of {term_label(part.term)}", estimable, estimates.std_error)
     return table
 
 
-def _letters(context: Context, part: Slice, means: Array, options: LsmeansOptions) -> list[str | None]:
-    family = Family(context, part, None, "two-sided", 0)
-    p, _ = family.adjusted(options.letters if isinstance(options.letters, str) else "tukey")
-    alike, result = np.zeros((len(means), len(means)), bool), list[str | None]([None] * len(means))
-    alike[family.first, family.second] = ~(p < 1 - context.settings.confidence)
-    known = np.flatnonzero(~np.isnan(means))
-    if not np.isnan(p[np.isin(family.first, known) & np.isin(family.second, known)]).any():
-        for position, text in zip(known, letters(means[known], (alike | alike.T)[np.ix_(known, known)])):
-            result[position] = text
-    return result
+def _letters(context: Context, part: Slice, means: Array, method: Adjustment) -> list[str | None]:
+    """None for a mean that is not estimable, and for all if two that are cannot be compared."""
+    family = Family(context, part, control=None, alternative="two-sided", margin=0)
+    p, _ = family.adjusted(method)
+    known = ~np.isnan(means)
+    result = np.full(len(means), None)
+    if np.isnan(p[known[family.first] & known[family.second]]).any():
+        return result.tolist()
+    alike = np.zeros((len(means), len(means)), bool)
+    alike[family.first, family.second] = p >= 1 - context.settings.confidence
+    alike |= alike.T
+    result[known] = letters(means[known], alike[np.ix_(known, known)])
+    return result.tolist()

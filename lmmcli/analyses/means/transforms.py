@@ -1,4 +1,9 @@
-"""Undo the transform of a response."""
+"""Undo the transform of a response.
+
+Values are (3, m) arrays of estimates, lower limits and upper limits, so a decreasing function swaps the last two rows.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,57 +13,93 @@ from lmmcli.errors import SpecError
 from lmmcli.formula.expressions import Evaluator, column_names
 from lmmcli.formula.syntax import Node
 
-_BASES = {"log": np.e, "log2": 2.0, "log10": 10.0}
+_LOG_BASES = {"log": np.e, "log2": 2.0, "log10": 10.0}
+_ARITHMETIC = ("+", "-", "*", "/", "^")
 
 
 def log_base(node: Node) -> float:
     """The base, if the response is a logarithm, and NaN otherwise."""
-    return _BASES.get(node.value, np.nan) if node.kind == "call" else np.nan
+    return _LOG_BASES.get(node.value, np.nan) if node.kind == "call" else np.nan
 
 
 def back_transform(node: Node, frame: Frame, values: Array) -> Array:
-    """Estimates and their lower and upper limits, (3, m), on the scale of the response's column."""
+    """The values on the scale of the response's column, by undoing the outermost operation, again and again."""
     if node.kind == "name":
         return values
-    unknown = [i for i, child in enumerate(node.children) if column_names(child)]
-    operator = node.operators[0] if len(node.operators) == 1 else node.value
-    if (
-        len(unknown) != 1
-        or len(node.operators) > 1
-        or operator not in (*_BASES, "log1p", "sqrt", "exp", "I", "", *"+-*/^")
-    ):
-        raise SpecError(f"{node.label()} cannot be undone. Remove `back_transform`.", "back_transform")
+    unknowns = [child for child in node.children if column_names(child)]
+    if len(unknowns) != 1:
+        raise _cannot_undo(node)
     if node.kind == "chain":
-        constant = float(Evaluator(frame)(node.children[1 - unknown[0]]))
-        values = _solve(operator, constant, unknown[0] == 0, values)
-    elif operator in _BASES:
-        values = _BASES[operator] ** values
-    elif operator in ("log1p", "exp"):
-        values = np.expm1(values) if operator == "log1p" else np.log(values)
-    elif operator in ("sqrt", "-"):
-        values = _power(values, 2) if operator == "sqrt" else _negate(values)
-    return back_transform(node.children[unknown[0]], frame, values)
+        if len(node.operators) > 1 or node.operators[0] not in _ARITHMETIC:
+            raise _cannot_undo(node)
+        left, right = node.children
+        if unknowns[0] is left:
+            values = _solve_for_left(node.operators[0], float(Evaluator(frame)(right)), values)
+        else:
+            values = _solve_for_right(node.operators[0], float(Evaluator(frame)(left)), values)
+    elif node.value in _LOG_BASES:
+        values = _LOG_BASES[node.value] ** values
+    elif node.value in _INVERSES:
+        values = _INVERSES[node.value](values)
+    elif node.kind != "group" and node.value not in ("I", "+"):
+        raise _cannot_undo(node)
+    return back_transform(unknowns[0], frame, values)
+
+
+def _cannot_undo(node: Node) -> SpecError:
+    return SpecError(f"{node.label()} cannot be undone. Remove `back_transform`.", "back_transform")
+
+
+def _solve_for_left(operator: str, constant: float, values: Array) -> Array:
+    """x, where `x operator constant` has these values."""
+    match operator:
+        case "+":
+            return values - constant
+        case "-":
+            return values + constant
+        case "*":
+            return _times(values, 1 / constant)
+        case "/":
+            return _times(values, constant)
+    return _power(values, 1 / constant)
+
+
+def _solve_for_right(operator: str, constant: float, values: Array) -> Array:
+    """x, where `constant operator x` has these values."""
+    match operator:
+        case "+" | "*":
+            return _solve_for_left(operator, constant, values)
+        case "-":
+            return constant + _negate(values)
+        case "/":
+            return _times(_power(values, -1), constant)
+    raise SpecError("A power of the response cannot be undone. Remove `back_transform`.", "back_transform")
+
+
+def _swap_limits(values: Array) -> Array:
+    estimate, lower, upper = values
+    return np.array([estimate, upper, lower])
 
 
 def _negate(values: Array) -> Array:
-    return -values[[0, 2, 1]]
+    return _swap_limits(-values)
+
+
+def _times(values: Array, factor: float) -> Array:
+    return values * factor if factor > 0 else _swap_limits(values * factor)
 
 
 def _power(values: Array, exponent: float) -> Array:
-    """A limit on the far side of zero is open."""
+    """A limit on the far side of zero becomes zero or, for a negative exponent, open."""
     if exponent > 0:
         return np.maximum(values, 0) ** exponent
-    return np.where(values * values[0] > 0, values**exponent, np.nan)[[0, 2, 1]]
+    estimate = values[0]
+    return _swap_limits(np.where(values * estimate > 0, values**exponent, np.nan))
 
 
-def _solve(operator: str, constant: float, on_left: bool, values: Array) -> Array:
-    if operator in "+-":
-        return values - constant if operator == "+" else values + constant if on_left else constant + _negate(values)
-    if operator == "^":
-        if not on_left:
-            raise SpecError("A power of the response cannot be undone. Remove `back_transform`.", "back_transform")
-        return _power(values, 1 / constant)
-    if operator == "/" and not on_left:
-        values = _power(values, -1)
-    factor = constant if operator == "/" else 1 / constant
-    return values * factor if factor > 0 else _negate(values * -factor)
+_INVERSES: dict[str, Callable[[Array], Array]] = {
+    "log1p": np.expm1,
+    "exp": np.log,
+    "sqrt": lambda values: _power(values, 2),
+    "-": _negate,
+}

@@ -1,172 +1,183 @@
-"""Plots of means, differences and simulated tests, drawn from the same rows as their tables."""
+"""Plots of means and differences, drawn from the same rows as their tables."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from lmmcli.analyses.context import Context
-from lmmcli.analyses.means.differences import reported_differences
+from lmmcli.analyses.means.differences import DifferenceOptions, reported_differences
 from lmmcli.analyses.means.lsmeans import reported_means
 from lmmcli.analyses.means.transforms import log_base
+from lmmcli.analyses.plots.marks import ACCENT, GREY, MOST_INTERVALS, NAMED_DOWN, evenly_spaced
 from lmmcli.analyses.requests import describe
-from lmmcli.analyses.uncertainty.simulate import TESTS, SimulateOptions, simulated_p_values
-from lmmcli.arrays import Array
 from lmmcli.plots import Panel, Plot, Series
 from lmmcli.tables import concat, records
 
-_LINES, _PANELS, _NAMED = 7, 20, 110
+_MOST_LINES = 7  # the colours of the palette
+_MOST_PANELS = 20
+_MOST_UPRIGHT = 20  # levels along an axis; with more, the plot lies on its side
+_MOST_NAMED = 3 * NAMED_DOWN
+
+_Row = dict[str, Any]
+_Level = str | float
 
 
-def _intervals(
-    kind: str, x: list[int], rows: list[dict[str, Any]], columns: str, label: str | None, colour: int
-) -> Series:
-    y, lower, upper = (np.array([row[name] for row in rows], float) for name in columns.split())
-    return Series(kind, np.array(x), y, lower, upper, label, colour)
+class _Columns(NamedTuple):
+    """The columns of a table that give a point and its limits."""
+
+    centre: str
+    lower: str
+    upper: str
+
+
+_MEANS = _Columns("estimate", "lower", "upper")
+_BACK_TRANSFORMED = _Columns("back_estimate", "back_lower", "back_upper")
+_DIFFERENCES = _Columns("estimate", "lower_adjusted", "upper_adjusted")
+_RATIOS = _Columns("ratio", "ratio_lower", "ratio_upper")
+
+
+def _intervals(kind: str, x: Sequence[int], rows: Sequence[_Row], columns: _Columns) -> Series:
+    y, lower, upper = (np.array([row[name] for row in rows], float) for name in columns)
+    return Series(kind, np.array(x), y, lower, upper)
+
+
+class _Layout(NamedTuple):
+    """Where the variables of a table of means go."""
+
+    axis: str
+    positions: dict[_Level, int]  # along the axis
+    line: str | None
+    panels: list[str]
+
+    @property
+    def sideways(self) -> bool:
+        return len(self.positions) > _MOST_UPRIGHT
+
+    def x(self, row: _Row) -> int:
+        return self.positions[row["cell"][self.axis]]
 
 
 def means(context: Context) -> Iterator[Plot]:
-    """The variable with most values runs along the axis, the next one makes lines, and the rest make panels."""
-    by_term: dict[str, list[dict[str, Any]]] = {}
+    by_term: dict[str, list[_Row]] = {}
     for part, table in context.shared(reported_means):
         by_term.setdefault(part.label, []).extend(records(table))
     for term, rows in by_term.items():
-        values = {name: list(dict.fromkeys(row["cell"][name] for row in rows)) for name in rows[0]["cell"]}
-        if not values:
-            continue
-        axis, *others = sorted(values, key=lambda name: len(values[name]))[::-1]
-        line = next((name for name in others if 1 < len(values[name]) <= _LINES), None)
-        ranked = len(values[axis]) > 20 and not others
-        if ranked:
-            values[axis] = [
-                row["cell"][axis] for row in sorted(rows, key=lambda row: -np.nan_to_num(row["estimate"], nan=-np.inf))
-            ]
-        position, groups = (
-            {value: i for i, value in enumerate(values[axis])},
-            dict[Any, dict[Any, list[dict[str, Any]]]](),
-        )
-        for row in rows:
-            panel = describe({name: row["cell"][name] for name in others if name != line})
-            groups.setdefault(panel, {}).setdefault(row["cell"].get(line), []).append(row)
-        back = "back_estimate" in rows[0]
-        columns = "back_estimate back_lower back_upper" if back else "estimate lower upper"
-        sideways, panels = len(position) > 20, []
-        for title, lines in list(groups.items())[:_PANELS]:
-            series = [
-                _intervals(
-                    "profile" if line and not sideways else "intervals",
-                    [position[row["cell"][axis]] for row in own],
-                    own,
-                    columns,
-                    line and _text(level),
-                    colour,
-                )
-                for colour, (level, own) in enumerate(lines.items())
-            ]
-            lettered = [row for own in lines.values() for row in own if row.get("letters")]
-            marks = [(position[row["cell"][axis]], row[columns.split()[2]], row["letters"]) for row in lettered]
-            panels.append(
-                Panel(
-                    title,
-                    series,
-                    list(map(_text, position)) if len(position) <= 3 * _NAMED else None,
-                    marks=() if line else tuple(marks),
-                )
-            )
-        response = " ".join(context.response.node.names()) if back else context.response.label
-        caption = (
-            f"With {100 * context.settings.confidence:g}% confidence limits."
-            + " Means that share a letter do not differ." * bool(panels[0].marks)
-        )
-        caption += f" The first {_PANELS} of {len(groups)} panels." * (len(groups) > _PANELS)
-        yield Plot(
-            "means",
-            term,
-            f"{response}: LS-means of {term}",
-            axis,
-            response,
-            panels,
-            caption,
-            line,
-            sideways,
-            lettered=True,
-        )
+        if rows[0]["cell"]:  # the grand mean alone makes no plot
+            yield _means_of_term(context, term, rows)
 
 
-def _text(value: str | float) -> str:
-    return value if isinstance(value, str) else f"{value:g}"
+def _means_of_term(context: Context, term: str, rows: list[_Row]) -> Plot:
+    layout = _lay_out(rows)
+    is_back_transformed = _BACK_TRANSFORMED.centre in rows[0]
+    columns = _BACK_TRANSFORMED if is_back_transformed else _MEANS
+    by_panel: dict[str | None, list[_Row]] = {}
+    for row in rows:
+        title = describe({name: row["cell"][name] for name in layout.panels})
+        by_panel.setdefault(title, []).append(row)
+    panels = [_panel_of_means(title, by_panel[title], layout, columns) for title in list(by_panel)[:_MOST_PANELS]]
+    caption = f"With {100 * context.settings.confidence:g}% confidence limits."
+    if panels[0].marks:
+        caption += " Means that share a letter do not differ."
+    if len(by_panel) > _MOST_PANELS:
+        caption += f" The first {_MOST_PANELS} of {len(by_panel)} panels."
+    response = " ".join(context.response.node.names()) if is_back_transformed else context.response.label
+    return Plot(
+        name="means",
+        term=term,
+        title=f"{response}: LS-means of {term}",
+        x_label=layout.axis,
+        y_label=response,
+        panels=panels,
+        caption=caption,
+        legend=layout.line,
+        sideways=layout.sideways,
+        lettered=True,
+    )
+
+
+def _lay_out(rows: list[_Row]) -> _Layout:
+    """The variable with most values runs along the axis, the next one makes lines, and the rest make panels."""
+    levels = {name: list(dict.fromkeys(row["cell"][name] for row in rows)) for name in rows[0]["cell"]}
+    fewest_levels_first = sorted(levels, key=lambda name: len(levels[name]))
+    axis, *others = reversed(fewest_levels_first)
+    line = next((name for name in others if 1 < len(levels[name]) <= _MOST_LINES), None)
+    along_axis = levels[axis]
+    if len(along_axis) > _MOST_UPRIGHT and not others:  # a long list reads best from the highest mean down
+        ranked = sorted(rows, key=lambda row: -np.nan_to_num(row["estimate"], nan=-np.inf))
+        along_axis = [row["cell"][axis] for row in ranked]
+    positions = {level: position for position, level in enumerate(along_axis)}
+    return _Layout(axis, positions, line, [name for name in others if name != line])
+
+
+def _panel_of_means(title: str | None, rows: list[_Row], layout: _Layout, columns: _Columns) -> Panel:
+    by_line: dict[str | None, list[_Row]] = {}
+    for row in rows:
+        label = _text(row["cell"][layout.line]) if layout.line else None
+        by_line.setdefault(label, []).append(row)
+    kind = "profile" if layout.line and not layout.sideways else "intervals"
+    series = []
+    for colour, (label, line) in enumerate(by_line.items()):
+        intervals = _intervals(kind, [layout.x(row) for row in line], line, columns)
+        series.append(intervals._replace(label=label, colour=colour))
+    categories = [_text(level) for level in layout.positions] if len(layout.positions) <= _MOST_NAMED else None
+    lettered = [] if layout.line else [row for row in rows if row.get("letters")]
+    marks = tuple((layout.x(row), row[columns.upper], row["letters"]) for row in lettered)
+    return Panel(title, series, categories, marks=marks)
+
+
+def _text(level: _Level) -> str:
+    return level if isinstance(level, str) else f"{level:g}"
 
 
 def differences(context: Context) -> Iterator[Plot]:
-    alpha = 1 - context.settings.confidence
     for request, tables in context.shared(reported_differences):
         rows = [row for row in records(concat(tables, [])) if np.isfinite(row["estimate"])]
-        named, total, ratio = len(rows) <= _NAMED, len(rows), request.back_transform
-        if not rows:
-            continue
-        ranks = np.arange(total) if named else np.unique(np.linspace(0, total - 1, 200).astype(np.intp))
-        if not named:
-            ordered = sorted(rows, key=lambda row: -row["estimate"])
-            rows = [ordered[i] for i in ranks]
-        series, columns = [], "ratio ratio_lower ratio_upper" if ratio else "estimate lower_adjusted upper_adjusted"
-        for significant, label, colour in ((True, f"p < {alpha:.3g}", 1), (False, f"p \u2265 {alpha:.3g}", -1)):
-            if own := [i for i, row in enumerate(rows) if (row["p_adjusted"] < alpha) == significant]:
-                series.append(
-                    _intervals("intervals", ranks[own].tolist(), [rows[i] for i in own], columns, label, colour)
-                )
-        names = [
-            ", ".join(filter(None, [row["at"], row["by"]]))
-            + ": " * bool(row["at"] or row["by"])
-            + f"{row['level1']} {'/' if ratio else '-'} {row['level2']}"
-            for row in rows
-        ]
-        null = log_base(context.response.node) ** request.margin if ratio else request.margin
-        method = "unadjusted" if request.method() == "none" else f"adjusted by {request.method()}"
-        method += f", for tests against the margin {null:.3g}" * bool(request.margin)
-        caption = (
-            f"With {100 - 100 * alpha:g}% limits and p values, {method}."
-            + f" {len(rows)} of {total:,} pairs, evenly spaced by size." * (not named)
-        )
-        term, response = rows[0]["term"], context.response.label
-        yield Plot(
-            "differences",
-            request.name or term,
-            f"{response}: differences of {term}" + f" ({request.name})" * bool(request.name),
-            term if named else "Rank of the pair",
-            "Ratio" if ratio else f"Difference in {response}",
-            [Panel(None, series, names if named else None, (null,))],
-            caption,
-            sideways=True,
-        )
+        if rows:
+            yield _differences_of_request(context, request, rows)
 
 
-def simulation(context: Context) -> Iterator[Plot]:
-    for options, p in context.shared(simulated_p_values):
-        if len(p):
-            yield _simulation(options, p)
+def _differences_of_request(context: Context, request: DifferenceOptions, rows: list[_Row]) -> Plot:
+    alpha = 1 - context.settings.confidence
+    as_ratios = request.back_transform
+    null = log_base(context.response.node) ** request.margin if as_ratios else request.margin
+    method = "unadjusted" if request.method() == "none" else f"adjusted by {request.method()}"
+    if request.margin:
+        method += f", for tests against the margin {null:.3g}"
+    caption = f"With {100 - 100 * alpha:g}% limits and p values, {method}."
 
+    if len(rows) <= NAMED_DOWN:
+        shown = dict(enumerate(rows))
+        names = [_pair_name(row, "/" if as_ratios else "-") for row in rows]
+    else:
+        ranked = sorted(rows, key=lambda row: -row["estimate"])
+        shown = {rank: ranked[rank] for rank in evenly_spaced(len(rows), MOST_INTERVALS).tolist()}
+        names = None
+        caption += f" {len(shown)} of {len(rows):,} pairs, evenly spaced by size."
 
-def _simulation(options: SimulateOptions, p: Array) -> Plot:
-    nominal = np.linspace(0, max(0.2, *options.alpha), 101)
-    series = [
-        Series("line", nominal, (values < nominal[:, None]).mean(axis=1), label=test, colour=i)
-        for i, (test, values) in enumerate(zip(TESTS, p.T))
-    ]
-    half = special.ndtri(0.975) * np.sqrt(nominal * (1 - nominal) / len(p))
-    series = [
-        Series("band", nominal, nominal, nominal - half, nominal + half, colour=-1),
-        Series("guide", nominal, nominal),
-        *series,
-    ]
-    what = "size" if options.effect == 0 else f"power at {options.effect:g} times the fitted effect"
-    caption = f"{len(p):,} simulated data sets. Without an effect, a test that holds its level stays near the band."
+    series = []
+    for significant, label, colour in ((True, f"p < {alpha:.3g}", ACCENT), (False, f"p \u2265 {alpha:.3g}", GREY)):
+        chosen = {x: row for x, row in shown.items() if (row["p_adjusted"] < alpha) == significant}
+        if chosen:
+            columns = _RATIOS if as_ratios else _DIFFERENCES
+            intervals = _intervals("intervals", list(chosen), list(chosen.values()), columns)
+            series.append(intervals._replace(label=label, colour=colour))
+
+    term = rows[0]["term"]
+    title = f"{context.response.label}: differences of {term}"
     return Plot(
-        "simulation",
-        None,
-        f"Tests of {options.term}: {what}",
-        "Nominal p",
-        "Share of data sets with a smaller p",
-        [Panel(None, series)],
-        caption,
+        name="differences",
+        term=request.name or term,
+        title=f"{title} ({request.name})" if request.name else title,
+        x_label=term if names else "Rank of the pair",
+        y_label="Ratio" if as_ratios else f"Difference in {context.response.label}",
+        panels=[Panel(None, series, names, guides=(null,))],
+        caption=caption,
+        sideways=True,
     )
+
+
+def _pair_name(row: _Row, operator: str) -> str:
+    pair = f"{row['level1']} {operator} {row['level2']}"
+    within = ", ".join(filter(None, [row["at"], row["by"]]))
+    return f"{within}: {pair}" if within else pair

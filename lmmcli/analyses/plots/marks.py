@@ -8,63 +8,99 @@ from scipy import special
 from lmmcli.arrays import Array
 from lmmcli.plots import Panel, Series
 
-_MANY = 5000
+GREY = -1
+ACCENT = 1  # the colour of what should stand out from the data
+NAMED_DOWN = 110  # categories that an axis can still name, down the page
+NAMED_ACROSS = 30  # and across it
+MOST_INTERVALS = 200
+FALSE_ALARM = 0.05  # the share of sound data sets in which some point passes an outlier limit
+QQ_CAPTION = "If the model is right, each point has a 99% chance to lie in the band."
+
+_QQ_BAND = (0.005, 0.995)
+_MOST_POINTS = 5000  # beyond this, points that would overlap are left out
+_GRID_WIDTH = 200  # cells of about a point's size, across a plot
+_GRID_HEIGHT = 130
+_QQ_POINTS = 1500
+_MOST_LABELS = 6
+_SMOOTHER_BINS = 400
+_SMOOTHER_POINTS = 60
+_BANDWIDTHS_IN_RANGE = 6
+_RIDGE = 0.05  # shrinks the local slope, which is undefined where all near points share one x
+
+
+def evenly_spaced(n: int, most: int) -> Array:
+    """At most `most` of the positions in range(n), with the first and the last."""
+    return np.unique(np.linspace(0, n - 1, most).astype(np.intp))
 
 
 def _bins(values: Array, count: int) -> Array:
-    return np.minimum(((values - values.min()) / (np.ptp(values) or 1) * count).astype(np.intp), count - 1)
+    shares = (values - values.min()) / (np.ptp(values) or 1)
+    return np.minimum((shares * count).astype(np.intp), count - 1)
 
 
 def points(x: Array, y: Array, colour: int = 0) -> Series:
     """Of many points, one is kept in each cell of a fine grid, so the outline and every outlier remain."""
     kept = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
-    if len(kept) > _MANY:
-        kept = kept[np.sort(np.unique(_bins(x[kept], 200) * 130 + _bins(y[kept], 130), return_index=True)[1])]
+    if len(kept) > _MOST_POINTS:
+        cells = _bins(x[kept], _GRID_WIDTH) * _GRID_HEIGHT + _bins(y[kept], _GRID_HEIGHT)
+        _, first_in_cell = np.unique(cells, return_index=True)
+        kept = kept[np.sort(first_in_cell)]
     return Series("points", x[kept], y[kept], colour=colour)
 
 
 def smoother(x: Array, y: Array) -> Series:
     """A local linear fit with a Gaussian kernel, computed from bins, between the 1% and 99% points of x."""
-    x, y = x[np.isfinite(y)], y[np.isfinite(y)]
-    bins = _bins(x, 400)
-    counts = np.bincount(bins)
-    centres, levels = (np.bincount(bins, values)[counts > 0] / counts[counts > 0] for values in (x, y))
-    grid = np.linspace(np.quantile(x, 0.01), np.quantile(x, 0.99), 60)
-    distance = (centres - grid[:, None]) / (np.ptp(grid) / 6 or 1)
-    weights = np.exp(-(distance**2) / 2) * counts[counts > 0]
-    s0, s1, s2 = ((weights * distance**power).sum(axis=1, keepdims=True) for power in range(3))
-    weights = weights * (s2 + 0.05 * s0 - s1 * distance)
-    return Series("line", grid, weights @ levels / weights.sum(axis=1), colour=1)
+    known = np.isfinite(y)
+    x = x[known]
+    y = y[known]
+    bins = _bins(x, _SMOOTHER_BINS)
+    occupied = np.bincount(bins) > 0
+    counts = np.bincount(bins)[occupied]
+    x_means = np.bincount(bins, x)[occupied] / counts
+    y_means = np.bincount(bins, y)[occupied] / counts
+
+    grid = np.linspace(np.quantile(x, 0.01), np.quantile(x, 0.99), _SMOOTHER_POINTS)
+    bandwidth = np.ptp(grid) / _BANDWIDTHS_IN_RANGE or 1
+    distance = (x_means - grid[:, None]) / bandwidth  # (grid, bins)
+    kernel = np.exp(-(distance**2) / 2) * counts
+    s0, s1, s2 = ((kernel * distance**power).sum(axis=1, keepdims=True) for power in range(3))
+    weights = kernel * (s2 + _RIDGE * s0 - s1 * distance)
+    return Series("line", grid, weights @ y_means / weights.sum(axis=1), colour=ACCENT)
 
 
 def label_extremes(
     x: Array, y: Array, extreme: Array, name: Callable[[int], str]
 ) -> tuple[tuple[float, float, str], ...]:
-    """Labels for at most six of the points that are `extreme`."""
+    """Labels for the farthest few of the points that are `extreme`."""
     chosen = np.flatnonzero(extreme)
-    return tuple((float(x[i]), float(y[i]), name(i)) for i in chosen[np.argsort(-np.abs(y[chosen]))[:6]].tolist())
+    farthest = chosen[np.argsort(-np.abs(y[chosen]))[:_MOST_LABELS]]
+    return tuple((float(x[i]), float(y[i]), name(i)) for i in farthest.tolist())
 
 
 def outlier_limit(n: int) -> float:
-    """The size that the largest of n standard normal values exceeds one time in 20."""
-    return float(-special.ndtri(0.025 / n))
+    """The size that the largest of n standard normal values exceeds only by a false alarm."""
+    return float(-special.ndtri(FALSE_ALARM / 2 / n))
 
 
 def normal_quantiles(title: str | None, values: Array, name: Callable[[int], str]) -> Panel:
     """A Q-Q plot of standardised values, in a band that holds each ordered value 99 times in 100."""
-    order = np.argsort(values)[: np.count_nonzero(np.isfinite(values))]
-    n, ranks = len(order), np.arange(len(order))
-    x = special.ndtri((ranks + 0.625) / (n + 0.25))
-    if n > _MANY:
-        ranks = np.unique(np.searchsorted(x, np.linspace(x[0], x[-1], 1500)).clip(0, n - 1))
-    x, y, order = x[ranks], values[order[ranks]], order[ranks]
-    lower, upper = (special.ndtri(special.betaincinv(ranks + 1, n - ranks, level)) for level in (0.005, 0.995))
-    marks = label_extremes(x, y, np.abs(y) > outlier_limit(n), lambda i: name(order[i]))
-    return Panel(
-        title,
-        [Series("band", x, x, lower, upper, colour=-1), Series("guide", x, x), Series("points", x, y)],
-        marks=marks,
-    )
+    n = int(np.count_nonzero(np.isfinite(values)))
+    order = np.argsort(values)[:n]
+    ranks = np.arange(n)
+    quantiles = special.ndtri((ranks + 5 / 8) / (n + 1 / 4))  # Blom's positions, for ranks from 0
+    if n > _MOST_POINTS:
+        spaced = np.linspace(quantiles[0], quantiles[-1], _QQ_POINTS)
+        ranks = np.unique(np.searchsorted(quantiles, spaced).clip(0, n - 1))
+    shown = order[ranks]
+    x = quantiles[ranks]
+    y = values[shown]
+    # An ordered uniform value has a beta distribution.
+    lower, upper = (special.ndtri(special.betaincinv(ranks + 1, n - ranks, level)) for level in _QQ_BAND)
+    series = [Series("band", x, x, lower, upper, colour=GREY), Series("guide", x, x), Series("points", x, y)]
+    marks = label_extremes(x, y, np.abs(y) > outlier_limit(n), lambda i: name(shown[i]))
+    return Panel(title, series, marks=marks)
 
 
-QQ_CAPTION = "If the model is right, each point has a 99% chance to lie in the band."
+def axis_of_levels(group: str, size: int) -> str:
+    """The label of an axis that runs across the levels of a group."""
+    return group if size <= NAMED_ACROSS else f"Position among the levels of {group}"

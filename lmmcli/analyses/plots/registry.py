@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from lmmcli.analyses.context import Context
-from lmmcli.analyses.plots import estimates, groups, residuals
+from lmmcli.analyses.plots import estimates, random_effects, residuals, simulation, subjects
 from lmmcli.models.parameters import splits_variance_arbitrarily
 from lmmcli.plots import Plot
 
@@ -17,16 +17,16 @@ class Kind(NamedTuple):
 PLOTS = {
     "means": Kind(estimates.means, "lsmeans"),
     "differences": Kind(estimates.differences, "differences"),
-    "simulation": Kind(estimates.simulation, "simulate"),
-    "subjects": Kind(groups.subjects),
-    "caterpillar": Kind(groups.caterpillar),
+    "simulation": Kind(simulation.simulation, "simulate"),
+    "subjects": Kind(subjects.subjects),
+    "caterpillar": Kind(random_effects.caterpillar),
     "marginal_residuals": Kind(residuals.marginal_residuals),
-    "covariance_misfit": Kind(groups.covariance_misfit),
+    "covariance_misfit": Kind(subjects.covariance_misfit),
     "residual_index": Kind(residuals.residual_index),
     "residual_fitted": Kind(residuals.residual_fitted),
     "residual_qq": Kind(residuals.residual_qq),
-    "random_effect_index": Kind(groups.random_effect_index),
-    "random_effect_qq": Kind(groups.random_effect_qq),
+    "random_effect_index": Kind(random_effects.random_effect_index),
+    "random_effect_qq": Kind(random_effects.random_effect_qq),
 }
 
 
@@ -34,11 +34,8 @@ def describe_plots(context: Context, which: Sequence[str] | None) -> list[Plot]:
     """The plots named, or all that apply. One that cannot be made is a warning."""
     plots: list[Plot] = []
     for name in PLOTS if which is None else dict.fromkeys(which):
-        kind = PLOTS[name]
         try:
-            found = (
-                [] if not kind.needs and splits_variance_arbitrarily(context.fitted) else list(kind.describe(context))
-            )
+            found = _describe(context, PLOTS[name])
         except Exception as error:  # a plot must never cost the tables
             context.warn("plot_failed", f"The plot `{name}` could not be made ({type(error).__name__}: {error}).")
             continue
@@ -46,3 +43,10 @@ def describe_plots(context: Context, which: Sequence[str] | None) -> list[Plot]:
             context.warn("plot_failed", f"The plot `{name}` was not drawn: this model has nothing for it to show.")
         plots += found
     return plots
+
+
+def _describe(context: Context, kind: Kind) -> list[Plot]:
+    shows_residuals_or_predictions = kind.needs is None
+    if shows_residuals_or_predictions and splits_variance_arbitrarily(context.fitted):
+        return []
+    return list(kind.describe(context))
