@@ -1,76 +1,103 @@
 """Apply the rules under `checks` to the finished tables."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from lmmcli.analyses.requests import located
 from lmmcli.arrays import Array
-from lmmcli.batch.results import Results
+from lmmcli.batch.results import Result, Results, stacked
 from lmmcli.dataset.levels import ordinals
 from lmmcli.errors import Notice, SpecError
-from lmmcli.formula.expressions import Evaluator, column_names, is_condition, parse_condition
+from lmmcli.formula.expressions import Evaluator, is_condition, parse_condition
 from lmmcli.spec.model import CheckOptions
-from lmmcli.spec.tables import CHECKS, TABLES
+from lmmcli.spec.tables import CHECKS, TABLES, WARNINGS
 from lmmcli.tables import Table, as_list, is_null, length, no_such_column
+
+_NAMING_COLUMNS = ("response", "code", "kind", "term")  # shown with a broken row, besides its keys and its group
 
 
 class _TableColumns:
-    def __init__(self, name: str, table: Table) -> None:
-        self.name, self.table = name, table
+    """A table of results, as the evaluator of conditions reads it."""
 
-    def _column(self, name: str) -> list[object]:
+    def __init__(self, name: str, table: Table) -> None:
+        self.name = name
+        self.table = table
+
+    def _column(self, name: str) -> list[Any]:
         if name not in self.table:
             raise no_such_column(self.name, name, self.table)
         return as_list(self.table[name])
 
     def numbers(self, name: str) -> Array:
         try:
-            return np.array([np.nan if x is None else float(x) for x in self._column(name)])  # type: ignore[arg-type]
+            return np.array([np.nan if value is None else float(value) for value in self._column(name)])
         except ValueError:
             raise SpecError(f"'{name}' holds text. Compare it with text in quotes.") from None
 
     def texts(self, name: str) -> Array:
-        if any(isinstance(x, bool) for x in self._column(name)):
+        if any(isinstance(value, bool) for value in self._column(name)):
             raise SpecError(f"'{name}' is true or false, not text. Write `{name}` or `not {name}`.")
-        return np.array(
-            ["" if is_null(x) else x if isinstance(x, str) else str(x).removesuffix(".0") for x in self._column(name)]
-        )
+        return np.array([_as_text(value) for value in self._column(name)])
 
     def ordinals(self, one: Array, other: Array) -> tuple[Array, Array]:
         return ordinals(one, other, None, ".")
 
     def holds_text(self, name: str) -> bool:
-        return any(isinstance(x, str) for x in self._column(name))
+        return any(isinstance(value, str) for value in self._column(name))
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    return "" if is_null(value) else str(value).removesuffix(".0")
 
 
 def apply_checks(results: Results, rules: Sequence[CheckOptions]) -> None:
-    """Adds the `checks` table, and the rows that broke each rule. A value that is null meets no condition."""
+    """Adds the `checks` table, and the rows that broke each rule."""
     rows = []
     for position, rule in enumerate(rules):
-        table = results.long_table(rule.table)
-        if rule.table == "warnings":  # a row for each result without any, so that a rule can forbid a warning
-            quiet = [r._replace(warnings=[Notice("none", "")]) if not r.warnings else r for r in results.results]
-            table = Results(quiet, {}, "").long_table("warnings")
-        n, shown = length(table), {"response", "code", "kind", "term", *TABLES[rule.table].keys}
-        truth = {"where": np.ones(n, bool), "expect": np.ones(n, bool)}
-        for key in truth if n else ():
-            if text := getattr(rule, key):
-                with located("checks", position, key):
-                    condition = parse_condition(text)
-                    values = Evaluator(_TableColumns(rule.table, table))(condition)
-                    if not is_condition(condition) and not all(
-                        isinstance(x, bool) for x in table.get(condition.value, [0])
-                    ):
-                        raise condition.error("This is a number, not a condition. Compare it with something.")
-                    truth[key] = np.broadcast_to(values == 1, n)
-                shown.update(column_names(condition))
-        broken = np.flatnonzero(truth["where"] & ~truth["expect"])
-        passed = bool(truth["where"].any()) and not len(broken)
-        rows.append((str(rule), passed, int(truth["where"].sum()), len(broken)))
+        table = _table_seen_by(rule, results)
+        with located("checks", position, "where"):
+            matching = _meets(rule.where, rule.table, table)
+        with located("checks", position, "expect"):
+            expected = _meets(rule.expect, rule.table, table)
+        broken = np.flatnonzero(matching & ~expected)
+        passed = bool(matching.any()) and len(broken) == 0
+        rows.append((str(rule), passed, int(matching.sum()), len(broken)))
         if not passed:
-            kept = {name: as_list(column) for name, column in table.items() if name in shown or name.startswith("by_")}
-            results.broken_rules.append(
-                (str(rule), {name: [column[i] for i in broken] for name, column in kept.items()})
-            )
-    results.tables["checks"] = CHECKS.from_rows(rows)
+            results.broken_rules.append((str(rule), _evidence(rule, table, broken)))
+    results.tables[CHECKS.name] = CHECKS.from_rows(rows)
+
+
+def _table_seen_by(rule: CheckOptions, results: Results) -> Table:
+    if rule.table == WARNINGS.name:
+        return stacked([_with_a_warning(result) for result in results.results], rule.table)
+    return results.long_table(rule.table)
+
+
+def _with_a_warning(result: Result) -> Result:
+    """Every result gets a row, or a rule that forbids a warning would fail for want of rows."""
+    return result if result.warnings else result._replace(warnings=[Notice("none", "")])
+
+
+def _meets(text: str | None, name: str, table: Table) -> Array:
+    """Whether each row meets the condition, if there is one. A value that is null meets no condition."""
+    n = length(table)
+    if not text or not n:
+        return np.ones(n, bool)
+    condition = parse_condition(text)
+    values = Evaluator(_TableColumns(name, table))(condition)
+    is_flag = condition.value in table and all(isinstance(value, bool) for value in table[condition.value])
+    if not is_condition(condition) and not is_flag:
+        raise condition.error("This is a number, not a condition. Compare it with something.")
+    return np.broadcast_to(values == 1, n)
+
+
+def _evidence(rule: CheckOptions, table: Table, rows: Array) -> Table:
+    """Those rows, with the columns that say which they are and the columns that the rule reads."""
+    wanted = {*_NAMING_COLUMNS, *TABLES[rule.table].keys, *rule.columns()}
+    shown = [name for name in table if name in wanted or name.startswith("by_")]
+    columns = {name: as_list(table[name]) for name in shown}
+    return {name: [column[row] for row in rows] for name, column in columns.items()}

@@ -1,11 +1,13 @@
 """The results of one spec."""
 
+import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from lmmcli.arrays import Array
 from lmmcli.errors import LmmError, Notice, suggestion
 from lmmcli.plots import Plot
 from lmmcli.spec.tables import STATUS, WARNINGS
-from lmmcli.tables import Table, Tables, as_list, concat, is_null, length, repeated, spread_cells
+from lmmcli.tables import Table, Tables, as_list, concat, length, repeated, spread_cells
 
 if TYPE_CHECKING:
     import pandas
@@ -33,39 +35,51 @@ class Result(NamedTuple):
 
     @property
     def title(self) -> str:
-        return self.response + (f", {self.where}" if self.by else "")
+        return f"{self.response}, {self.where}" if self.by else self.response
+
+    def table(self, name: str) -> Table | None:
+        if name == STATUS.name:
+            code, message = self.error or (None, None)
+            return STATUS.from_rows([(self.status, code, message)])
+        if name == WARNINGS.name:
+            return WARNINGS.from_rows(self.warnings)
+        return self.tables.get(name)
+
+
+def stacked(results: list[Result], name: str) -> Table:
+    """The table of that name from each result that has it, after the columns `response` and `by_<name>`."""
+    parts = []
+    for result in results:
+        table = result.table(name)
+        if table is not None:
+            by = {f"by_{column}": level for column, level in result.by.items()}
+            parts.append(repeated(length(table), response=result.response, **by) | spread_cells(table))
+    return concat(parts, ["response"])
 
 
 class Results:
     """What `lmmcli.run` returns. `table` is its public interface."""
 
     def __init__(self, results: list[Result], provenance: dict[str, Any], data: str) -> None:
-        self.results, self.provenance, self.data = results, provenance, data
+        self.results = results
+        self.provenance = provenance
+        self.data = data  # a description of the file
         self.tables: Tables = {}  # those that span results
-        self.broken_rules: list[tuple[str, Table]] = []
+        self.broken_rules: list[tuple[str, Table]] = []  # each with the rows that broke it
 
     @property
     def n_failed(self) -> int:
         return sum(1 for result in self.results if result.error)
 
     def table_names(self) -> list[str]:
-        own = dict.fromkeys(name for result in self.results for name in result.tables)
-        return [*own, *self.tables, "status", "warnings"]
+        of_results = dict.fromkeys(name for result in self.results for name in result.tables)
+        return [*of_results, *self.tables, STATUS.name, WARNINGS.name]
 
     def long_table(self, name: str) -> Table:
-        """A table over all results, after the columns `response` and `by_<name>`."""
+        """A table over all results."""
         if name in self.tables:
             return self.tables[name]
-        parts = []
-        for result in self.results:
-            if name == "status":
-                table: Table | None = STATUS.from_rows([(result.status, *(result.error or (None, None)))])
-            else:
-                table = WARNINGS.from_rows(result.warnings) if name == "warnings" else result.tables.get(name)
-            if table is not None:
-                by = {f"by_{key}": level for key, level in result.by.items()}
-                parts.append(repeated(length(table), response=result.response, **by) | spread_cells(table))
-        return concat(parts, ["response"])
+        return stacked(self.results, name)
 
     def table(self, name: str) -> "pandas.DataFrame":
         """The table as its CSV file has it. `status` and `warnings` say how each result went."""
@@ -75,11 +89,9 @@ class Results:
             failure = self.results[0].error
             cause = f"The fit failed. {failure.message}" if failure else suggestion(name, self.table_names(), "tables")
             raise LmmError(f"There is no table '{name}'. {cause}")
-        columns = {key: as_list(column) for key, column in self.long_table(name).items()}
-        nan = float("nan")
-        return pandas.DataFrame(
-            {
-                key: [nan if isinstance(x, float) and is_null(x) else x for x in column]
-                for key, column in columns.items()
-            }
-        )
+        return pandas.DataFrame({key: _without_infinities(column) for key, column in self.long_table(name).items()})
+
+
+def _without_infinities(column: list[Any] | Array) -> list[Any]:
+    """They are null in every other format."""
+    return [math.nan if isinstance(value, float) and math.isinf(value) else value for value in as_list(column)]

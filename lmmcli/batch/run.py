@@ -1,31 +1,40 @@
 """Run a whole spec."""
 
 import platform
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import msgspec
 import numpy as np
 import scipy
 
 from lmmcli.analyses.registry import ANALYSES
-from lmmcli.batch import across
+from lmmcli.batch.across import add_p_across
 from lmmcli.batch.checks import apply_checks
+from lmmcli.batch.correlations import require_few_correlations, response_correlations
 from lmmcli.batch.job import PlotRequest, prepare, run_job, validate
 from lmmcli.batch.results import Result, Results
+from lmmcli.batch.summary import summary
 from lmmcli.errors import DataError, LmmError, Notice
 from lmmcli.parallel.blas import blas_threads
 from lmmcli.parallel.workers import Workers
 from lmmcli.spec.load import Source
+from lmmcli.spec.tables import RESPONSE_CORRELATIONS, SUMMARY
 from lmmcli.study.study import Study
 from lmmcli.version import __version__
 
-T = TypeVar("T")
-_FEW = 20  # results
-_THREADS_PAY = 400  # columns of W
+_THREADS_PAY = 400  # columns of the dense factor, beyond which a single fit gains from several BLAS threads
+# With this many simulated data sets for each of this few results, the former spread more evenly over the workers.
+_MANY_REPLICATES = 200
+_FEW_RESULTS = 20
+# A rough, repeatable guess at the time of one result.
+_SECONDS_PER_FIT = 0.005
+_SECONDS_PER_ROW = 3e-6
+_REFITS_PER_ANALYSIS = 15
 _DIED = Notice(
     "worker_died", "The process working on this result died, probably for lack of memory. Try fewer `--jobs`."
 )
@@ -40,31 +49,32 @@ def run_in_process(spec: str | PathLike[str] | Mapping[str, Any], data: Any) -> 
 def run_study(study: Study, workers: Workers, plots: PlotRequest | None) -> Results:
     spec = study.spec
     if spec.analyses.response_correlations:
-        across.require_few_correlations(study)
-    results = Results(
-        _run_many(study, workers, plots) if len(study) > 1 else _run_one(study, workers, plots),
-        _provenance(study),
-        study.description,
-    )
+        require_few_correlations(study)
+    run_jobs = _run_many if len(study) > 1 else _run_one
+    results = Results(run_jobs(study, workers, plots), _provenance(study), study.description)
     if spec.across:
-        across.add_p_across(results.results, spec.across.adjust)
-    if len(study) > 1 or any(rule.table == "summary" for rule in spec.checks):
-        results.tables["summary"] = across.summary(results.results, bool(spec.across))
+        add_p_across(results.results, spec.across.adjust)
+    if len(study) > 1 or any(rule.table == SUMMARY.name for rule in spec.checks):
+        results.tables[SUMMARY.name] = summary(results.results, bool(spec.across))
     if spec.analyses.response_correlations:
         with blas_threads(1):
-            results.tables["response_correlations"] = across.response_correlations(study)
+            results.tables[RESPONSE_CORRELATIONS.name] = response_correlations(study)
     apply_checks(results, spec.checks)
     return results
 
 
 def _run_one(study: Study, workers: Workers, plots: PlotRequest | None) -> list[Result]:
+    with blas_threads(None if _threads_pay(study) else 1):
+        return [run_job(study, plots, 0, workers)]
+
+
+def _threads_pay(study: Study) -> bool:
     try:
         with blas_threads(1), np.errstate(all="ignore"):
-            wide = prepare(study, *study.job(0)).designs.plan(study.attempts[0]).c > _THREADS_PAY
+            designs = prepare(study, *study.job(0)).designs
+            return designs.plan(study.attempts[0]).c > _THREADS_PAY
     except (LmmError, MemoryError):  # the job meets it again, and knows what to do
-        wide = False
-    with blas_threads(None if wide else 1):
-        return [run_job(study, plots, 0, workers)]
+        return False
 
 
 def validate_all(study: Study) -> DataError | None:
@@ -82,30 +92,39 @@ def validate_all(study: Study) -> DataError | None:
     return None
 
 
-def _one_of_few(
-    workers: Workers, index: int, total: int, function: Callable[[int], T], count: int, seconds: float, label: str
-) -> list[T | None]:
-    return workers(function, count, seconds, f"{index + 1}/{total} {label}")
-
-
 def _run_many(study: Study, workers: Workers, plots: PlotRequest | None) -> list[Result]:
     fault = validate_all(study)
-    rows = len(study.variables.data) / len(study.groups)
     replicates = sum(getattr(options, "replicates", 0) for options in study.analyses.values())
-    refits = replicates + 15 * sum(ANALYSES[name].refits for name in study.analyses)
-    found: Sequence[Result | None]
-    if replicates >= 200 and len(study) <= _FEW:  # their replicates spread more evenly than they do
-        with blas_threads(1):
-            found = [run_job(study, plots, i, partial(_one_of_few, workers, i, len(study))) for i in range(len(study))]
+    if replicates >= _MANY_REPLICATES and len(study) <= _FEW_RESULTS:
+        results = _spread_replicates(study, workers, plots)
     else:
-        found = workers(partial(run_job, study, plots), len(study), (0.005 + 3e-6 * rows) * (1 + refits), "fitting")
-    results = [
-        result or Result(study.job(i)[0].label, study.job(i)[1].levels, _DIED, [], {}, [])
-        for i, result in enumerate(found)
-    ]
+        results = _spread_results(study, workers, plots, replicates)
     if fault and all(result.error for result in results):
         raise fault
     return results
+
+
+def _spread_replicates(study: Study, workers: Workers, plots: PlotRequest | None) -> list[Result]:
+    results = []
+    with blas_threads(1):
+        for index in range(len(study)):
+            numbered = replace(workers, label_prefix=f"{index + 1}/{len(study)} ")
+            results.append(run_job(study, plots, index, numbered))
+    return results
+
+
+def _spread_results(study: Study, workers: Workers, plots: PlotRequest | None, replicates: int) -> list[Result]:
+    n_rows = len(study.variables.data) / len(study.groups)
+    n_refitting = sum(ANALYSES[name].refits for name in study.analyses)
+    n_fits = 1 + replicates + _REFITS_PER_ANALYSIS * n_refitting
+    seconds = n_fits * (_SECONDS_PER_FIT + _SECONDS_PER_ROW * n_rows)
+    found = workers(partial(run_job, study, plots), len(study), seconds, "fitting")
+    return [result or _lost(study, index) for index, result in enumerate(found)]
+
+
+def _lost(study: Study, index: int) -> Result:
+    response, group = study.job(index)
+    return Result(response.label, group.levels, _DIED, warnings=[], tables={}, plots=[])
 
 
 def _provenance(study: Study) -> dict[str, Any]:

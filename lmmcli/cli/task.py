@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from lmmcli.batch.across import summary
 from lmmcli.batch.job import PlotRequest
 from lmmcli.batch.results import Results
 from lmmcli.batch.run import run_study
+from lmmcli.batch.summary import summary
 from lmmcli.cli.console import say
 from lmmcli.errors import SpecError, listing
 from lmmcli.parallel.workers import Workers

@@ -37,6 +37,7 @@ class Workers:
     jobs: int | None = 1  # processes; None is one for each core, where that pays
     scheduler: str | None = None  # the address of a dask cluster to use instead
     show_progress: bool = False
+    label_prefix: str = ""  # in front of every bar
 
     def __call__(self, function: Callable[[int], T], count: int, seconds: float, label: str) -> list[T | None]:
         """function(i) for each i below count, in order; None where a worker died. Each takes about `seconds`."""
@@ -44,7 +45,7 @@ class Workers:
             return []
         results: list[T | None] = [None] * count
         outcomes = self._outcomes(function, count, seconds)
-        progress = Progress(label, count, self.show_progress)
+        progress = Progress(self.label_prefix + label, count, self.show_progress)
         with blas_threads(1), closing(outcomes), closing(progress):
             for index, result in outcomes:
                 results[index] = result

@@ -11,7 +11,7 @@ from lmmcli.errors import LmmError, SpecError
 from lmmcli.spec.convert import convert, schema
 from lmmcli.spec.document import Keys, LineError, assign, from_python, locate, parse_yaml
 from lmmcli.spec.model import Spec
-from lmmcli.spec.tables import analysis_of
+from lmmcli.spec.tables import analysis_of, require_table
 
 
 class Overrides(NamedTuple):
@@ -55,7 +55,7 @@ class Source:
         with self.locating():
             self.spec: Spec = convert(self.tree, Spec)
         for name in overrides.tables:
-            self.spec.require_table(name, self.spec.tables())
+            require_table(name, self.spec.tables())
 
     @contextmanager
     def locating(self) -> Iterator[None]:

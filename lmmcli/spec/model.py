@@ -8,8 +8,8 @@ from lmmcli.analyses.plots.registry import PLOTS
 from lmmcli.analyses.registry import ANALYSES, BASIC_TABLES
 from lmmcli.analyses.requests import located
 from lmmcli.dataset.options import DataOptions, FactorOptions
-from lmmcli.design.residual import PatternOptions, ResidualOptions
-from lmmcli.errors import SpecError, suggestion
+from lmmcli.design.residual import ResidualOptions
+from lmmcli.errors import SpecError
 from lmmcli.formula.expressions import column_names, parse_condition
 from lmmcli.formula.syntax import Node
 from lmmcli.formula.terms import parse_formula
@@ -17,12 +17,13 @@ from lmmcli.inference.multiplicity import PlainAdjustment
 from lmmcli.inference.registry import DF_METHODS
 from lmmcli.models.fitted import Candidate, Settings
 from lmmcli.options import Options
-from lmmcli.spec.tables import CHECKS, RESPONSE_CORRELATIONS, STATUS, SUMMARY, TABLES, WARNINGS, analysis_of
+from lmmcli.spec.tables import CHECKS, RESPONSE_CORRELATIONS, STATUS, SUMMARY, TABLES, WARNINGS, require_table
 from lmmcli.tables import no_such_column
 from lmmcli.writers import WRITERS
 
 PlotFormat = Literal["png", "svg", "pdf"]
 
+# These three types are built from the registries, which a type checker cannot follow.
 if TYPE_CHECKING:
     Format = str
     PlotName = str
@@ -54,17 +55,30 @@ class CheckOptions(Options, frozen=True, kw_only=True):
     where: str | None = None
 
     def __post_init__(self) -> None:
-        for key, text in (("expect", self.expect), ("where", self.where)):
-            with located(key):
-                names = column_names(parse_condition("true" if text is None else text))
-                if self.table in TABLES:  # a slip should not cost a night's fitting
-                    columns = TABLES[self.table].possible_columns
-                    for name in names:
-                        if name not in ("response", "p_across", *columns) and not name.startswith(("by_", "cell_")):
-                            raise no_such_column(self.table, name, columns)
+        with located("expect"):
+            self._check_condition(self.expect)
+        if self.where is not None:
+            with located("where"):
+                self._check_condition(self.where)
+
+    def _check_condition(self, text: str) -> None:
+        """A slip in the name of a column should not cost a night's fitting."""
+        names = column_names(parse_condition(text))
+        if self.table not in TABLES:  # the spec reports that
+            return
+        columns = TABLES[self.table].possible_columns
+        for name in names:
+            if name not in ("response", "p_across", *columns) and not name.startswith(("by_", "cell_")):
+                raise no_such_column(self.table, name, columns)
+
+    def columns(self) -> list[str]:
+        """Those that its conditions read."""
+        conditions = [parse_condition(text) for text in (self.where, self.expect) if text]
+        return [name for condition in conditions for name in column_names(condition)]
 
     def __str__(self) -> str:
-        return f"{self.table}{f' where {self.where}' if self.where else ''}: {self.expect}"
+        rows = f"{self.table} where {self.where}" if self.where else self.table
+        return f"{rows}: {self.expect}"
 
 
 class PlotOptions(Options, frozen=True, kw_only=True):
@@ -84,7 +98,9 @@ class OutputOptions(Options, frozen=True, kw_only=True):
     def plot_options(self) -> PlotOptions | None:
         if isinstance(self.plots, str):
             return PlotOptions(format=self.plots)
-        return PlotOptions() if self.plots is True else self.plots or None
+        if self.plots is True:
+            return PlotOptions()
+        return self.plots or None
 
 
 class Spec(Settings, frozen=True, kw_only=True):
@@ -106,7 +122,8 @@ class Spec(Settings, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         with located("formula"):
-            self._check_left_side(parse_formula(self.formula)[0])
+            left, _ = parse_formula(self.formula)
+            self._check_left_side(left)
         with located("filter"):
             parse_condition(self.filter or "true")
         with located("residual"):
@@ -115,17 +132,11 @@ class Spec(Settings, frozen=True, kw_only=True):
             raise SpecError(
                 "Kenward-Roger is defined for REML only. Use `method: reml`, or `ddf: satterthwaite`.", "ddf"
             )
-        candidates, chosen = self.candidates(), self.chosen_analyses()
+        candidates = self.candidates()  # raises any fault in a fallback, or in a model that an analysis names
         if self.optimizer == "mivque":
-            self._check_mivque([candidate.residual for candidate in candidates], list(chosen))
-        for position, rule in enumerate(self.checks):
-            with located("checks", position, "table"):
-                self.require_table(rule.table, [name for name in self.tables() if name != "checks"])
-        for name in (self.output.plot_options() or PlotOptions()).which or ():
-            if (needs := PLOTS[name].needs) and needs not in chosen:
-                raise SpecError(
-                    f"The plot `{name}` shows the results of `analyses.{needs}`. Add that.", "output", "plots", "which"
-                )
+            self._check_mivque(candidates)
+        self._check_rules()
+        self._check_plots()
 
     def _check_left_side(self, left: Node | None) -> None:
         has_dot = left is not None and any(node.kind == "dot" for node in left.walk())
@@ -136,19 +147,34 @@ class Spec(Settings, frozen=True, kw_only=True):
         if left and not has_dot and not left.names():
             raise left.error("The left side must name a column.")
 
-    def _check_mivque(self, patterns: list[PatternOptions], analyses: list[str]) -> None:
-        for pattern in patterns:
-            if not pattern.is_linear:
+    def _check_mivque(self, candidates: list[Candidate]) -> None:
+        for candidate in candidates:
+            if not candidate.residual.is_linear:
                 raise SpecError(
-                    f"MIVQUE needs a pattern that is linear in its parameters; {pattern.describe()} is not. "
-                    "Use newton.",
+                    "MIVQUE needs a pattern that is linear in its parameters; "
+                    f"{candidate.residual.describe()} is not. Use newton.",
                     "optimizer",
                 )
-        for name in analyses:
+        for name in self.chosen_analyses():
             if ANALYSES[name].refits:
                 raise SpecError(
                     f"`{name}` needs the maximum of the likelihood, and MIVQUE does not seek it. Use newton.",
                     "optimizer",
+                )
+
+    def _check_rules(self) -> None:
+        checkable = [name for name in self.tables() if name != CHECKS.name]
+        for position, rule in enumerate(self.checks):
+            with located("checks", position, "table"):
+                require_table(rule.table, checkable)
+
+    def _check_plots(self) -> None:
+        plots = self.output.plot_options() or PlotOptions()
+        for name in plots.which or ():
+            needs = PLOTS[name].needs
+            if needs and needs not in self.chosen_analyses():
+                raise SpecError(
+                    f"The plot `{name}` shows the results of `analyses.{needs}`. Add that.", "output", "plots", "which"
                 )
 
     @property
@@ -164,13 +190,13 @@ class Spec(Settings, frozen=True, kw_only=True):
         """The spec's model, and then the same with each fallback pattern."""
         with located("residual", "fallback"):
             patterns = self.residual.patterns()
-        formula = parse_formula(self.formula)[1]
+        _, formula = parse_formula(self.formula)
         return [Candidate(formula, pattern) for pattern in patterns]
 
     def alternatives(self) -> dict[str, list[Candidate]]:
         """The other models that each analysis names."""
         model = self.attempts()[0]
-        left = parse_formula(self.formula)[0]
+        left, _ = parse_formula(self.formula)
         found = {}
         for name, options in self.chosen_analyses().items():
             if alternatives := ANALYSES[name].alternatives:
@@ -187,7 +213,9 @@ class Spec(Settings, frozen=True, kw_only=True):
         chosen = {}
         for name, analysis in ANALYSES.items():
             value = getattr(self.analyses, name)
-            if value is True and (value := analysis.plain_options()) is None:
+            if value is True:
+                value = analysis.plain_options()
+            if value is None:
                 raise SpecError(f"`{name}` needs options, such as which term; `true` is not enough.", "analyses", name)
             if value is not False and value != ():
                 chosen[name] = value
@@ -201,10 +229,3 @@ class Spec(Settings, frozen=True, kw_only=True):
         if self.analyses.response_correlations:
             tables.append(RESPONSE_CORRELATIONS)
         return [table.name for table in tables]
-
-    @staticmethod
-    def require_table(name: str, tables: list[str]) -> None:
-        if name not in tables:
-            source = analysis_of(name)
-            cure = f"Turn on `analyses.{source}` to get it." if source else suggestion(name, tables, "tables")
-            raise SpecError(f"This spec makes no table '{name}'. {cure}")

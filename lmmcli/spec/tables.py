@@ -1,6 +1,7 @@
 """The tables that a spec or the command line can name: those of the analyses, and those that span results."""
 
 from lmmcli.analyses.registry import ANALYSES, RESULT_TABLES
+from lmmcli.errors import SpecError, suggestion
 from lmmcli.tables import Declaration
 
 STATUS = Declaration(name="status", title="Status", values=("status", "code", "message"))
@@ -21,6 +22,13 @@ RESPONSE_CORRELATIONS = Declaration(
 )
 
 TABLES = RESULT_TABLES | {table.name: table for table in (STATUS, WARNINGS, SUMMARY, CHECKS, RESPONSE_CORRELATIONS)}
+
+
+def require_table(name: str, available: list[str]) -> None:
+    if name not in available:
+        source = analysis_of(name)
+        cure = f"Turn on `analyses.{source}` to get it." if source else suggestion(name, available, "tables")
+        raise SpecError(f"This spec makes no table '{name}'. {cure}")
 
 
 def analysis_of(table: str) -> str | None:
