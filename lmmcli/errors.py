@@ -4,7 +4,12 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+# Control codes, line separators, and the marks that reverse the direction of text.
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
+# Comparing spellings is slow, and an error must come at once.
+_LONGEST_COMPARED = 100
+_MOST_COMPARED = 5000
+_MOST_LISTED = 25
 
 
 class Notice(NamedTuple):
@@ -55,17 +60,26 @@ class FitError(LmmError):
 
 def printable(text: str, keep_lines: bool = False) -> str:
     """Text from the data, with control characters spelled out so that no terminal obeys them."""
-    return _CONTROL.sub(lambda m: m[0] if keep_lines and m[0] == "\n" else m[0].encode("unicode_escape").decode(), text)
+    if keep_lines:
+        return "\n".join(printable(line) for line in text.split("\n"))
+    return _CONTROL.sub(_spelled_out, text)
+
+
+def _spelled_out(match: re.Match[str]) -> str:
+    return match.group().encode("unicode_escape").decode()
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:
     """'a, b, c', cut short after `most` items."""
     names = [str(item) for item in items]
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+    text = ", ".join(names[:most])
+    if len(names) > most:
+        text += f" and {len(names) - most:,} more"
+    return text
 
 
 def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def suggestion(word: str, choices: Iterable[str], noun: str) -> str:
@@ -75,9 +89,11 @@ def suggestion(word: str, choices: Iterable[str], noun: str) -> str:
     by_folded = {choice.casefold(): choice for choice in choices}
     if not by_folded:
         return f"There are no {noun}."
-    close = get_close_matches(word.casefold()[:100], list(by_folded)[:5000], n=1)
-    guess = f"Did you mean '{by_folded[close[0]]}'? " if close else ""
-    return f"{guess}The {noun} are: {listing(by_folded.values(), 25)}."
+    every_choice = f"The {noun} are: {listing(by_folded.values(), _MOST_LISTED)}."
+    close = get_close_matches(word.casefold()[:_LONGEST_COMPARED], list(by_folded)[:_MOST_COMPARED], n=1)
+    if close:
+        return f"Did you mean '{by_folded[close[0]]}'? {every_choice}"
+    return every_choice
 
 
 def bug_report(error: BaseException) -> str:

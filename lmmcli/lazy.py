@@ -9,10 +9,13 @@ else:
 
     class cached_property:
         def __init__(self, function: Callable[[Any], Any]) -> None:
-            self.function, self.name, self.__doc__ = function, function.__name__, function.__doc__
+            self.function = function
+            self.name = function.__name__
+            self.__doc__ = function.__doc__
 
         def __get__(self, instance: Any, owner: type | None = None) -> Any:
             if instance is None:
                 return self
-            value = instance.__dict__[self.name] = self.function(instance)
+            value = self.function(instance)
+            instance.__dict__[self.name] = value  # from here on, attribute look-up finds this first
             return value

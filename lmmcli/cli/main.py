@@ -157,7 +157,7 @@ def schema() -> int:
     """Print the spec's JSON Schema, for editors."""
     import json
 
-    from lmmcli.spec.load import spec_schema
+    from lmmcli.spec.schema import spec_schema
 
     emit_text(json.dumps(spec_schema(), indent=1) + "\n")
     return Status.DONE

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lmmcli import limits
-from lmmcli.analyses.registry import ANALYSES
 from lmmcli.errors import LmmError, SpecError
-from lmmcli.spec.convert import convert, schema
-from lmmcli.spec.document import Keys, LineError, assign, from_python, locate, parse_yaml
+from lmmcli.spec.convert import convert
+from lmmcli.spec.document import LineError, parse_yaml, read_yaml
 from lmmcli.spec.model import Spec
 from lmmcli.spec.tables import analysis_of, require_table
+from lmmcli.spec.tree import Keys, assign, from_python, locate
 
 
 class Overrides(NamedTuple):
@@ -27,31 +27,16 @@ class Source:
     def __init__(self, given: Path | Mapping[str, Any], overrides: Overrides | None = None) -> None:
         overrides = overrides or Overrides()
         self.path = given if isinstance(given, Path) else None
-        self.folder = self.path.parent if self.path else Path()
+        self.folder = self.path.parent if self.path else Path()  # that the spec's paths are relative to
         self.data_folder = Path() if overrides.data else self.folder
         self.tree: Any = None
         with self.locating():
-            self.tree = _read(given) if isinstance(given, Path) else from_python(given)
+            self.tree = read_yaml(given) if isinstance(given, Path) else from_python(given)
             if not isinstance(self.tree, Keys):
                 raise SpecError(
                     "A spec is a YAML mapping with at least `data` and `formula`. `lmmcli init DATA` writes one."
                 )
-        for setting in overrides.settings:
-            key, equals, value = setting.partition("=")
-            try:
-                if not equals or not all(path := key.strip().split(".")) or len(path) > limits.NESTING:
-                    raise SpecError("Write it as KEY=VALUE, for example: --set analyses.anova.type=2")
-                self.tree = assign(self.tree, path, parse_yaml(value))
-            except SpecError as error:
-                raise SpecError(f"--set {setting}: {error}") from None
-        if overrides.data:
-            self.tree = assign(self.tree, ["data", "path"], overrides.data)
-        if overrides.responses:
-            self.tree = assign(self.tree, ["responses"], from_python(list(overrides.responses)))
-        for name in filter(None, map(analysis_of, overrides.tables)):
-            analyses = self.tree.get("analyses")
-            if not isinstance(analyses, Keys) or analyses.get(name, "false") == "false":
-                self.tree = assign(self.tree, ["analyses", name], "true")
+        self.tree = _overridden(self.tree, overrides)
         with self.locating():
             self.spec: Spec = convert(self.tree, Spec)
         for name in overrides.tables:
@@ -63,42 +48,53 @@ class Source:
         try:
             yield
         except LmmError as error:
-            line, key = (
-                (error.line, "") if isinstance(error, LineError) else locate(self.tree, getattr(error, "key", ()))
-            )
-            parts = ["command line"] if line is None else [str(self.path or ""), f"line {line}" if line else ""]
-            place = ", ".join(filter(None, [*parts, key and f"`{key}`"]))
-            located = type(error) if not isinstance(error, LineError) else SpecError
-            failure = located(f"{place}: {error}" if place else str(error))
+            place = self._place(error)
+            kind = SpecError if isinstance(error, LineError) else type(error)
+            failure = kind(f"{place}: {error}" if place else str(error))
             failure.code = error.code
             raise failure from None
 
-
-def _read(path: Path) -> Any:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(limits.SPEC_BYTES + 1)
-    except (OSError, ValueError) as error:
-        raise SpecError(f"The spec cannot be read: {getattr(error, 'strerror', error)}. Check its path.") from None
-    if len(raw) > limits.SPEC_BYTES:
-        raise SpecError(
-            f"A spec may have {limits.SPEC_BYTES:,} bytes, and this has more. "
-            "Is it the data file? For that, use `lmmcli fit`."
-        )
-    try:
-        text = raw.decode("utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
-    except UnicodeError:
-        text = raw.decode("cp1252", errors="replace")
-    return parse_yaml(text.replace("\u00a0", " "))
+    def _place(self, error: LmmError) -> str:
+        line, key = locate(self.tree, getattr(error, "key", ()))
+        if isinstance(error, LineError):
+            line = error.line
+        parts = []
+        if line is None:
+            parts.append("command line")
+        elif self.path:
+            parts.append(str(self.path))
+        if line:
+            parts.append(f"line {line}")
+        if key:
+            parts.append(f"`{key}`")
+        return ", ".join(parts)
 
 
-def spec_schema() -> dict[str, Any]:
-    document: dict[str, Any] = {
-        "$schema": "https://json-schema.org/draft/2020-12/schema",
-        "title": "lmmcli spec",
-        **schema(Spec),
-    }
-    for name, entry in document["properties"]["analyses"]["anyOf"][0]["properties"].items():
-        if name in ANALYSES and ANALYSES[name].plain_options() is None:
-            entry["not"] = {"const": True}
-    return document | {"required": ["data", "formula"]}
+def _overridden(tree: Keys, overrides: Overrides) -> Keys:
+    for setting in overrides.settings:
+        try:
+            tree = _with_setting(tree, setting)
+        except SpecError as error:
+            raise SpecError(f"--set {setting}: {error}") from None
+    if overrides.data:
+        tree = assign(tree, ["data", "path"], overrides.data)
+    if overrides.responses:
+        tree = assign(tree, ["responses"], from_python(list(overrides.responses)))
+    for table in overrides.tables:
+        analysis = analysis_of(table)
+        if analysis and not _is_turned_on(tree, analysis):
+            tree = assign(tree, ["analyses", analysis], "true")
+    return tree
+
+
+def _with_setting(tree: Keys, setting: str) -> Keys:
+    key, equals, value = setting.partition("=")
+    path = key.strip().split(".")
+    if not equals or "" in path or len(path) > limits.NESTING:
+        raise SpecError("Write it as KEY=VALUE, for example: --set analyses.anova.type=2")
+    return assign(tree, path, parse_yaml(value))
+
+
+def _is_turned_on(tree: Keys, analysis: str) -> bool:
+    analyses = tree.get("analyses")
+    return isinstance(analyses, Keys) and analyses.get(analysis, "false") != "false"
