@@ -8,8 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import lmmcli
-from lmmcli.report.data import json_document
-from lmmcli.report.text import text_report
+from lmmcli.report.contents import Report, files_of
 
 from helpers import DATA, trial
 
@@ -52,7 +51,8 @@ def survives(spec, data=None):
         result.error.message for result in results.results if result.error and result.error.code == "internal_error"
     ]
     assert not bugs
-    return bool([*text_report(results), *json_document(results)])
+    report = Report(results, only=(), pictures=[])
+    return all(b"".join(content) for name in ("text", "json") for content in files_of(name, report).values())
 
 
 def survives_file(content, name, spec=None):
