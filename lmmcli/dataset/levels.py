@@ -62,12 +62,13 @@ def natural_order(levels: list[str], numbers: Array, date_order: str | None) -> 
         dated = re.search(r"[0-9][-/. ]\w+[-/. ][0-9]|[0-9][A-Za-z]{3}[0-9]|[0-9], [0-9]{4}", levels[0])
         readings = date_readings(levels, date_order) if dated else []
         if not readings:
-            return np.array(sorted(range(len(levels)), key=lambda i: _text_key(levels[i])), np.intp)
+            return np.array(sorted(range(len(levels)), key=lambda i: natural_key(levels[i])), np.intp)
         numbers = readings[0]
     return np.lexsort((np.array(levels), numbers))
 
 
-def _text_key(level: str) -> tuple[str, str]:
+def natural_key(level: str) -> tuple[str, str]:
+    """Sorts text ignoring case, with V2 before V10."""
     return _sortable_text(level), level
 
 
@@ -143,7 +144,7 @@ def _as_days(sides: list[list[str]], date_order: str | None) -> list[Array] | No
 
 
 def _as_ranks(sides: list[list[str]]) -> list[Array]:
-    levels = sorted({level for side in sides for level in side}, key=_text_key)
+    levels = sorted({level for side in sides for level in side}, key=natural_key)
     sorts_as_text = any(all(map(form.fullmatch, levels)) for form in _SORT_AS_TEXT)
     if not (sorts_as_text or differ_by_a_number(levels)):
         raise SpecError(

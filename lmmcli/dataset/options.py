@@ -19,8 +19,8 @@ class StackOptions(Options, frozen=True, kw_only=True):
     names_to: str | None = None
 
 
-class DataOptions(Options, frozen=True, kw_only=True):
-    """The data file, and whatever about its format should not be left to detection."""
+class FileOptions(Options, frozen=True, kw_only=True):
+    """Whatever about a file's format should not be left to detection."""
 
     path: str | None = None
     delimiter: str | None = None
@@ -30,10 +30,14 @@ class DataOptions(Options, frozen=True, kw_only=True):
     skip: Annotated[int, Meta(ge=0)] | None = None
     sheet: str | None = None
     dates: Literal["dmy", "mdy"] | None = None
-    stack: tuple[StackOptions, ...] = ()
-    impute: dict[str, tuple[str, ...]] = {}
 
     def __post_init__(self) -> None:
+        if self.encoding is not None:
+            try:
+                b"a".decode(self.encoding, errors="ignore")
+            except (LookupError, ValueError):
+                message = f"There is no encoding '{self.encoding}'. Try utf-8, utf-16 or cp1252."
+                raise SpecError(message, "encoding") from None
         separator = self.separator()
         if separator is None:
             return
@@ -45,6 +49,13 @@ class DataOptions(Options, frozen=True, kw_only=True):
     def separator(self) -> str | None:
         """The delimiter as a character."""
         return _DELIMITER_WORDS.get(self.delimiter or "", self.delimiter)
+
+
+class DataOptions(FileOptions, frozen=True, kw_only=True):
+    """The data file, whatever about its format should not be left to detection, and how to reshape it."""
+
+    stack: tuple[StackOptions, ...] = ()
+    impute: dict[str, tuple[str, ...]] = {}
 
 
 class FactorOptions(Options, frozen=True, kw_only=True):
