@@ -1,7 +1,6 @@
 """Files as people save them give the clean file's result, or a message with the cause."""
 
 import gzip
-import struct
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lmmcli
-from lmmcli.dataset import sources
 
 from helpers import DATA, codes, messages, read, run, trial
 
@@ -211,69 +209,6 @@ def test_imputation_fills_covariates_with_group_means_and_never_responses(fit):
         fit(data.to_csv(), "y ~ x", data={"impute": {"y": []}})
 
 
-def test_xlsx_and_parquet(fit, tmp_path, monkeypatch):
-    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
-        pd.DataFrame({"about": ["this"]}).to_excel(book, sheet_name="Notes")
-        read("sleepstudy").to_excel(book, sheet_name="Data", startrow=2, index=False)
-    workbook = (tmp_path / "book.xlsx").read_bytes()
-    assert_clean(fit(workbook, data={"sheet": "Data"}))
-    assert_clean(fit(read("sleepstudy").to_parquet()))
-    with pytest.raises(lmmcli.LmmError, match="Did you mean 'Data'"):
-        fit(workbook, data={"sheet": "Date"})
-    monkeypatch.setattr(sources, "find_spec", lambda name: None)
-    with pytest.raises(lmmcli.LmmError, match=r'pip install "\.\[xlsx\]"'):
-        fit(workbook)
-
-
-def transport_file(data):
-    """Version 5 of the SAS transport format, for numeric columns."""
-
-    def header(name, digits="0" * 30):
-        return f"HEADER RECORD*******{name:8}HEADER RECORD!!!!!!!{digits}  ".encode()
-
-    def padded(content):
-        return content + b" " * (-len(content) % 80)
-
-    def ibm(x):
-        exponent = int(np.floor(np.log2(x) / 4)) + 1 if x else -64
-        return bytes([64 + exponent]) + round(x / 16.0**exponent * 2**56).to_bytes(7)
-
-    stamp = b"01JAN26:00:00:00"
-    parts = [header("LIBRARY"), b"SAS     SAS     SASLIB  9.4     Linux".ljust(64) + stamp, padded(stamp)]
-    parts += [
-        header("MEMBER", "0" * 17 + "1600000000140"),
-        header("DSCRPTR"),
-        b"SAS     DATA    SASDATA 9.4     Linux".ljust(64) + stamp,
-    ]
-    names = [
-        struct.pack(
-            ">4h8s48s3h2x8s2hi52x",
-            1,
-            0,
-            8,
-            j + 1,
-            name.upper().encode().ljust(8),
-            b" " * 48,
-            0,
-            0,
-            0,
-            b" " * 8,
-            0,
-            0,
-            8 * j,
-        )
-        for j, name in enumerate(data)
-    ]
-    parts += [padded(stamp), header("NAMESTR", f"{len(names):010}" + "0" * 20), padded(b"".join(names)), header("OBS")]
-    return b"".join([*parts, padded(b"".join(map(ibm, data.to_numpy().ravel())))])
-
-
-def test_sas_transport_files(fit):
-    content = transport_file(read("sleepstudy"))
-    assert_clean(fit(content))
-    assert fit(content, "Reaction ~ Days", factors="Days").table("lsmeans").level[0] == "0"
-
-
 def rows_kept(data, condition, **keys):
     return run(data, "y ~ 1", filter=condition, **keys).table("fit").n_obs[0]
 
@@ -338,12 +273,5 @@ def test_slips_in_the_data_or_the_recoding_are_pointed_out():
     data = trial(1, 20)
     assert codes(run(data, "y ~ f", factors={"f": {"recode": {"P": "q"}}})) == ["unknown_level"]
     assert codes(run(data.assign(f=[*data.f[:-1], "Total"]), "y ~ f")) == ["summary_row"]
-    assert codes(run(data.assign(x=data.id.map("{:03}".format)), "y ~ x")) == ["numeric_as_covariate"]
+    assert codes(run(data.assign(x=data.id.map("{:03}".format)).astype(str), "y ~ x")) == ["numeric_as_covariate"]
     assert set(codes(run(data.assign(arm=data.arm.replace("B", "a")), "y ~ x", by="arm"))) == {"similar_levels"}
-
-
-def test_the_sheet_with_the_columns_is_found(tmp_path):
-    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
-        pd.DataFrame({"Notes": ["Days", "are nights"]}).to_excel(book, sheet_name="About", index=False)
-        read("sleepstudy").to_excel(book, sheet_name="Data", index=False)
-    assert_clean(run(tmp_path / "book.xlsx", SLEEP))

@@ -65,7 +65,10 @@ def _few_whole_numbers(values: Array) -> str | None:
 
 
 def _leading_zeros(frame: Frame, name: str) -> str | None:
-    cells = frame.variables.data.column(name).cells[frame.rows[:_GLANCE]]
+    text = frame.variables.data.column(name).source.text
+    if text is None:
+        return None
+    cells = text[frame.rows[:_GLANCE]]
     if not np.strings.isdigit(cells).all():
         return None
     padded = cells[np.strings.startswith(cells, b"0") & (np.strings.str_len(cells) > 1)]

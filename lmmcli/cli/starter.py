@@ -10,8 +10,8 @@ import numpy as np
 
 from lmmcli.batch.run import run_in_process
 from lmmcli.dataset.numbers import MANY_LEVELS
-from lmmcli.dataset.options import DataOptions, FactorOptions
-from lmmcli.dataset.sources import read_file
+from lmmcli.dataset.options import FactorOptions
+from lmmcli.dataset.sources import open_file
 from lmmcli.dataset.table import Dataset
 from lmmcli.errors import DataError, LmmError, listing, plural, printable
 from lmmcli.formula.syntax import backticked
@@ -54,7 +54,7 @@ class _Profile(NamedTuple):
 
 
 def starter_spec(path: Path) -> str:
-    data = _read(path)
+    data = open_file(None if str(path) == "-" else path).data
     examined = list(data.positions.items())[:_COLUMNS_EXAMINED]
     columns = [_profile(data, name) for name, places in examined if len(places) == 1 and "`" not in name]
     failure: str | None = "it has no column of numbers that could be a response"
@@ -65,19 +65,11 @@ def starter_spec(path: Path) -> str:
     raise DataError(f"No starter spec would run on {path}: {failure}")
 
 
-def _read(path: Path) -> Dataset:
-    try:
-        sheet, _ = read_file(None if str(path) == "-" else path, DataOptions(), ())
-        return Dataset.of(sheet, path.name, DataOptions())
-    except DataError as error:
-        raise DataError(f"{path}: {error}") from None
-
-
 def _profile(data: Dataset, name: str) -> _Profile:
     column = data.column(name)
     factor = column.factor(FactorOptions())
     gaps = f", {column.missing.sum():,} missing" if column.missing.any() else ""
-    if column.missing.all() or column.holds_text():
+    if column.missing.all() or column.holds_levels():
         summary = f"text with {plural(factor.size, 'level')}{gaps}: {listing(factor.levels, 4)}"
         return _Profile(name, numeric=False, n_distinct=factor.size, whole=False, summary=summary)
     values = column.parsed.values[~column.missing]
@@ -163,7 +155,7 @@ def _spec_text(path: Path, columns: list[_Profile], formula: str, n_rows: int) -
     listed = "\n".join(printable(f"#   {column.name:{width}}  {column.summary}") for column in shown)
     codes = [column for column in columns if column.whole and 1 < column.n_distinct <= _LEVELS_OF_SUGGESTED_CODES]
     code_names = ", ".join(_quoted(column.name) for column in codes[:_CODES_SUGGESTED])
-    location = str(path.resolve()) if path.is_file() else "-"
+    location = str(path.resolve()) if path.is_file() or path.is_dir() else "-"
     return f"""\
 # A starter spec. Its formula is a guess: edit it, and then run `lmmcli check` and `lmmcli run` on this file.
 #

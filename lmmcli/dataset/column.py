@@ -3,11 +3,13 @@
 from collections.abc import Iterable
 
 import numpy as np
+from msgspec import structs
 
 from lmmcli.arrays import Array
-from lmmcli.dataset.levels import Factor, distinct, natural_order
+from lmmcli.dataset.cells import Cells
+from lmmcli.dataset.levels import Factor, natural_order
 from lmmcli.dataset.notation import Notation
-from lmmcli.dataset.numbers import MANY_LEVELS, Numbers, looks_like_amounts
+from lmmcli.dataset.numbers import MANY_LEVELS, Numbers, looks_like_amounts, read_numbers
 from lmmcli.dataset.options import FactorOptions
 from lmmcli.dataset.origin import Origin
 from lmmcli.errors import DataError, SpecError, listing, suggestion
@@ -18,17 +20,44 @@ _FEW_WORDS = 3  # distinct ones, such as the n/a and <LOQ that stand among measu
 
 
 class Column:
-    def __init__(self, name: str, cells: Array, origin: Origin, notation: Notation) -> None:
+    def __init__(self, name: str, source: Cells, origin: Origin, notation: Notation) -> None:
         self.name = name
-        self.cells = cells
+        self.source = source
         self.origin = origin
         self.notation = notation
-        self._gaps = notation.gaps(cells)
-        self.missing = self._gaps.copy()  # `impute` changes this one
+        self.missing = notation.gaps(source)
+        if notation.spares_na(source):
+            self.missing &= ~self._na_as_level()
+        self._gaps = self.missing.copy()  # as in the file, whereas `impute` changes `missing`
+
+    def _na_as_level(self) -> Array:
+        """The cells with the text NA, unless they stand among numbers, where they can only be gaps."""
+        is_na = np.asarray(self.source.text == b"NA")
+        if not is_na.any() or self.source.categories is not None:
+            return is_na
+        others = self.source.take(~self.missing)._replace(declared=False)
+        among_numbers = others.size > 0 and not Column(self.name, others, self.origin, self.notation).holds_text()
+        return np.zeros_like(is_na) if among_numbers else is_na
+
+    @cached_property
+    def cells(self) -> Array:
+        """All cells as (n,) bytes. For stored numbers that is slow, and `spelled` is for a few rows."""
+        return self.source.spelled()
+
+    def spelled(self, rows: Array) -> list[str]:
+        return [cell.decode() for cell in self.source.take(rows).spelled().tolist()]
 
     @cached_property
     def parsed(self) -> Numbers:
-        return self.notation.numbers(self.cells, self.missing)
+        text, stored = self.source.text, self.source.numbers
+        if stored is None:
+            return self.notation.numbers(self.cells, self.missing)
+        values = np.where(self.missing, np.nan, stored)
+        is_text = np.isnan(values) & ~self.missing
+        if text is None or not is_text.any():
+            return Numbers(values, None)
+        from_text = self.notation.numbers(text, ~is_text)
+        return Numbers(np.where(is_text, from_text.values, values), from_text.ambiguous)
 
     @cached_property
     def unreadable(self) -> Array:
@@ -39,7 +68,7 @@ class Column:
 
     def holds_text(self) -> bool:
         """Whether it is not mostly numbers. Many numbers beside a few words, however often repeated, are numbers."""
-        if len(self.cells) >= _SAMPLE and self._sample_is_all_words():
+        if self.source.numbers is None and len(self.cells) >= _SAMPLE and self._sample_is_all_words():
             return True
         is_number = ~np.isnan(self.parsed.values)
         is_word = ~is_number & ~self.missing
@@ -47,6 +76,15 @@ class Column:
             return False
         few_numbers = len(np.unique(self.cells[is_number])) <= MANY_LEVELS
         return few_numbers or len(np.unique(self.cells[is_word])) > _FEW_WORDS
+
+    def holds_levels(self) -> bool:
+        """Whether it is a factor of its own accord: text, stored categories, or whole numbers stored as text."""
+        if self.source.categories is not None or self.holds_text():
+            return True
+        if not self.source.declared or self.source.numbers is not None or self.missing.all():
+            return False
+        digits = np.strings.lstrip(self.cells[~self.missing], b"-")
+        return bool(np.strings.isdigit(digits).all())
 
     def _sample_is_all_words(self) -> bool:
         """This spares a long column of text the attempt to read all of it as numbers."""
@@ -65,7 +103,7 @@ class Column:
     def _not_numbers(self, rows: Array) -> DataError:
         row = rows[0]
         values, ambiguous = self.parsed
-        cell = self.cells[row].decode()
+        cell = self.spelled(rows[:1])[0]
         found = f"Column '{self.name}' has '{cell}' on {self.origin.place(row)}"
         if ambiguous is not None and ambiguous[row]:
             return DataError(
@@ -90,16 +128,25 @@ class Column:
 
     def texts(self) -> Array:
         """Strings, empty where missing."""
-        spellings, codes = distinct(np.where(self.missing, b"", self.cells))
-        return np.strings.decode(spellings, "utf-8")[codes]
+        spellings, codes = self.source.distinct()
+        return np.where(self.missing, "", np.strings.decode(spellings, "utf-8")[codes])
+
+    def with_stored_order(self, options: FactorOptions) -> FactorOptions:
+        """The options with the order of an ordered category or of value labels, unless they give one themselves."""
+        if options.levels or not self.source.categories:
+            return options
+        present = set(self._labels()[0])
+        recoded = [options.recode.get(level, level) for level in self.source.categories if level in present]
+        return structs.replace(options, levels=tuple(dict.fromkeys(level for level in recoded if level)))
 
     def factor(self, options: FactorOptions | None = None) -> Factor:
         """`options` is None for a column that is a factor only because of what it holds."""
         labels, codes = self._labels()
         if options is None:
-            if looks_like_amounts([label for label in labels if label]):
+            if self.source.categories is None and looks_like_amounts([label for label in labels if label]):
                 raise self._not_numbers(np.flatnonzero(self.unreadable))
             options = FactorOptions()
+        options = self.with_stored_order(options)
         if options.recode:
             labels = [options.recode.get(label, label) if label else label for label in labels]
         if options.levels:
@@ -117,7 +164,7 @@ class Column:
 
     def _labels(self) -> tuple[list[str | None], Array]:
         """The distinct cells, with None for a gap, and each cell's position among them."""
-        spellings, codes = distinct(self.cells)
+        spellings, codes = self.source.distinct()
         labels: list[str | None] = [spelling.decode() for spelling in spellings.tolist()]
         for code in np.unique(codes[self._gaps]).tolist():
             labels[code] = None
@@ -132,7 +179,10 @@ class Column:
     def values_of(self, levels: Iterable[str]) -> Array:
         """The numbers that these levels spell, or NaN."""
         text = np.array([level.encode() for level in levels], "S")
-        return self.notation.numbers(text, np.zeros(len(text), bool)).values
+        no_gaps = np.zeros(len(text), bool)
+        if self.source.numbers is not None:  # spelled by us, whatever the file's text uses
+            return read_numbers(text, no_gaps, ".", None).values
+        return self.notation.numbers(text, no_gaps).values
 
     def _require_listed(self, levels: tuple[str, ...], labels: list[str | None], codes: Array) -> None:
         listed = {None, *levels}

@@ -1,19 +1,21 @@
 """How a file writes gaps and numbers in text."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 
 from lmmcli.arrays import Array
+from lmmcli.dataset.cells import Cells
 from lmmcli.dataset.numbers import Numbers, read_numbers
-from lmmcli.dataset.options import DataOptions
+from lmmcli.dataset.options import MISSING, FileOptions
 
 # With three decimals, the mark could be a separator of thousands; such a marker matches by its spelling alone.
 _NUMERIC_MARKER = re.compile(rb"-?[0-9]+([.,][0-9]{1,2})?")
 
 
 class Notation:
-    def __init__(self, options: DataOptions, decimal: str | None) -> None:
+    def __init__(self, options: FileOptions, decimal: str | None) -> None:
         """`decimal` is the mark that the file's first rows suggest."""
         self.options = options
         self.decimal = decimal
@@ -21,6 +23,7 @@ class Notation:
         self.numeric_markers = [
             float(marker.replace(b",", b".")) for marker in self.markers if _NUMERIC_MARKER.fullmatch(marker)
         ]
+        self._stored_markers = _values_of(self.markers)
         self._starts_a_marker = np.zeros(256, bool)
         for marker in self.markers:
             self._starts_a_marker[marker[0] if marker else 0] = True
@@ -28,7 +31,23 @@ class Notation:
     def numbers(self, text: Array, missing: Array) -> Numbers:
         return read_numbers(text, missing, self.options.decimal, self.decimal)
 
-    def gaps(self, text: Array) -> Array:
+    def gaps(self, cells: Cells) -> Array:
+        """Whether each cell is empty or a marker, (n,)."""
+        if cells.numbers is None:
+            assert cells.text is not None
+            gaps = self._markers_in(cells.text)
+            return gaps | (cells.text == b"") if cells.declared else gaps
+        no_number = np.isnan(cells.numbers)
+        gaps = np.isin(cells.numbers, self._stored_markers)
+        if cells.text is None:
+            return gaps | no_number
+        return gaps | np.where(cells.text == b"", no_number, self._markers_in(cells.text))
+
+    def spares_na(self, cells: Cells) -> bool:
+        """Whether NA may be a level. A typed source has gaps of its own, so its text is meant as it stands."""
+        return cells.declared and self.options.missing == MISSING
+
+    def _markers_in(self, text: Array) -> Array:
         """Whether each of (n,) cells of bytes is a marker. -99 also stands for -99.0, but 99 not for the code 099."""
         gaps = np.zeros(len(text), bool)
         first_bytes = np.ascontiguousarray(text).view(np.uint8)[:: text.itemsize]
@@ -40,3 +59,11 @@ class Notation:
             is_padded_code = np.strings.isdigit(text) & np.strings.startswith(text, b"0")
             gaps |= equals_a_marker & ~is_padded_code
         return gaps
+
+
+def _values_of(markers: set[bytes]) -> list[float]:
+    values = []
+    for marker in markers:
+        with suppress(ValueError):
+            values.append(float(marker.replace(b",", b".")))
+    return values

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lmmcli.arrays import Array
+from lmmcli.dataset.cells import Cells, interleave
 from lmmcli.dataset.levels import Factor
 from lmmcli.dataset.options import StackOptions
 from lmmcli.dataset.table import Dataset
@@ -17,18 +18,18 @@ _Source = int | list[int] | Array
 
 @dataclass
 class _Stacked:
-    cells: Callable[[int], Array]
+    cells: Callable[[int], Cells]
     sources: list[_Source]
     n_rows: int
     copies: int
 
-    def __call__(self, j: int) -> Array:
+    def __call__(self, j: int) -> Cells:
         source = self.sources[j]
         if isinstance(source, int):
-            return np.repeat(self.cells(source), self.copies)
+            return self.cells(source).take(np.repeat(np.arange(self.n_rows), self.copies))
         if isinstance(source, list):
-            return np.stack([self.cells(column) for column in source], axis=1).ravel()
-        return np.tile(source, self.n_rows)
+            return interleave([self.cells(column) for column in source])
+        return Cells(np.tile(source, self.n_rows))
 
 
 def stack(wide: Dataset, sets: tuple[StackOptions, ...]) -> Dataset:

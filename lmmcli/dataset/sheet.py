@@ -1,24 +1,25 @@
 """A table as every reader hands it over, and how its header is found."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from lmmcli import limits
 from lmmcli.arrays import Array
-from lmmcli.errors import DataError, Notice
+from lmmcli.dataset.cells import Cells
+from lmmcli.errors import DataError, Notice, SpecError, suggestion
 
 HEAD = 200  # rows that detection looks at
 
 
 class Sheet(NamedTuple):
     names: list[str]
-    cells: Callable[[int], Array]  # column j as trimmed UTF-8 bytes, (n,)
+    cells: Callable[[int], Cells]  # column j
     lines: Array  # the file's line of each row
-    sample: list[str]  # the cells of the first rows, for the decimal mark
+    sample: list[str]  # the text in the first rows, for the decimal mark
     notes: list[str]  # how the file was read
     notices: list[Notice]
-    categories: Mapping[str, tuple[str, ...]] = {}  # the categorical columns, with their levels if those are ordered
+    typed: bool = True  # false for a text file
 
 
 def require_short(name: str, width: int) -> None:
@@ -27,6 +28,25 @@ def require_short(name: str, width: int) -> None:
             f"Column '{name}' has a cell of {width:,} characters; the limit is {limits.CELL_BYTES:,}. "
             "A quote that is never closed is the usual cause."
         )
+
+
+def require_few_cells(count: int) -> None:
+    """For formats that are compressed, or whose reader holds each value as an object."""
+    if count > limits.TYPED_CELLS:
+        raise DataError(
+            f"The table has {count:,} cells, and the limit for this format is {limits.TYPED_CELLS:,}. "
+            "Drop unused columns, or save it as CSV."
+        )
+
+
+def named_table(given: str, titles: Sequence[str], noun: str) -> int:
+    """The position of the sheet, member or file that the option `sheet` names or numbers."""
+    if given in titles:
+        return titles.index(given)
+    for position, title in enumerate(titles):
+        if given.casefold() == title.casefold() or given == str(position + 1):
+            return position
+    raise SpecError(f"There is no {noun} '{given}'. {suggestion(given, titles, noun + 's')}", "sheet")
 
 
 def filled(row: Sequence[str]) -> int:
@@ -38,9 +58,19 @@ def matches(row: Sequence[str], wanted: Collection[str]) -> int:
     return len({cell.strip().casefold() for cell in row}.intersection(wanted))
 
 
+def header_names(rows: Sequence[Sequence[str]], position: int, wanted: Collection[str]) -> list[str]:
+    """The cells of that row. In a header of two rows, some names stand in the upper one with nothing below them."""
+    names = [cell.strip() for cell in rows[position]]
+    if position == 0 or all(names):
+        return names
+    above = [cell.strip() for cell in rows[position - 1]]
+    completed = [name or upper for name, upper in zip(names, above)] + names[len(above) :]
+    return completed if matches(completed, wanted) > matches(names, wanted) > 0 else names
+
+
 def header_position(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> int:
     """The first row with most of the spec's names; without any, the first that is as wide as the table."""
-    scores = [matches(row, wanted) for row in rows[:HEAD]]
+    scores = [matches(header_names(rows, i, wanted), wanted) for i in range(min(len(rows), HEAD))]
     widths = [filled(row) for row in rows[:HEAD]]
     if not any(widths):
         raise DataError("The file is empty. Check the export that wrote it.")

@@ -1,62 +1,109 @@
-"""Open a file, standard input or a DataFrame, whatever its format, as a Sheet."""
+"""Open a file, a folder, standard input or a DataFrame as a Dataset."""
 
-import datetime
 import hashlib
-import io
+import re
 import sys
-import warnings
-import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from functools import lru_cache
-from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lmmcli import limits
-from lmmcli.arrays import Array
-from lmmcli.dataset.options import DataOptions
-from lmmcli.dataset.readers.delimited import read_delimited
-from lmmcli.dataset.readers.rows import sheet_from_rows
-from lmmcli.dataset.sheet import HEAD, Sheet, filled, header_position, matches, require_short
-from lmmcli.errors import DataError, LmmError, SpecError, listing, suggestion
+from lmmcli.dataset.options import FileOptions
+from lmmcli.dataset.readers.formats import FORMAT_KEYS, read_content, refusing_damage, require_applicable
+from lmmcli.dataset.readers.frames import frame_digest, read_frame
+from lmmcli.dataset.readers.parquet import read_parquet_folder
+from lmmcli.dataset.sheet import Sheet
+from lmmcli.dataset.table import Dataset
+from lmmcli.errors import DataError, Notice, plural, suggestion
+
+# The options that apply to text alone, and what a cell looks like where they have something to do.
+_TEXT_KEYS = {"decimal": rb"[-+]?[0-9 ']*[.,][0-9]", "dates": rb"[0-9]{1,2}[-/.][0-9]{1,2}[-/.][0-9]"}
 
 
-def read_file(path: Path | None, options: DataOptions, wanted: Collection[str]) -> tuple[Sheet, str]:
-    """The sheet and the SHA-256 of the file, or of standard input. Its first bytes tell the format, not its name."""
-    raw = _read_bytes(path)
-    digest = hashlib.sha256(raw).hexdigest()
-    if raw.startswith(b"\x1f\x8b"):
-        raw = _gunzip(raw)
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError("This is an old Excel (.xls) or password-protected file. Save it as .xlsx or CSV.")
-    kinds = {b"PK\x03\x04": "xlsx", b"PAR1\x15": "Parquet", b"HEADER RECORD*******LIB": "SAS transport"}
-    kind = next((kind for magic, kind in kinds.items() if raw.startswith(magic)), "text")
-    applies = {"text": ("delimiter", "encoding", "skip"), "xlsx": ("sheet", "skip"), "SAS transport": ("encoding",)}
-    for key in ("delimiter", "encoding", "skip", "sheet"):
-        if getattr(options, key) is not None and key not in applies.get(kind, ()):
-            raise SpecError(f"`{key}` does not apply to a {kind} file. Remove it.", "data", key)
-    if kind == "text":
-        return read_delimited(raw, options, wanted), digest
-    package, extra = {"xlsx": ("openpyxl", "xlsx"), "Parquet": ("pyarrow", "parquet")}.get(kind, ("pandas", ""))
-    if not find_spec(package):
-        raise DataError(
-            f'Reading {kind} files needs the {extra} extra. In a copy of lmmcli, run: pip install ".[{extra}]" '
-            f"(or pip install {package})."
-        )
+class Opened(NamedTuple):
+    data: Dataset
+    digest: str  # SHA-256
+    description: str  # for the user: the file, and how it was read
+    notices: list[Notice]
+
+
+def open_file(path: Path | None, options: FileOptions | None = None, expected: Iterable[str] = ()) -> Opened:
+    """Read a table in any format; None is standard input. Names that are `expected` help to find its header.
+
+    A DataError starts with the path. The key of a SpecError is that of an option, without those of its parents.
+    """
+    options = options or FileOptions()
+    file = path.name if path else "standard input"
     try:
-        with warnings.catch_warnings(action="ignore"):
-            return _read_binary(io.BytesIO(raw), kind, options, wanted), digest
-    except LmmError:
-        raise
-    except Exception as error:  # each library has exceptions of its own for a damaged file
-        raise DataError(f"This {kind} file cannot be read ({error}). Export it again, or as CSV.") from None
+        sheet, digest = _read(path, options, {name.casefold() for name in expected})
+        return _opened(sheet, digest, file, options)
+    except DataError as error:
+        raise DataError(f"{path or file}: {error}") from None
+    except MemoryError:
+        cure = "Drop unused columns or rows, or use a machine with more."
+        raise DataError(f"{path or file}: There is not enough memory to read it. {cure}") from None
+
+
+def open_frame(frame: Any, options: FileOptions) -> Opened:
+    sheet = read_frame(frame)
+    for key in FORMAT_KEYS:
+        if getattr(options, key) is not None:
+            sheet.notices.append(_ignored(key, "it is for files, and the data are a DataFrame"))
+    return _opened(sheet, frame_digest(frame), "the DataFrame", options)
+
+
+def _opened(sheet: Sheet, digest: str, file: str, options: FileOptions) -> Opened:
+    data = Dataset.of(sheet, file, options)
+    notes = list(sheet.notes)
+    notices = list(sheet.notices)
+    idle = [key for key in _TEXT_KEYS if sheet.typed and getattr(options, key) and not _has_text(sheet, key)]
+    for key in idle:
+        notices.append(_ignored(key, f"it is for text, and {file} has no such values stored as text"))
+    if data.decimal == "," and "decimal" not in idle:
+        notes.append("decimal commas")
+    return Opened(data, digest, f"{file} ({plural(len(data), 'row')}; {', '.join(notes)})", notices)
+
+
+def _ignored(key: str, reason: str) -> Notice:
+    return Notice("option_ignored", f"`data.{key}` has no effect: {reason}. Remove it.")
+
+
+def _has_text(sheet: Sheet, key: str) -> bool:
+    """Whether any cell is text of the kind to which this option applies."""
+    for j in range(len(sheet.names)):
+        try:
+            text = sheet.cells(j).text
+        except DataError:  # it is raised again if the column is used
+            continue
+        if text is not None and any(re.match(_TEXT_KEYS[key], cell) for cell in np.unique(text).tolist()):
+            return True
+    return False
+
+
+def _read(path: Path | None, options: FileOptions, wanted: Collection[str]) -> tuple[Sheet, str]:
+    if path and _is_folder(path):
+        with refusing_damage("Parquet"):
+            sheet, digest = read_parquet_folder(path)
+        require_applicable(options, "Parquet", ())
+        return sheet, digest
+    raw = _read_bytes(path)
+    return read_content(raw, options, wanted), hashlib.sha256(raw).hexdigest()
+
+
+def _is_folder(path: Path) -> bool:
+    try:
+        return path.is_dir()
+    except OSError:  # reading it says why
+        return False
 
 
 def _read_bytes(path: Path | None) -> bytes:
     try:
-        return path.read_bytes() if path and path.is_file() else _read_once(path or sys.stdin.buffer)
+        if path and path.is_file():
+            return path.read_bytes()
+        return _read_once(path or sys.stdin.buffer)
     except FileNotFoundError:
         assert path
         near = sorted(file.name for file in path.parent.glob("*.*")) if path.parent.is_dir() else []
@@ -70,108 +117,3 @@ def _read_bytes(path: Path | None) -> bytes:
 def _read_once(source: Any) -> bytes:
     """Several specs may all read standard input, or one pipe."""
     return source.read_bytes() if isinstance(source, Path) else source.read()
-
-
-def _gunzip(raw: bytes) -> bytes:
-    import gzip
-
-    parts: list[bytes] = []
-    try:
-        with gzip.open(io.BytesIO(raw)) as file:
-            while part := file.read(10_000_000):
-                parts.append(part)
-                if len(parts) * 10_000_000 > limits.UNPACKED_BYTES:
-                    raise DataError(f"It unpacks to more than {limits.UNPACKED_BYTES / 1e9:g} GB. Drop unused columns.")
-    except (OSError, EOFError, zlib.error) as error:
-        raise DataError(f"This gzip file is damaged ({error}). Compress or copy it again.") from None
-    return b"".join(parts)
-
-
-def _read_binary(file: io.BytesIO, kind: str, options: DataOptions, wanted: Collection[str]) -> Sheet:
-    if kind == "xlsx":
-        return _read_workbook(file, options, wanted)
-    import pandas
-
-    if kind == "Parquet":
-        return read_frame(pandas.read_parquet(file), kind)
-    frame = pandas.read_sas(file, format="xport", encoding=options.encoding or "cp1252")
-    for name in frame.select_dtypes("number"):  # pandas reads an IBM zero as 16^-65
-        frame[name] = frame[name].mask(frame[name].abs() < 1e-78, 0.0)
-    return read_frame(frame, kind)
-
-
-def _read_workbook(file: io.BytesIO, options: DataOptions, wanted: Collection[str]) -> Sheet:
-    import openpyxl
-
-    book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-    titles = [sheet.title for sheet in book.worksheets]
-    numbered = {str(position + 1): title for position, title in enumerate(titles)}
-    for sheet in book.worksheets:
-        sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table short
-
-    def read(title: str, last: int | None = None) -> list[list[str]]:
-        return [[_text(value) for value in row] for row in book[title].iter_rows(max_row=last, values_only=True)]
-
-    def promise(title: str) -> tuple[int, bool]:
-        head = read(title, HEAD)
-        return max((matches(row, wanted) for row in head), default=0), sum(filled(row) > 1 for row in head) > 3
-
-    given = options.sheet
-    title = max(titles, key=promise) if given is None else given if given in titles else numbered.get(given)
-    if title is None:
-        cure = suggestion(str(options.sheet), titles, "sheets")
-        raise SpecError(f"There is no sheet '{options.sheet}'. {cure}", "data", "sheet")
-    rows = read(title)
-    width = max(map(len, rows), default=0)
-    rows = [row + [""] * (width - len(row)) for row in rows[options.skip or 0 :]]
-    header = header_position(rows, wanted)
-    lines = range(1 + (options.skip or 0), len(rows) + 1 + (options.skip or 0))
-    notes = [f"xlsx, sheet '{title}'" + (f" of {listing(titles)}" if len(titles) > 1 else "")]
-    return sheet_from_rows(rows, lines, header if options.skip is None else 0, notes)
-
-
-def _text(value: object) -> str:
-    if isinstance(value, datetime.datetime):
-        return value.isoformat(" ").removesuffix(" 00:00:00")
-    if isinstance(value, datetime.timedelta):
-        value = value / datetime.timedelta(days=1)
-    if isinstance(value, float):
-        return repr(float(value)).removesuffix(".0")
-    return "" if value is None else str(value).strip()
-
-
-class _FrameCells:
-    def __init__(self, frame: Any) -> None:
-        self.frame = frame
-
-    def __call__(self, j: int) -> Array:
-        try:
-            codes, values = self.frame.iloc[:, j].factorize()
-        except (TypeError, NotImplementedError):
-            raise DataError(
-                f"Column '{self.frame.columns[j]}' holds lists or the like. Give each cell one value."
-            ) from None
-        cells = np.array([_text(value).encode() for value in values.tolist()] + [b""], "S")  # code -1 is missing
-        require_short(str(self.frame.columns[j]), cells.itemsize)
-        return cells[codes]
-
-
-def read_frame(frame: Any, kind: str = "DataFrame") -> Sheet:
-    import pandas
-
-    if not isinstance(frame, pandas.DataFrame):
-        raise DataError(
-            f"`data` is a {type(frame).__name__}, not a pandas DataFrame. A path goes in the spec's `data`."
-        )
-    if hidden := [name for name in frame.index.names if name is not None and name not in frame.columns]:
-        frame = frame.reset_index(hidden)
-    names, categories = [str(name).strip() for name in frame.columns], {}
-    for j, (name, dtype) in enumerate(zip(names, frame.dtypes)):
-        if isinstance(dtype, pandas.CategoricalDtype):  # unordered ones may be in any order, such as that of the rows
-            used = frame.iloc[:, j].cat.remove_unused_categories().cat.categories if dtype.ordered else ()
-            categories[name] = tuple(map(_text, used))
-    return Sheet(names, _FrameCells(frame), np.arange(1, len(frame) + 1), ["0.5"], [kind], [], categories)
-
-
-def frame_digest(frame: Any) -> str:
-    return hashlib.sha256(frame.to_csv().encode()).hexdigest()

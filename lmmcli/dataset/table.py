@@ -7,11 +7,12 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from lmmcli.arrays import Array
+from lmmcli.dataset.cells import Cells
 from lmmcli.dataset.column import Column
 from lmmcli.dataset.levels import ordinals
 from lmmcli.dataset.notation import Notation
 from lmmcli.dataset.numbers import decimal_mark
-from lmmcli.dataset.options import DataOptions
+from lmmcli.dataset.options import FileOptions
 from lmmcli.dataset.origin import Origin
 from lmmcli.dataset.sheet import Sheet
 from lmmcli.errors import DataError, SpecError, listing, suggestion
@@ -20,7 +21,7 @@ _CELLS_FOR_DECIMAL_MARK = 3000  # enough to settle it, and read in a millisecond
 
 
 class Dataset:
-    def __init__(self, names: list[str], cells: Callable[[int], Array], origin: Origin, notation: Notation) -> None:
+    def __init__(self, names: list[str], cells: Callable[[int], Cells], origin: Origin, notation: Notation) -> None:
         """`cells(j)` gives column j on the rows that `origin` describes."""
         self.names = names
         self.cells = cells
@@ -35,7 +36,7 @@ class Dataset:
         self._columns: dict[int, Column] = {}
 
     @staticmethod
-    def of(sheet: Sheet, file: str, options: DataOptions) -> "Dataset":
+    def of(sheet: Sheet, file: str, options: FileOptions) -> "Dataset":
         if not len(sheet.lines):
             raise DataError(f"There is a header ({listing(sheet.names, 6)}) but no data rows. Check the export.")
         origin = Origin(file, sheet.lines, np.arange(1, len(sheet.lines) + 1))
@@ -43,7 +44,7 @@ class Dataset:
         return Dataset(sheet.names, sheet.cells, origin, notation)
 
     @property
-    def options(self) -> DataOptions:
+    def options(self) -> FileOptions:
         return self.notation.options
 
     @property
@@ -127,8 +128,8 @@ class Dataset:
 class _Subset:
     """A class and not a closure, like every source of cells, since a dataset is pickled for the workers."""
 
-    cells: Callable[[int], Array]
+    cells: Callable[[int], Cells]
     rows: Array
 
-    def __call__(self, j: int) -> Array:
-        return self.cells(j)[self.rows]
+    def __call__(self, j: int) -> Cells:
+        return self.cells(j).take(self.rows)

@@ -19,7 +19,7 @@ _LARGEST = 1e100  # of an expression's values, so that their sums of squares can
 
 
 class Variables:
-    """A text column, a grouping variable and anything under `factors` is a factor; other numbers are covariates."""
+    """Text, stored categories, groups and anything under `factors` are factors; other numbers are covariates."""
 
     def __init__(self, data: Dataset, declared: Mapping[str, FactorOptions], groups: Iterable[str]) -> None:
         self.data = data
@@ -30,11 +30,12 @@ class Variables:
 
     def is_factor(self, name: str) -> bool:
         if name not in self._is_factor:
-            self._is_factor[name] = self.data.position(name) in self.declared or self.data.holds_text(name)
+            self._is_factor[name] = self.data.position(name) in self.declared or self.data.column(name).holds_levels()
         return self._is_factor[name]
 
     def options(self, name: str) -> FactorOptions:
-        return self.declared.get(self.data.position(name)) or FactorOptions()
+        given = self.declared.get(self.data.position(name)) or FactorOptions()
+        return self.data.column(name).with_stored_order(given)
 
     def factor(self, name: str) -> Factor:
         """The column as a factor, whatever it is elsewhere, on all rows."""
@@ -105,9 +106,9 @@ class Frame:
         if is_condition(node):
             return Factor(self.evaluate(node).astype(np.intp), ["FALSE", "TRUE"]).take(slice(None))
         for name in variable.names:
-            if self.variables.is_factor(name) and not self.holds_text(name):
+            if self.variables.data.position(name) in self.variables.declared and not self.holds_text(name):
                 raise SpecError(
-                    f"{variable.label} needs numbers, but '{name}' is a factor, since it is a group, is categorical, "
+                    f"{variable.label} needs numbers, but '{name}' is a factor, since it is a group "
                     f"or is listed under `factors`. Keep it numeric, and write factor({name}) where a factor is meant."
                 )
         if node.value == "poly" and len(np.unique(self.evaluate(node.children[0]))) <= arguments(node).get("degree", 1):

@@ -17,8 +17,8 @@ from lmmcli.formula.terms import Response
 from lmmcli.models.fitted import Designs
 from lmmcli.spec.model import Spec
 from lmmcli.study.columns import model_columns, other_columns, require_columns
-from lmmcli.study.factors import declared_factors, unmatched_recodes
-from lmmcli.study.loading import Loaded, load
+from lmmcli.study.factors import unmatched_recodes
+from lmmcli.study.loading import load
 from lmmcli.study.responses import find_responses, require_distinct_roles
 from lmmcli.study.samples import Group, Sample, complete_rows, find_gaps, find_groups
 
@@ -50,7 +50,7 @@ class Study:
         require_distinct_roles(spec, loaded.data, self.needed, self.responses)
 
         data, cleaning_notices = _clean(spec, loaded.data, self.needed, self.responses)
-        self.variables = _variables(spec, data, loaded, uses)
+        self.variables = _variables(spec, data, uses)
         self.gaps = find_gaps(self.variables, self.needed, spec.weights)
         self.groups, group_notices = find_groups(self.variables, spec.by)
         self.notices = loaded.notices + cleaning_notices + group_notices
@@ -105,11 +105,9 @@ def _clean(
     return data, notices
 
 
-def _variables(spec: Spec, data: Dataset, loaded: Loaded, uses: Sequence[ColumnUse]) -> Variables:
-    used = [use.name for use in uses]
+def _variables(spec: Spec, data: Dataset, uses: Sequence[ColumnUse]) -> Variables:
     groups = [use.name for use in uses if use.is_group]
-    factors = declared_factors(data, spec.factor_options, loaded.categories, [*used, *spec.by])
-    variables = Variables(data, factors, [*groups, *spec.by])
+    variables = Variables(data, spec.factor_options, [*groups, *spec.by])
     for name in spec.factor_options:
         variables.factor(name)  # raises any fault in its options, once for all results
     return variables

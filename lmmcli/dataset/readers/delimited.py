@@ -7,11 +7,11 @@ from collections import Counter
 from collections.abc import Collection
 from itertools import islice
 
-from lmmcli.dataset.options import DataOptions
+from lmmcli.dataset.options import FileOptions
 from lmmcli.dataset.readers.encodings import as_utf8
 from lmmcli.dataset.readers.grid import split_grid
 from lmmcli.dataset.readers.rows import sheet_from_rows
-from lmmcli.dataset.sheet import HEAD, Sheet, filled, header_position, matches
+from lmmcli.dataset.sheet import HEAD, Sheet, filled, header_names, header_position, matches
 from lmmcli.errors import DataError, plural
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
@@ -23,9 +23,9 @@ _CHARACTERS_FOR_DELIMITER = 50_000  # after the first line; each candidate split
 _WEIGHT_OF_SPACES = 0.6  # spaces also occur within cells, so they must fit much better than another delimiter
 
 
-def read_delimited(raw: bytes, options: DataOptions, wanted: Collection[str]) -> Sheet:
+def read_delimited(raw: bytes, options: FileOptions, wanted: Collection[str]) -> Sheet:
     """`wanted` holds the case-folded names that the spec mentions, which tell the header and the delimiter."""
-    data, encoding = as_utf8(raw, options.encoding)
+    data, encoding, notices = as_utf8(raw, options.encoding, wanted)
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     delimiter = options.separator()
@@ -43,18 +43,19 @@ def read_delimited(raw: bytes, options: DataOptions, wanted: Collection[str]) ->
     header = header_position(rows, wanted)
     if options.skip is not None:
         header = next(i for i, row in enumerate(rows) if filled(row))
+    names = header_names(rows, header, wanted)
     notes = [encoding, f"separated by {_DELIMITERS.get(delimiter, repr(delimiter))}"]
     if titles := skipped + lines[header] - 1:
         notes.append(f"{plural(titles, 'line')} above the header")
 
     if header + 1 < len(rows) and delimiter != " ":
-        names = [cell.strip() for cell in rows[header]]
         first_line = lines[header + 1]
         if grid := split_grid(data, first_line, delimiter, names):
             sample = [cell for row in rows[header + 1 :] for cell in row[:HEAD]]
-            return Sheet(names, grid, grid.lines + skipped + first_line, sample, notes, [])
+            return Sheet(names, grid, grid.lines + skipped + first_line, sample, notes, notices, typed=False)
     rows, lines = _split_all(data.decode(), delimiter, skipped)
-    return sheet_from_rows(rows, lines, header, notes)
+    sheet = sheet_from_rows(rows, lines, header, names)
+    return sheet._replace(notes=notes + sheet.notes, notices=notices + sheet.notices)
 
 
 def _head(data: bytes) -> str:

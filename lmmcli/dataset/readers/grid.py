@@ -9,6 +9,7 @@ import numpy as np
 
 from lmmcli import limits
 from lmmcli.arrays import Array, pieces
+from lmmcli.dataset.cells import Cells
 from lmmcli.dataset.sheet import require_short
 
 _NEWLINE = ord("\n")
@@ -32,7 +33,7 @@ class Grid:
             self.row_starts = self.row_starts[self.lines]
             self.ends = ends[self.lines]
 
-    def __call__(self, j: int) -> Array:
+    def __call__(self, j: int) -> Cells:
         starts = self.ends[:, j - 1] + 1 if j else self.row_starts
         lengths = self.ends[:, j] - starts
         if self.has_quotes:
@@ -45,7 +46,7 @@ class Grid:
         cells = windows[starts]
         characters = cells.view(np.uint8).reshape(len(cells), width)
         characters *= _masks(width).take(lengths, axis=0)  # blank what follows each cell
-        return np.strings.strip(cells) if self.has_blanks else cells
+        return Cells(np.strings.strip(cells) if self.has_blanks else cells)
 
 
 @lru_cache(maxsize=32)

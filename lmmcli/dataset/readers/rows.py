@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lmmcli.arrays import Array
+from lmmcli.dataset.cells import Cells
 from lmmcli.dataset.sheet import HEAD, Sheet, filled, require_short
 from lmmcli.errors import DataError, Notice, listing, plural
 
@@ -17,15 +17,14 @@ class _RowCells:
     names: list[str]
     rows: Rows
 
-    def __call__(self, j: int) -> Array:
+    def __call__(self, j: int) -> Cells:
         cells = [row[j].strip().encode() if j < len(row) else b"" for row in self.rows]
         require_short(self.names[j], max(map(len, cells), default=0))
-        return np.array(cells, "S")
+        return Cells(np.array(cells, "S"))
 
 
-def sheet_from_rows(rows: Rows, lines: Sequence[int], header: int, notes: list[str]) -> Sheet:
+def sheet_from_rows(rows: Rows, lines: Sequence[int], header: int, names: list[str]) -> Sheet:
     """Empty rows and footnotes go, R's row names get a column, and ragged rows are reported."""
-    names = [cell.strip() for cell in rows[header]]
     kept = [i for i in range(header + 1, len(rows)) if "".join(rows[i]).strip()]
     footnote_lines: list[int] = []
     if filled(names) > 1:
@@ -33,13 +32,14 @@ def sheet_from_rows(rows: Rows, lines: Sequence[int], header: int, notes: list[s
             footnote_lines.append(lines[kept.pop()])
     body = [rows[i] for i in kept]
     body_lines = [lines[i] for i in kept]
+    notes = []
     if _has_row_names(names, body):
         names = ["", *names]
-        notes = [*notes, "row names in the first column"]
+        notes.append("row names in the first column")
     _refuse_long_rows(names, lines[header], body, body_lines)
     notices = _footnote_notices(footnote_lines[::-1]) + _short_row_notices(names, body, body_lines)
     sample = [cell for row in body[:HEAD] for cell in row[:HEAD]]
-    return Sheet(names, _RowCells(names, body), np.array(body_lines, np.intp), sample, notes, notices)
+    return Sheet(names, _RowCells(names, body), np.array(body_lines, np.intp), sample, notes, notices, typed=False)
 
 
 def _has_row_names(names: list[str], body: Rows) -> bool:
