@@ -53,7 +53,7 @@ def run_study(study: Study, workers: Workers, plots: PlotRequest | None) -> Resu
     run_jobs = _run_many if len(study) > 1 else _run_one
     results = Results(run_jobs(study, workers, plots), _provenance(study), study.description)
     if spec.across:
-        add_p_across(results.results, spec.across.adjust)
+        add_p_across(results.results, spec.across)
     if len(study) > 1 or any(rule.table == SUMMARY.name for rule in spec.checks):
         results.tables[SUMMARY.name] = summary(results.results, bool(spec.across))
     if spec.analyses.response_correlations:

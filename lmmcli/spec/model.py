@@ -21,6 +21,7 @@ from lmmcli.spec.tables import CHECKS, RESPONSE_CORRELATIONS, STATUS, SUMMARY, T
 from lmmcli.tables import no_such_column
 from lmmcli.writers import WRITERS
 
+Over = Literal["responses", "groups", "all"]
 PlotFormat = Literal["png", "svg", "pdf"]
 
 # These three types are built from the registries, which a type checker cannot follow.
@@ -42,9 +43,10 @@ else:
 
 
 class AcrossOptions(Options, frozen=True, kw_only=True):
-    """Adds p_across: each test adjusted over all responses."""
+    """Adds p_across: each test adjusted over the responses if there are several, else over the `by` groups."""
 
     adjust: PlainAdjustment = "fdr"
+    over: Over | None = None
 
 
 class CheckOptions(Options, frozen=True, kw_only=True):
@@ -167,6 +169,8 @@ class Spec(Settings, frozen=True, kw_only=True):
         for position, rule in enumerate(self.checks):
             with located("checks", position, "table"):
                 require_table(rule.table, checkable)
+            if "p_across" in rule.columns() and not self.across:
+                raise SpecError("This rule reads p_across, which only `across` adds. Add that.", "checks", position)
 
     def _check_plots(self) -> None:
         plots = self.output.plot_options() or PlotOptions()
