@@ -95,6 +95,31 @@ def test_a_rule_can_forbid_a_warning_and_must_be_a_condition():
             run("ergostool", "effort ~ Type", checks={"table": "fit", "expect": expect})
 
 
+@pytest.mark.parametrize(
+    ("rule", "outcome"),
+    [
+        ({"expect": "converged"}, [False, 2, 1]),
+        ({"expect": "converged and not singular"}, [False, 2, 1]),
+        ({"expect": "converged", "where": 'response == "y"'}, [True, 1, 0]),
+        ({"expect": "n_obs > 10", "where": "converged"}, [True, 1, 0]),
+        ({"expect": 'response == "flat"', "where": "not converged"}, [True, 1, 0]),
+        ({"expect": "singular", "where": "converged"}, [False, 1, 1]),
+        ({"expect": "n_obs > 10"}, [True, 1, 0]),
+    ],
+)
+def test_a_rule_that_names_converged_sees_the_failed_results(rule, outcome):
+    results = run(trial(1).assign(flat=1), "~ x + (1 | id)", responses=["y", "flat"], checks={"table": "fit", **rule})
+    assert list(results.table("checks").loc[0, ["passed", "n_rows", "n_failed"]]) == outcome
+    assert list(results.table("fit").response) == ["y"]
+
+
+def test_a_failure_breaks_the_rule_converged_even_where_failures_are_allowed(cli):
+    trial(1).assign(flat=1).to_csv("d.csv")
+    rule = 'checks={table: fit, expect: converged and method == "reml" and n_obs > 3}'
+    status, _, err = cli("fit", "d.csv", "flat ~ x", "--set", "allow_failed=1", "--set", rule)
+    assert status == 3 and re.search(r"flat +no", err)
+
+
 @pytest.mark.parametrize(("allowed", "status"), [(0, 1), (0.7, 1), (0.75, 0)])
 def test_a_failed_response_never_stops_the_others(cli, allowed, status):
     trial(1).assign(flat=1, none=None, typo=lambda d: d.y.astype(object).mask(d.index == 2, "1.o")).to_csv("d.csv")

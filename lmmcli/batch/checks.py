@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lmmcli.analyses.requests import located
+from lmmcli.analyses.summary import FIT
 from lmmcli.arrays import Array
 from lmmcli.batch.results import Result, Results, stacked
 from lmmcli.dataset.levels import ordinals
@@ -74,7 +75,17 @@ def apply_checks(results: Results, rules: Sequence[CheckOptions]) -> None:
 def _table_seen_by(rule: CheckOptions, results: Results) -> Table:
     if rule.table == WARNINGS.name:
         return stacked([_with_a_warning(result) for result in results.results], rule.table)
+    if rule.table == FIT.name and "converged" in rule.columns():
+        return stacked([_with_a_fit(result) for result in results.results], rule.table)
     return results.long_table(rule.table)
+
+
+def _with_a_fit(result: Result) -> Result:
+    """A failed result has no tables, so without this row no rule could find that it did not converge."""
+    if not result.error:
+        return result
+    row = dict.fromkeys(FIT.columns) | {"converged": False}
+    return result._replace(tables={FIT.name: FIT.from_rows([list(row.values())])})
 
 
 def _with_a_warning(result: Result) -> Result:
@@ -89,10 +100,13 @@ def _meets(text: str | None, name: str, table: Table) -> Array:
         return np.ones(n, bool)
     condition = parse_condition(text)
     values = Evaluator(_TableColumns(name, table))(condition)
-    is_flag = condition.value in table and all(isinstance(value, bool) for value in table[condition.value])
-    if not is_condition(condition) and not is_flag:
+    if not is_condition(condition) and not _is_flag(table, condition.value):
         raise condition.error("This is a number, not a condition. Compare it with something.")
     return np.broadcast_to(values == 1, n)
+
+
+def _is_flag(table: Table, name: str) -> bool:
+    return name in table and all(value is None or isinstance(value, bool) for value in table[name])
 
 
 def _evidence(rule: CheckOptions, table: Table, rows: Array) -> Table:
