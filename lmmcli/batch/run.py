@@ -22,6 +22,7 @@ from lmmcli.batch.summary import summary
 from lmmcli.errors import DataError, LmmError, Notice
 from lmmcli.parallel.blas import blas_threads
 from lmmcli.parallel.workers import Workers
+from lmmcli.spec.ignored import ignored_options
 from lmmcli.spec.load import Source
 from lmmcli.spec.tables import RESPONSE_CORRELATIONS, SUMMARY
 from lmmcli.study.study import Study
@@ -52,6 +53,9 @@ def run_study(study: Study, workers: Workers, plots: PlotRequest | None) -> Resu
         require_few_correlations(study)
     run_jobs = _run_many if len(study) > 1 else _run_one
     results = Results(run_jobs(study, workers, plots), _provenance(study), study.description)
+    ignored = ignored_options(spec)
+    for result in results.results:
+        result.warnings.extend(ignored)
     if spec.across:
         add_p_across(results.results, spec.across)
     if len(study) > 1 or any(rule.table == SUMMARY.name for rule in spec.checks):

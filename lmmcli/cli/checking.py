@@ -16,6 +16,7 @@ from lmmcli.cli.status import Status
 from lmmcli.errors import DataError, FitError, LmmError, listing, plural, printable
 from lmmcli.report.grid import grid
 from lmmcli.report.text import grid_lines
+from lmmcli.spec.ignored import ignored_options
 from lmmcli.spec.load import Overrides, Source
 from lmmcli.study.study import Study
 
@@ -69,7 +70,7 @@ def _rehearse(study: Study) -> tuple[_Model, list[str]]:
 
 def _warn(study: Study, first: _Model, failures: list[str]) -> None:
     notices = study.notices + first.prepared.notices + reading_notices(first.outline) + first.outline.design.notices()
-    for notice in notices:
+    for notice in notices + ignored_options(study.spec):
         say(f"Warning: {notice.message}")
     for failure in failures[:_MOST_FAILURES]:
         say(f"Warning: This result will fail. {failure}")

@@ -35,12 +35,18 @@ _TIE = 1e-9  # two p values or criteria that are this close differ only by round
 _RandomKey = tuple[frozenset[str], frozenset[str]]  # the labels of a random effect's group and of its term
 _Row = tuple[object, ...]
 
+_ALPHA_RANDOM = 0.1  # these two are lmerTest's defaults
+_ALPHA_FIXED = 0.05
+
 
 class StepOptions(Options, frozen=True, kw_only=True):
-    """Remove terms one at a time. All other tables then describe the final model."""
+    """Remove terms one at a time. All other tables then describe the final model.
 
-    alpha_random: Probability = 0.1
-    alpha_fixed: Probability = 0.05
+    `alpha_random` is 0.1 and `alpha_fixed` 0.05, unless given.
+    """
+
+    alpha_random: Probability | None = None
+    alpha_fixed: Probability | None = None
     reduce_random: bool = True
     reduce_fixed: bool = True
     keep: tuple[str, ...] = ()
@@ -115,7 +121,7 @@ def _random_choices(context: Context, options: StepOptions, keep: set[_RandomKey
         if test.df == 0 and reduced:  # it has nothing to test, so it goes first
             excess = math.inf
         elif options.criterion == "p":
-            excess = test.p - options.alpha_random
+            excess = test.p - (options.alpha_random or _ALPHA_RANDOM)
         else:
             excess = criteria[options.criterion] - without[options.criterion]
         choices.append(
@@ -148,7 +154,7 @@ def _fixed_choices(context: Context, options: StepOptions, keep: set[Term], curr
         elif by_ml:
             excess = by_ml.criteria()[options.criterion] - without[options.criterion]
         else:
-            excess = test.p - options.alpha_fixed
+            excess = test.p - (options.alpha_fixed or _ALPHA_FIXED)
         choices.append(
             _Choice(
                 keys=(term_label(term),),

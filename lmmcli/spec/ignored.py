@@ -1,0 +1,36 @@
+"""Keys that are valid, but have no effect beside the spec's other keys.
+
+They get a warning and not an error, since one spec is often run with several settings, through --set.
+"""
+
+from collections.abc import Iterator
+
+from lmmcli.analyses.selection.step import StepOptions
+from lmmcli.errors import Notice
+from lmmcli.inference.registry import DF_METHODS
+from lmmcli.spec.model import Spec
+
+
+def ignored_options(spec: Spec) -> list[Notice]:
+    analyses = spec.chosen_analyses()
+    messages = []
+    # A simulation runs Kenward-Roger's test whatever `ddf` is.
+    if spec.information != "auto" and not DF_METHODS[spec.ddf].reads_information and "simulate" not in analyses:
+        messages.append(f"`information` has no effect under `ddf: {spec.ddf}`. Remove it, or use `ddf: kenward-roger`.")
+    if "step" in analyses:
+        messages += _unused_alphas(analyses["step"])
+    return [Notice("option_ignored", message) for message in messages]
+
+
+def _unused_alphas(step: StepOptions) -> Iterator[str]:
+    for kind, alpha, reduces in (
+        ("random", step.alpha_random, step.reduce_random),
+        ("fixed", step.alpha_fixed, step.reduce_fixed),
+    ):
+        if alpha is None:
+            continue
+        key = f"`step.alpha_{kind}`"
+        if not reduces:
+            yield f"{key} has no effect under `reduce_{kind}: false`, which keeps all {kind} terms. Remove one."
+        elif step.criterion != "p":
+            yield f"{key} has no effect under `criterion: {step.criterion}`. Remove it, or use `criterion: p`."
