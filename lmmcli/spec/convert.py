@@ -10,6 +10,7 @@ from msgspec import structs
 
 from lmmcli.errors import SpecError, suggestion
 from lmmcli.spec.kinds import bounds, describe, is_options, members, null_is_default
+from lmmcli.spec.nulls import with_names_as_text
 from lmmcli.spec.tree import Key, Null
 
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
@@ -65,7 +66,7 @@ def _composed(text: str) -> str:
 def _options(given: dict[str, Any], kind: Any, key: Key) -> Any:
     fields = {field.name: field for field in structs.fields(kind)}
     values = {}
-    for name, value in given.items():
+    for name, value in with_names_as_text(given).items():
         if name not in fields:
             raise SpecError(f"Unknown key '{name}'. {_cure_for_key(name, value, list(fields))}", *key, name)
         if isinstance(value, Null) and null_is_default(fields[name]):

@@ -15,7 +15,7 @@ from lmmcli import limits
 from lmmcli.errors import SpecError
 from lmmcli.spec.tree import Items, Keys, Null
 
-_NULLS = ("", "~", "null")
+_NULLS = ("", "~", "null", "Null", "NULL")
 _MOST_SHOWN = 150  # characters of a faulty line
 
 

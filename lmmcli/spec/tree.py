@@ -17,7 +17,7 @@ _LISTS = ("differences", "contrasts", "checks", "stack", "fallback")
 
 
 class Null(str):
-    """`null`, `~` or nothing. Where a name or a level is expected, it is still the text as typed."""
+    """`null`, `Null`, `NULL`, `~` or nothing. Where a name or a level is expected, it is still the text as typed."""
 
 
 class Keys(dict[str, Any]):
