@@ -1,11 +1,13 @@
 """The exact F test of each variance component: least squares with its column of Z against least squares without."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from lmmcli.analyses.context import Context
+from lmmcli.analyses.variances.nested import NoExactTest, inner_terms, stratum_of_means, unweighted_model
 from lmmcli.arrays import Array, is_nested, pieces
 from lmmcli.covariance.base import Layout
 from lmmcli.covariance.structures import Independent
@@ -13,7 +15,7 @@ from lmmcli.design.random import RandomEffect, random_columns
 from lmmcli.design.residual import plain_residual
 from lmmcli.engine.after.least_squares import least_squares
 from lmmcli.engine.fit import Fit
-from lmmcli.engine.model import Model, Rows
+from lmmcli.engine.model import Model
 from lmmcli.errors import DataError
 from lmmcli.inference.tests import FTest
 from lmmcli.options import Options
@@ -23,7 +25,7 @@ VARIANCE_F = Declaration(
     name="variance_f",
     title="Random terms (F tests)",
     keys=("group", "term"),
-    values=F_TEST,
+    values=(*F_TEST, "error_term", "note"),
 )
 
 _ROUNDING = 1e-12  # a sum of squares below this share of the one that it is compared with is zero
@@ -44,21 +46,38 @@ class _Squares(NamedTuple):
 
 def run(context: Context, options: VarianceFOptions) -> Tables:
     columns = _single_columns(context)
-    tests = {_key(column): FTest() for column in columns}
+    keys = list(dict.fromkeys(map(_key, columns)))
     try:
         model, y = _with_plain_residuals(context, columns)
         error = _residual_squares(model, model.effects, y)
-        for key in tests:
-            without = _residual_squares(model, [column for column in model.effects if _key(column) != key], y)
-            tests[key] = _f_test(_Squares(without.total - error.total, without.df - error.df), error)
+        rows = [_row(model, y, error, key) for key in keys]
     except DataError as fault:
         context.warn("test_undefined", f"`variance_f` is left empty. {fault}")
-    rows = [(*key, test.f, test.num_df, test.den_df if test.num_df else None, test.p) for key, test in tests.items()]
+        rows = [_empty_row(key, "no test; see the warning") for key in keys]
     return {"variance_f": VARIANCE_F.from_rows(rows)}
 
 
 def _key(column: RandomEffect) -> _Key:
     return column.group, column.names[0]
+
+
+def _row(model: Model, y: Array, error: _Squares, key: _Key) -> tuple[object, ...]:
+    """`error` is what remains of y with all columns in the model."""
+    tested = [column for column in model.effects if _key(column) == key]  # one for each stratum
+    inner = inner_terms(tested[0], model.effects) if len(tested) == 1 else []
+    try:
+        if inner:
+            model, y = stratum_of_means(model, inner, y)
+            error = _residual_squares(model, model.effects, y)
+        without = _residual_squares(model, [column for column in model.effects if _key(column) != key], y)
+        test = _f_test(_Squares(without.total - error.total, without.df - error.df), error)
+    except NoExactTest as reason:
+        return _empty_row(key, str(reason))
+    return *key, test.f, test.num_df, test.den_df, test.p, inner[0].group if inner else "Residual", None
+
+
+def _empty_row(key: _Key, note: str) -> tuple[object, ...]:
+    return *key, math.nan, None, None, math.nan, None, note
 
 
 def _residual_squares(model: Model, columns: list[RandomEffect], y: Array) -> _Squares:
@@ -67,8 +86,10 @@ def _residual_squares(model: Model, columns: list[RandomEffect], y: Array) -> _S
 
 
 def _f_test(effect: _Squares, error: _Squares) -> FTest:
-    if effect.df <= 0 or error.df <= 0 or not error.total > _ROUNDING * (effect.total + error.total):
-        return FTest()
+    if effect.df <= 0:
+        raise NoExactTest("no exact test, since the other terms take up all differences between its groups")
+    if error.df <= 0 or not error.total > _ROUNDING * (effect.total + error.total):
+        raise NoExactTest("no exact test, since no variation is left to compare it with")
     f = (max(effect.total, 0) / effect.df) / (error.total / error.df)
     return FTest(f, effect.df, error.df, float(special.fdtrc(effect.df, error.df, f)))
 
@@ -103,13 +124,8 @@ def _with_plain_residuals(context: Context, columns: list[RandomEffect]) -> tupl
     )
     whiten = _Whitener(fit)
     X = whiten(np.hstack([model.X(rows) for rows in pieces(model.n, model.p)]))
-    orthonormal = np.linalg.qr(X.T).Q.T
-
-    def take(rows: Rows) -> Array:
-        return orthonormal[:, rows]
-
     columns = [column._replace(z=whiten(column.z)) for column in columns]
-    return Model(take, model.p, columns, plain_residual(model.n), None), whiten(fit.residuals[None])[0]
+    return unweighted_model(X, columns, tolerance=0), whiten(fit.residuals[None])[0]
 
 
 class _Whitener:
