@@ -289,3 +289,25 @@ def test_a_name_with_a_colon_in_an_interaction():
     data = trial(1, 30).rename(columns={"f": "a:b"})
     table = run(data, "y ~ `a:b` * arm", {"lsmeans": {"terms": ["a:b:arm"]}}).table("lsmeans")
     assert_allclose(table.estimate, data.groupby(["a:b", "arm"]).y.mean())
+
+
+@pytest.mark.parametrize(
+    ("log", "amount"), [("log", "y"), ("log2", "y / 10"), ("log10", "2 * y"), ("log", "y / w"), ("log", "(y + w) * w")]
+)
+def test_ratios_of_a_true_log_are_those_of_geometric_means(log, amount):
+    data = trial(1).assign(y=lambda d: d.y + 20)
+    means = data.eval(amount).groupby(data.arm).apply(stats.gmean)
+    left = f"{log}({amount})"
+    table = run(data, f"{left} ~ arm", {"differences": {"term": "arm", "back_transform": True}}).table("differences")
+    assert_allclose(table.ratio, means["A"] / means["B"])
+    assert table.note.isna().all()
+
+
+@pytest.mark.parametrize(
+    "left", ["log(y + 1)", "log10(100 - y)", "log(1 / y)", "log(y^2)", "log(log(y))", "log((y + 1) / w)"]
+)
+def test_a_shifted_or_reflected_log_has_no_ratios(left):
+    data = trial(1).assign(y=lambda d: d.y + 20)
+    table = run(data, f"{left} ~ arm", {"differences": {"term": "arm", "back_transform": True}}).table("differences")
+    assert table[["ratio", "ratio_lower", "ratio_upper"]].isna().all(axis=None)
+    assert table.estimate.notna().all() and "no ratios" in table.note[0]

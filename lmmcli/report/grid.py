@@ -24,7 +24,7 @@ def grid(declaration: Declaration, table: Table, most: int | None = None, **titl
         notes.append(f"The first {most:,} of {length(table):,} rows. The CSV and JSON formats have them all.")
     if declaration.note_is_footnote:
         reasons = dict.fromkeys(columns.pop("note", ()))
-        notes += [f"Empty rows: {reason}." for reason in reasons if reason]
+        notes += [f"Left empty: {reason}." for reason in reasons if reason]
     if declaration.footnotes:
         notes += [printable(note) for note in declaration.footnotes(table)]
     title = declaration.title.format(**title_fields)

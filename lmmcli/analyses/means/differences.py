@@ -8,7 +8,7 @@ from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.notes import notes
 from lmmcli.analyses.means.pairs import Family, require_few_pairs
 from lmmcli.analyses.means.slices import Slice, slices
-from lmmcli.analyses.means.transforms import log_base
+from lmmcli.analyses.means.transforms import gives_ratios, log_base
 from lmmcli.analyses.requests import At, find_by, find_factors, located, unless_dropped
 from lmmcli.arrays import Array
 from lmmcli.design.grid import Weighting, is_estimable
@@ -183,9 +183,12 @@ def _table(context: Context, request: DifferenceOptions, family: Family, adjuste
         **repeated(len(contrasts), alternative=request.alternative, margin=request.margin),
     }
     if request.back_transform:
-        base = log_base(context.response.node)
+        base = log_base(context.response.node) if gives_ratios(context.response.node) else np.nan
         table |= {"ratio": base**family.estimates.estimate, "ratio_lower": base**lower, "ratio_upper": base**upper}
     table["note"] = notes(context, f"differences of {part.label}", family.estimable, family.estimates.std_error)
+    if request.back_transform and not gives_ratios(context.response.node):
+        no_ratio = f"the ratios, since differences of {context.response.label} are no ratios of the response itself"
+        table["note"] = [note or no_ratio for note in table["note"]]
     return table
 
 

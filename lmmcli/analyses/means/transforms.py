@@ -18,8 +18,35 @@ _ARITHMETIC = ("+", "-", "*", "/", "^")
 
 
 def log_base(node: Node) -> float:
-    """The base, if the response is a logarithm, and NaN otherwise."""
-    return _LOG_BASES.get(node.value, np.nan) if node.kind == "call" else np.nan
+    """The base, if the expression is a logarithm, and NaN otherwise."""
+    node = _unwrapped(node)
+    return _LOG_BASES[node.value] if node.is_call(*_LOG_BASES) else np.nan
+
+
+def gives_ratios(node: Node) -> bool:
+    """Whether differences of this response are logs of ratios: so for log(y) and log(y / dose), not for log(y + 1)."""
+    node = _unwrapped(node)
+    return node.is_call(*_LOG_BASES) and _is_amount(node.children[0])
+
+
+def _unwrapped(node: Node) -> Node:
+    while node.kind == "group" or node.is_call("I"):
+        node = node.children[0]
+    return node
+
+
+def _is_amount(node: Node) -> bool:
+    """A column, a total of columns, or one of those times or over other amounts and constants."""
+    node = _unwrapped(node)
+    if node.kind != "chain":
+        return node.kind == "name" and bool(column_names(node))
+    if set(node.operators) == {"+"}:
+        return all(map(_is_amount, node.children))
+    if not set(node.operators) <= {"*", "/"}:
+        return False
+    operators = ["*", *node.operators]
+    varying = [(operator, child) for operator, child in zip(operators, node.children) if column_names(child)]
+    return any(operator == "*" for operator, _ in varying) and all(_is_amount(child) for _, child in varying)
 
 
 def back_transform(node: Node, frame: Frame, values: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.means.differences import DifferenceOptions, reported_differences
 from lmmcli.analyses.means.lsmeans import reported_means
-from lmmcli.analyses.means.transforms import log_base
+from lmmcli.analyses.means.transforms import gives_ratios, log_base
 from lmmcli.analyses.plots.marks import ACCENT, GREY, MOST_INTERVALS, NAMED_DOWN, evenly_spaced
 from lmmcli.analyses.requests import describe
 from lmmcli.plots import Panel, Plot, Series
@@ -139,7 +139,7 @@ def differences(context: Context) -> Iterator[Plot]:
 
 def _differences_of_request(context: Context, request: DifferenceOptions, rows: list[_Row]) -> Plot:
     alpha = 1 - context.settings.confidence
-    as_ratios = request.back_transform
+    as_ratios = request.back_transform and gives_ratios(context.response.node)
     null = log_base(context.response.node) ** request.margin if as_ratios else request.margin
     method = "unadjusted" if request.method() == "none" else f"adjusted by {request.method()}"
     if request.margin:
