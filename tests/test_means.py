@@ -14,7 +14,7 @@ from lmmcli.inference import maxima
 from lmmcli.inference.letters import letters
 from lmmcli.inference.multiplicity import adjust_p
 
-from helpers import codes, read, run, trial
+from helpers import codes, messages, read, run, trial
 
 STOOLS = "effort ~ Type + (1 | Subject)"
 
@@ -311,3 +311,31 @@ def test_a_shifted_or_reflected_log_has_no_ratios(left):
     table = run(data, f"{left} ~ arm", {"differences": {"term": "arm", "back_transform": True}}).table("differences")
     assert table[["ratio", "ratio_lower", "ratio_upper"]].isna().all(axis=None)
     assert table.estimate.notna().all() and "no ratios" in table.note[0]
+
+
+def with_margin(left, margin, back_transform=True):
+    request = {"term": "arm", "margin": margin, "alternative": "less", "back_transform": back_transform}
+    return run(trial(1).assign(y=lambda d: d.y + 20), f"{left} ~ arm", {"differences": request})
+
+
+@pytest.mark.parametrize(("left", "margin"), [("log(y)", "log(1.25)"), ("log10(y)", "-log10(4 / 5)")])
+def test_a_margin_written_as_a_log_tests_that_ratio(left, margin):
+    data = trial(1).assign(y=lambda d: d.y + 20)
+    expected = stats.ttest_ind(
+        np.log(data.y[data.arm == "A"] / 1.25), np.log(data.y[data.arm == "B"]), alternative="less"
+    )
+    results = with_margin(left, margin)
+    assert_allclose(results.table("differences").p, expected.pvalue)
+    assert codes(results) == []
+
+
+def test_a_margin_on_a_doubtful_scale_gets_a_warning():
+    assert "stands for a ratio of 3.49" in messages(with_margin("log(y)", 1.25))
+    assert codes(with_margin("log10(y)", "log(1.25)", back_transform=False)) == ["margin_scale"]
+    assert codes(with_margin("log(y)", 0.2, back_transform=False)) == codes(with_margin("log(y)", 0)) == []
+
+
+@pytest.mark.parametrize("margin", ["log(0)", "log(y)", "20%", "1 < 2", "'a'", "1,25", "scale(1)", "is.na(y)"])
+def test_a_margin_that_is_no_number_is_refused(margin):
+    with pytest.raises(lmmcli.LmmError, match="margin"):
+        with_margin("log(y)", margin)

@@ -5,10 +5,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
+from lmmcli.analyses.means.margins import margin_value, warn_of_margin_scale
 from lmmcli.analyses.means.notes import notes
 from lmmcli.analyses.means.pairs import Family, require_few_pairs
 from lmmcli.analyses.means.slices import Slice, slices
-from lmmcli.analyses.means.transforms import gives_ratios, log_base
+from lmmcli.analyses.means.transforms import gives_ratios, log_base, log_name
 from lmmcli.analyses.requests import At, find_by, find_factors, located, unless_dropped
 from lmmcli.arrays import Array
 from lmmcli.design.grid import Weighting, is_estimable
@@ -66,10 +67,12 @@ class DifferenceOptions(Options, frozen=True, kw_only=True):
     adjust: Adjustment | None = None
     family: Literal["slice", "all"] = "slice"
     alternative: Alternative = "two-sided"
-    margin: float = 0.0
+    margin: float | str = 0.0
     back_transform: bool = False
 
     def __post_init__(self) -> None:
+        with located("margin"):
+            margin_value(self.margin)
         if self.adjust in ("tukey", "dunnett") and self.family == "all":
             raise SpecError(
                 f"{self.adjust} applies within one slice. With `family: all`, use bonferroni, sidak, holm or fdr.",
@@ -110,7 +113,7 @@ def validate(outline: Outline, requests: tuple[DifferenceOptions, ...]) -> None:
     for position, request in enumerate(requests):
         with located(position):
             _slices(outline, request)
-            if request.back_transform and np.isnan(log_base(outline.response.node)):
+            if request.back_transform and not log_name(outline.response.node):
                 raise SpecError(
                     f"Only differences of logs turn into ratios, and the response is {outline.response.label}. "
                     "Remove `back_transform` here; under `lsmeans` it works for other transforms.",
@@ -124,7 +127,9 @@ def run(context: Context, requests: tuple[DifferenceOptions, ...]) -> Tables:
     for request in requests:
         with unless_dropped(context, "differences"):
             parts, control = _slices(context, request)
-            families = [Family(context, part, control, request.alternative, request.margin) for part in parts]
+            warn_of_margin_scale(context, request.margin, request.back_transform)
+            margin = margin_value(request.margin)
+            families = [Family(context, part, control, request.alternative, margin) for part in parts]
             adjustments = _adjust(context, request, families)
             tables = [_table(context, request, family, adjusted) for family, adjusted in zip(families, adjustments)]
             context.shared(reported_differences).append((request, tables))
@@ -180,7 +185,7 @@ def _table(context: Context, request: DifferenceOptions, family: Family, adjuste
         "lower_adjusted": lower,
         "upper_adjusted": upper,
         **repeated(len(contrasts), n_tests=adjusted.n_tests, adjust=request.method()),
-        **repeated(len(contrasts), alternative=request.alternative, margin=request.margin),
+        **repeated(len(contrasts), alternative=request.alternative, margin=family.margin),
     }
     if request.back_transform:
         base = log_base(context.response.node) if gives_ratios(context.response.node) else np.nan

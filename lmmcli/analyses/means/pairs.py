@@ -25,6 +25,7 @@ class Family:
         self.tester = context.fitted.tester
         self.confidence = context.settings.confidence
         self.alternative = alternative
+        self.margin = margin
         means = part.means
         self.first, self.second = _pairs(len(means.cells), control)
         self.estimable = np.ones(len(self.first), bool)

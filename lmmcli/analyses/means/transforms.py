@@ -17,10 +17,16 @@ _LOG_BASES = {"log": np.e, "log2": 2.0, "log10": 10.0}
 _ARITHMETIC = ("+", "-", "*", "/", "^")
 
 
+def log_name(node: Node) -> str | None:
+    """log, log2 or log10, if the expression is a logarithm."""
+    node = _unwrapped(node)
+    return node.value if node.is_call(*_LOG_BASES) else None
+
+
 def log_base(node: Node) -> float:
     """The base, if the expression is a logarithm, and NaN otherwise."""
-    node = _unwrapped(node)
-    return _LOG_BASES[node.value] if node.is_call(*_LOG_BASES) else np.nan
+    name = log_name(node)
+    return _LOG_BASES[name] if name else np.nan
 
 
 def gives_ratios(node: Node) -> bool:

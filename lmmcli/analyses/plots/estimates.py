@@ -140,9 +140,10 @@ def differences(context: Context) -> Iterator[Plot]:
 def _differences_of_request(context: Context, request: DifferenceOptions, rows: list[_Row]) -> Plot:
     alpha = 1 - context.settings.confidence
     as_ratios = request.back_transform and gives_ratios(context.response.node)
-    null = log_base(context.response.node) ** request.margin if as_ratios else request.margin
+    margin = rows[0]["margin"]
+    null = log_base(context.response.node) ** margin if as_ratios else margin
     method = "unadjusted" if request.method() == "none" else f"adjusted by {request.method()}"
-    if request.margin:
+    if margin:
         method += f", for tests against the margin {null:.3g}"
     caption = f"With {100 - 100 * alpha:g}% limits and p values, {method}."
 
