@@ -38,7 +38,7 @@ def read_numbers(cells: Array, missing: Array, given: str | None, of_file: str |
     if (given or of_file) != ",":
         values = _plain_numbers(cells, missing)
         if values is not None:
-            return Numbers(values, None)
+            return Numbers(values, None if given or of_file else _points_among_whole_numbers(cells, values))
     distinct, codes = np.unique(np.where(missing, b"", cells), return_inverse=True)
     texts = [cell.decode() for cell in distinct.tolist()]
     mark = given or decimal_mark(texts)
@@ -48,7 +48,29 @@ def read_numbers(cells: Array, missing: Array, given: str | None, of_file: str |
     # Without evidence in the column itself, a separator of thousands is never assumed.
     separator = "." if of_file == "," else ","
     ambiguous = np.array([separator in text for text in texts], bool) & ~np.isnan(values)
+    if of_file is None and (points := _points_among_whole_numbers(distinct, values)) is not None:
+        ambiguous |= points
     return Numbers(values[codes], ambiguous[codes] if ambiguous.any() else None)
+
+
+def _points_among_whole_numbers(cells: Array, values: Array) -> Array | None:
+    """The cells such as 1.140, if the column reads as well with 1140, as it does beside 878. All arrays are (n,).
+
+    Doses such as 1.125, 2 and 3.375 are left alone. It takes a whole number in the hundreds, or else a final 0, which
+    a writer of decimals would have left out since it left out the .000 of the whole numbers.
+    """
+    if b"." not in cells.tobytes():
+        return None
+    point = np.strings.find(cells, b".")
+    has_point = (point >= 0) & ~np.isnan(values)
+    has_three_decimals = np.strings.str_len(cells) - point == len(".000")
+    size = np.abs(values)
+    is_whole = (point < 0) & (size > 0)
+    could_be_grouped = has_three_decimals[has_point].all() and (size[has_point] >= 1).all() and not (size >= 1000).any()
+    if not (has_point.any() and is_whole.any() and could_be_grouped):
+        return None
+    has_a_sign = (size[is_whole] >= 100).any() or np.strings.endswith(cells[has_point], b"0").any()
+    return has_point if has_a_sign else None
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
