@@ -30,6 +30,7 @@ class FileOptions(Options, frozen=True, kw_only=True):
     skip: Annotated[int, Meta(ge=0)] | None = None
     sheet: str | None = None
     dates: Literal["dmy", "mdy"] | None = None
+    row_names: bool | None = None
 
     def __post_init__(self) -> None:
         if self.encoding is not None:

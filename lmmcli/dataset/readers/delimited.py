@@ -10,7 +10,8 @@ from itertools import islice
 from lmmcli.dataset.options import FileOptions
 from lmmcli.dataset.readers.encodings import as_utf8
 from lmmcli.dataset.readers.grid import split_grid
-from lmmcli.dataset.readers.rows import sheet_from_rows
+from lmmcli.dataset.readers.quotes import swallowed_row_notices, without_backslash_escapes
+from lmmcli.dataset.readers.rows import quotes_show_row_names, sheet_from_rows
 from lmmcli.dataset.sheet import HEAD, Sheet, filled, header_names, header_position, matches
 from lmmcli.errors import DataError, plural
 
@@ -36,6 +37,7 @@ def read_delimited(raw: bytes, options: FileOptions, wanted: Collection[str]) ->
         delimiter = delimiter or sep_line[1].decode()
         data = data[sep_line.end() :]
         skipped += 1
+    data = without_backslash_escapes(data)
 
     head = _head(data)
     delimiter = delimiter or _detect_delimiter(head, wanted)
@@ -48,13 +50,21 @@ def read_delimited(raw: bytes, options: FileOptions, wanted: Collection[str]) ->
     if titles := skipped + lines[header] - 1:
         notes.append(f"{plural(titles, 'line')} above the header")
 
-    if header + 1 < len(rows) and delimiter != " ":
+    if header + 1 < len(rows) and delimiter != " " and not options.row_names:
         first_line = lines[header + 1]
         if grid := split_grid(data, first_line, delimiter, names):
             sample = [cell for row in rows[header + 1 :] for cell in row[:HEAD]]
             return Sheet(names, grid, grid.lines + skipped + first_line, sample, notes, notices, typed=False)
+
+    row_names = options.row_names
+    if row_names is None:
+        written = head.split("\n")
+        body = [i for i in range(header + 1, len(rows)) if rows[i]]
+        if quotes_show_row_names(names, [rows[i] for i in body], [written[lines[i] - 1] for i in body]):
+            row_names = True
     rows, lines = _split_all(data.decode(), delimiter, skipped)
-    sheet = sheet_from_rows(rows, lines, header, names)
+    notices += swallowed_row_notices(rows[header + 1 :], lines[header + 1 :], delimiter, len(names))
+    sheet = sheet_from_rows(rows, lines, header, names, row_names)
     return sheet._replace(notes=notes + sheet.notes, notices=notices + sheet.notices)
 
 
@@ -96,7 +106,7 @@ def _split_all(text: str, delimiter: str, skipped: int) -> tuple[list[list[str]]
 def _split(text: str, delimiter: str, most: int | None, first_line: int) -> tuple[list[list[str]], list[int], bool]:
     """Rows; the line on which each starts, and the one after; and whether no endless cell stopped the reading."""
     if delimiter == " ":
-        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
+        text = _without_padding(text.replace("\t", " "))
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     rows = []
     lines = [first_line]
@@ -107,3 +117,12 @@ def _split(text: str, delimiter: str, most: int | None, first_line: int) -> tupl
     except csv.Error:
         return rows, lines, False
     return rows, lines, True
+
+
+def _without_padding(text: str) -> str:
+    """Spaces at the ends of lines pad columns that are aligned. After numbered rows, one ends an empty last cell."""
+    lines = text[:_CHARACTERS_FOR_DELIMITER].split("\n", 3)
+    numbered = len(lines) > 2 and re.match('"?1"? [^ ]', lines[1]) and re.match('"?2"? [^ ]', lines[2])
+    if numbered and not lines[0].endswith(" ") and not re.search("(?m)^ |  $", text):
+        return text
+    return re.sub(r"(?m)^ +| +$", "", text)

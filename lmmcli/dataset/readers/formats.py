@@ -17,7 +17,7 @@ from lmmcli.dataset.readers.transport import read_transport
 from lmmcli.dataset.sheet import Sheet
 from lmmcli.errors import DataError, LmmError, SpecError
 
-FORMAT_KEYS = ("delimiter", "encoding", "skip", "sheet")  # the options that only some formats take
+FORMAT_KEYS = ("delimiter", "encoding", "skip", "row_names", "sheet")  # the options that only some formats take
 _WRAPPINGS = 3  # such as a gzipped file in a zip file; an archive may also hold itself
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _SAS_MAGIC = rb"\0{12}\xc2\xea\x81"
@@ -29,7 +29,7 @@ class Format(NamedTuple):
     keys: tuple[str, ...] = ()
 
 
-_TEXT = Format("text", read_delimited, ("delimiter", "encoding", "skip"))
+_TEXT = Format("text", read_delimited, ("delimiter", "encoding", "skip", "row_names"))
 _XLSX = Format("xlsx", workbook.read_xlsx, ("sheet", "skip"))
 _ODS = Format("ods", workbook.read_ods, ("sheet", "skip"))
 

@@ -1,5 +1,6 @@
 """Make a sheet of rows that are already split, and may be ragged."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -23,8 +24,11 @@ class _RowCells:
         return Cells(np.array(cells, "S"))
 
 
-def sheet_from_rows(rows: Rows, lines: Sequence[int], header: int, names: list[str]) -> Sheet:
-    """Empty rows and footnotes go, R's row names get a column, and ragged rows are reported."""
+def sheet_from_rows(rows: Rows, lines: Sequence[int], header: int, names: list[str], row_names: bool | None) -> Sheet:
+    """Empty rows and footnotes go, R's row names get a column, and ragged rows are reported.
+
+    `row_names` says whether each row starts with a cell that the header does not name. None leaves it to the rows.
+    """
     kept = [i for i in range(header + 1, len(rows)) if "".join(rows[i]).strip()]
     footnote_lines: list[int] = []
     if filled(names) > 1:
@@ -33,7 +37,9 @@ def sheet_from_rows(rows: Rows, lines: Sequence[int], header: int, names: list[s
     body = [rows[i] for i in kept]
     body_lines = [lines[i] for i in kept]
     notes = []
-    if _has_row_names(names, body):
+    if row_names is None:
+        row_names = _has_row_names(names, body)
+    if row_names:
         names = ["", *names]
         notes.append("row names in the first column")
     _refuse_long_rows(names, lines[header], body, body_lines)
@@ -43,9 +49,33 @@ def sheet_from_rows(rows: Rows, lines: Sequence[int], header: int, names: list[s
 
 
 def _has_row_names(names: list[str], body: Rows) -> bool:
-    if any(len(row) != len(names) + 1 for row in body) or len({row[0] for row in body}) < len(body):
+    if not _one_cell_longer(names, body):
         return False
-    return any(row[-1].strip() for row in body)
+    if any(row[-1].strip() for row in body):
+        return True
+    # The cell too many is either a row name, before an empty last column, or what follows a final delimiter.
+    could_be_names = not any(re.fullmatch(r"|-?[0-9]*[.,][0-9]+", row[0].strip()) for row in body)
+    if could_be_names and names[-1] and len(body) > 1:
+        raise DataError(
+            f"Each row has one cell more than the header, and its last is empty, so '{names[0]}' could be the first "
+            f"cell ('{body[0][0]}') or the second ('{body[0][1]}'). If rows start with names, as R's write.table "
+            "writes them, set `data.row_names` to true; if they merely end in a delimiter, to false."
+        )
+    return False
+
+
+def _one_cell_longer(names: list[str], body: Rows) -> bool:
+    """Whether each row has one cell more than the header, and a first cell of its own."""
+    return all(len(row) == len(names) + 1 for row in body) and len({row[0] for row in body}) == len(body) > 0
+
+
+def quotes_show_row_names(names: list[str], body: Rows, first_lines: Sequence[str]) -> bool:
+    """write.table puts quotes around row numbers, and around empty text. A writer of final delimiters does neither."""
+    if not _one_cell_longer(names, body):
+        return False
+    quoted_numbers = all(re.match('"[0-9]+"', line) for line in first_lines)
+    has_bare_numbers = any(re.search(r'[^"0-9][0-9.]+[^"0-9]', re.sub('"[^"]*"', '""', line)) for line in first_lines)
+    return (quoted_numbers and has_bare_numbers) or all(line.endswith('""') for line in first_lines)
 
 
 def _refuse_long_rows(names: list[str], header_line: int, body: Rows, lines: list[int]) -> None:
