@@ -7,7 +7,8 @@ import numpy as np
 from lmmcli.analyses.context import Outline
 from lmmcli.analyses.roles import IN_A_TERM, roles
 from lmmcli.arrays import Array
-from lmmcli.dataset.levels import Factor, similar_levels
+from lmmcli.dataset.levels import Factor
+from lmmcli.dataset.suspects import date_levels, level_notices
 from lmmcli.design.frame import Frame
 from lmmcli.errors import Notice, listing
 from lmmcli.formula.syntax import backticked
@@ -23,13 +24,17 @@ def reading_notices(outline: Outline) -> list[Notice]:
     first_roles: dict[Variable, str] = {}
     for variable, role in roles(outline.candidate):
         first_roles.setdefault(variable, role)
+    in_other_roles = {variable for variable, role in roles(outline.candidate) if role != IN_A_TERM}
     notices: list[Notice] = []
     for variable, role in first_roles.items():
         value = frame.value(variable)
         name = variable.names[0]
         if isinstance(value, Factor):
             notices += _summary_row(frame, name, value)
-            notices += similar_levels(name, value.levels)
+            notices += level_notices(name, value.levels, frame.variables.options(name))
+            is_declared = frame.variables.data.position(name) in frame.variables.declared
+            if variable.node.kind == "name" and variable not in in_other_roles and not is_declared:
+                notices += date_levels(name, value.levels, frame.variables.data.options.dates)
         elif role == IN_A_TERM and variable.node.kind == "name":
             notices += _codes_as_covariate(frame, name, value[0])
     return notices

@@ -135,7 +135,7 @@ class Column:
         """The options with the order of an ordered category or of value labels, unless they give one themselves."""
         if options.levels or not self.source.categories:
             return options
-        present = set(self._labels()[0])
+        present = self._present_labels
         recoded = [options.recode.get(level, level) for level in self.source.categories if level in present]
         return structs.replace(options, levels=tuple(dict.fromkeys(level for level in recoded if level)))
 
@@ -161,6 +161,10 @@ class Column:
         position: dict[str | None, int] = {level: i for i, level in enumerate(levels)}
         level_of_label = np.array([position.get(label, -1) for label in labels], np.intp)
         return Factor(level_of_label[codes], levels, options.reference)
+
+    @cached_property
+    def _present_labels(self) -> set[str | None]:
+        return set(self._labels()[0])
 
     def _labels(self) -> tuple[list[str | None], Array]:
         """The distinct cells, with None for a gap, and each cell's position among them."""

@@ -1,16 +1,15 @@
 """Factors, and the natural order of their levels: numbers and dates by value, text with V2 before V10."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from lmmcli.arrays import Array, renumber
-from lmmcli.dataset.dates import date_readings
+from lmmcli.dataset.dates import date_readings, has_zone, is_time_of_day
 from lmmcli.dataset.numbers import read_numbers
-from lmmcli.errors import Notice, SpecError, listing
+from lmmcli.errors import SpecError, listing
 
 # A number within text. A minus counts at the start of a word. V1.10 and 1.10.2 are numberings, and not decimals.
 _MINUS = r"(?<!\S)-"
@@ -20,7 +19,6 @@ _NUMBER = re.compile(rf"((?:{_MINUS})?(?:{_DECIMAL}|[0-9]+))")
 _SORTED_DIGITS = 30  # on each side of the point: more than any identifier has
 _REVERSED_DIGITS = str.maketrans("0123456789", "9876543210")
 _SORT_AS_TEXT = [re.compile(form) for form in (r"\d{4}-\d\d", r"\d\d:\d\d", r"\d\d:\d\d:\d\d")]  # months, clock times
-_ENDS_IN_ZONE = re.compile(r":[0-9.]+(Z|[-+][0-9:]+)$")
 
 
 class Factor(NamedTuple):
@@ -59,8 +57,7 @@ def _distinct_in_runs(keys: Array) -> tuple[Array, Array]:
 def natural_order(levels: list[str], numbers: Array, date_order: str | None) -> Array:
     """The positions of the levels, in order. `numbers` holds their values, NaN for text."""
     if np.isnan(numbers).any():
-        dated = re.search(r"[0-9][-/. ]\w+[-/. ][0-9]|[0-9][A-Za-z]{3}[0-9]|[0-9], [0-9]{4}", levels[0])
-        readings = date_readings(levels, date_order) if dated else []
+        readings = date_readings(levels, date_order)
         if not readings:
             return np.array(sorted(range(len(levels)), key=lambda i: natural_key(levels[i])), np.intp)
         numbers = readings[0]
@@ -131,7 +128,10 @@ def _as_numbers(texts: list[str], decimal: str | None) -> Array:
 
 
 def _as_days(sides: list[list[str]], date_order: str | None) -> list[Array] | None:
-    zones = all(_ENDS_IN_ZONE.search(side[0]) for side in sides if side)
+    firsts = [side[0] for side in sides if side]
+    if len(set(map(is_time_of_day, firsts))) > 1:
+        return None
+    zones = all(map(has_zone, firsts))
     readings_of_sides = [date_readings(side, date_order, zones) if side else [np.zeros(0)] for side in sides]
     if not all(readings_of_sides):
         return None
@@ -153,23 +153,3 @@ def _as_ranks(sides: list[list[str]]) -> list[Array]:
         )
     rank = {level: i for i, level in enumerate(levels)}
     return [np.array([rank[level] for level in side], float) for side in sides]
-
-
-def similar_levels(name: str, levels: Sequence[str]) -> list[Notice]:
-    """A warning of pairs that differ only in case, spacing, the width of characters, or a final . or .0."""
-    joined = "\0".join(levels) + "\0"  # one long text is much quicker than many short ones
-    plain = unicodedata.normalize("NFKC", joined).casefold()
-    keys = re.sub(r"\s+|\.0?(?=\0)", "", plain).split("\0")[:-1]
-    if len(set(keys)) == len(keys):
-        return []
-    first_with_key: dict[str, str] = {}
-    pairs = []
-    for key, level in zip(keys, levels):
-        first = first_with_key.setdefault(key, level)
-        if first != level:
-            pairs.append(f"'{first}' and '{level}'")
-    message = (
-        f"'{name}' has levels that differ only in case or form: {listing(pairs, 3)}. They are kept apart; if they are "
-        f"the same, merge them under `factors.{name}.recode`."
-    )
-    return [Notice("similar_levels", message)]

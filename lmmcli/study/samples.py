@@ -7,7 +7,7 @@ import numpy as np
 
 from lmmcli.arrays import Array, combine, groups_by_size
 from lmmcli.dataset.column import Column
-from lmmcli.dataset.levels import similar_levels
+from lmmcli.dataset.suspects import level_notices
 from lmmcli.design.frame import Frame, Variables
 from lmmcli.errors import DataError, FitError, Notice, SpecError, listing, plural
 from lmmcli.formula.terms import Response
@@ -41,7 +41,9 @@ def find_groups(variables: Variables, by: Sequence[str]) -> tuple[list[Group], l
     if not by:
         return [Group({}, np.arange(n))], []
     factors = {name: variables.factor(name) for name in by}
-    notices = [notice for name, factor in factors.items() for notice in similar_levels(name, factor.levels)]
+    notices: list[Notice] = []
+    for name, factor in factors.items():
+        notices += level_notices(name, factor.levels, variables.options(name))
     known = np.flatnonzero(np.all([factor.codes >= 0 for factor in factors.values()], axis=0))
     if not len(known):
         raise SpecError(f"No row has a value for {listing(by)}. Choose another column.", "by")

@@ -1,0 +1,73 @@
+"""Warnings about levels that the user may not have meant as levels."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from lmmcli.dataset.dates import date_readings
+from lmmcli.dataset.numbers import MANY_LEVELS
+from lmmcli.dataset.options import FactorOptions
+from lmmcli.errors import Notice, listing
+
+# How databases, spreadsheets, pandas, SAS and Stata write a missing value. None and Unknown are ordinary levels.
+_MARKER = re.compile(
+    r"""^(?:
+        (?i: \(?null\)? | \#?n/a | n\.a\.? | <na> | \#(?:div/0!|name\?|null!|num!|ref!|value!|nv) | \.[a-z_] )
+        | NA | na | NaN | nan | NAN | NaT | \\N | [.?]? | -+
+    )$""",
+    re.VERBOSE | re.MULTILINE,
+)
+_ABBREVIATION = re.compile("[A-Z]{2,5}")
+
+
+def level_notices(name: str, levels: Sequence[str], options: FactorOptions) -> list[Notice]:
+    """For a factor in any role. Levels that the spec lists are meant."""
+    return _similar_levels(name, levels) + ([] if options.levels else _marker_levels(name, levels))
+
+
+def _similar_levels(name: str, levels: Sequence[str]) -> list[Notice]:
+    """A warning of pairs that differ only in case, spacing, the width of characters, or a final . or .0."""
+    joined = "\0".join(levels) + "\0"  # one long text is much quicker than many short ones
+    plain = unicodedata.normalize("NFKC", joined).casefold()
+    keys = re.sub(r"\s+|\.0?(?=\0)", "", plain).split("\0")[:-1]
+    if len(set(keys)) == len(keys):
+        return []
+    first_with_key: dict[str, str] = {}
+    pairs = []
+    for key, level in zip(keys, levels):
+        first = first_with_key.setdefault(key, level)
+        if first != level:
+            pairs.append(f"'{first}' and '{level}'")
+    message = (
+        f"'{name}' has levels that differ only in case or form: {listing(pairs, 3)}. They are kept apart; if they are "
+        f"the same, merge them under `factors.{name}.recode`."
+    )
+    return [Notice("similar_levels", message)]
+
+
+def _marker_levels(name: str, levels: Sequence[str]) -> list[Notice]:
+    """A warning of levels that look like the marks of missing values."""
+    suspects = set(_MARKER.findall("\n".join(levels)))  # one long text is much quicker than many short ones
+    if suspects and "+" in levels:  # the low and high settings of a factorial design
+        suspects.discard("-")
+    if "NA" in suspects and all(_ABBREVIATION.fullmatch(level) for level in levels):  # as EU, NA and APAC
+        suspects.discard("NA")
+    found = [f"'{level}'" for level in levels if level in suspects] if suspects else []
+    if not found:
+        return []
+    message = (
+        f"'{name}' has {listing(found, 5)} among its levels, which may stand for a missing value. If so, list it under "
+        f"`data.missing` with the other markers; if not, list the levels under `factors.{name}.levels`."
+    )
+    return [Notice("suspicious_level", message)]
+
+
+def date_levels(name: str, levels: Sequence[str], order: str | None) -> list[Notice]:
+    """A warning of a predictor whose many dates or times of day were probably meant as a trend."""
+    if len(levels) <= MANY_LEVELS or not date_readings(levels, order):
+        return []
+    message = (
+        f"'{name}' holds {len(levels):,} dates or times, such as {levels[0]}, and each is fitted as a level. "
+        f"For a trend, use a column of elapsed time; if levels are meant, add `factors: [{name}]`."
+    )
+    return [Notice("suspicious_level", message)]
