@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
+from lmmcli.analyses.means.notes import TOO_FEW_DF, note_on_term
 from lmmcli.analyses.requests import At, describe, find_points
 from lmmcli.arrays import Array
 from lmmcli.design.fixed import FixedDesign
@@ -21,7 +22,7 @@ ANOVA = Declaration(
     name="anova",
     title="ANOVA ({ddf})",
     keys=("type", "term", "at"),
-    values=("sum_sq", "mean_sq", *F_TEST),
+    values=("sum_sq", "mean_sq", *F_TEST, "note"),
     key_labels={"type": "type {}"},
     in_title={"type": lambda title, kind: f"Type {_NUMERALS[kind]} {title}"},
 )
@@ -55,14 +56,15 @@ def _row(context: Context, kind: int, term: str, at: str | None, L: Array, varia
     title = f"anova: type {kind} {term}"
     context.record(f"{title} {at}" if at else title, None, L)
     test = context.fitted.tester.f_test(L)
-    if len(L) and math.isnan(test.p) and not context.fitted.fit.n_unidentified:
+    note = note_on_term(context.fitted, test)
+    if note == TOO_FEW_DF:
         context.warn(
             "test_undefined",
             f"The {context.settings.ddf} approximation breaks down for {term}, since too few degrees of "
             "freedom remain. Its test is left empty; try `ddf: satterthwaite` or a simpler model.",
         )
     mean_sq = variance * test.unscaled
-    return kind, term, at, len(L) * mean_sq, mean_sq, test.f, test.num_df, test.den_df, test.p
+    return kind, term, at, len(L) * mean_sq, mean_sq, test.f, test.num_df, test.den_df, test.p, note
 
 
 def _residual_variance(fitted: Fitted) -> float:

@@ -1,12 +1,27 @@
-"""Why a row of means, differences or contrasts is empty."""
+"""Why a row of tests, means, differences or contrasts is empty."""
+
+import math
 
 import numpy as np
 
 from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array
+from lmmcli.inference.tests import FTest
+from lmmcli.models.fitted import Fitted
 
 NOT_ESTIMABLE = "not estimable: it involves an empty cell or an aliased effect"
 UNDETERMINED = "its standard error depends on a variance that the data cannot determine"
+NO_HYPOTHESIS = "other terms are aliased with it, and leave nothing to test"
+TOO_FEW_DF = "too few degrees of freedom remain"
+
+
+def note_on_term(fitted: Fitted, test: FTest) -> str | None:
+    """Why a fixed term has no test, if it has none."""
+    if not math.isnan(test.p):
+        return None
+    if test.num_df == 0:
+        return NO_HYPOTHESIS
+    return UNDETERMINED if fitted.fit.n_unidentified else TOO_FEW_DF
 
 
 def notes(context: Context, what: str, estimable: Array, results: Array) -> list[str | None]:

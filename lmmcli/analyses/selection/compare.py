@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline, generator
+from lmmcli.analyses.means.notes import UNDETERMINED, note_on_term
 from lmmcli.analyses.requests import located
 from lmmcli.analyses.variances.ranova import SAME_LIKELIHOOD, likelihood_ratio
 from lmmcli.arrays import Array
@@ -163,6 +164,8 @@ def _tests(context: Context, name: str, model: Fitted, other: Fitted, runs: int 
         near = context.fitted if larger is model else larger
         tested = context.refit(larger.candidate, context.settings.method == "reml", near)
         test = _f_test(tested, smaller, overlap)
+        if note_on_term(tested, test) == UNDETERMINED:  # the likelihood ratio would take that variance for zero
+            return {"note": "no test, since it depends on a variance that the data cannot determine"}
         row |= {"f": test.f, "num_df": test.num_df, "den_df": test.den_df, "p_f": test.p}
     if runs and not math.isnan(ratio.chi_sq):
         statistics = _simulated_ratios(context, smaller, larger, runs, f"bootstrap for '{name}'")

@@ -5,11 +5,14 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from lmmcli.analyses.context import Context, Outline
+from lmmcli.analyses.means.notes import UNDETERMINED, note_on_term
 from lmmcli.analyses.requests import find_term, located
-from lmmcli.analyses.variances.ranova import compare_reduced, reductions
+from lmmcli.analyses.variances.ranova import Reduction, compare_reduced, reductions
 from lmmcli.design.hypotheses import hypotheses
-from lmmcli.errors import SpecError, suggestion
+from lmmcli.errors import Notice, SpecError, suggestion
 from lmmcli.formula.terms import RandomTerm, Term, parse_formula, term_label
 from lmmcli.models.fitted import Candidate, Fitted
 from lmmcli.options import Options, Probability
@@ -19,14 +22,14 @@ STEP_RANDOM = Declaration(
     name="step_random",
     title="Step-down of random terms (likelihood ratio tests)",
     keys=("group", "term"),
-    values=("kept", "step", "chi_sq", "df", "p", "aic", "bic"),
+    values=("kept", "step", "chi_sq", "df", "p", "aic", "bic", "note"),
     adjusted_across=False,
 )
 STEP_FIXED = Declaration(
     name="step_fixed",
     title="Step-down of fixed terms ({ddf})",
     keys=("term",),
-    values=("kept", "step", *F_TEST, "aic", "bic"),
+    values=("kept", "step", *F_TEST, "aic", "bic", "note"),
     adjusted_across=False,
 )
 
@@ -57,12 +60,13 @@ class _Choice(NamedTuple):
     """One term that could go."""
 
     keys: tuple[str, ...]  # its first columns in the table
-    results: tuple[object, ...]  # its last: the test, then AIC and BIC without the term
+    results: tuple[object, ...]  # its last: the test, AIC and BIC without the term, and a note
     excess: float  # of its p over alpha, or of the criterion over that without it. It may go if this is positive
     order: int  # the number of its variables
     protected: bool
     candidate: Candidate  # the model without it
     reduced: Fitted | None = None  # the fit of that, if the test needed it
+    notice: Notice | None = None  # to give if it goes
 
 
 def validate(outline: Outline, options: StepOptions) -> None:
@@ -93,6 +97,8 @@ def _step_down(
     choices = choices_in(current)
     while reduce and (worst := _worst(choices)):
         rows.append((*worst.keys, False, len(rows) + 1, *worst.results))
+        if worst.notice:
+            context.warn(*worst.notice)
         current = context.refit(worst.candidate, current.fit.reml, near=worst.reduced or current)
         choices = choices_in(current)
     rows += [(*choice.keys, True, None, *choice.results) for choice in choices]
@@ -118,8 +124,16 @@ def _random_choices(context: Context, options: StepOptions, keep: set[_RandomKey
             "aic": criteria["aic"] + test.chi_sq - 2 * test.df,
             "bic": criteria["bic"] + test.chi_sq - test.df * math.log(current.model.n),
         }
-        if test.df == 0 and reduced:  # it has nothing to test, so it goes first
+        note = None
+        notice = None
+        if reduced and _hides_lack_of_replication(current, reduced):
+            excess = -math.inf
+            test = test._replace(chi_sq=math.nan, p=math.nan)
+            note = "the data cannot determine its variance, and tests of fixed terms depend on it, so it stays"
+        elif reduced and test.df == 0:  # it has nothing to test, so it goes first
             excess = math.inf
+            note = "the data cannot tell its variance from another"
+            notice = _removed_untested(reduction)
         elif options.criterion == "p":
             excess = test.p - (options.alpha_random or _ALPHA_RANDOM)
         else:
@@ -127,15 +141,37 @@ def _random_choices(context: Context, options: StepOptions, keep: set[_RandomKey
         choices.append(
             _Choice(
                 keys=reduction.keys,
-                results=(test.chi_sq, test.df, test.p, without["aic"], without["bic"]),
+                results=(test.chi_sq, test.df, test.p, without["aic"], without["bic"], note),
                 excess=excess,
                 order=len(reduction.owner.group) + len(reduction.term),
                 protected=_random_key(reduction.owner.group, reduction.term) in keep,
                 candidate=reduction.candidate,
                 reduced=reduced,
+                notice=notice,
             )
         )
     return choices
+
+
+def _hides_lack_of_replication(current: Fitted, reduced: Fitted) -> bool:
+    """Whether the reduced model has standard errors only because it takes an unknown variance for zero.
+
+    With one tank for each diet, dropping the tanks would test the diets against the fish.
+    """
+    return bool(current.fit.n_unidentified) and _n_undetermined(reduced) < _n_undetermined(current)
+
+
+def _n_undetermined(fitted: Fitted) -> int:
+    return int(np.isnan(fitted.tester.estimates(fitted.design.coefficients).std_error).sum())
+
+
+def _removed_untested(reduction: Reduction) -> Notice:
+    group, term = reduction.keys
+    message = (
+        f"`step` removed the random {term} of {group} without a test, since the data cannot tell its variance from "
+        "another. What remains of the model includes that variation."
+    )
+    return Notice("not_identifiable", message)
 
 
 def _fixed_choices(context: Context, options: StepOptions, keep: set[Term], current: Fitted) -> list[_Choice]:
@@ -149,8 +185,11 @@ def _fixed_choices(context: Context, options: StepOptions, keep: set[Term], curr
         without = {"aic": math.nan, "bic": math.nan}
         if by_ml and not is_last:
             without = context.refit(candidate, near=by_ml).criteria()
-        if not len(L[term]):  # it has nothing to test, so it goes first
-            excess = math.inf
+        note = note_on_term(current, test)
+        if test.num_df == 0 and not is_last and context.designs.fixed(candidate.formula.fixed).p == current.design.p:
+            excess = math.inf  # the model is the same without it, so it goes first
+        elif note == UNDETERMINED:  # a criterion would judge it as falsely as a p
+            excess = -math.inf
         elif by_ml:
             excess = by_ml.criteria()[options.criterion] - without[options.criterion]
         else:
@@ -158,7 +197,7 @@ def _fixed_choices(context: Context, options: StepOptions, keep: set[Term], curr
         choices.append(
             _Choice(
                 keys=(term_label(term),),
-                results=(test.f, test.num_df, test.den_df, test.p, without["aic"], without["bic"]),
+                results=(test.f, test.num_df, test.den_df, test.p, without["aic"], without["bic"], note),
                 excess=excess,
                 order=len(term),
                 protected=is_last or term in keep,
