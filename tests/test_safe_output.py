@@ -13,7 +13,8 @@ from pathlib import Path
 import pytest
 
 from lmmcli.errors import LmmError
-from lmmcli.report.folder import MANIFEST, Names, write_folder
+from lmmcli.report.folder import MANIFEST, write_folder
+from lmmcli.report.names import Names
 
 from helpers import DATA
 

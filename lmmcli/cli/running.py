@@ -13,7 +13,8 @@ from lmmcli.errors import SpecError, plural
 from lmmcli.parallel.cluster import connect
 from lmmcli.parallel.workers import Workers
 from lmmcli.report.contents import Files
-from lmmcli.report.folder import Names, write_folder
+from lmmcli.report.folder import write_folder
+from lmmcli.report.names import Names
 from lmmcli.spec.load import Overrides, Source
 
 _ROUNDING = 1e-9  # 0.29 * 100 is a little below 29

@@ -7,52 +7,15 @@ what lmmcli has written, so that a later run removes those files and no others.
 import errno
 import json
 import os
-import re
-import sys
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
 from lmmcli.errors import LmmError
+from lmmcli.report.lock import locked
 
 MANIFEST = ".lmmcli-files"
 _TEMPORARY = ".lmmcli-tmp-"
-_RESERVED = re.compile(r"(con|prn|aux|nul|com[0-9]|lpt[0-9])(\..*)?", re.IGNORECASE)
-
-
-class Names:
-    """Turns any text into a file name that is safe on every system and unlike the earlier ones, even ignoring case."""
-
-    def __init__(self) -> None:
-        self.taken: set[str] = set()
-
-    def __call__(self, text: str) -> str:
-        safe = re.sub(r"[^\w()=+,. -]", "_", text).encode()[:120].decode(errors="ignore")
-        safe = re.sub(r"^[. -]+|[. ]+$", "_", safe) or "_"
-        name = safe = f"_{safe}" if _RESERVED.fullmatch(safe) else safe
-        copy = 1
-        while name.casefold() in self.taken:
-            copy += 1
-            name = f"{safe}~{copy}"
-        self.taken.add(name.casefold())
-        return name
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """Overlapping runs take turns. The system drops the lock when its holder dies."""
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
-
-    handle = os.open(folder, os.O_RDONLY)
-    try:
-        with suppress(OSError):  # some network file systems have no locks; each file is still replaced whole
-            fcntl.flock(handle, fcntl.LOCK_EX)
-        yield
-    finally:
-        os.close(handle)
 
 
 def _stage(folder: Path, number: int, content: Iterable[bytes]) -> Path:
@@ -92,7 +55,7 @@ def write_folder(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Col
             if _is_among(folder / name, inputs):
                 raise LmmError(f"Writing {name} to {folder} would overwrite the data. Choose another --out.")
         folder.mkdir(parents=True, exist_ok=True)
-        with _locked(folder):
+        with locked(folder):
             _remove_temporaries(folder)
             try:
                 _replace(folder, files, inputs)

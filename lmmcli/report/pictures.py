@@ -9,7 +9,7 @@ from lmmcli.batch.results import Result, Results
 from lmmcli.errors import Notice
 from lmmcli.parallel.workers import Workers
 from lmmcli.plots import Plot
-from lmmcli.report.folder import Names
+from lmmcli.report.names import Names
 
 _SECONDS_PER_PLOT = 0.15
 
