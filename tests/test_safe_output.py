@@ -49,6 +49,21 @@ def test_a_full_disk_changes_nothing(folder):
     assert contents(folder) == OLD
 
 
+def test_ctrl_c_among_the_renames_changes_nothing(folder, monkeypatch):
+    manifest = (folder / MANIFEST).read_bytes()
+    real = Path.replace
+
+    def replace(source, target):
+        if target.name == "d.csv":
+            raise KeyboardInterrupt
+        return real(source, target)
+
+    monkeypatch.setattr(Path, "replace", replace)
+    with pytest.raises(KeyboardInterrupt):
+        write_folder(folder, {"a.csv": [b"new"], "c.csv": [b"new"], "d.csv": [b"new"]})
+    assert contents(folder) == OLD and (folder / MANIFEST).read_bytes() == manifest
+
+
 def test_a_kill_leaves_whole_files_and_the_next_run_tidies_up(folder):
     script = (
         "import os, sys, pathlib; from lmmcli.report.folder import write_folder;"

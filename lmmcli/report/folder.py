@@ -1,12 +1,17 @@
 """Write a folder of results so that every file in it is whole, whatever interrupts the run.
 
-All new files are first written under temporary names, and renamed only once all are safely on disk. A manifest lists
-what lmmcli has written, so that a later run removes those files and no others.
+All new files are first written under temporary names, and renamed only once all are safely on disk. If one rename
+fails, the others are undone. A manifest lists what lmmcli has written, so that a later run removes those files and no
+others.
 """
 
 import errno
+import itertools
 import json
 import os
+import stat
+import sys
+import time
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
@@ -16,36 +21,8 @@ from lmmcli.report.lock import locked
 
 MANIFEST = ".lmmcli-files"
 _TEMPORARY = ".lmmcli-tmp-"
-
-
-def _stage(folder: Path, number: int, content: Iterable[bytes]) -> Path:
-    path = folder / f"{_TEMPORARY}{os.getpid()}-{number}"
-    with path.open("xb") as file:
-        file.writelines(content)
-        file.flush()
-        os.fsync(file.fileno())
-    return path
-
-
-def _inside(folder: Path, name: str) -> bool:
-    return ".." not in PurePosixPath(name).parts and (folder / name).parent.resolve().is_relative_to(folder.resolve())
-
-
-def _earlier_files(folder: Path) -> list[str]:
-    try:
-        names = json.loads((folder / MANIFEST).read_bytes())
-        return [name for name in names if isinstance(name, str) and _inside(folder, name)]
-    except (OSError, ValueError, TypeError):
-        return []
-
-
-def _remove_temporaries(folder: Path) -> None:
-    for path in folder.glob(f"{_TEMPORARY}*"):
-        path.unlink(missing_ok=True)
-
-
-def _is_among(path: Path, others: Iterable[Path]) -> bool:
-    return path.exists() and any(path.samefile(other) for other in others)
+_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_PAUSES = (0.05, 0.15, 0.3, 0.5)  # seconds between attempts: on Windows, a virus scanner holds a new file briefly
 
 
 def write_folder(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Collection[Path] = ()) -> None:
@@ -58,35 +35,133 @@ def write_folder(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Col
         with locked(folder):
             _remove_temporaries(folder)
             try:
-                _replace(folder, files, inputs)
+                _write(folder, files, inputs)
             finally:
                 _remove_temporaries(folder)
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         cause = f"{error.filename} is a file, not a folder" if error.errno == errno.EEXIST else error.strerror or error
-        cure = "Free some space, or choose another --out." if full else "Choose another --out."
+        cure = "Free some space, or choose another --out." if error.errno in _NO_SPACE else "Choose another --out."
         raise LmmError(f"Cannot write to {folder}: {cause}. {cure}") from None
 
 
-def _replace(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Collection[Path]) -> None:
+def _write(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Collection[Path]) -> None:
     stale = [name for name in _earlier_files(folder) if name not in files and not _is_among(folder / name, inputs)]
-    staged = {name: _stage(folder, number, content) for number, (name, content) in enumerate(files.items())}
-    during, after = (
-        _stage(folder, -1 - i, [json.dumps(names).encode()]) for i, names in enumerate(([*files, *stale], [*files]))
-    )
+    changes = _Changes(folder)
+    staged = {name: changes.stage(content) for name, content in files.items()}
+    # After a kill between the two manifests, the next run still knows every file that may be there.
+    interim_manifest = changes.stage([json.dumps([*files, *stale]).encode()])
+    final_manifest = changes.stage([json.dumps([*files]).encode()])
     for name in files:
-        if not _inside(folder, name) or (folder / name).is_dir():
+        if not _is_inside(folder, name) or (folder / name).is_dir():
             raise OSError(f"{name} is a folder, or lies behind a link that leads elsewhere")
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
-    during.replace(folder / MANIFEST)
-    for name, path in staged.items():
-        path.replace(folder / name)
-    current = {name.casefold(): folder / name for name in files}
+    try:
+        changes.put(interim_manifest, folder / MANIFEST)
+        for name in stale:  # first, since where case is ignored one of them may have the name of a new file
+            changes.remove(folder / name)
+        for name, temporary in staged.items():
+            changes.put(temporary, folder / name)
+        changes.put(final_manifest, folder / MANIFEST)
+    except BaseException:
+        changes.undo()
+        raise
     for name in stale:
+        _remove_empty_parents(folder, name)
+
+
+class _Changes:
+    """Renames that can be undone. The old files wait under temporary names."""
+
+    def __init__(self, folder: Path) -> None:
+        self._temporaries = (folder / f"{_TEMPORARY}{os.getpid()}-{number}" for number in itertools.count())
+        self._done: list[tuple[Path, Path | None]] = []  # each path, and where its old file waits, if it had one
+
+    def stage(self, content: Iterable[bytes]) -> Path:
+        path = next(self._temporaries)
+        with path.open("xb") as file:
+            file.writelines(content)
+            file.flush()
+            os.fsync(file.fileno())
+        return path
+
+    def put(self, temporary: Path, path: Path) -> None:
+        if not os.path.lexists(path):
+            self._done.append((path, None))
+        elif not self._keep_by_link(path):
+            self.remove(path)
+        _rename(temporary, path, shown=path)
+
+    def _keep_by_link(self, path: Path) -> bool:
+        """A second link keeps the old file without leaving its name empty for a moment. False if there is none."""
+        if sys.platform == "win32":  # there the link could not be removed while another program holds the file
+            return False
+        old = next(self._temporaries)
+        try:
+            os.link(path, old, follow_symlinks=False)
+        except (OSError, NotImplementedError):
+            return False
+        self._done.append((path, old))
+        return True
+
+    def remove(self, path: Path) -> None:
+        if path.is_file() or path.is_symlink():
+            old = next(self._temporaries)
+            self._done.append((path, old))  # before the rename, so that no signal can fall between the two
+            _rename(path, old, shown=path)
+
+    def undo(self) -> None:
+        for path, old in reversed(self._done):
+            with suppress(OSError):  # the last change may be the one that failed
+                if old is None:
+                    path.unlink()
+                else:
+                    old.replace(path)
+
+
+def _rename(source: Path, target: Path, shown: Path) -> None:
+    """Windows refuses this for a file that another program has open, and so does a folder that it shares."""
+    pauses = list(_PAUSES) if sys.platform == "win32" else []
+    while True:
+        try:
+            source.replace(target)
+            return
+        except OSError as error:
+            if not isinstance(error, PermissionError) and error.errno != errno.EBUSY:
+                raise
+            if not pauses:
+                raise LmmError(
+                    f"Cannot replace {shown}: it is open in another program, or protected. No file was changed. "
+                    "Close it and run again, or choose another --out."
+                ) from None
+        time.sleep(pauses.pop(0))
+
+
+def _is_inside(folder: Path, name: str) -> bool:
+    return ".." not in PurePosixPath(name).parts and (folder / name).parent.resolve().is_relative_to(folder.resolve())
+
+
+def _is_among(path: Path, others: Iterable[Path]) -> bool:
+    return path.exists() and any(path.samefile(other) for other in others)
+
+
+def _earlier_files(folder: Path) -> list[str]:
+    try:
+        names = json.loads((folder / MANIFEST).read_bytes())
+        return [name for name in names if isinstance(name, str) and _is_inside(folder, name)]
+    except (OSError, ValueError, TypeError):
+        return []
+
+
+def _remove_temporaries(folder: Path) -> None:
+    """One that cannot go yet is left to the next run."""
+    for path in folder.glob(f"{_TEMPORARY}*"):
         with suppress(OSError):
-            twin = current.get(name.casefold())  # where case is ignored, this may be the file just written
-            if not (twin and twin.samefile(folder / name)):
-                (folder / name).unlink()
-            for parent in PurePosixPath(name).parents[:-1]:
-                (folder / parent).rmdir()
-    after.replace(folder / MANIFEST)
+            if sys.platform == "win32" and not path.is_symlink():
+                path.chmod(stat.S_IWRITE)  # or an old file that was read-only could not be removed
+            path.unlink()
+
+
+def _remove_empty_parents(folder: Path, name: str) -> None:
+    with suppress(OSError):  # at the first that is not empty
+        for parent in PurePosixPath(name).parents[:-1]:  # the last is the folder itself
+            (folder / parent).rmdir()
