@@ -1,5 +1,6 @@
 """Standard output and standard error."""
 
+import errno
 import os
 import sys
 from collections.abc import Iterable
@@ -28,12 +29,15 @@ def emit(content: Iterable[bytes]) -> None:
                 n_written = sys.stdout.buffer.write(rest)
                 rest = rest[n_written:]
         sys.stdout.buffer.flush()
-    except BrokenPipeError:
-        _discard_output()
-        raise ClosedPipe from None
     except OSError as error:
         _discard_output()
+        if _is_closed_pipe(error):
+            raise ClosedPipe from None
         raise LmmError(f"Cannot write to standard output: {error.strerror}. Send it elsewhere.") from None
+
+
+def _is_closed_pipe(error: OSError) -> bool:
+    return isinstance(error, BrokenPipeError) or (sys.platform == "win32" and error.errno == errno.EINVAL)
 
 
 def emit_text(text: str) -> None:

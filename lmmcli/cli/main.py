@@ -12,14 +12,17 @@ from typing import Any, NoReturn
 import click
 
 from lmmcli.cli.console import ClosedPipe, emit_text, replace_closed_streams, say
+from lmmcli.cli.paths import expand_folder, expand_many, expand_one
 from lmmcli.cli.status import Status
 from lmmcli.errors import LmmError, bug_report, printable
 from lmmcli.version import __version__
 from lmmcli.writers import WRITERS
 
-_SPECS = click.argument("specs", nargs=-1, required=True, metavar="SPEC...", type=click.Path(path_type=Path))
+_SPECS = click.argument("specs", nargs=-1, required=True, metavar="SPEC...", callback=expand_many)
 _INPUT_OPTIONS = [
-    click.option("--data", metavar="FILE", help="Read this file instead of the spec's; - is standard input."),
+    click.option(
+        "--data", metavar="FILE", callback=expand_one, help="Read this file instead of the spec's; - is standard input."
+    ),
     click.option(
         "--response",
         "responses",
@@ -43,7 +46,9 @@ _OUTPUT_OPTIONS = [
         multiple=True,
         help="What to write; text by default. Repeatable, with --out.",
     ),
-    click.option("--out", metavar="DIR", help="Write files into this folder; - is standard output."),
+    click.option(
+        "--out", metavar="DIR", callback=expand_folder, help="Write files into this folder; - is standard output."
+    ),
     click.option(
         "--table",
         "tables",
@@ -92,7 +97,7 @@ def cli() -> None:
 @cli.command()
 @_SPECS
 @_with(_INPUT_OPTIONS + _OUTPUT_OPTIONS)
-def run(specs: tuple[Path, ...], **options: Any) -> int:
+def run(specs: list[Path], **options: Any) -> int:
     """Run YAML specs."""
     from lmmcli.cli.running import run_specs
     from lmmcli.cli.task import Request
@@ -101,7 +106,7 @@ def run(specs: tuple[Path, ...], **options: Any) -> int:
 
 
 @cli.command()
-@click.argument("file", metavar="DATA")
+@click.argument("file", metavar="DATA", callback=expand_one)
 @click.argument("formula")
 @_with(_INPUT_OPTIONS + _OUTPUT_OPTIONS)
 def fit(file: str, formula: str, **options: Any) -> int:
@@ -120,7 +125,7 @@ def fit(file: str, formula: str, **options: Any) -> int:
 @cli.command()
 @_SPECS
 @_with(_INPUT_OPTIONS)
-def check(specs: tuple[Path, ...], **options: Any) -> int:
+def check(specs: list[Path], **options: Any) -> int:
     """Validate specs and show how their data are read. Fits nothing."""
     from lmmcli.cli.checking import check_specs
     from lmmcli.spec.load import Overrides
@@ -129,25 +134,23 @@ def check(specs: tuple[Path, ...], **options: Any) -> int:
 
 
 @cli.command()
-@click.argument("file", metavar="DATA", type=click.Path(path_type=Path))
-def init(file: Path) -> int:
+@click.argument("file", metavar="DATA", callback=expand_one)
+def init(file: str) -> int:
     """Print a commented starter spec for a data file."""
     from lmmcli.cli.starter import starter_spec
 
-    emit_text(starter_spec(file))
+    emit_text(starter_spec(Path(file)))
     return Status.DONE
 
 
 @cli.command()
 @click.argument("name", required=False)
-@click.option(
-    "--out", metavar="DIR", default=".", type=click.Path(path_type=Path), help="Where to copy it; here by default."
-)
-def example(name: str | None, out: Path) -> int:
+@click.option("--out", metavar="DIR", default=".", callback=expand_folder, help="Where to copy it; here by default.")
+def example(name: str | None, out: str) -> int:
     """List the bundled examples, or copy one with its data."""
     from lmmcli.cli.examples import copy_example, list_examples
 
-    message = copy_example(name, out) if name else list_examples()
+    message = copy_example(name, Path(out)) if name else list_examples()
     emit_text(f"{message}\n")
     return Status.DONE
 
@@ -164,8 +167,8 @@ def schema() -> int:
 
 
 @cli.command()
-@click.argument("old", metavar="OLD.json", type=click.Path(path_type=Path))
-@click.argument("new", metavar="NEW.json", type=click.Path(path_type=Path))
+@click.argument("old", metavar="OLD.json", callback=expand_one)
+@click.argument("new", metavar="NEW.json", callback=expand_one)
 @click.option(
     "--alpha",
     metavar="P",
@@ -179,13 +182,13 @@ def schema() -> int:
     type=click.FloatRange(0),
     help="Also report numbers that moved by more than this fraction.",
 )
-def diff(old: Path, new: Path, alpha: float, tolerance: float | None) -> int:
+def diff(old: str, new: str, alpha: float, tolerance: float | None) -> int:
     """Print the conclusions that changed between two results files."""
     from lmmcli.report.diff import Criteria, changes, load_results
 
     if math.isnan(alpha) or (tolerance is not None and math.isnan(tolerance)):  # click's ranges let "nan" through
         raise click.UsageError("--alpha and --tolerance take numbers.")
-    lines = list(changes(load_results(old), load_results(new), Criteria(alpha, tolerance)))
+    lines = list(changes(load_results(Path(old)), load_results(Path(new)), Criteria(alpha, tolerance)))
     emit_text("".join(f"{printable(line)}\n" for line in lines))
     return Status.CHECK_FAILED if lines else Status.DONE
 
@@ -193,7 +196,7 @@ def diff(old: Path, new: Path, alpha: float, tolerance: float | None) -> int:
 def execute(arguments: list[str] | None = None) -> int:
     """Run one command and return its exit status."""
     try:
-        status = cli.main(arguments, "lmmcli", standalone_mode=False)
+        status = cli.main(arguments, "lmmcli", standalone_mode=False, windows_expand_args=False)
         sys.stdout.flush()
         return int(status or Status.DONE)
     except click.ClickException as error:

@@ -14,12 +14,15 @@ import numpy as np
 from lmmcli.parallel.blas import blas_threads
 
 T = TypeVar("T")
+_MOST_ON_WINDOWS = 63  # workers: the number of pipes that it can wait for at once
 
 
 def in_processes(
     function: Callable[[int], T], count: int, n_workers: int, batch: int
 ) -> Generator[tuple[int, T | None]]:
     """A batch whose worker died is sent again job by job, so that a death costs one job at most."""
+    if sys.platform == "win32":
+        n_workers = min(n_workers, _MOST_ON_WINDOWS)
     waiting = deque(range(start, min(start + batch, count)) for start in range(0, count, batch))
     with closing(_Pool(function)) as pool:
         while waiting or pool.assigned:
