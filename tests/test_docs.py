@@ -18,7 +18,7 @@ from lmmcli.spec.tables import TABLES
 
 from helpers import ROOT
 
-PAGES = {path.stem: path for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
+PAGES = {path.stem: path for path in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *(ROOT / "docs").glob("*.md")]}
 
 
 def text(page):
