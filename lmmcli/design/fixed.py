@@ -6,6 +6,7 @@ span, so that units and offsets do not matter. The user's *coefficients* are one
 """
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,15 +23,36 @@ from lmmcli.lazy import cached_property
 from lmmcli.linalg import independent_columns, r_factor, triangular_inverse
 
 _STORED = 30_000_000  # a larger X is built anew, in pieces, for each pass over the rows
+_CLEARLY_NEW = 1e-5  # if this share of every column's length is new, the careful search for aliasing can be skipped
+_ROUNDING = 1e-13  # of a QR factorisation, relative to a column's length
+_NEGLIGIBLE = 1e-9  # a share of an aliased column's length that is too small to be a real part of it
+_NEARLY_WHOLE = 1e-3  # relative; no alias coefficient moves further than this on being rounded
+_WITHIN_SPAN = 1e-6  # the squared length that a unit vector may have outside a span which holds it
+_FAR_FROM_ZERO = 1e-5  # a covariate whose SD is a smaller share of its size is worth centring
+_TINY = 1e-300  # stands in for a divisor of zero
+
+
+class _Coefficients(NamedTuple):
+    """The model in the spec's coding."""
+
+    kept: Array  # the columns that are not aliased
+    rows: Array  # their coefficients, as rows on Q
+    log_volume: float
 
 
 class FixedDesign:
-    """With X the standard columns, X[:, kept] = Q T for an orthonormal Q, and X = X[:, kept] alias."""
+    """With X the standard columns, X[:, kept] = Q T for an orthonormal Q, and X = X[:, kept] alias.
+
+    Q is (n, p), T and its `inverse` are upper triangular, (p, p), and `alias` is (p, columns of X). `lengths` are
+    those of X's columns. `origin` is subtracted from the covariates that it names.
+    """
 
     def __init__(
         self, frame: Frame, effects: Effects, scheme: Scheme, origin: Mapping[Variable, Array] | None = None
     ) -> None:
-        self.frame, self.effects, self.n = frame, effects, frame.n
+        self.frame = frame
+        self.effects = effects
+        self.n = frame.n
         self.coding = coding_of(frame, effects, scheme)
         self.coding.require_narrow(limits.FIXED_COLUMNS, "The fixed effects")
         spans_one = any(not self.coding.covariates(block.term) for block in self.coding.blocks)
@@ -40,53 +62,75 @@ class FixedDesign:
         self.values = {variable: frame.value(variable) for variable in self.standard.shapes}
         for variable, centre in (origin or {}).items():
             self.values[variable] = self.values[variable] - centre
+
         width = self.standard.width
-        self._stored: Array | None = None
-        R, whole = np.empty((0, width)), np.empty((width, self.n)) if self.n * width <= _STORED else None
-        for rows in pieces(self.n, width):
-            piece = self._standard(rows)
-            R = r_factor((np.hstack([R.T, piece]) if len(R) else piece).T)
-            if whole is not None:
-                whole[:, rows] = piece
-        self._factorise(R)
-        if whole is not None:
-            for rows in pieces(self.n, width):
-                whole[: self.p, rows] = self.inverse.T @ whole[self.kept, rows]
-            self._stored = whole[: self.p]
+        X = np.empty((width, self.n)) if self.n * width <= _STORED else None
+        self._factorise(self._r_factor(X))
+        self._stored = None if X is None else self._turn_into_Q(X)
 
     def _standard(self, rows: Array | slice) -> Array:
+        """X on these rows, transposed."""
         return self.standard.columns(self.values, rows, len(self.frame.rows[rows]))
+
+    def _r_factor(self, X: Array | None) -> Array:
+        """R with R'R = X'X, from one piece of the rows at a time. The pieces are left in X, if that is given."""
+        R = np.empty((0, self.standard.width))
+        for rows in pieces(self.n, self.standard.width):
+            piece = self._standard(rows)
+            stacked = np.hstack([R.T, piece]) if len(R) else piece
+            R = r_factor(stacked.T)
+            if X is not None:
+                X[:, rows] = piece
+        return R
+
+    def _turn_into_Q(self, X: Array) -> Array:
+        """In place, since X may be the largest array of the run."""
+        for rows in pieces(self.n, len(X)):
+            X[: self.p, rows] = self.inverse.T @ X[self.kept, rows]
+        return X[: self.p]
 
     def _factorise(self, R: Array) -> None:
         width = R.shape[1]
         self.lengths = np.sqrt((R * R).sum(axis=0))
         if not np.isfinite(self.lengths).all() or not self.lengths.any():
             raise DataError("The fixed effects are all zero, or too large to square. Check or rescale the covariates.")
-        if len(R) == width and (np.abs(R.diagonal()) > 1e-5 * self.lengths).all():
-            self.kept, self.T, self.alias = np.arange(width), R, np.eye(width)
+        if len(R) == width and (np.abs(R.diagonal()) > _CLEARLY_NEW * self.lengths).all():
+            self.kept = np.arange(width)
+            self.T = R
             self.inverse = triangular_inverse(R, lower=False)
+            self.alias = np.eye(width)
         else:
             self.kept = independent_columns(R, self._spread())
-            Q, self.T = np.linalg.qr(R[:, self.kept])
+            rotation, self.T = np.linalg.qr(R[:, self.kept])
             self.inverse = triangular_inverse(self.T, lower=False)
-            alias = self.inverse @ (Q.T @ R)
-            noise = 1e-13 * np.outer(np.sqrt((self.inverse**2).sum(axis=1)), self.lengths)
-            noise = np.maximum(noise, 1e-9 * self.lengths / self.lengths[self.kept, None])
-            alias[np.abs(alias) < noise] = 0
-            self.alias = np.where(
-                np.abs(alias - alias.round()) < np.minimum(noise, 1e-3 * np.abs(alias)), alias.round(), alias
-            )
-            self.alias[:, self.kept] = np.eye(len(self.kept))
+            self.alias = self._without_noise(self.inverse @ (rotation.T @ R))
         self.p = len(self.kept)
+
+    def _without_noise(self, alias: Array) -> Array:
+        """Coefficients that are zero or whole but for rounding error, made exactly so, as those of factors are."""
+        rounding = _ROUNDING * np.outer(np.linalg.norm(self.inverse, axis=1), self.lengths)
+        noise = np.maximum(rounding, _NEGLIGIBLE * self.lengths / self.lengths[self.kept, None])
+        alias[np.abs(alias) < noise] = 0
+        whole = alias.round()
+        is_whole = np.abs(alias - whole) < np.minimum(noise, _NEARLY_WHOLE * np.abs(alias))
+        alias[is_whole] = whole[is_whole]
+        alias[:, self.kept] = np.eye(len(self.kept))
+        return alias
 
     def _spread(self) -> Array:
         """For each column, about the share of its length that would remain with its covariates centred."""
         spread = np.ones(self.standard.width)
-        for term, columns, _ in self.standard.blocks:
-            for variable in self.standard.covariates(term):
+        for block in self.standard.blocks:
+            for variable in self.standard.covariates(block.term):
                 x = np.asarray(self.values[variable])
-                spread[columns] *= (x.std(axis=1) / np.maximum(np.sqrt((x * x).mean(axis=1)), 1e-300)).min()
+                size = np.sqrt((x * x).mean(axis=1))
+                spread[block.columns] *= (x.std(axis=1) / np.maximum(size, _TINY)).min()
         return spread
+
+    @cached_property
+    def dropped(self) -> Array:
+        """The standard columns that earlier ones determine."""
+        return np.delete(np.arange(self.standard.width), self.kept)
 
     def __call__(self, rows: Array | slice) -> Array:
         """Q on these rows, transposed: (p, rows)."""
@@ -96,53 +140,61 @@ class FixedDesign:
 
     def overlap(self, other: "FixedDesign") -> Array | None:
         """The other's Q in this one's, (p, other.p), or None if its span is not part of this one's."""
-        inner = sum(self(rows) @ other(rows).T for rows in pieces(self.n, self.p))
-        assert isinstance(inner, np.ndarray)
-        return inner if np.abs((inner * inner).sum(axis=0) - 1).max() < 1e-6 else None
+        overlap = np.zeros((self.p, other.p))
+        for rows in pieces(self.n, self.p):
+            overlap += self(rows) @ other(rows).T
+        outside = 1 - (overlap * overlap).sum(axis=0)
+        return overlap if np.abs(outside).max() < _WITHIN_SPAN else None
 
     def functions(self, L: Array) -> tuple[Array, Array]:
-        """Rows on the standard columns as rows on Q, and their defects, which are zero where they are estimable."""
-        own = L[:, self.kept]
-        dropped = np.setdiff1d(np.arange(L.shape[1]), self.kept) if self.p < L.shape[1] else self.kept[:0]
-        size = np.abs(L[:, dropped]) + np.abs(own) @ np.abs(self.alias[:, dropped])
-        defects = (L[:, dropped] - own @ self.alias[:, dropped]) / np.maximum(size.max(axis=0, initial=0), 1e-300)
-        return own @ self.inverse, defects
+        """Rows on the standard columns as rows on Q, and their defects, which are zero where they are estimable.
+
+        An estimable row gives each dropped column what `alias` implies. The defects are the differences from that,
+        (rows, dropped), relative to the largest entries that make them.
+        """
+        on_kept = L[:, self.kept]
+        on_dropped = L[:, self.dropped]
+        alias = self.alias[:, self.dropped]
+        sizes = (np.abs(on_dropped) + np.abs(on_kept) @ np.abs(alias)).max(axis=0, initial=_TINY)
+        return on_kept @ self.inverse, (on_dropped - on_kept @ alias) / sizes
 
     @cached_property
     def cells(self) -> list[Array]:
         return cell_columns(self.standard, self.alias)
 
     @cached_property
-    def _coefficients(self) -> tuple[Array, Array, float]:
+    def _coefficients(self) -> _Coefficients:
         log_volume = float(np.log(np.abs(self.T.diagonal())).sum())
         if self.coding is self.standard:
-            return self.kept, self.inverse, log_volume
+            return _Coefficients(self.kept, self.inverse, log_volume)
         columns = recoded(self.standard, self.cells, self.coding)
         kept = independent_columns(columns * self.lengths[self.kept, None])
         log_volume += float(np.linalg.slogdet(columns[:, kept])[1])
-        return kept, np.linalg.solve(columns[:, kept], self.inverse), log_volume
+        return _Coefficients(kept, np.linalg.solve(columns[:, kept], self.inverse), log_volume)
 
     @property
     def coefficients(self) -> Array:
         """The coefficients that are not aliased, as rows on Q."""
-        return self._coefficients[1]
+        return self._coefficients.rows
 
     @cached_property
     def names(self) -> list[str]:
-        return [self.coding.names[j] for j in self._coefficients[0].tolist()]
+        return [self.coding.names[j] for j in self._coefficients.kept.tolist()]
 
     @property
     def log_volume(self) -> float:
         """log|X'X| / 2 in the spec's coding, which the REML likelihood depends on."""
-        return self._coefficients[2]
+        return self._coefficients.log_volume
 
     def lost_references(self) -> dict[Variable, Notice]:
         """The factors whose reference level, given or by default, is not among these rows."""
-        coding, lost = self.coding, {}
+        coding = self.coding
+        lost = {}
         for variable, shape in coding.shapes.items():
             if shape.levels and not is_condition(variable.node):
                 levels = self.frame.variables.factor(variable.names[0]).levels
-                meant, used = reference_level(levels, shape.reference, coding.scheme), coding.reference(variable)
+                meant = reference_level(levels, shape.reference, coding.scheme)
+                used = coding.reference(variable)
                 if meant != used:
                     message = (
                         f"No row of this result has '{meant}', the reference level of {variable.label}, so its "
@@ -161,10 +213,11 @@ class FixedDesign:
         notices += empty_cells(self.standard, factors)
         kept = set(self.names)
         if dropped := [name for name in self.coding.names if name not in kept]:
-            centre = " If a covariate is far from zero, centre it with scale()." if self._spread().min() < 1e-5 else ""
             message = (
                 f"Dropped {plural(len(dropped), 'fixed-effect column')} that earlier ones already determine: "
-                f"{listing(dropped, 8)}. Tests and means cover only what can be estimated.{centre}"
+                f"{listing(dropped, 8)}. Tests and means cover only what can be estimated."
             )
+            if self._spread().min() < _FAR_FROM_ZERO:
+                message += " If a covariate is far from zero, centre it with scale()."
             notices.append(Notice("rank_deficient", message))
         return notices

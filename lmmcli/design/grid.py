@@ -11,14 +11,16 @@ from lmmcli import limits
 from lmmcli.arrays import Array
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.cells import cell_counts
-from lmmcli.design.coding import Block, Coding
+from lmmcli.design.coding import Block
 from lmmcli.design.fixed import FixedDesign
-from lmmcli.design.frame import Frame
 from lmmcli.errors import SpecError
 from lmmcli.formula.expressions import is_condition
 from lmmcli.formula.terms import Term, Variable, term_label
 
 Weighting = Literal["equal", "proportional"]
+
+_ESTIMABLE = 1e-7  # a smaller defect is rounding error; it is the tolerance by which columns are found aliased
+_MOST_ENTRIES = 100 * limits.TABLE_ROWS  # of the L of one term's means
 
 
 class Means(NamedTuple):
@@ -30,81 +32,116 @@ class Means(NamedTuple):
 
 
 def is_estimable(defects: Array) -> Array:
-    return np.abs(defects).max(axis=-1, initial=0) < 1e-7
+    return np.abs(defects).max(axis=-1, initial=0) < _ESTIMABLE
 
 
 def means(
     design: FixedDesign, offsets: Term, factors: Sequence[Variable], at: Mapping[str, float], weighting: Weighting
 ) -> Means:
-    frame, coding = design.frame, design.standard
-    chosen = [frame.factor(variable) for variable in factors]
+    """The means of each combination of the factors' levels, with covariates at `at` or else at their means."""
+    chosen = [design.frame.factor(variable) for variable in factors]
     n_cells = math.prod(factor.size for factor in chosen)
-    if n_cells > limits.TABLE_ROWS or n_cells * coding.width > 100 * limits.TABLE_ROWS:
+    if n_cells > limits.TABLE_ROWS or n_cells * design.standard.width > _MOST_ENTRIES:
         raise SpecError(f"{term_label(tuple(factors))} has {n_cells:,} cells, too many to list. Use fewer factors.")
-    codes = dict(zip(factors, np.indices([factor.size for factor in chosen]).reshape(len(chosen), n_cells)))
-    drivers = _drivers(coding, frame, factors, offsets)
-
-    def average(block: Block) -> Array:
-        axes = sorted(dict.fromkeys(d for variable in block.term for d in drivers[variable]), key=codes.__contains__)
-        averaged = [frame.factor(variable) for variable in axes if variable not in codes]
-        weights = np.ones([factor.size for factor in averaged])
-        if weighting == "proportional":
-            weights = cell_counts(averaged, frame.n)
-        columns = coding.block_columns(block, _on_grid(frame, block.term, axes, drivers, at), slice(None))
-        columns = weights.ravel() / weights.sum() @ columns.reshape(len(columns), weights.size, -1)
-        cell = np.zeros(n_cells, np.intp)
-        for variable in axes[len(averaged) :]:
-            cell = cell * frame.factor(variable).size + codes[variable]
-        return columns.T[cell]
-
-    L, shift = np.empty((n_cells, coding.width)), np.zeros(n_cells)
-    for block in coding.blocks:
-        L[:, block.columns] = average(block)
+    grid = _Grid(design, offsets, factors, at, weighting)
+    standard_L = np.empty((n_cells, design.standard.width))
+    for block in design.standard.blocks:
+        standard_L[:, block.columns] = grid.average(block)
+    shift = np.zeros(n_cells)
     for offset in offsets:
-        shift += average(Block((offset,), slice(0), (None,)))[:, 0]
+        shift += grid.average(Block((offset,), slice(0, 1), (None,)))[:, 0]
+    L, defects = design.functions(standard_L)
     cells = list(product(*(factor.levels for factor in chosen)))
-    return Means(cells, cell_counts(chosen, frame.n).ravel(), *design.functions(L), shift)
+    return Means(cells, cell_counts(chosen, design.n).ravel(), L, defects, shift)
 
 
-def _drivers(coding: Coding, frame: Frame, chosen: Sequence[Variable], offsets: Term) -> dict[Variable, list[Variable]]:
-    """For each variable, the factors that its value varies with.
+class _Grid:
+    """Averages the columns of one term at a time, for each cell of the chosen factors."""
 
-    A factor varies with itself. Beside factor(x), though, x and I(x > 0) follow its levels, and beside a covariate x,
-    I(x > 0) follows that, so that no mean averages over combinations which cannot occur.
-    """
-    position = frame.variables.data.position
-    conditions = [variable for variable in coding.shapes if is_condition(variable.node)]
-    factors = {
-        position(v.names[0]): v
-        for v in coding.shapes
-        if coding.is_factor(v) and v not in conditions and not frame.variables.options(v.names[0]).recode
-    }
-    settled = {*factors, *(position(name) for v in coding.shapes if not coding.is_factor(v) for name in v.names)}
-    result = {}
-    for variable in [*coding.shapes, *offsets]:
-        own = [position(name) for name in variable.names]
-        follows = variable in conditions and variable not in chosen and settled.issuperset(own)
-        follows |= variable in offsets or not coding.is_factor(variable)
-        result[variable] = [factors[j] for j in own if j in factors] if follows else [variable]
-    return result
+    def __init__(
+        self,
+        design: FixedDesign,
+        offsets: Term,
+        chosen: Sequence[Variable],
+        at: Mapping[str, float],
+        weighting: Weighting,
+    ) -> None:
+        self.frame = design.frame
+        self.coding = design.standard
+        self.at = at
+        self.weighting = weighting
+        self.n_cells = math.prod(self.frame.factor(variable).size for variable in chosen)
+        self.codes = self._combinations(chosen)
+        self.drivers = self._find_drivers(chosen, offsets)
 
+    def _combinations(self, factors: Sequence[Variable]) -> dict[Variable, Array]:
+        """Each factor's level in every combination of their levels. The first varies slowest."""
+        sizes = [self.frame.factor(variable).size for variable in factors]
+        return dict(zip(factors, np.indices(sizes).reshape(len(sizes), math.prod(sizes))))
 
-def _on_grid(
-    frame: Frame,
-    term: Term,
-    axes: list[Variable],
-    drivers: Mapping[Variable, list[Variable]],
-    at: Mapping[str, float],
-) -> dict[Variable, Factor | Array]:
-    """The term's variables in each combination of the levels of `axes`, the first of which varies slowest."""
-    sizes = [frame.factor(variable).size for variable in axes]
-    grid, values = dict(zip(axes, np.indices(sizes).reshape(len(axes), math.prod(sizes)))), {}
-    for variable in term:
-        value = frame.value(variable)
-        if drivers[variable] == [variable]:
-            found = grid[variable][None]
-        else:
-            found = frame.at(variable, at, {driver: grid[driver] for driver in drivers[variable]})
-            found = np.broadcast_to(found, (len(found), math.prod(sizes)))
-        values[variable] = value._replace(codes=found[0].astype(np.intp)) if isinstance(value, Factor) else found
-    return values
+    def _find_drivers(self, chosen: Sequence[Variable], offsets: Term) -> dict[Variable, list[Variable]]:
+        """For each variable, the factors that its value varies with.
+
+        A factor varies with itself. Beside factor(x), though, x and I(x > 0) follow its levels, and beside a covariate
+        x, I(x > 0) follows that, so that no mean averages over combinations which cannot occur.
+        """
+        variables = self.frame.variables
+        factor_of_column = {}
+        settled_columns = set()  # those whose value a factor's level, `at` or a mean gives
+        for variable in self.coding.shapes:
+            columns = [variables.data.position(name) for name in variable.names]
+            if not self.coding.is_factor(variable):
+                settled_columns.update(columns)
+            elif not is_condition(variable.node) and not variables.options(variable.names[0]).recode:
+                factor_of_column[columns[0]] = variable
+                settled_columns.update(columns)
+        drivers = {}
+        for variable in [*self.coding.shapes, *offsets]:
+            columns = [variables.data.position(name) for name in variable.names]
+            if variable in offsets or not self.coding.is_factor(variable):
+                follows = True
+            else:
+                follows = is_condition(variable.node) and variable not in chosen and settled_columns.issuperset(columns)
+            leaders = [factor_of_column[j] for j in columns if j in factor_of_column]
+            drivers[variable] = leaders if follows else [variable]
+        return drivers
+
+    def average(self, block: Block) -> Array:
+        """The term's columns, averaged over the factors that are not chosen: (cells, columns)."""
+        drivers = dict.fromkeys(driver for variable in block.term for driver in self.drivers[variable])
+        averaged = [driver for driver in drivers if driver not in self.codes]
+        listed = [driver for driver in drivers if driver in self.codes]
+        weights = self._weights(averaged)
+        columns = self.coding.block_columns(block, self._values(block.term, averaged + listed), slice(None))
+        averages = weights @ columns.reshape(len(columns), len(weights), -1)  # (columns, combinations of `listed`)
+        combination = np.zeros(self.n_cells, np.intp)
+        for variable in listed:
+            combination = combination * self.frame.factor(variable).size + self.codes[variable]
+        return averages.T[combination]
+
+    def _weights(self, averaged: list[Variable]) -> Array:
+        """Of each combination of these factors' levels."""
+        factors = [self.frame.factor(variable) for variable in averaged]
+        if self.weighting == "proportional":
+            return cell_counts(factors, self.frame.n).ravel() / self.frame.n
+        count = math.prod(factor.size for factor in factors)
+        return np.full(count, 1 / count)
+
+    def _values(self, term: Term, factors: list[Variable]) -> dict[Variable, Factor | Array]:
+        """The term's variables in each combination of these factors' levels."""
+        codes = self._combinations(factors)
+        count = math.prod(self.frame.factor(variable).size for variable in factors)
+        values: dict[Variable, Factor | Array] = {}
+        for variable in term:
+            drivers = self.drivers[variable]
+            if drivers == [variable]:
+                found = codes[variable][None]
+            else:
+                found = self.frame.at(variable, self.at, {driver: codes[driver] for driver in drivers})
+                found = np.broadcast_to(found, (len(found), count))
+            in_data = self.frame.value(variable)
+            if isinstance(in_data, Factor):
+                values[variable] = in_data._replace(codes=found[0].astype(np.intp))
+            else:
+                values[variable] = found
+        return values
