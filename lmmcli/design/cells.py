@@ -25,7 +25,6 @@ def cell_columns(standard: Coding, alias: Array) -> list[Array]:
         for axis, (variable, level) in enumerate(zip(term, omitted), start=1):
             if level is not None:
                 block = standard.margin(term, variable)
-                assert block
                 extra = [i for i, other in enumerate(block.term, start=1) if other == variable or other not in term]
                 np.moveaxis(cells, axis, 0)[level] = 0
                 np.moveaxis(cells, axis, 0)[level] = found[block.term].sum(axis=tuple(extra)) - cells.sum(axis=axis)
@@ -54,16 +53,19 @@ def cell_counts(factors: list[Factor], n: int) -> Array:
 
 
 def empty_cells(coding: Coding, factors: Mapping[Variable, Factor]) -> list[Notice]:
+    """A warning for each crossing of factors that has empty cells, and is part of no larger one."""
+    crossings = [tuple(variable for variable in term if variable in factors) for term in coding.effects.outermost()]
     notices = []
-    for term in dict.fromkeys(tuple(v for v in term if v in factors) for term in coding.effects.outermost()):
-        if len(term) > 1:
-            own = [factors[variable] for variable in term]
-            empty = np.argwhere(cell_counts(own, 0) == 0)
-            if len(empty):
-                names = [":".join(factor.levels[i] for factor, i in zip(own, cell)) for cell in empty.tolist()]
-                message = (
-                    f"{term_label(term)} has {plural(len(names), 'empty cell')}: {listing(names)}. Means that average "
-                    "over an empty cell cannot be estimated, and Type III tests compare only the cells that exist."
-                )
-                notices.append(Notice("missing_cells", message))
+    for term in dict.fromkeys(crossings):
+        if len(term) < 2:
+            continue
+        crossed = [factors[variable] for variable in term]
+        empty = np.argwhere(cell_counts(crossed, 0) == 0).tolist()
+        names = [":".join(factor.levels[code] for factor, code in zip(crossed, cell)) for cell in empty]
+        if names:
+            message = (
+                f"{term_label(term)} has {plural(len(names), 'empty cell')}: {listing(names)}. Means that average "
+                "over an empty cell cannot be estimated, and Type III tests compare only the cells that exist."
+            )
+            notices.append(Notice("missing_cells", message))
     return notices

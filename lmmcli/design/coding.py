@@ -1,6 +1,6 @@
 """Turn terms into named columns: which factors get contrasts, and what those are."""
 
-import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from itertools import product
@@ -33,23 +33,64 @@ class Block(NamedTuple):
     columns: slice
     omitted: tuple[int | None, ...]  # for each variable, the level that has no column
 
+    @property
+    def width(self) -> int:
+        return self.columns.stop - self.columns.start
+
+    @property
+    def positions(self) -> Array:
+        return np.arange(self.columns.start, self.columns.stop)
+
 
 def reference_level(levels: Sequence[str], given: str | None, scheme: Scheme) -> str:
-    return given if given is not None and given in levels else levels[0 if scheme == "treatment" else -1]
+    if given is not None and given in levels:
+        return given
+    return levels[0] if scheme == "treatment" else levels[-1]
+
+
+def coded_levels(size: int, omitted: int | None) -> Array:
+    """The levels of a factor that have a column."""
+    levels = np.arange(size)
+    return levels if omitted is None else levels[levels != omitted]
 
 
 class Coding:
-    """A factor gets contrasts in a term when the rest of that term is already in the model, else one column a level."""
+    """A factor gets contrasts in a term when the rest of that term is already in the model, else one column a level.
+
+    That is the rule of Chambers and Hastie (1992), except that `x:z` does not count as holding `x`, which it does not
+    span. So the columns span every cell of every term, whatever the reference levels.
+    """
 
     def __init__(self, effects: Effects, shapes: Mapping[Variable, Shape], scheme: Scheme) -> None:
-        self.effects, self.shapes, self.scheme = effects, shapes, scheme
+        self.effects = effects
+        self.shapes = shapes
+        self.scheme = scheme
         self.blocks: list[Block] = []
         self.width = 0
-        for term in [()] * effects.intercept + list(effects.terms):
-            omitted = tuple(self._omitted(v) if self.is_factor(v) and self.margin(term, v) else None for v in term)
-            width = math.prod(shapes[v].size - (level is not None) for v, level in zip(term, omitted))
-            self.blocks.append(Block(term, slice(self.width, self.width + width), omitted))
-            self.width += width
+        self._spanning: dict[frozenset[Variable], Block] = {}  # the first block that spans each set of variables
+        if effects.intercept:
+            self._add(())
+        for term in effects.terms:
+            self._add(term)
+
+    def _add(self, term: Term) -> None:
+        """Terms come in order of size, so the only earlier ones that span a margin have at most one factor more."""
+        omitted: list[int | None] = []
+        width = 1
+        for variable in term:
+            size, levels, _ = self.shapes[variable]
+            if levels and frozenset(term) - {variable} in self._spanning:
+                omitted.append(levels.index(self.reference(variable)))
+                width *= size - 1
+            else:
+                omitted.append(None)
+                width *= size
+        block = Block(term, slice(self.width, self.width + width), tuple(omitted))
+        self.blocks.append(block)
+        self.width += width
+        self._spanning.setdefault(frozenset(term), block)
+        for factor in filter(self.is_factor, term):
+            self._spanning.setdefault(frozenset(term) - {factor}, block)
 
     def is_factor(self, variable: Variable) -> bool:
         return self.shapes[variable].levels is not None
@@ -57,39 +98,45 @@ class Coding:
     def covariates(self, term: Term) -> set[Variable]:
         return {variable for variable in term if not self.is_factor(variable)}
 
-    def contains(self, outer: Term, inner: Term) -> bool:
-        """Whether `outer` has all the factors of `inner`, at least one more, and the same covariates."""
-        return set(inner) < set(outer) and self.covariates(inner) == self.covariates(outer)
+    def containing(self, term: Term) -> list[Block]:
+        """The terms that have all the factors of this one, at least one more, and the same covariates."""
+        variables = frozenset(term)
+        return [block for block, others in self._by_covariates[frozenset(self.covariates(term))] if variables < others]
 
-    def margin(self, term: Term, variable: Variable) -> Block | None:
-        """An earlier term that spans this one without the variable."""
-        rest = tuple(other for other in term if other != variable)
-        spanning = (b for b in self.blocks if b.term != term and (b.term == rest or self.contains(b.term, rest)))
-        return next(spanning, None)
+    @cached_property
+    def _by_covariates(self) -> dict[frozenset[Variable], list[tuple[Block, frozenset[Variable]]]]:
+        """The blocks that have each set of covariates, with the set of all their variables."""
+        groups = defaultdict(list)
+        for block in self.blocks:
+            groups[frozenset(self.covariates(block.term))].append((block, frozenset(block.term)))
+        return groups
+
+    def margin(self, term: Term, factor: Variable) -> Block:
+        """For a factor that has contrasts in a term, the earlier term that spans the rest."""
+        return self._spanning[frozenset(term) - {factor}]
 
     def block_of(self, name: str) -> Block:
         return next(block for block in self.blocks if name in self.names[block.columns])
 
     def without(self, term: Term) -> Effects:
         """The effects less what the term's test is about. In `0 + f`, f also holds the intercept, which stays."""
-        block, rest = next(block for block in self.blocks if block.term == term), self.effects.without(term)
-        return rest._replace(intercept=True) if not self.covariates(term) and set(block.omitted) == {None} else rest
+        block = next(block for block in self.blocks if block.term == term)
+        holds_intercept = not self.covariates(term) and set(block.omitted) == {None}
+        rest = self.effects.without(term)
+        return rest._replace(intercept=True) if holds_intercept else rest
 
     def reference(self, variable: Variable) -> str:
         _, levels, given = self.shapes[variable]
         assert levels
         return reference_level(levels, given, self.scheme)
 
-    def _omitted(self, variable: Variable) -> int:
-        return (self.shapes[variable].levels or ()).index(self.reference(variable))
-
     def contrast(self, variable: Variable, omitted: int | None, codes: Array) -> Array:
         """The variable's columns at these levels, (columns, len(codes))."""
-        own = np.arange(self.shapes[variable].size - (omitted is not None))
-        if omitted is not None:
-            own[omitted:] += 1
-        columns = (own[:, None] == codes).astype(float)
-        return columns - (codes == omitted) if self.scheme == "sum" and omitted is not None else columns
+        levels = coded_levels(self.shapes[variable].size, omitted)
+        columns = (levels[:, None] == codes).astype(float)
+        if self.scheme == "sum" and omitted is not None:
+            columns[:, codes == omitted] = -1
+        return columns
 
     @cached_property
     def names(self) -> list[str]:
@@ -98,15 +145,19 @@ class Coding:
     @cached_property
     def parts(self) -> list[tuple[str, ...]]:
         """For each column, what each variable of its term gives to its name."""
-        names: list[tuple[str, ...]] = []
-        for term, _, omitted in self.blocks:
-            parts = []
-            for variable, skip in zip(term, omitted):
-                size, levels, _ = self.shapes[variable]
-                plain = [variable.label] if size == 1 else [f"{variable.label}{j + 1}" for j in range(size)]
-                parts.append([f"{variable.label}[{x}]" for i, x in enumerate(levels) if i != skip] if levels else plain)
-            names += [chosen[::-1] for chosen in product(*reversed(parts))]
-        return names
+        parts: list[tuple[str, ...]] = []
+        for block in self.blocks:
+            labels = [self._labels(variable, omitted) for variable, omitted in zip(block.term, block.omitted)]
+            parts += [tuple(reversed(chosen)) for chosen in product(*reversed(labels))]  # the first varies fastest
+        return parts
+
+    def _labels(self, variable: Variable, omitted: int | None) -> list[str]:
+        size, levels, _ = self.shapes[variable]
+        if levels:
+            return [f"{variable.label}[{level}]" for code, level in enumerate(levels) if code != omitted]
+        if size == 1:
+            return [variable.label]
+        return [f"{variable.label}{number}" for number in range(1, size + 1)]
 
     def columns(self, values: Mapping[Variable, Factor | Array], rows: Array | slice, n: int) -> Array:
         """The model matrix on n rows, (width, n)."""
@@ -118,19 +169,19 @@ class Coding:
     def block_columns(self, block: Block, values: Mapping[Variable, Factor | Array], rows: Array | slice) -> Array:
         """One term's part of the model matrix; (1, 1) for the intercept."""
         found = None
-        for variable, skip in zip(block.term, block.omitted):
+        for variable, omitted in zip(block.term, block.omitted):
             value = values[variable]
-            part = self.contrast(variable, skip, value.codes[rows]) if isinstance(value, Factor) else value[:, rows]
+            part = self.contrast(variable, omitted, value.codes[rows]) if isinstance(value, Factor) else value[:, rows]
             found = part if found is None else (part[:, None] * found).reshape(-1, part.shape[1])
         return np.ones((1, 1)) if found is None else found
 
     def require_narrow(self, limit: int, what: str) -> None:
         if self.width > limit:
-            term, where, _ = max(self.blocks, key=lambda block: block.columns.stop - block.columns.start)
-            largest = max(term, key=lambda variable: self.shapes[variable].size)
+            widest = max(self.blocks, key=lambda block: block.width)
+            largest = max(widest.term, key=lambda variable: self.shapes[variable].size)
             raise DataError(
-                f"{what} would have {self.width:,} columns; the limit is {limit:,}. {term_label(term)} alone has "
-                f"{where.stop - where.start:,}, since '{largest.label}' has {self.shapes[largest].size:,} levels. An "
+                f"{what} would have {self.width:,} columns; the limit is {limit:,}. {term_label(widest.term)} alone "
+                f"has {widest.width:,}, since '{largest.label}' has {self.shapes[largest].size:,} levels. An "
                 f"identifier used as a fixed factor is the usual cause: make it a group, (1 | {largest.code}), or "
                 "drop high-order interactions.",
                 "too_large",

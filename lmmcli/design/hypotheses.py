@@ -33,7 +33,7 @@ def _among(columns: Array, block: Block) -> Array:
 
 def _type2(design: FixedDesign, own: Block) -> Array:
     coding = design.standard
-    containing = [block for block in coding.blocks if coding.contains(block.term, own.term)]
+    containing = coding.containing(own.term)
     ordered = [block for block in coding.blocks if block is not own and block not in containing] + [own]
     columns = np.concatenate([np.arange(block.columns.start, block.columns.stop) for block in ordered])
     if design.p < coding.width:
@@ -56,7 +56,7 @@ def _type3(coding: Coding, kept: Array, alias: Array, lengths: Array) -> dict[Te
     }
     found: dict[Term, Array] = {}
     for own in reversed([block for block in coding.blocks if block.term]):
-        containing = [block for block in coding.blocks if coding.contains(block.term, own.term)]
+        containing = coding.containing(own.term)
         family = [own, *containing]
         free = np.any([_among(kept, block) for block in family], axis=0)
         L: Array = np.eye(len(kept))[free]
