@@ -1,48 +1,82 @@
 """The overparameterised design, with a column for each cell of each term, derived without a pass over the rows."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.dataset.levels import Factor
-from lmmcli.design.coding import Coding
+from lmmcli.design.coding import Block, Coding, coded_levels
 from lmmcli.errors import Notice, listing, plural
-from lmmcli.formula.terms import Variable, term_label
+from lmmcli.formula.terms import Term, Variable, term_label
+
+_CANCELLED = 1e-9  # a sum that is a smaller share of its parts is zero but for rounding error
 
 
-def cell_columns(standard: Coding, alias: Array) -> list[Array]:
-    """For each block, its cells' columns in terms of the kept standard ones: (p, size of each variable).
+class Cells(NamedTuple):
+    """The column of each cell of one term, as a combination of the few standard columns that it involves."""
+
+    columns: Array  # those standard columns, ascending
+    weights: Array  # (len(columns), size of each variable)
+
+    @property
+    def matrix(self) -> Array:
+        """(len(columns), cells), with the first variable varying fastest."""
+        return self.weights.reshape(len(self.columns), -1, order="F")
+
+    def on_kept(self, alias: Array) -> Array:
+        """The same in terms of the kept standard columns, (p, cells). A cell without rows is exactly zero."""
+        parts = alias[:, self.columns]
+        total = parts @ self.matrix
+        total[np.abs(total) < _CANCELLED * (np.abs(parts) @ np.abs(self.matrix))] = 0
+        return total
+
+
+def cell_columns(standard: Coding) -> dict[Term, Cells]:
+    found: dict[Term, Cells] = {}
+    for block in standard.blocks:
+        found[block.term] = _cells_of(standard, block, found)
+    return found
+
+
+def _cells_of(standard: Coding, block: Block, earlier: Mapping[Term, Cells]) -> Cells:
+    """A cell away from the reference levels is a standard column.
 
     A cell at a factor's reference level is the term's margin over that factor, less the cells at its other levels.
     """
-    found: dict[tuple[Variable, ...], Array] = {}
-    for term, columns, omitted in standard.blocks:
-        sizes = [standard.shapes[variable].size for variable in term]
-        own = [np.delete(np.arange(size), [] if level is None else level) for size, level in zip(sizes, omitted)]
-        cells = np.zeros((len(alias), *sizes))
-        cells[np.ix_(np.arange(len(alias)), *own)] = alias[:, columns].reshape(len(alias), *map(len, own), order="F")
-        for axis, (variable, level) in enumerate(zip(term, omitted), start=1):
-            if level is not None:
-                block = standard.margin(term, variable)
-                extra = [i for i, other in enumerate(block.term, start=1) if other == variable or other not in term]
-                np.moveaxis(cells, axis, 0)[level] = 0
-                np.moveaxis(cells, axis, 0)[level] = found[block.term].sum(axis=tuple(extra)) - cells.sum(axis=axis)
-        found[term] = cells
-    return list(found.values())
+    references = {factor: level for factor, level in zip(block.term, block.omitted) if level is not None}
+    margins = {factor: standard.margin(block.term, factor).term for factor in references}
+    columns = np.unique(np.concatenate([block.positions, *(earlier[term].columns for term in margins.values())]))
+    sizes = [standard.shapes[variable].size for variable in block.term]
+    weights = np.zeros((len(columns), *sizes))
+
+    coded = [coded_levels(size, level) for size, level in zip(sizes, block.omitted)]
+    identity = np.eye(block.width).reshape(block.width, *map(len, coded), order="F")
+    weights[np.ix_(np.searchsorted(columns, block.positions), *coded)] = identity
+
+    for factor, level in references.items():
+        margin = earlier[margins[factor]]
+        rest = set(block.term) - {factor}
+        extra_axes = tuple(axis for axis, variable in enumerate(margins[factor], start=1) if variable not in rest)
+        by_level = np.moveaxis(weights, 1 + block.term.index(factor), 0)  # a view
+        by_level[level] = 0
+        by_level[level] = -by_level.sum(axis=0)
+        by_level[level, np.searchsorted(columns, margin.columns)] += margin.weights.sum(axis=extra_axes)
+    return Cells(columns, weights)
 
 
-def recoded(standard: Coding, cells: list[Array], coding: Coding) -> Array:
+def recoded(standard: Coding, alias: Array, coding: Coding) -> Array:
     """The columns of another coding of the same terms, in terms of the kept standard ones: (p, coding.width)."""
-    of_term = {block.term: columns for block, columns in zip(standard.blocks, cells)}
-    parts = []
-    for term, _, omitted in coding.blocks:
-        columns = of_term[term]
-        for variable, level in zip(term, omitted):  # each contraction moves its axis to the end
-            contrast = coding.contrast(variable, level, np.arange(coding.shapes[variable].size))
-            columns = np.tensordot(columns, contrast, axes=(1, 1))
-        parts.append(columns.reshape(len(columns), -1, order="F"))
-    return np.hstack(parts)
+    all_cells = cell_columns(standard)
+    result = np.empty((len(alias), coding.width))
+    for block in coding.blocks:
+        columns, weights = all_cells[block.term]
+        for variable, omitted in zip(block.term, block.omitted):  # each contraction moves its axis to the end
+            contrast = coding.contrast(variable, omitted, np.arange(coding.shapes[variable].size))
+            weights = np.tensordot(weights, contrast, axes=(1, 1))
+        result[:, block.columns] = Cells(columns, weights).on_kept(alias)
+    return result
 
 
 def cell_counts(factors: list[Factor], n: int) -> Array:

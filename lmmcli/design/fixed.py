@@ -13,7 +13,7 @@ import numpy as np
 from lmmcli import limits
 from lmmcli.arrays import Array, pieces
 from lmmcli.dataset.levels import Factor
-from lmmcli.design.cells import cell_columns, empty_cells, recoded
+from lmmcli.design.cells import empty_cells, recoded
 from lmmcli.design.coding import Scheme, coding_of, reference_level
 from lmmcli.design.frame import Frame
 from lmmcli.errors import DataError, Notice, listing, plural
@@ -159,15 +159,11 @@ class FixedDesign:
         return on_kept @ self.inverse, (on_dropped - on_kept @ alias) / sizes
 
     @cached_property
-    def cells(self) -> list[Array]:
-        return cell_columns(self.standard, self.alias)
-
-    @cached_property
     def _coefficients(self) -> _Coefficients:
         log_volume = float(np.log(np.abs(self.T.diagonal())).sum())
         if self.coding is self.standard:
             return _Coefficients(self.kept, self.inverse, log_volume)
-        columns = recoded(self.standard, self.cells, self.coding)
+        columns = recoded(self.standard, self.alias, self.coding)
         kept = independent_columns(columns * self.lengths[self.kept, None])
         log_volume += float(np.linalg.slogdet(columns[:, kept])[1])
         return _Coefficients(kept, np.linalg.solve(columns[:, kept], self.inverse), log_volume)

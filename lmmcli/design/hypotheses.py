@@ -1,79 +1,178 @@
-"""The Type I, II and III hypotheses of each fixed term, as rows on the design's orthonormal basis."""
+"""The Type I, II and III hypotheses of each fixed term, as rows on the design's orthonormal basis.
+
+The types are those of the SAS/STAT User's Guide (SAS Institute 2013), and the bases those that give lmerTest's df.
+A term's *family* is the term and those that contain it. Types II and III both start from the estimable functions that
+involve the family alone, so the work for a term grows with its family and not with the whole model.
+"""
 
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import lapack, solve_triangular
 
 from lmmcli.arrays import Array
-from lmmcli.design.cells import cell_columns
+from lmmcli.design.cells import Cells, cell_columns
 from lmmcli.design.coding import Block, Coding
 from lmmcli.design.fixed import FixedDesign
 from lmmcli.formula.terms import Term
-from lmmcli.linalg import independent_columns, null_space, pivots
+from lmmcli.linalg import independent_columns, null_space, pivots, r_factor
+
+_NEW = 1e-7  # the share of a column that must lie outside the span of others, as when X's columns are chosen
+_CLEARLY_NEW = 1e-5  # if this much of each column is new, no SVD is needed to settle the rank
+_SVD_PAYS = 50  # columns; below this, trying to avoid an SVD costs more than it saves
 
 
 def hypotheses(design: FixedDesign, kind: int) -> dict[Term, Array]:
-    """L for each term. It has no rows where other terms leave nothing to test."""
+    """L for each term, (rows, p). It has no rows where other terms leave nothing to test."""
     blocks = [block for block in design.standard.blocks if block.term]
     if kind == 1 or len(blocks) == 1:
-        doolittle = np.diag(1 / design.T.diagonal())
-        return {block.term: doolittle[_among(design.kept, block)] for block in blocks}
+        doolittle = np.diag(1 / design.T.diagonal())  # on X's columns, these are T's rows with a unit diagonal
+        return {block.term: doolittle[np.isin(design.kept, block.positions)] for block in blocks}
     if kind == 2:
         return {block.term: _type2(design, block) for block in blocks}
     if design.p == design.standard.width:
         rows = _full_rank_type3(design.standard)
     else:
-        rows = _type3(design.standard, design.kept, design.alias, design.lengths[design.kept])
+        rows = _Type3(design.standard, design.kept, design.alias, design.lengths[design.kept]).rows()
     return {term: L @ design.inverse for term, L in rows.items()}
 
 
-def _among(columns: Array, block: Block) -> Array:
-    return (columns >= block.columns.start) & (columns < block.columns.stop)
+class _Family:
+    """`columns` are the standard columns of the term, and then of those that contain it."""
+
+    def __init__(self, coding: Coding, block: Block, kept: Array) -> None:
+        self.containing = coding.containing(block.term)
+        self.columns = np.concatenate([member.positions for member in [block, *self.containing]])
+        inside = np.zeros(coding.width, bool)
+        inside[self.columns] = True
+        self.free = np.flatnonzero(inside[kept])  # its places among the kept columns
+        dropped = np.ones(coding.width, bool)
+        dropped[kept] = False
+        self.dropped_outside = np.flatnonzero(dropped & ~inside)
+
+    def untied(self, others: Array, lengths: Array) -> Array:
+        """The functions of the family's kept columns that are zero on columns of other terms, as orthonormal rows.
+
+        `others` gives those columns in terms of the kept ones, (p, columns). The result refers to kept columns of
+        unit length, (functions, len(free)). It is the identity unless aliasing ties another term to the family.
+        """
+        tied = others[:, others[self.free].any(axis=0)] * lengths[:, None]
+        if tied.size:
+            rows = _null_space(tied[self.free] / np.abs(tied).max(axis=0))
+            if len(rows) < len(self.free):
+                return rows
+        return np.eye(len(self.free))
 
 
-def _type2(design: FixedDesign, own: Block) -> Array:
-    coding = design.standard
-    containing = coding.containing(own.term)
-    ordered = [block for block in coding.blocks if block is not own and block not in containing] + [own]
-    columns = np.concatenate([np.arange(block.columns.start, block.columns.stop) for block in ordered])
-    if design.p < coding.width:
-        columns = columns[independent_columns(design.alias[:, columns] * design.lengths[design.kept, None])]
-    Q, R = np.linalg.qr(design.T @ design.alias[:, columns])
-    mine = _among(columns, own)
-    R, rows = R[mine][:, mine], Q[:, mine].T
-    return rows / R.diagonal()[:, None] if containing else np.linalg.solve(R, rows)
+def _null_space(A: Array) -> Array:
+    """As `null_space`. Where A's columns are clearly independent, QR gives it in a tenth of the time."""
+    rows, columns = A.shape
+    if _SVD_PAYS < columns < rows:
+        workspace = 64 * rows  # lets LAPACK work in blocks of 64 columns
+        reflectors, factors, *_ = lapack.dgeqrf(A, lwork=workspace)
+        if np.abs(reflectors.diagonal()).min() > _CLEARLY_NEW:
+            last_columns = np.eye(rows, rows - columns, -columns)
+            return lapack.dormqr("L", "N", reflectors, factors, last_columns, workspace)[0].T
+    return null_space(A)
+
+
+def _type2(design: FixedDesign, block: Block) -> Array:
+    """The term's rows of the forward Doolittle form, with the term after all those outside its family.
+
+    Where nothing contains the term, they are reduced to the identity on its columns.
+    """
+    family = _Family(design.standard, block, design.kept)
+    lengths = design.lengths[design.kept]
+    untied = family.untied(design.alias[:, family.dropped_outside], lengths)
+
+    columns = design.alias[:, block.columns] * lengths[:, None]
+    outside = untied @ columns[family.free]  # what the other terms leave of each of the term's columns
+    tested = np.arange(block.width)
+    if design.p < design.standard.width:
+        is_new = np.abs(outside) > _NEW * np.linalg.norm(columns, axis=0)
+        tested = independent_columns(np.where(is_new, outside, 0))
+    if len(tested) == 0:
+        return np.empty((0, design.p))
+
+    # The rows of `spanning` span the directions that are orthogonal to the other terms; root^-T makes them orthonormal.
+    spanning = lengths[family.free, None] * design.inverse[family.free]
+    if len(untied) < len(spanning):
+        spanning = untied @ spanning
+    root = r_factor(spanning.T)
+    Q, R = np.linalg.qr(solve_triangular(root, outside[:, tested], trans="T"))
+    rows = solve_triangular(root, Q).T @ spanning
+    return rows / R.diagonal()[:, None] if family.containing else np.linalg.solve(R, rows)
 
 
 @lru_cache(maxsize=16)
 def _full_rank_type3(coding: Coding) -> dict[Term, Array]:
-    return _type3(coding, np.arange(coding.width), np.eye(coding.width), np.ones(coding.width))
+    """Without aliasing the hypotheses do not depend on the rows, so responses with different gaps share them."""
+    return _Type3(coding, np.arange(coding.width), np.eye(coding.width), np.ones(coding.width)).rows()
 
 
-def _type3(coding: Coding, kept: Array, alias: Array, lengths: Array) -> dict[Term, Array]:
-    """Goodnight's construction, as rows on the kept standard columns."""
-    cells = {
-        block.term: columns.reshape(len(kept), -1) for block, columns in zip(coding.blocks, cell_columns(coding, alias))
-    }
-    found: dict[Term, Array] = {}
-    for own in reversed([block for block in coding.blocks if block.term]):
-        containing = coding.containing(own.term)
-        family = [own, *containing]
-        free = np.any([_among(kept, block) for block in family], axis=0)
-        L: Array = np.eye(len(kept))[free]
-        others = [cells[block.term] for block in coding.blocks if block not in family]
-        others = [columns[:, columns[free].any(axis=0)] * lengths[:, None] for columns in others]
-        if free.any() and any(columns.size for columns in others):  # aliasing ties other terms to these columns
-            tied = np.hstack(others)
-            untied = null_space((tied / np.abs(tied).max(axis=0))[free])
-            L = L if len(untied) == len(L) else untied @ (L * lengths / lengths[free].max())
-        if containing and len(L):
-            support = np.hstack([cells[block.term] for block in family])
-            above = np.vstack([found[block.term] for block in containing]) @ support
-            above /= np.sqrt((above * above).sum(axis=1, keepdims=True))
-            L = null_space(L @ support @ above.T) @ L
-        if 0 < len(L) < free.sum():
-            order = np.concatenate([np.arange(block.columns.start, block.columns.stop) for block in family])
-            on_columns = L @ alias[:, order]
-            L = np.linalg.solve(on_columns[:, pivots(on_columns)], L)
-        found[own.term] = L
-    return dict(reversed(found.items()))
+class _Type3:
+    """Of a family's functions, those that are orthogonal to the hypotheses of the containing terms.
+
+    Orthogonal means as rows on the overparameterised design. With C its cells in terms of the standard columns, rows
+    l and m on the standard columns have the inner product l C C' m', so only C C' is kept.
+    """
+
+    def __init__(self, coding: Coding, kept: Array, alias: Array, lengths: Array) -> None:
+        self.coding = coding
+        self.kept = kept
+        self.alias = alias
+        self.lengths = lengths
+        self.gram = np.zeros((coding.width, coding.width))  # C C'
+        self.borrowing: dict[Term, Cells] = {}
+        for block, cells in zip(coding.blocks, cell_columns(coding).values()):
+            C = cells.matrix
+            self.gram[np.ix_(cells.columns, cells.columns)] += C @ C.T
+            if self._borrows_margin(block):
+                self.borrowing[block.term] = cells
+
+    def _borrows_margin(self, block: Block) -> bool:
+        """Whether a margin is missing and another term stands in for it, as a:x does for x in a:x + b:x."""
+        factors = [factor for factor, level in zip(block.term, block.omitted) if level is not None]
+        return any(len(self.coding.margin(block.term, factor).term) == len(block.term) for factor in factors)
+
+    def rows(self) -> dict[Term, Array]:
+        """Each term's hypothesis, as rows on the kept standard columns."""
+        found: dict[Term, Array] = {}
+        duals: dict[Term, Array] = {}  # l C C' for each row l found, scaled to unit length
+        for block in reversed([block for block in self.coding.blocks if block.term]):
+            family = _Family(self.coding, block, self.kept)
+            on_free = self._hypothesis(block, family, [duals[member.term] for member in family.containing])
+            found[block.term] = np.zeros((len(on_free), len(self.kept)))
+            found[block.term][:, family.free] = on_free
+            on_family = on_free @ self.alias[np.ix_(family.free, family.columns)]
+            dual = on_family @ self.gram[family.columns]
+            duals[block.term] = dual / np.sqrt((on_family * dual[:, family.columns]).sum(axis=1, keepdims=True))
+        return dict(reversed(found.items()))
+
+    def _hypothesis(self, block: Block, family: _Family, duals: list[Array]) -> Array:
+        """As rows on the family's kept columns. `duals` are those of the containing terms' hypotheses."""
+        L = family.untied(self._other_cells(block, family), self.lengths)
+        alias = self.alias[np.ix_(family.free, family.columns)]
+        on_family = alias
+        if len(L) < len(family.free):
+            L = L * self.lengths[family.free] / self.lengths[family.free].max()
+            on_family = L @ alias
+        if duals and len(L):
+            L = _null_space(on_family @ np.vstack(duals)[:, family.columns].T) @ L
+        if 0 < len(L) < len(family.free):  # reduce to row echelon form, with the term's columns first
+            on_family = L @ alias
+            L = np.linalg.solve(on_family[:, pivots(on_family)], L)
+        return L
+
+    def _other_cells(self, block: Block, family: _Family) -> Array:
+        """Columns that span what the cells of the terms outside the family share with it, (p, columns).
+
+        A term's cells lie in the span of its standard columns and its margins' cells. Its margins are outside the
+        family too, unless it borrows one.
+        """
+        parts = [self.alias[:, family.dropped_outside]]
+        members = {member.term for member in [block, *family.containing]}
+        for term, cells in self.borrowing.items():
+            if term not in members and np.isin(cells.columns, family.columns).any():
+                parts.append(cells.on_kept(self.alias))
+        return np.hstack(parts)

@@ -1,0 +1,82 @@
+"""Type II and III hypotheses against their definitions, worked out densely on a column for every cell."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from lmmcli.design.hypotheses import hypotheses
+
+from helpers import prepared
+
+FACTORS = {"a": 3, "b": 2, "c": 4, "d": 2}
+
+
+def span(*matrices):
+    """An orthonormal basis of their columns."""
+    vectors, sizes, _ = np.linalg.svd(np.hstack(matrices), full_matrices=False)
+    return vectors[:, sizes > 1e-9]
+
+
+def outside(basis, other):
+    return span(basis - other @ (other.T @ basis))
+
+
+def cells(data, term):
+    factors = [name for name in term if name in FACTORS]
+    columns = pd.get_dummies(data[factors].sum(axis=1)).to_numpy(float)
+    return columns * data[[name for name in term if name not in FACTORS]].prod(axis=1).to_numpy()[:, None]
+
+
+def by_definition(data, terms):
+    """For each term, the vectors v whose v'y estimate its hypothesis. The function itself is v'X."""
+    X = np.hstack([cells(data, term) for term in terms])
+    none = np.zeros((len(data), 0))
+    type2, type3 = {}, {}
+    for term in reversed(terms):
+        containing = [other for other in terms if set(term) < set(other) <= {*term, *FACTORS}]
+        others = span(none, *(cells(data, other) for other in terms if other != term and other not in containing))
+        type2[term] = outside(cells(data, term), others)
+        functions = span(X.T @ outside(span(X), others))
+        above = span(X.T @ np.hstack([none, *(type3[other] for other in containing)]))
+        type3[term] = span(np.linalg.pinv(X.T, 1e-11) @ outside(functions, above))
+    return {2: type2, 3: type3}
+
+
+def assert_as_defined(data, formula, kinds):
+    designs, candidate, _ = prepared(data, formula)
+    design = designs.fixed(candidate.formula.fixed)
+    expected = by_definition(data, [tuple(v.label for v in block.term) for block in design.standard.blocks])
+    for kind in kinds:
+        for term, L in hypotheses(design, kind).items():
+            vectors = expected[kind][tuple(v.label for v in term)]
+            assert len(L) == vectors.shape[1], (kind, term)
+            found = span((L @ design(slice(None))).T)
+            assert_allclose(found @ found.T, vectors @ vectors.T, atol=1e-6)
+
+
+def sparse_factorial(seed, n, extra_levels=0):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({name: rng.normal(size=n) for name in "xzy"})
+    for name, size in FACTORS.items():
+        data[name] = [f"{name}{code}" for code in rng.integers(size + extra_levels, size=n)]
+    return data
+
+
+@pytest.mark.parametrize("n", [14, 25, 90])
+@pytest.mark.parametrize(
+    "terms", ["a * b * d", "a * z + b * d * c", "0 + a * c + x", "a / c + b * x", "a * b * x", "d / x / z + c / z"]
+)
+def test_types_2_and_3_with_empty_cells_and_aliased_slopes(terms, n):
+    for seed in range(3):
+        assert_as_defined(sparse_factorial(seed, n), f"y ~ {terms}", [2, 3])
+
+
+@pytest.mark.parametrize("terms", ["a:x + b:x", "a:b + a:c + z", "z:b:a + b * x * c", "d:c + a * z + z * c * b"])
+def test_type_3_where_a_margin_is_missing(terms):
+    for seed in range(4):
+        assert_as_defined(sparse_factorial(seed, 25), f"y ~ {terms}", [3])
+
+
+def test_type_3_of_terms_with_many_columns():
+    assert_as_defined(sparse_factorial(1, 300, extra_levels=7), "y ~ a * c + b * x", [3])
