@@ -4,19 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lmmcli.analyses.codes import codes_as_covariate
 from lmmcli.analyses.context import Outline
 from lmmcli.analyses.roles import IN_A_TERM, roles
-from lmmcli.arrays import Array
 from lmmcli.dataset.levels import Factor
 from lmmcli.dataset.suspects import date_levels, level_notices
 from lmmcli.design.frame import Frame
-from lmmcli.errors import Notice, listing
+from lmmcli.errors import Notice
 from lmmcli.formula.syntax import backticked
 from lmmcli.formula.terms import Variable
 
 _SUMMARY_LABELS = {"total", "totals", "grand total", "sum", "mean", "average", "overall"}
-_FEW_CODES = 5  # so few distinct whole numbers are more often groups than measurements
-_GLANCE = 200  # rows that are enough to tell most covariates from codes, without a pass over all
 
 
 def reading_notices(outline: Outline) -> list[Notice]:
@@ -36,7 +34,7 @@ def reading_notices(outline: Outline) -> list[Notice]:
             if variable.node.kind == "name" and variable not in in_other_roles and not is_declared:
                 notices += date_levels(name, value.levels, frame.variables.data.options.dates)
         elif role == IN_A_TERM and variable.node.kind == "name":
-            notices += _codes_as_covariate(frame, name, value[0])
+            notices += codes_as_covariate(frame, name, value[0])
     return notices
 
 
@@ -49,32 +47,3 @@ def _summary_row(frame: Frame, name: str, factor: Factor) -> Iterator[Notice]:
             f'the others, leave it out with `filter: {backticked(name)} != "{label}"`.'
         )
         yield Notice("summary_row", message)
-
-
-def _codes_as_covariate(frame: Frame, name: str, values: Array) -> Iterator[Notice]:
-    if sign := _few_whole_numbers(values) or _leading_zeros(frame, name):
-        message = (
-            f"'{name}' has {sign} and is used as a number, with one slope. If they are codes for groups, add "
-            f"`factors: [{name}]`."
-        )
-        yield Notice("numeric_as_covariate", message)
-
-
-def _few_whole_numbers(values: Array) -> str | None:
-    if len(set(values[:_GLANCE].tolist())) > _FEW_CODES:
-        return None
-    distinct = np.unique(values)
-    if len(distinct) > _FEW_CODES or (distinct != distinct.round()).any():
-        return None
-    return f"only the values {listing(f'{x:g}' for x in distinct)}"
-
-
-def _leading_zeros(frame: Frame, name: str) -> str | None:
-    text = frame.variables.data.column(name).source.text
-    if text is None:
-        return None
-    cells = text[frame.rows[:_GLANCE]]
-    if not np.strings.isdigit(cells).all():
-        return None
-    padded = cells[np.strings.startswith(cells, b"0") & (np.strings.str_len(cells) > 1)]
-    return f"values such as {padded[0].decode()}" if len(padded) else None

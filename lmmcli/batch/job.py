@@ -5,7 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lmmcli.analyses.checks.reused_ids import reused_id_notices
+from lmmcli.analyses.codes import jumping_code_notices
 from lmmcli.analyses.context import Context, Mapper, Outline
+from lmmcli.analyses.pitfalls import pitfall_notices
 from lmmcli.analyses.plots.registry import describe_plots
 from lmmcli.analyses.reading import reading_notices
 from lmmcli.analyses.registry import ANALYSES, RESULT_TABLES
@@ -86,7 +89,7 @@ def run_job(study: Study, plots: PlotRequest | None, index: int, mapper: Mapper 
 
 def _analyse(context: Context, analyses: Mapping[str, Any], n_dropped: int) -> None:
     """Settle on a model, summarise it, and then run the analyses that describe it."""
-    context.notices += reading_notices(context)
+    context.notices += reading_notices(context) + pitfall_notices(context, context.observed)
     for name, options in analyses.items():
         if configure := ANALYSES[name].configure:
             configure(context, options)
@@ -95,6 +98,7 @@ def _analyse(context: Context, analyses: Mapping[str, Any], n_dropped: int) -> N
     for name in selecting:
         _run(context, name, analyses[name])
     context.notices += context.design.notices() + covariance_notices(context.fitted)
+    context.notices += [*reused_id_notices(context), *jumping_code_notices(context)]
     context.tables |= summarise(context, n_dropped)
     for name in _determined(context, describing):
         _run(context, name, analyses[name])

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmcli.analyses.context import Outline
+from lmmcli.analyses.pitfalls import pitfall_notices
 from lmmcli.analyses.reading import reading_notices
 from lmmcli.analyses.summary import VARIABLES, variables
 from lmmcli.batch.job import Prepared, prepare, validate
@@ -69,7 +70,13 @@ def _rehearse(study: Study) -> tuple[_Model, list[str]]:
 
 
 def _warn(study: Study, first: _Model, failures: list[str]) -> None:
-    notices = study.notices + first.prepared.notices + reading_notices(first.outline) + first.outline.design.notices()
+    notices = (
+        study.notices
+        + first.prepared.notices
+        + reading_notices(first.outline)
+        + pitfall_notices(first.outline, first.prepared.observed)
+        + first.outline.design.notices()
+    )
     for notice in notices + ignored_options(study.spec):
         say(f"Warning: {notice.message}")
     for failure in failures[:_MOST_FAILURES]:

@@ -1,0 +1,97 @@
+"""A warning that one label may stand for several subjects, as when each arm of a trial numbers its own from 1.
+
+The layout cannot tell that from a crossover, but the responses can. If subject 3 of one arm is not subject 3 of the
+other, the residuals of each cell of subject and arm hang together, and the cells of one label do not.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from lmmcli.analyses.context import Context
+from lmmcli.arrays import Array, combine, is_nested
+from lmmcli.dataset.levels import Factor
+from lmmcli.design.random import RandomEffect
+from lmmcli.errors import Notice
+from lmmcli.formula.terms import term_code
+
+_CELLS_DIFFER = 1e-4  # a p so small that sound models of a thousand responses seldom meet it
+_LABELS_AGREE = 0.05  # below this p, the cells of one label have something in common
+_ROUNDING = 1e-9  # a random column whose range is below this share of its size is the intercept
+
+
+class _MeanSquare(NamedTuple):
+    value: float
+    df: int
+
+    def p_against(self, error: "_MeanSquare") -> float:
+        return float(special.fdtrc(self.df, error.df, np.divide(self.value, error.value)))
+
+
+class _Strata(NamedTuple):
+    """The analysis of variance of rows within cells within labels."""
+
+    labels: _MeanSquare
+    cells: _MeanSquare
+    rows: _MeanSquare
+
+
+def reused_id_notices(context: Context) -> Iterator[Notice]:
+    subjects = _innermost_grouping(context)
+    if subjects is None:
+        return
+    n = context.frame.n
+    for variable, value in context.design.values.items():
+        if not isinstance(value, Factor):
+            continue
+        cells, n_cells = combine([(subjects.codes, subjects.size), (value.codes, value.size)])
+        if n_cells in (subjects.size, n):  # it is a factor between subjects, or no cell has a second row
+            continue
+        strata = _analyse(context.fitted.fit.residuals, subjects, cells, n_cells)
+        cells_differ = strata.cells.p_against(strata.rows) < _CELLS_DIFFER
+        if not cells_differ or strata.labels.p_against(strata.cells) < _LABELS_AGREE:
+            continue
+        slopes = [_analyse(z, subjects, cells, n_cells) for z in subjects.z if np.ptp(z) > _ROUNDING * np.abs(z).max()]
+        if not any(slope.cells.value > slope.rows.value for slope in slopes):  # else a random slope explains it
+            yield _notice(subjects, variable.label, variable.code)
+
+
+def _innermost_grouping(context: Context) -> RandomEffect | None:
+    """None if the model has another way to make the rows of a cell alike, since the test would mistake that."""
+    model = context.fitted.model
+    if not model.effects or model.residual.n_parameters > 1 or context.frame.weights is not None:
+        return None
+    *others, innermost = sorted(model.effects, key=lambda effect: effect.size)
+    for other in others:
+        if other.size == innermost.size or not is_nested(innermost.codes, innermost.size, other.codes):
+            return None
+    return innermost
+
+
+def _analyse(values: Array, subjects: RandomEffect, cells: Array, n_cells: int) -> _Strata:
+    def explained(codes: Array) -> float:
+        return float((np.bincount(codes, values) ** 2 / np.bincount(codes)).sum())
+
+    def mean_square(squares: float, df: int) -> _MeanSquare:
+        return _MeanSquare(squares / df, df)
+
+    by_mean = float(values.sum()) ** 2 / len(values)
+    by_labels = explained(subjects.codes)
+    by_cells = explained(cells)
+    return _Strata(
+        labels=mean_square(by_labels - by_mean, subjects.size - 1),
+        cells=mean_square(by_cells - by_labels, n_cells - subjects.size),
+        rows=mean_square(float(values @ values) - by_cells, len(values) - n_cells),
+    )
+
+
+def _notice(subjects: RandomEffect, label: str, code: str) -> Notice:
+    group = subjects.group
+    message = (
+        f"The same labels of '{group}' occur under several levels of {label}, but their rows are alike only within "
+        f"one level, so the test of {label} is too optimistic. If each level numbers its own subjects, group by "
+        f"{code}:{term_code(subjects.term.group)}. If they are the same subjects, add that as a second random term."
+    )
+    return Notice("reused_ids", message)

@@ -1,0 +1,62 @@
+"""Warnings of models that fit without complaint, and yet answer another question than the user's."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lmmcli.analyses.context import Outline
+from lmmcli.arrays import Array
+from lmmcli.design.coding import coding_of
+from lmmcli.errors import Notice, listing
+
+# Poisson counts have a fifth of zeros at a mean of 1.6, where they are still far from normal.
+_MANY_ZEROS = 0.2  # of the rows
+_SMALL_COUNT = 5  # their median, at most
+
+
+def pitfall_notices(outline: Outline, observed: Array) -> list[Notice]:
+    return [*_discrete_response(outline.response.label, observed), *_coding_matters(outline)]
+
+
+def _discrete_response(label: str, observed: Array) -> Iterator[Notice]:
+    lowest = observed.min()
+    highest = observed.max()
+    n_lowest = np.count_nonzero(observed == lowest)
+    if n_lowest + np.count_nonzero(observed == highest) == len(observed):
+        found = f"{label} has only the values {lowest:g} and {highest:g}"
+        cure = "Use a logistic mixed model in another program, or analyse the proportion in each group of rows."
+    elif lowest == 0 and n_lowest >= _MANY_ZEROS * len(observed) and _are_small_counts(observed):
+        found = f"{label} looks like small counts, with {n_lowest / len(observed):.0%} zeros"
+        cure = "Use a Poisson or negative binomial mixed model in another program, or analyse totals over several rows."
+    else:
+        return
+    message = f"{found}, but the model assumes normal errors, so its tests and limits may be far off."
+    yield Notice("discrete_response", f"{message} {cure}")
+
+
+def _are_small_counts(values: Array) -> bool:
+    return bool((values == values.round()).all() and np.median(values) <= _SMALL_COUNT)
+
+
+def _coding_matters(outline: Outline) -> Iterator[Notice]:
+    """Uncorrelated differences from a reference level make that level the least variable, whatever the data say."""
+    scheme = outline.settings.coding
+    if scheme == "sum":
+        return
+    for term in outline.candidate.formula.random:
+        if not term.diagonal:
+            continue
+        blocks = coding_of(outline.frame, term.effects, scheme).blocks
+        contrasted = [
+            variable.label
+            for block in blocks
+            for variable, omitted in zip(block.term, block.omitted)
+            if omitted is not None
+        ]
+        if contrasted:
+            message = (
+                f"In {term.code()}, the uncorrelated slopes are differences from the reference level of "
+                f"{listing(dict.fromkeys(contrasted))}. The model then depends on that choice, and its tests can "
+                "reject far too often. Set `coding: sum`, or write | for ||."
+            )
+            yield Notice("coding_matters", message)
