@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from helpers import codes, messages, run, trial
+from helpers import codes, messages, read, run, trial
 
 
 def warns(code, *arguments, **keys):
