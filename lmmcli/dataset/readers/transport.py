@@ -11,6 +11,7 @@ The layout is that of SAS's technical paper TS-140, as ReadStat reads it. A file
 Nothing says how many rows there are, except in some files of version 8. So the end of a member must be looked for.
 """
 
+import math
 import re
 import struct
 from collections.abc import Collection
@@ -32,7 +33,13 @@ from lmmcli.errors import DataError, Notice, listing
 _RECORD = 80
 _HEADER = b"HEADER RECORD*******"
 _MEMBER_START = re.compile(rb"HEADER RECORD\*{7}(MEMBER  |MEMBV8  |LIBRARY |LIBV8   )HEADER RECORD!{7}")
-_HEADER_FIELDS = slice(48, 78)  # of a header record: its counts
+
+# Where things stand within the records of a member.
+_NAMESTR_SIZE = slice(74, 78)  # in the MEMBER header: 140, or 136 from VAX/VMS
+_MEMBER_NAME = slice(8, 16)
+_LONG_MEMBER_NAME = slice(8, 40)
+_N_VARIABLES = slice(52, 58)  # in the NAMESTR header
+_N_ROWS = slice(48, 63)  # in the OBS header of version 8
 
 # A variable's type, width, short name, format and, in version 8, long name.
 _NAMESTR = struct.Struct(">h2xh2x8s40x8s24x32s")
@@ -105,18 +112,19 @@ def _member(content: memoryview, is_version_8: bool) -> _Member:
             raise _cut_short()
         return bytes(content[index * _RECORD : (index + 1) * _RECORD])
 
-    namestr_size = int(record(0)[74:78])  # 140, or 136 from VAX/VMS
-    name = record(2)[8:40] if is_version_8 else record(2)[8:16]
-    n_variables = int(record(4)[52:58])
+    namestr_size = int(record(0)[_NAMESTR_SIZE])
+    name = record(2)[_LONG_MEMBER_NAME if is_version_8 else _MEMBER_NAME]
+    n_variables = int(record(4)[_N_VARIABLES])
     namestrs_start = 5 * _RECORD
-    after_namestrs = -(-(namestrs_start + n_variables * namestr_size) // _RECORD)  # as a record, rounded up
+    after_namestrs = math.ceil((namestrs_start + n_variables * namestr_size) / _RECORD)  # as a record
     obs_header = after_namestrs
     while not record(obs_header).startswith(_HEADER + b"OBS"):
         obs_header += 1
     variables = _variables(content[namestrs_start:], n_variables, namestr_size, is_version_8)
     if record(after_namestrs).startswith(_HEADER + b"LABELV9"):
-        variables = _with_long_formats(variables, content[after_namestrs * _RECORD :])
-    count = record(obs_header)[48:63].strip()
+        section = bytes(content[after_namestrs * _RECORD : obs_header * _RECORD])
+        variables = [_with_long_format(variable, j + 1, section) for j, variable in enumerate(variables)]
+    count = record(obs_header)[_N_ROWS].strip()
     stated_rows = int(count) if is_version_8 and count.isdigit() else 0
     return _Member(decode_field(name, None), variables, content[(obs_header + 1) * _RECORD :], stated_rows)
 
@@ -135,20 +143,20 @@ def _variables(namestrs: memoryview, count: int, size: int, is_version_8: bool) 
     return variables
 
 
-def _with_long_formats(variables: list[_Variable], section: memoryview) -> list[_Variable]:
-    """Each entry has a variable's number and four lengths, and then its name, label, format and informat."""
-    variables = list(variables)
-    n_entries = int(bytes(section[_HEADER_FIELDS]).split()[0][:5])
-    position = _RECORD
-    for _ in range(n_entries):
-        number, *lengths = struct.unpack_from(">5H", section, position)
-        position += struct.calcsize(">5H")
-        format_start = position + lengths[0] + lengths[1]
-        display_format = decode_field(bytes(section[format_start : format_start + lengths[2]]), None)
-        if display_format:
-            variables[number - 1] = variables[number - 1]._replace(display_format=display_format)
-        position += sum(lengths)
-    return variables
+def _with_long_format(variable: _Variable, number: int, section: bytes) -> _Variable:
+    """An entry has the variable's number and four lengths, and then its name, label, format and informat.
+
+    It is searched for, since ReadStat writes shorter entries between these.
+    """
+    name = variable.name.strip(b" \0")
+    start = re.escape(struct.pack(">2H", number, len(name)))
+    entry = re.search(start + b"(.{4}).." + re.escape(name), section, re.DOTALL)
+    if not entry:
+        return variable
+    label_length, format_length = struct.unpack(">2H", entry[1])
+    format_start = entry.end() + label_length
+    display_format = decode_field(section[format_start : format_start + format_length], None)
+    return variable._replace(display_format=display_format or variable.display_format)
 
 
 def _rows(member: _Member) -> Array:
