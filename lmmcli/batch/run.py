@@ -44,7 +44,7 @@ _DIED = Notice(
 def run_in_process(spec: str | PathLike[str] | Mapping[str, Any], data: Any) -> Results:
     source = Source(spec if isinstance(spec, Mapping) else Path(spec))
     with source.locating():
-        return run_study(Study(source.spec, source.data_folder, data), Workers(), None)
+        return run_study(Study(source.spec, source.folder, data), Workers(), None)
 
 
 def run_study(study: Study, workers: Workers, plots: PlotRequest | None) -> Results:
@@ -132,9 +132,12 @@ def _lost(study: Study, index: int) -> Result:
 
 
 def _provenance(study: Study) -> dict[str, Any]:
-    return {
+    provenance: dict[str, Any] = {
         "version": __version__,
         "spec": msgspec.to_builtins(study.spec),
         "data_sha256": study.digest,
         "libraries": {"python": platform.python_version(), "numpy": np.__version__, "scipy": scipy.__version__},
     }
+    if study.side_digests:
+        provenance["files_sha256"] = study.side_digests
+    return provenance

@@ -35,7 +35,7 @@ def check_specs(specs: Sequence[Path], overrides: Overrides) -> Status:
     for path in specs:
         source = Source(path, overrides)
         with source.locating(), np.errstate(all="ignore"):
-            study = Study(source.spec, source.data_folder)
+            study = Study(source.spec, source.folder, data_folder=source.data_folder)
             first, failures = _rehearse(study)
             _warn(study, first, failures)
             lines += _describe(path, study, first, len(failures))

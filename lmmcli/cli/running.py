@@ -60,9 +60,10 @@ def _write_folders(outcomes: list[Outcome]) -> dict[Path, Files]:
     for outcome in outcomes:
         if outcome.destination.folder:
             folders.setdefault(outcome.destination.folder, {}).update(outcome.files)
-        data = outcome.source.data_folder / (outcome.source.spec.data_options.path or "")
-        if data.is_file():
-            inputs.append(data)
+        options = outcome.source.spec.data_options
+        paths = [outcome.source.folder / side.path for side in options.join]
+        paths.append(outcome.source.data_folder / (options.path or ""))
+        inputs += [path for path in paths if path.is_file()]
     for folder, files in folders.items():
         write_folder(folder, files, inputs)
     return folders

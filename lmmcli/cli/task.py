@@ -85,7 +85,7 @@ class Task:
         self.source = source
         self.destination = destination
         with source.locating():
-            self.study = Study(source.spec, source.data_folder)
+            self.study = Study(source.spec, source.folder, data_folder=source.data_folder)
 
     def run(self, workers: Workers, quiet: bool) -> Outcome:
         spec = self.source.spec

@@ -20,11 +20,13 @@ _FEW_WORDS = 3  # distinct ones, such as the n/a and <LOQ that stand among measu
 
 
 class Column:
-    def __init__(self, name: str, source: Cells, origin: Origin, notation: Notation) -> None:
+    def __init__(self, name: str, source: Cells, origin: Origin, notation: Notation, dates: str | None) -> None:
+        """`dates` is dmy or mdy, if the spec says which comes first."""
         self.name = name
         self.source = source
         self.origin = origin
         self.notation = notation
+        self.dates = dates
         self.missing = notation.gaps(source)
         if notation.spares_na(source):
             self.missing &= ~self._na_as_level()
@@ -36,7 +38,8 @@ class Column:
         if not is_na.any() or self.source.categories is not None:
             return is_na
         others = self.source.take(~self.missing)._replace(declared=False)
-        among_numbers = others.size > 0 and not Column(self.name, others, self.origin, self.notation).holds_text()
+        rest = Column(self.name, others, self.origin, self.notation, self.dates)
+        among_numbers = others.size > 0 and not rest.holds_text()
         return np.zeros_like(is_na) if among_numbers else is_na
 
     @cached_property
@@ -102,13 +105,14 @@ class Column:
 
     def _not_numbers(self, rows: Array) -> DataError:
         row = rows[0]
+        key = self.notation.key
         values, ambiguous = self.parsed
         cell = self.spelled(rows[:1])[0]
         found = f"Column '{self.name}' has '{cell}' on {self.origin.place(row)}"
         if ambiguous is not None and ambiguous[row]:
             return DataError(
                 f"{found}, which could hold a decimal mark or a separator of thousands. "
-                'Name the decimal mark: set `data.decimal` to "." or ",".'
+                f'Name the decimal mark: set `{key}.decimal` to "." or ",".'
             )
         if np.isinf(values[row]):
             return DataError(f"{found}, which is too large a number. Correct the cell.")
@@ -118,11 +122,11 @@ class Column:
         if self.holds_text():
             return DataError(
                 f"{found}{others}, but numbers are needed here. Remove any units or symbols from the cells, "
-                "or set `data.decimal` if the decimal mark was misjudged."
+                f"or set `{key}.decimal` if the decimal mark was misjudged."
             )
         return DataError(
-            f"{found}{others}, among numbers. Correct the cell; or, if it marks a gap, give `data.missing` with it and "
-            f"the current markers ({listing(map(repr, self.notation.options.missing))}); "
+            f"{found}{others}, among numbers. Correct the cell; or, if it marks a gap, give `{key}.missing` with it "
+            f"and the current markers ({listing(map(repr, self.notation.options.missing))}); "
             f"or list '{self.name}' under `factors` if its values are labels."
         )
 
@@ -177,7 +181,7 @@ class Column:
     def _in_natural_order(self, levels: list[str]) -> list[str]:
         if not levels:
             return levels
-        order = natural_order(levels, self.values_of(levels), self.notation.options.dates)
+        order = natural_order(levels, self.values_of(levels), self.dates)
         return [levels[i] for i in order.tolist()]
 
     def values_of(self, levels: Iterable[str]) -> Array:

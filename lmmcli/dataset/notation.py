@@ -15,10 +15,11 @@ _NUMERIC_MARKER = re.compile(rb"-?[0-9]+([.,][0-9]{1,2})?")
 
 
 class Notation:
-    def __init__(self, options: FileOptions, decimal: str | None) -> None:
-        """`decimal` is the mark that the file's first rows suggest."""
+    def __init__(self, options: FileOptions, decimal: str | None, key: str) -> None:
+        """`decimal` is the mark that the file's first rows suggest, and `key` the place of the options in the spec."""
         self.options = options
         self.decimal = decimal
+        self.key = key
         self.markers = {marker.strip().encode() for marker in options.missing}
         self.numeric_markers = [
             float(marker.replace(b",", b".")) for marker in self.markers if _NUMERIC_MARKER.fullmatch(marker)

@@ -52,11 +52,27 @@ class FileOptions(Options, frozen=True, kw_only=True):
         return _DELIMITER_WORDS.get(self.delimiter or "", self.delimiter)
 
 
+class JoinOptions(FileOptions, frozen=True, kw_only=True):
+    """A second table, whose columns are added to the rows that match it in the columns `on`."""
+
+    path: str
+    on: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.on:
+            raise SpecError("Name the column that the two tables share.", "on")
+        if self.dates:  # the dates of both tables are compared and ordered together
+            raise SpecError("Give `dates` under `data`, where it holds for both tables.", "dates")
+
+
 class DataOptions(FileOptions, frozen=True, kw_only=True):
     """The data file, whatever about its format should not be left to detection, and how to reshape it."""
 
     stack: tuple[StackOptions, ...] = ()
     impute: dict[str, tuple[str, ...]] = {}
+    transpose: str | None = None
+    join: tuple[JoinOptions, ...] = ()
 
 
 class FactorOptions(Options, frozen=True, kw_only=True):

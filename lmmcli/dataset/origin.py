@@ -11,6 +11,7 @@ class Origin(NamedTuple):
     lines: Array
     rows: Array  # 1 is the file's first data row
     stacked: Factor | None = None  # the wide column
+    unit: str = "line"  # what `lines` counts: columns, once a table is transposed
 
     def take(self, rows: Array) -> "Origin":
         stacked = self.stacked and self.stacked._replace(codes=self.stacked.codes[rows])
@@ -18,4 +19,4 @@ class Origin(NamedTuple):
 
     def place(self, row: int) -> str:
         column = f" (column '{self.stacked.levels[self.stacked.codes[row]]}')" if self.stacked else ""
-        return f"line {self.lines[row]}{column} of {self.file}"
+        return f"{self.unit} {self.lines[row]}{column} of {self.file}"

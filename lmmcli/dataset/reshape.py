@@ -1,4 +1,4 @@
-"""Stack wide data."""
+"""Transpose a table, and stack wide data."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,11 +6,39 @@ from dataclasses import dataclass
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.dataset.cells import Cells, interleave
+from lmmcli.dataset.cells import Cells, interleave, side_by_side
 from lmmcli.dataset.levels import Factor
 from lmmcli.dataset.options import StackOptions
+from lmmcli.dataset.origin import Origin
 from lmmcli.dataset.table import Dataset
 from lmmcli.errors import SpecError
+
+
+@dataclass
+class _Transposed:
+    header: Cells
+    matrix: Cells  # its arrays are (old rows, old columns)
+
+    def __call__(self, j: int) -> Cells:
+        return self.matrix.take(j - 1) if j else self.header
+
+
+def transpose(data: Dataset, header_name: str) -> Dataset:
+    """The first column gives the new names, and the old header becomes the column `header_name`."""
+    columns = {j: data.cells(j) for j in range(len(data.names))}
+    in_use = [j for j, cells in columns.items() if data.names[j] or not data.notation.gaps(cells).all()]
+    if len(in_use) < 2:
+        raise SpecError(f"{data.origin.file} has only one column. Check its delimiter.", "data", "transpose")
+    first, *others = in_use
+    names = [name.decode() for name in columns[first].spelled().tolist()]
+    if header_name in names:
+        message = f"A row of {data.origin.file} is already named '{header_name}'. Give the old header another name."
+        raise SpecError(message, "data", "transpose")
+    header = Cells(np.array([data.names[j].encode() for j in others], "S"))
+    matrix = side_by_side([columns[j] for j in others])._replace(categories=None)
+    origin = Origin(data.origin.file, np.array(others) + 1, np.arange(1, len(others) + 1), unit="column")
+    return Dataset([header_name, *names], _Transposed(header, matrix), origin, data.notation, {header_name})
+
 
 # What a long column is made from: one wide column, a wide column for each copy of a row, or the names of those.
 _Source = int | list[int] | Array
@@ -50,7 +78,7 @@ def stack(wide: Dataset, sets: tuple[StackOptions, ...]) -> Dataset:
     wide_row, copy = np.divmod(np.arange(len(wide) * copies), copies)
     origin = wide.origin.take(wide_row)._replace(stacked=Factor(copy, chosen[0]))
     cells = _Stacked(wide.cells, [*kept, *added.values()], len(wide), copies)
-    return Dataset([*kept_names, *added], cells, origin, wide.notation)
+    return Dataset([*kept_names, *added], cells, origin, wide.notation, wide.annotations)
 
 
 def _chosen_columns(wide: Dataset, sets: tuple[StackOptions, ...]) -> list[list[str]]:

@@ -29,18 +29,20 @@ class Opened(NamedTuple):
     notices: list[Notice]
 
 
-def open_file(path: Path | None, options: FileOptions | None = None, expected: Iterable[str] = ()) -> Opened:
+def open_file(
+    path: Path | None, options: FileOptions | None = None, expected: Iterable[str] = (), key: str = "data"
+) -> Opened:
     """Read a table in any format; None is standard input. Names that are `expected` help to find its header.
 
-    A DataError starts with the path. The key of a SpecError is that of an option, without those of its parents.
+    Messages place the options under `key`. The key of a SpecError is that of an option alone.
     """
     options = options or FileOptions()
     file = path.name if path else "standard input"
     try:
         sheet, digest = _read(path, options, {name.casefold() for name in expected})
-        return _opened(sheet, digest, file, options)
+        return _opened(sheet, digest, file, options, key)
     except DataError as error:
-        raise DataError(f"{path or file}: {error}") from None
+        raise DataError(f"{path or file}: {_with_key(str(error), key)}") from None
     except MemoryError:
         cure = "Drop unused columns or rows, or use a machine with more."
         raise DataError(f"{path or file}: There is not enough memory to read it. {cure}") from None
@@ -51,33 +53,42 @@ def open_frame(frame: Any, options: FileOptions) -> Opened:
     for key in FORMAT_KEYS:
         if getattr(options, key) is not None:
             sheet.notices.append(_ignored(key, "it is for files, and the data are a DataFrame"))
-    return _opened(sheet, frame_digest(frame), "the DataFrame", options)
+    return _opened(sheet, frame_digest(frame), "the DataFrame", options, "data")
 
 
-def _opened(sheet: Sheet, digest: str, file: str, options: FileOptions) -> Opened:
-    data = Dataset.of(sheet, file, options)
+def _opened(sheet: Sheet, digest: str, file: str, options: FileOptions, key: str) -> Opened:
+    data = Dataset.of(sheet, file, options, key)
     notes = list(sheet.notes)
     notices = list(sheet.notices)
-    idle = [key for key in _TEXT_KEYS if sheet.typed and getattr(options, key) and not _has_text(sheet, key)]
-    for key in idle:
-        notices.append(_ignored(key, f"it is for text, and {file} has no such values stored as text"))
+    idle = [
+        option for option in _TEXT_KEYS if sheet.typed and getattr(options, option) and not _has_text(sheet, option)
+    ]
+    for option in idle:
+        notices.append(_ignored(option, f"it is for text, and {file} has no such values stored as text"))
     if data.decimal == "," and "decimal" not in idle:
         notes.append("decimal commas")
+    if key != "data":
+        notices = [Notice(code, f"{file}: {_with_key(message, key)}") for code, message in notices]
     return Opened(data, digest, f"{file} ({plural(len(data), 'row')}; {', '.join(notes)})", notices)
 
 
-def _ignored(key: str, reason: str) -> Notice:
-    return Notice("option_ignored", f"`data.{key}` has no effect: {reason}. Remove it.")
+def _with_key(message: str, key: str) -> str:
+    """The readers word their cures for the main data file."""
+    return message.replace("`data.", f"`{key}.")
 
 
-def _has_text(sheet: Sheet, key: str) -> bool:
+def _ignored(option: str, reason: str) -> Notice:
+    return Notice("option_ignored", f"`data.{option}` has no effect: {reason}. Remove it.")
+
+
+def _has_text(sheet: Sheet, option: str) -> bool:
     """Whether any cell is text of the kind to which this option applies."""
     for j in range(len(sheet.names)):
         try:
             text = sheet.cells(j).text
         except DataError:  # it is raised again if the column is used
             continue
-        if text is not None and any(re.match(_TEXT_KEYS[key], cell) for cell in np.unique(text).tolist()):
+        if text is not None and any(re.match(_TEXT_KEYS[option], cell) for cell in np.unique(text).tolist()):
             return True
     return False
 

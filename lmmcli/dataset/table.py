@@ -1,6 +1,6 @@
 """Columns by name, each cell traceable to its line in the file."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
@@ -21,12 +21,26 @@ _CELLS_FOR_DECIMAL_MARK = 3000  # enough to settle it, and read in a millisecond
 
 
 class Dataset:
-    def __init__(self, names: list[str], cells: Callable[[int], Cells], origin: Origin, notation: Notation) -> None:
-        """`cells(j)` gives column j on the rows that `origin` describes."""
+    def __init__(
+        self,
+        names: list[str],
+        cells: Callable[[int], Cells],
+        origin: Origin,
+        notation: Notation,
+        annotations: Collection[str] = (),
+        sides: Sequence["Dataset"] = (),
+    ) -> None:
+        """`cells(j)` gives column j on the rows that `origin` describes.
+
+        `annotations` names the columns that describe the rows of a transposed table, as against its measurements.
+        `sides` are joined tables on the same rows. Their columns come last in `names`, and they read those themselves.
+        """
         self.names = names
         self.cells = cells
         self.origin = origin
         self.notation = notation
+        self.annotations = annotations
+        self.sides = sides
         self.positions: dict[str, list[int]] = {}
         self.folded: dict[str, list[int]] = {}
         for j, name in enumerate(names):
@@ -36,11 +50,11 @@ class Dataset:
         self._columns: dict[int, Column] = {}
 
     @staticmethod
-    def of(sheet: Sheet, file: str, options: FileOptions) -> "Dataset":
+    def of(sheet: Sheet, file: str, options: FileOptions, key: str) -> "Dataset":
         if not len(sheet.lines):
             raise DataError(f"There is a header ({listing(sheet.names, 6)}) but no data rows. Check the export.")
         origin = Origin(file, sheet.lines, np.arange(1, len(sheet.lines) + 1))
-        notation = Notation(options, decimal_mark(sheet.sample[:_CELLS_FOR_DECIMAL_MARK]))
+        notation = Notation(options, decimal_mark(sheet.sample[:_CELLS_FOR_DECIMAL_MARK]), key)
         return Dataset(sheet.names, sheet.cells, origin, notation)
 
     @property
@@ -62,22 +76,41 @@ class Dataset:
         """A name matches exactly or, failing that, ignoring case."""
         found = self.positions.get(name) or self.folded.get(name.casefold())
         if not found:
-            raise SpecError(f"{self.origin.file} has no column '{name}'. {suggestion(name, self.positions, 'columns')}")
+            files = " joined with ".join(table.origin.file for table in (self, *self.sides))
+            raise SpecError(f"{files} has no column '{name}'. {suggestion(name, self.positions, 'columns')}")
         return found
 
     def position(self, name: str) -> int:
         found = self._matches(name)
-        if len(found) > 1:
-            raise DataError(
-                f"The name '{name}' occurs {len(found)} times in the header of {self.origin.file} "
-                f"(columns {listing(j + 1 for j in found)}). Rename all but one."
-            )
-        return found[0]
+        if len(found) == 1:
+            return found[0]
+        places = [self._home(j) for j in found]
+        files = list(dict.fromkeys(table.origin.file for table, _ in places))
+        if len(files) > 1:
+            raise DataError(f"'{name}' is a column of both {files[0]} and {files[1]}. Rename one, or join on it too.")
+        if places[0][0].origin.unit == "column":
+            raise DataError(f"The name '{name}' starts {len(found)} rows of {files[0]}. Rename all but one.")
+        raise DataError(
+            f"The name '{name}' occurs {len(found)} times in the header of {files[0]} "
+            f"(columns {listing(j + 1 for _, j in places)}). Rename all but one."
+        )
+
+    def _home(self, j: int) -> tuple["Dataset", int]:
+        """The table that column j comes from, and its position there."""
+        start = len(self.names)
+        for side in reversed(self.sides):
+            start -= len(side.names)
+            if j >= start:
+                return side, j - start
+        return self, j
 
     def column(self, name: str, keep: bool = True) -> Column:
         """`keep` remembers it, which is not worth the memory for one of thousands of responses."""
         j = self.position(name)
-        column = self._columns.get(j) or Column(name, self.cells(j), self.origin, self.notation)
+        if j in self._columns:
+            return self._columns[j]
+        home, position = self._home(j)
+        column = Column(name, home.cells(position), home.origin, home.notation, self.options.dates)
         if keep:
             self._columns[j] = column
         return column
@@ -105,11 +138,21 @@ class Dataset:
         if ".." in pattern:
             first, last = sorted(self.position(end.strip()) for end in pattern.split("..", 1))
             return self.names[first : last + 1]
-        exact = [name for name in self.names if fnmatchcase(name, pattern)]
-        return exact or [name for name in self.names if fnmatchcase(name.casefold(), pattern.casefold())]
+        found = [name for name in self.names if fnmatchcase(name, pattern)]
+        found = found or [name for name in self.names if fnmatchcase(name.casefold(), pattern.casefold())]
+        return [name for name in found if name not in self.annotations] or found
 
     def take(self, rows: Array) -> "Dataset":
-        return Dataset(self.names, _Subset(self.cells, rows), self.origin.take(rows), self.notation)
+        sides = [side.take(rows) for side in self.sides]
+        cells = _Subset(self.cells, rows)
+        return Dataset(self.names, cells, self.origin.take(rows), self.notation, self.annotations, sides)
+
+    def beside(self, side: "Dataset", keys: Iterable[str]) -> "Dataset":
+        """With the columns of a table whose rows match these, except the keys that they share."""
+        shared = {side.position(key) for key in keys}
+        added = ["" if j in shared else name for j, name in enumerate(side.names)]
+        annotations = {*self.annotations, *added} if self.annotations else ()
+        return Dataset(self.names + added, self.cells, self.origin, self.notation, annotations, [*self.sides, side])
 
     def numbers(self, name: str) -> Array:
         return self.column(name).numbers()

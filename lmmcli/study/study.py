@@ -31,14 +31,18 @@ _ROWS_REMEMBERED = 500_000
 class Study:
     """It has one result, or job, for each response in each group."""
 
-    def __init__(self, spec: Spec, folder: Path, frame: Any = None) -> None:
-        """The path of the spec's data is relative to `folder`. A DataFrame in `frame` replaces that file."""
+    def __init__(self, spec: Spec, folder: Path, frame: Any = None, data_folder: Path | None = None) -> None:
+        """The spec's paths are relative to `folder`, but that of the data to `data_folder`, if it is given.
+
+        A DataFrame in `frame` replaces the data file.
+        """
         self.spec = spec
         self.analyses = spec.chosen_analyses()
 
-        loaded = load(spec, folder, frame, [use.name for use in model_columns(spec, header=[])])
+        loaded = load(spec, folder, data_folder or folder, frame, [use.name for use in model_columns(spec, header=[])])
         self.description = loaded.description
         self.digest = loaded.digest
+        self.side_digests = loaded.side_digests
 
         header = loaded.data.names
         self.attempts = [attempt._replace(formula=attempt.formula.resolved(header)) for attempt in spec.attempts()]

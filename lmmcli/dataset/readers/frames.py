@@ -23,6 +23,8 @@ def read_frame(frame: Any, note: str = "DataFrame", untyped: Collection[str] = (
         )
     if index_names := [name for name in frame.index.names if name is not None and name not in frame.columns]:
         frame = frame.reset_index(index_names)
+    elif frame.index.names == [None] and _is_text(frame.index):  # row names, which `transpose` needs
+        frame = frame.reset_index(names="", allow_duplicates=True)
     names = [text_of(name) for name in frame.columns]
     if all(_is_text(column) for _, column in frame.items()):  # as read_csv(dtype=str) leaves it
         untyped = names
