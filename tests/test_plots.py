@@ -82,9 +82,9 @@ def test_residual_plots(results):
 def test_subject_and_random_effect_plots(results):
     rows, subjects, effects = (results.table(name) for name in ("residuals", "subjects", "random_effects"))
     for panel in plot(results, "subjects").panels:
-        own = rows[rows.subject == panel.title]
-        assert_array_equal(panel.series[2].y, own.observed)
-        assert_allclose(np.sort(panel.series[1].y), np.sort(own.fitted))
+        of_subject = rows[rows.subject == panel.title]
+        assert_array_equal(panel.series[2].y, of_subject.observed)
+        assert_allclose(np.sort(panel.series[1].y), np.sort(of_subject.fitted))
     misfit = subjects.set_index("level").covariance_misfit
     assert_array_equal(
         series(results, "covariance_misfit").y, misfit[plot(results, "covariance_misfit").panels[0].categories]
