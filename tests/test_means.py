@@ -280,9 +280,7 @@ def test_a_contrast_is_empty_where_its_reference_level_has_no_rows():
     request = {"contrasts": [{"name": name, "coefficients": {name: 1}} for name in ("f[r]", "x")]}
     given = run(data, "y ~ f + x", request, by="arm", factors={"f": {"reference": "p"}})
     assert given.table("contrasts").estimate.isna().tolist() == [True, False, False, False]
-    assert "reference_changed" in codes(given) and codes(run(data, "y ~ f + x", request, by="arm")) == [
-        "reference_changed"
-    ]
+    assert codes(given) == codes(run(data, "y ~ f + x", request, by="arm")) == ["level_absent", "reference_changed"]
 
 
 def test_a_name_with_a_colon_in_an_interaction():

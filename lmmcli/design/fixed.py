@@ -13,11 +13,11 @@ import numpy as np
 from lmmcli import limits
 from lmmcli.arrays import Array, pieces
 from lmmcli.dataset.levels import Factor
+from lmmcli.design.absent import absence_notices
 from lmmcli.design.cells import empty_cells, recoded
-from lmmcli.design.coding import Scheme, coding_of, reference_level
+from lmmcli.design.coding import Scheme, coding_of
 from lmmcli.design.frame import Frame
 from lmmcli.errors import DataError, Notice, listing, plural
-from lmmcli.formula.expressions import is_condition
 from lmmcli.formula.terms import Effects, Variable
 from lmmcli.lazy import cached_property
 from lmmcli.linalg import independent_columns, r_factor, triangular_inverse
@@ -182,27 +182,8 @@ class FixedDesign:
         """log|X'X| / 2 in the spec's coding, which the REML likelihood depends on."""
         return self._coefficients.log_volume
 
-    def lost_references(self) -> dict[Variable, Notice]:
-        """The factors whose reference level, given or by default, is not among these rows."""
-        coding = self.coding
-        lost = {}
-        for variable, shape in coding.shapes.items():
-            if shape.levels and not is_condition(variable.node):
-                levels = self.frame.variables.factor(variable.names[0]).levels
-                meant = reference_level(levels, shape.reference, coding.scheme)
-                used = coding.reference(variable)
-                if meant != used:
-                    message = (
-                        f"No row of this result has '{meant}', the reference level of {variable.label}, so its "
-                        f"coefficients take '{used}' as the reference. Means and differences do not depend on that."
-                    )
-                    lost[variable] = Notice("reference_changed", message)
-        return lost
-
     def notices(self) -> list[Notice]:
-        notices = [
-            notice for variable, notice in self.lost_references().items() if self.coding.shapes[variable].reference
-        ]
+        notices = absence_notices(self.frame, self.coding)
         if self.p == self.coding.width == self.standard.width:
             return notices
         factors = {v: value for v, value in self.values.items() if isinstance(value, Factor)}

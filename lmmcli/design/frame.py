@@ -27,6 +27,7 @@ class Variables:
         self.declared |= {data.position(name): given for name, given in declared.items()}
         self._factors: dict[str, Factor] = {}
         self._is_factor: dict[str, bool] = {}
+        self._level_counts: dict[str, dict[str, int]] = {}
 
     def is_factor(self, name: str) -> bool:
         if name not in self._is_factor:
@@ -42,6 +43,14 @@ class Variables:
         if name not in self._factors:
             self._factors[name] = self.data.column(name).factor(self.declared.get(self.data.position(name)))
         return self._factors[name]
+
+    def level_counts(self, name: str) -> dict[str, int]:
+        """The number of rows of each level that the file has after `filter`, in the order of the levels."""
+        if name not in self._level_counts:
+            factor = self.factor(name)
+            counts = np.bincount(factor.codes[factor.codes >= 0], minlength=factor.size).tolist()
+            self._level_counts[name] = {level: count for level, count in zip(factor.levels, counts) if count}
+        return self._level_counts[name]
 
     def missing(self, name: str) -> Array:
         return self.factor(name).codes < 0 if self.is_factor(name) else self.data.column(name).missing

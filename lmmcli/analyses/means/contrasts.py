@@ -5,13 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lmmcli import limits
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.means.notes import notes
-from lmmcli.analyses.means.slices import slices
+from lmmcli.analyses.means.notes import ABSENT, notes
+from lmmcli.analyses.means.slices import slices, with_levels
 from lmmcli.analyses.requests import At, Dropped, find_factors, located, unless_dropped
 from lmmcli.arrays import Array
+from lmmcli.design.absent import absences
+from lmmcli.design.coding import Coding
 from lmmcli.design.grid import is_estimable
 from lmmcli.errors import SpecError, suggestion
+from lmmcli.formula.expressions import is_condition
 from lmmcli.inference.tests import FTest
 from lmmcli.linalg import independent_columns
 from lmmcli.options import Options
@@ -59,6 +63,7 @@ class _Hypothesis(NamedTuple):
     offset: Array
     rhs: Array
     estimable: bool
+    lacks_level: bool = False  # that is why it is not estimable
 
 
 class _Estimate(NamedTuple):
@@ -98,7 +103,9 @@ def _row(context: Context, request: ContrastOptions) -> tuple[object, ...]:
         test = context.fitted.tester.f_test(hypothesis.L, hypothesis.rhs - hypothesis.offset)
         if len(request.rows) == 1:
             estimate = _estimate(context, hypothesis)
-    (note,) = notes(context, "contrasts", np.array([hypothesis.estimable]), np.array([test.p]))
+    note: str | None = ABSENT
+    if not hypothesis.lacks_level:
+        (note,) = notes(context, "contrasts", np.array([hypothesis.estimable]), np.array([test.p]))
     return request.name, *estimate, test.f, test.num_df, test.den_df, test.p, note
 
 
@@ -117,7 +124,7 @@ def _hypothesis(outline: Outline, request: ContrastOptions) -> _Hypothesis:
 
 
 def _independent_rows(hypothesis: _Hypothesis) -> _Hypothesis:
-    L, offset, rhs, estimable = hypothesis
+    L, offset, rhs, estimable, _ = hypothesis
     independent = independent_columns(L.T)
     if not estimable or not len(independent):
         return hypothesis._replace(estimable=False)
@@ -134,49 +141,74 @@ def _on_means(outline: Outline, term: str, request: ContrastOptions, rhs: Array)
     with located("term"):
         factors = find_factors(outline, term)
     (part,) = slices(outline, factors, [], request.at, "equal")
+    n_present = len(part.levels)
+    with located("levels"):
+        part = with_levels(outline, part, [level for row in request.levels for level in row])
+    positions = {level: position for position, level in enumerate(part.levels)}
     weights = np.zeros((len(request.levels), len(part.levels)))
     for row, given in zip(weights, request.levels):
         for level, weight in given.items():
-            row[part.position(level, "levels")] = weight
-    estimable = is_estimable(weights @ part.means.defects / np.abs(weights).max()).all()
-    return _Hypothesis(weights @ part.means.L, weights @ part.means.offsets, rhs, bool(estimable))
+            row[positions[level]] = weight
+    lacks_level = bool(weights[:, n_present:].any())
+    estimable = not lacks_level and is_estimable(weights @ part.means.defects / np.abs(weights).max()).all()
+    return _Hypothesis(weights @ part.means.L, weights @ part.means.offsets, rhs, bool(estimable), lacks_level)
 
 
 def _on_coefficients(outline: Outline, request: ContrastOptions, rhs: Array) -> _Hypothesis:
     design = outline.design
     weights = np.zeros((len(request.coefficients), design.p))
-    estimable = True
+    is_aliased = False
+    lacks_level = False
     for row, given in zip(weights, request.coefficients):
         for written, weight in given.items():
-            name = _find_coefficient(outline, written)
-            has_meaning = _keeps_its_reference(outline, name)
-            if has_meaning and name in design.names:
+            name = written.replace("`", "")
+            if not _has_coefficient(outline, name) or _has_changed_meaning(outline, name):
+                lacks_level |= weight != 0
+            elif name in design.names:
                 row[design.names.index(name)] = weight
-            elif weight:
-                estimable = False
-    return _Hypothesis(weights @ design.coefficients, np.zeros_like(rhs), rhs, estimable)
+            else:
+                is_aliased |= weight != 0
+    estimable = not (is_aliased or lacks_level)
+    return _Hypothesis(weights @ design.coefficients, np.zeros_like(rhs), rhs, estimable, lacks_level)
 
 
-def _find_coefficient(outline: Outline, written: str) -> str:
-    name = written.replace("`", "")
+def _has_coefficient(outline: Outline, name: str) -> bool:
+    """False if the model would have it only with all the levels of the file. Any other name is an error."""
     original = outline.original_design
     if name not in original.coding.names:
+        whole = _with_all_levels(outline, original.coding)
+        if whole.width <= limits.TABLE_ROWS and name in whole.names:
+            return False
         cure = suggestion(name, original.names, "coefficients")
         raise SpecError(f"There is no coefficient '{name}'. {cure}", "coefficients")
     coding = outline.design.coding
     if name not in coding.names or coding.block_of(name).omitted != original.coding.block_of(name).omitted:
         raise Dropped(f"the term of {name}, or one that its meaning depends on")
-    return name
+    return True
 
 
-def _keeps_its_reference(outline: Outline, name: str) -> bool:
-    """Whether the rows have each reference level that the spec names and that the coefficient's meaning rests on."""
-    design = outline.design
-    term = design.coding.block_of(name).term
-    kept = True
-    for variable, notice in design.lost_references().items():
-        if any({variable, *term} == set(other) for other in design.effects.terms):
-            outline.warn(notice.code, notice.message)
-            if design.coding.shapes[variable].reference:
-                kept = False
-    return kept
+def _with_all_levels(outline: Outline, coding: Coding) -> Coding:
+    shapes = dict(coding.shapes)
+    for variable, shape in coding.shapes.items():
+        if shape.levels and not is_condition(variable.node):
+            levels = tuple(outline.frame.variables.level_counts(variable.names[0]))
+            shapes[variable] = shape._replace(size=len(levels), levels=levels)
+    return Coding(coding.effects, shapes, coding.scheme)
+
+
+def _has_changed_meaning(outline: Outline, name: str) -> bool:
+    """Whether the coefficient rests on a level that these rows lack: the reference, or under `coding: sum` any.
+
+    A level that the whole `by` group lacks counts only if the spec names it, since after a `filter` it would not.
+    """
+    coding = outline.design.coding
+    term = coding.block_of(name).term
+    for absence in absences(outline.frame, coding):
+        if not any({absence.variable, *term} == set(other) for other in coding.effects.terms):
+            continue
+        is_named = coding.shapes[absence.variable].reference is not None
+        if absence.lost_reference is not None and (is_named or absence.lost_reference in absence.dropped):
+            return True
+        if coding.scheme == "sum" and absence.dropped:
+            return True
+    return False

@@ -6,9 +6,9 @@ import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.margins import margin_value, warn_of_margin_scale
-from lmmcli.analyses.means.notes import notes
+from lmmcli.analyses.means.notes import ABSENT, notes
 from lmmcli.analyses.means.pairs import Family, require_few_pairs
-from lmmcli.analyses.means.slices import Slice, slices
+from lmmcli.analyses.means.slices import Slice, slices, with_levels
 from lmmcli.analyses.means.transforms import gives_ratios, log_base, log_name
 from lmmcli.analyses.requests import At, find_by, find_factors, located, unless_dropped
 from lmmcli.arrays import Array
@@ -112,7 +112,7 @@ def reported_differences(context: Context) -> list[tuple[DifferenceOptions, list
 def validate(outline: Outline, requests: tuple[DifferenceOptions, ...]) -> None:
     for position, request in enumerate(requests):
         with located(position):
-            _slices(outline, request)
+            _compared(outline, request, _slices(outline, request))
             if request.back_transform and not log_name(outline.response.node):
                 raise SpecError(
                     f"Only differences of logs turn into ratios, and the response is {outline.response.label}. "
@@ -126,10 +126,11 @@ def run(context: Context, requests: tuple[DifferenceOptions, ...]) -> Tables:
     joint_tests: list[Table] = []
     for request in requests:
         with unless_dropped(context, "differences"):
-            parts, control = _slices(context, request)
+            parts = _slices(context, request)
+            compared, control = _compared(context, request, parts)
             warn_of_margin_scale(context, request.margin, request.back_transform)
             margin = margin_value(request.margin)
-            families = [Family(context, part, control, request.alternative, margin) for part in parts]
+            families = [Family(context, part, control, request.alternative, margin) for part in compared]
             adjustments = _adjust(context, request, families)
             tables = [_table(context, request, family, adjusted) for family, adjusted in zip(families, adjustments)]
             context.shared(reported_differences).append((request, tables))
@@ -141,17 +142,22 @@ def run(context: Context, requests: tuple[DifferenceOptions, ...]) -> Tables:
     }
 
 
-def _slices(outline: Outline, request: DifferenceOptions) -> tuple[list[Slice], int | None]:
-    """The slices, and the position of the control among the levels of each."""
+def _slices(outline: Outline, request: DifferenceOptions) -> list[Slice]:
     with located("term"):
         term = find_factors(outline, request.term)
         if not term:
             raise SpecError("The grand mean has no levels to compare. Name a factor.")
-    parts = slices(outline, term, find_by(outline, request.by), request.at, request.weights)
+    return slices(outline, term, find_by(outline, request.by), request.at, request.weights)
+
+
+def _compared(outline: Outline, request: DifferenceOptions, parts: list[Slice]) -> tuple[list[Slice], int | None]:
+    """The slices with a cell for the control, even if these rows lack it, and the position of that cell."""
     if request.control is None:
         require_few_pairs(parts)
         return parts, None
-    return parts, parts[0].position(request.control, "control")
+    with located("control"):
+        parts = [with_levels(outline, part, [request.control]) for part in parts]
+    return parts, parts[0].levels.index(request.control)
 
 
 def _adjust(context: Context, request: DifferenceOptions, families: list[Family]) -> list[_Adjusted]:
@@ -190,7 +196,10 @@ def _table(context: Context, request: DifferenceOptions, family: Family, adjuste
     if request.back_transform:
         base = log_base(context.response.node) if gives_ratios(context.response.node) else np.nan
         table |= {"ratio": base**family.estimates.estimate, "ratio_lower": base**lower, "ratio_upper": base**upper}
-    table["note"] = notes(context, f"differences of {part.label}", family.estimable, family.estimates.std_error)
+    if part.lacks_level:
+        table["note"] = [ABSENT for _ in contrasts]
+    else:
+        table["note"] = notes(context, f"differences of {part.label}", family.estimable, family.estimates.std_error)
     if request.back_transform and not gives_ratios(context.response.node):
         no_ratio = f"the ratios, since differences of {context.response.label} are no ratios of the response itself"
         table["note"] = [note or no_ratio for note in table["note"]]

@@ -11,6 +11,7 @@ from lmmcli.models.fitted import Fitted
 
 NOT_ESTIMABLE = "not estimable: it involves an empty cell or an aliased effect"
 UNDETERMINED = "its standard error depends on a variance that the data cannot determine"
+ABSENT = "it needs a level that the rows of this result lack"
 NO_HYPOTHESIS = "other terms are aliased with it, and leave nothing to test"
 TOO_FEW_DF = "too few degrees of freedom remain"
 

@@ -1,14 +1,17 @@
 """The means of a term's cells, within each combination of `by` and `at`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from lmmcli import limits
 from lmmcli.analyses.context import Outline
 from lmmcli.analyses.requests import At, describe, find_points
 from lmmcli.design.grid import Means, Weighting, means
 from lmmcli.errors import SpecError, listing, suggestion
+from lmmcli.formula.expressions import is_condition
 from lmmcli.formula.terms import Term, Variable, term_label
 
 
@@ -19,6 +22,7 @@ class Slice(NamedTuple):
     by: dict[str, str]
     at: dict[str, float]
     means: Means
+    lacks_level: bool = False  # its last cells stand for levels that these rows lack
 
     @property
     def label(self) -> str:
@@ -34,11 +38,40 @@ class Slice(NamedTuple):
     def title(self, table: str) -> str:
         return " ".join([f"{table}:", *(value for value in self.keys().values() if value)])
 
-    def position(self, level: str, *key: str | int) -> int:
-        """`key` is where the spec names the level."""
-        if level not in self.levels:
-            raise SpecError(f"{self.label} has no level '{level}'. {suggestion(level, self.levels, 'levels')}", *key)
-        return self.levels.index(level)
+
+def with_levels(outline: Outline, part: Slice, levels: Iterable[str]) -> Slice:
+    """The slice with a cell for each of these levels. One that only other rows of the file have is not estimable."""
+    present = part.levels
+    for level in dict.fromkeys(levels):
+        if level in present:
+            continue
+        if not _is_in_file(outline, part.term, level):
+            raise SpecError(f"{part.label} has no level '{level}'. {suggestion(level, present, 'levels')}")
+        part = part._replace(means=_with_absent_cell(part.means, level), lacks_level=True)
+    return part
+
+
+def _is_in_file(outline: Outline, term: Term, cell: str) -> bool:
+    """Whether it is a level of each factor, joined by colons. A level may hold colons itself."""
+    if not term:
+        return False
+    first, *others = term
+    if is_condition(first.node):
+        levels = list(outline.frame.factor(first).levels)
+    else:
+        levels = list(outline.frame.variables.level_counts(first.names[0]))
+    if not others:
+        return cell in levels
+    rests = [cell.removeprefix(f"{level}:") for level in levels if cell.startswith(f"{level}:")]
+    return any(_is_in_file(outline, tuple(others), rest) for rest in rests)
+
+
+def _with_absent_cell(known: Means, level: str) -> Means:
+    """The new cell has a defect of its own, so nothing that involves it is estimable."""
+    defects = np.pad(known.defects, ((0, 1), (0, 1)))
+    defects[-1, -1] = 1
+    L = np.pad(known.L, ((0, 1), (0, 0)))
+    return Means([*known.cells, (level,)], np.append(known.counts, 0), L, defects, np.append(known.offsets, 0))
 
 
 def slices(outline: Outline, term: Term, by: Sequence[Variable], at: At, weighting: Weighting) -> list[Slice]:
