@@ -5,17 +5,19 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from lmmcli.covariance.base import Layout
-from lmmcli.covariance.structures import STRUCTURES
+from lmmcli.covariance.pattern import Gaps, Layout
+from lmmcli.covariance.registry import STRUCTURES
+from lmmcli.covariance.whole import whole
 from lmmcli.design import fixed
+from lmmcli.engine import Plan
 from lmmcli.engine.after import subjects
 from lmmcli.engine.after.rows import Projector
 from lmmcli.engine.likelihood.information import Derivatives
+from lmmcli.engine.likelihood.sensitivity import Sensitivity
 from lmmcli.engine.plan import buckets
-from lmmcli.engine.plan.plan import Plan
 from lmmcli.engine.plan.split import choose_split, split_at
 from lmmcli.engine.search import newton
-from lmmcli.models.parameters import rescaled
+from lmmcli.models.parameters import in_user_terms
 
 from helpers import fitted, prepared, run, trial
 from oracle import Dense
@@ -60,7 +62,7 @@ def dense(data, random, pattern, reml=True, weighted=True):
 
 
 def some_theta(model, rng):
-    theta = model.start(2.0) * rng.uniform(0.7, 1.4, model.size)
+    theta = model.space.start(2.0) * rng.uniform(0.7, 1.4, model.size)
     return np.where(theta == 0, rng.uniform(0.02, 0.05, model.size), theta)
 
 
@@ -76,10 +78,10 @@ def every_split(model):
 
 def compare_at(designs, candidate, data, theta, oracle, splits):
     model, design = designs.model(candidate), designs.fixed(candidate.formula.fixed)
-    user, jacobian = rescaled(model, theta, designs.weight_unit, False, False)
-    for structure, where in model.R_parts:
-        if structure.name == "ar-time":  # the oracle, like theta, has the correlation at the shortest lag
-            user[where.stop - 1], jacobian[where.stop - 1, where.stop - 1] = theta[where.stop - 1], 1
+    user, jacobian = in_user_terms(model, theta, designs.weight_unit, "nowhere")
+    for i, parameter in enumerate(model.space.parameters):
+        if parameter.lag:  # the oracle, like theta, has the correlation at the shortest lag
+            user[i], jacobian[i, i] = theta[i], 1
     oracle.at(user).derive()
     W = np.cov(np.random.default_rng(0).normal(size=(model.size, 100))).reshape(model.size, -1)
     B, close = design.coefficients, {"rtol": 1e-6, "atol": 1e-7}
@@ -87,14 +89,16 @@ def compare_at(designs, candidate, data, theta, oracle, splits):
         plan = Plan(model, split)
         point = Derivatives(plan, plan.load(data.y.to_numpy()), theta, oracle.reml)
         assert_allclose(point.value + 2 * design.log_volume * oracle.reml, oracle.value, rtol=1e-11)
-        assert_allclose(B @ point.b[plan.q :], oracle.beta, **close)
+        assert_allclose(B @ point.beta, oracle.beta, **close)
         assert_allclose(point.gradient, oracle.gradient @ jacobian, **close)
         assert_allclose(point.expected, jacobian.T @ oracle.expected @ jacobian, **close)
         assert_allclose(point.average, jacobian.T @ oracle.average @ jacobian, **close)
         assert_allclose(point.quadratic, oracle.dV @ oracle.a @ oracle.a @ jacobian, **close)
-        assert_allclose(B @ point.J @ B.T, np.tensordot(jacobian.T, oracle.J, 1), **close)
+        assert_allclose(B @ Sensitivity(point).J @ B.T, np.tensordot(jacobian.T, oracle.J, 1), **close)
         assert_allclose(
-            B @ point.kenward_roger(W, True) @ B.T, oracle.kenward_roger(jacobian @ W @ jacobian.T), **close
+            B @ Sensitivity(point).kenward_roger(W, True) @ B.T,
+            oracle.kenward_roger(jacobian @ W @ jacobian.T),
+            **close,
         )
         assert_allclose(point.hessian, jacobian.T @ oracle.hessian @ jacobian, rtol=1e-5, atol=1e-5)
 
@@ -133,19 +137,18 @@ def test_blocks_that_share_one_matrix(pattern, monkeypatch):
 @pytest.mark.parametrize("heterogeneous", [False, True])
 @pytest.mark.parametrize("kind", STRUCTURES.values())
 def test_structure_derivatives_numerically(kind, heterogeneous):
-    structure = kind(Layout(list("abcd"), np.array([0, 1, 3, 4]), heterogeneous, gaps=(0.8, 1.0)))
-    rng, (a, b) = np.random.default_rng(3), np.divmod(np.arange(16), 4)
-    theta = structure.start() + rng.uniform(0.05, 0.2, structure.n_parameters)
+    structure = kind.covariance(Layout(list("abcd"), np.array([0, 1, 3, 4]), heterogeneous, gaps=Gaps(0.8, 1.0)))
+    rng, matrix = np.random.default_rng(3), whole(structure)
+    theta = np.array([parameter.start + rng.uniform(0.05, 0.2) for parameter in structure.parameters])
 
     def numerical(function):
         return np.array([(function(theta + h) - function(theta - h)) / 2e-6 for h in 1e-6 * np.eye(len(theta))])
 
-    second = np.zeros((len(theta), len(theta), 16))
-    for r, s, values in structure.second(theta, a, b):
-        second[r, s, np.arange(16)] += values
-    assert_allclose(structure.first(theta, a, b), numerical(lambda t: structure.entries(t, a, b)), atol=1e-8)
-    assert_allclose(second, numerical(lambda t: structure.first(t, a, b)), atol=1e-8)
-    assert_allclose(structure.reported(theta)[1].T, numerical(lambda t: structure.reported(t)[0]), atol=1e-8)
+    weights = rng.normal(size=len(matrix.rows))
+    second = matrix.jet(theta, 2).hessian_of_sum(weights, len(theta))
+    assert_allclose(matrix.jacobian(theta), numerical(matrix.values), atol=1e-8)
+    assert_allclose(second, numerical(matrix.jacobian) @ weights, atol=1e-8)
+    assert_allclose(structure.report(theta)[1].T, numerical(lambda t: structure.report(t)[0]), atol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -170,7 +173,7 @@ def test_residuals_influence_and_predictions(random, pattern, subject, large, mo
         run(data, formula, {"residuals": {"subject": subject}, "random_effects": True}, **keys),
         fitted(data, formula, **keys),
     )
-    oracle = dense(data, random, pattern).at(rescaled(fit.model, fit.fit.theta, fit.weight_unit, False, False)[0])
+    oracle = dense(data, random, pattern).at(in_user_terms(fit.model, fit.fit.theta, fit.weight_unit, "nowhere")[0])
     (Gs, R), rows, close = oracle.parts(oracle.theta), results.table("residuals"), {"rtol": 1e-6, "atol": 1e-7}
     order = np.argsort(data.time.to_numpy(), kind="stable")
     whitened = np.linalg.solve(np.linalg.cholesky(R[np.ix_(order, order)]), (R @ oracle.a)[order])
@@ -198,8 +201,8 @@ def test_residuals_influence_and_predictions(random, pattern, subject, large, mo
         **close,
     )
     assert_allclose(
-        Projector(fit.fit).project(np.eye(len(data))[:3] / fit.model.root) * fit.model.root,
-        oracle.P[:3] / fit.model.root[:3, None] ** 2,
+        Projector(fit.fit).project(np.eye(len(data))[:3] / fit.model.root_weights) * fit.model.root_weights,
+        oracle.P[:3] / fit.model.root_weights[:3, None] ** 2,
         **close,
     )
 

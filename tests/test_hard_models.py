@@ -7,7 +7,7 @@ from bench.hard_models import design
 from numpy.testing import assert_allclose
 
 import lmmcli
-from lmmcli.engine.search.optimize import fit_plan
+from lmmcli.engine import fit_plan
 from lmmcli.models.fitted import Fitted
 
 from helpers import codes, fitted, messages, prepared, run, trial
@@ -20,10 +20,10 @@ def test_the_optimality_conditions_hold_and_warm_starts_agree(seed):
     """At a boundary optimum the gradient matrix is positive semidefinite and orthogonal to G."""
     data = design(seed)
     cold = fitted(data, data.formula.iloc[0])
-    (structure, where), fit = cold.model.G_parts[0], cold.fit
-    slope = structure.matrix(fit.point.gradient[where] / structure.basis.sum(axis=(1, 2)))
+    part, fit = cold.model.G_parts[0], cold.fit
+    slope = part.matrix(fit.point.gradient / np.where(fit.space.is_variance, 1, 2))
     assert np.linalg.eigvalsh(slope)[0] > -1e-4
-    assert np.abs(slope @ structure.matrix(fit.theta[where])).max() < 1e-4
+    assert np.abs(slope @ part.matrix(fit.theta)).max() < 1e-4
     other = fit_plan(fit.plan, np.random.default_rng(seed).permutation(cold.y), True)
     assert_allclose(fit_plan(fit.plan, cold.y, True, other.theta).value, fit.value, atol=1e-6)
 

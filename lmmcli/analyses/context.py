@@ -9,7 +9,9 @@ from lmmcli.arrays import Array
 from lmmcli.design.fixed import FixedDesign
 from lmmcli.errors import Notice
 from lmmcli.formula.terms import Response, Term, Variable
-from lmmcli.models.fitted import Candidate, Designs, Fitted
+from lmmcli.models.candidate import Candidate
+from lmmcli.models.designs import Designs
+from lmmcli.models.fitted import Fitted
 from lmmcli.tables import Tables
 
 T = TypeVar("T")

@@ -14,7 +14,7 @@ from lmmcli.analyses.selection import compare, step
 from lmmcli.analyses.uncertainty import confint, matrices, simulate
 from lmmcli.analyses.variances import random_effects, ranova, variance_f
 from lmmcli.formula.syntax import Node
-from lmmcli.models.fitted import Candidate
+from lmmcli.models.candidate import Candidate
 from lmmcli.tables import Declaration, Tables
 
 

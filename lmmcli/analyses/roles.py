@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from lmmcli.formula.terms import Variable
-from lmmcli.models.fitted import Candidate
+from lmmcli.models.candidate import Candidate
 
 IN_A_TERM = "term"  # a factor or a covariate, as the data decide
 

@@ -9,11 +9,12 @@ from lmmcli.analyses.roles import IN_A_TERM, roles
 from lmmcli.arrays import Array
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.coding import reference_level
-from lmmcli.engine.fit import Fit
+from lmmcli.engine import Fit
 from lmmcli.formula.expressions import column_names
 from lmmcli.formula.terms import Variable
 from lmmcli.models.fitted import Fitted
-from lmmcli.models.parameters import labels, rescaled, splits_variance_arbitrarily
+from lmmcli.models.notices import splits_variance_arbitrarily
+from lmmcli.models.parameters import in_user_terms, labels
 from lmmcli.tables import T_TEST, Declaration, Table, Tables, title_suffix
 
 FIT = Declaration(
@@ -127,17 +128,16 @@ def _mean_random_variance(fit: Fit) -> float:
     """The mean diagonal of Z G Z', which is the sum of tr(G z z') / n over the random terms."""
     total = 0.0
     for effect, part in zip(fit.model.effects, fit.model.G_parts):
-        G = part.structure.matrix(fit.theta[part.where])
-        total += float(np.vdot(G, effect.z @ effect.z.T))
+        total += float(np.vdot(part.matrix(fit.theta), effect.z @ effect.z.T))
     return total / fit.model.n
 
 
 def _mean_residual_variance(fit: Fit) -> float:
     """The mean diagonal of R, with each row's variance divided by its weight."""
     model = fit.model
-    variances = fit.theta[model.first_R + model.residual.variance]
-    if model.root is not None:
-        variances = variances / model.root**2
+    variances = model.R_diagonal(fit.theta)
+    if model.root_weights is not None:
+        variances = variances / model.root_weights**2
     return _mean(variances)
 
 
@@ -146,6 +146,11 @@ def _variance(fitted: Fitted) -> Table:
     sd_of: dict[str | None, float] = {}  # by term: each structure lists its variances before its covariances
     rows = []
     for label, estimate, error in zip(labels(fitted.model), estimates.tolist(), errors.tolist()):
+        if label.lag:  # rho is for one unit of time
+            estimate, error = (
+                estimate ** (1 / label.lag),
+                error * estimate ** (1 / label.lag - 1) / label.lag if estimate else math.nan,
+            )
         sd = math.nan
         correlation = math.nan
         if label.kind == "variance":
@@ -169,7 +174,7 @@ def _correlation(covariance: float, product_of_sds: float) -> float:
 def _covariance_parameters(fitted: Fitted) -> tuple[Array, Array]:
     """Their estimates in the user's terms, and standard errors by the delta method. NaN where undetermined."""
     fit = fitted.fit
-    estimates, jacobian = rescaled(fit.model, fit.theta, fitted.weight_unit, G_correlations=False, R_correlations=True)
+    estimates, jacobian = in_user_terms(fit.model, fit.theta, fitted.weight_unit)
     variances = ((jacobian @ fit.observed_covariance) * jacobian).sum(axis=1)
     errors = np.sqrt(np.where(variances > 0, variances, np.nan))
     arbitrary = fit.is_arbitrary(jacobian)

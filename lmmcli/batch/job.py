@@ -18,9 +18,9 @@ from lmmcli.arrays import Array
 from lmmcli.batch.results import Result
 from lmmcli.errors import FitError, LmmError, Notice, bug_report
 from lmmcli.formula.terms import Response
+from lmmcli.models.designs import Designs
 from lmmcli.models.fallback import fit_with_fallback
-from lmmcli.models.fitted import Designs
-from lmmcli.models.parameters import covariance_notices, splits_variance_arbitrarily
+from lmmcli.models.notices import covariance_notices, splits_variance_arbitrarily
 from lmmcli.parallel.workers import serial_map
 from lmmcli.study.samples import Group, observe
 from lmmcli.study.study import Study

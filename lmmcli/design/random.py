@@ -7,14 +7,16 @@ import numpy as np
 
 from lmmcli import limits
 from lmmcli.arrays import Array, combine, pieces, renumber, representatives
-from lmmcli.covariance.base import Layout, Structure
-from lmmcli.covariance.structures import Independent, Unstructured
-from lmmcli.dataset.levels import Factor
+from lmmcli.covariance.linear import Entrywise
+from lmmcli.covariance.pattern import Layout
+from lmmcli.covariance.structure import Structure
 from lmmcli.design.coding import Scheme, coding_of
 from lmmcli.design.frame import Frame
 from lmmcli.errors import DataError
 from lmmcli.formula.terms import RandomTerm, Term, term_label
 from lmmcli.linalg import r_factor, triangular_inverse
+
+_NEW_SHARE = 1e-13  # of a column's size must be new for the columns to be made orthogonal; less is rounding error
 
 
 class RandomEffect(NamedTuple):
@@ -26,6 +28,7 @@ class RandomEffect(NamedTuple):
 
     term: RandomTerm
     stratum: str | None
+    names: list[str]  # of its k columns
     structure: Structure
     z: Array  # (k, n), zero outside the stratum
     basis: Array  # (k, k)
@@ -38,27 +41,50 @@ class RandomEffect(NamedTuple):
         return term_label(self.term.group)
 
     @property
-    def names(self) -> list[str]:
-        return self.structure.layout.labels
+    def n_columns(self) -> int:
+        """Of its part of Z."""
+        return len(self.levels) * len(self.names)
 
     def describe(self) -> str:
         where = f" for {self.term.by.label} = {self.stratum}" if self.term.by else ""
         return self.term._replace(by=None).code().replace("`", "") + where
 
-    def user_matrix(self, theta: Array) -> Array:
-        return self.basis @ self.structure.matrix(theta) @ self.basis.T
+    def level_numbers(self) -> Array:
+        """For each row, the place of its group among `levels`; 0 outside the stratum."""
+        numbers = np.zeros(self.size, np.intp)
+        numbers[self.levels] = np.arange(len(self.levels))
+        return numbers[self.codes]
+
+    def linked(self, index: Array) -> Array:
+        """For (k, m) rows, the (k, k, m) correlations between the effects of their groups."""
+        codes = self.codes[index]
+        return codes[:, None] == codes
 
     def user_jacobian(self) -> Array:
-        """The matrix that turns theta into the variances and covariances of the user's columns."""
-        if len(self.basis) == 1:
-            return self.basis**2
-        return self.structure.nearest(self.basis @ self.structure.basis @ self.basis.T).T
+        """The matrix that turns its parameters into those for the user's columns."""
+        structure = self.structure
+        if isinstance(structure, Entrywise) and not structure.diagonal:
+            return structure.congruence(self.basis)
+        scales: list[float] = self.basis.diagonal().tolist()
+        return np.diag([np.prod([scales[i] for i in parameter.units]) for parameter in structure.parameters])
 
     def rotated(self, rotation: Array) -> "RandomEffect":
         return self._replace(z=rotation.T @ self.z, basis=self.basis @ rotation)
 
+    def take(self, rows: Array) -> "RandomEffect":
+        return self._replace(z=self.z[:, rows], codes=self.codes[rows])
+
+    def without_empty_groups(self) -> "RandomEffect":
+        codes, present = renumber(self.codes, self.size)
+        return self._replace(codes=codes, size=len(present), levels=np.arange(len(present)))
+
+    def single_column(self, name: str, z: Array) -> "RandomEffect":
+        """An effect of the same groups with this one column, (n,)."""
+        return self._replace(names=[name], structure=_structure((name,), diagonal=True), z=z[None], basis=np.eye(1))
+
 
 def grouping(frame: Frame, group: Term) -> tuple[Array, int]:
+    """The group of each row, and the number of groups."""
     return combine([(factor.codes, factor.size) for factor in map(frame.factor, group)])
 
 
@@ -72,12 +98,12 @@ def random_columns(frame: Frame, term: RandomTerm, scheme: Scheme) -> tuple[list
     """The term's columns as the user wrote them, (k, n), with their names."""
     coding = coding_of(frame, term.effects, scheme)
     coding.require_narrow(limits.COVARIANCE_PARAMETERS if term.diagonal else limits.RANDOM_COLUMNS, term.code())
-    return coding.names, coding.columns(
-        {variable: frame.value(variable) for variable in coding.shapes}, slice(None), frame.n
-    )
+    values = {variable: frame.value(variable) for variable in coding.shapes}
+    return coding.names, coding.columns(values, slice(None), frame.n)
 
 
 def random_effects(frame: Frame, term: RandomTerm, scheme: Scheme) -> list[RandomEffect]:
+    """One effect, or one for each level of the term's `by`."""
     codes, size = grouping(frame, term.group)
     if size < 2:
         raise DataError(
@@ -87,35 +113,41 @@ def random_effects(frame: Frame, term: RandomTerm, scheme: Scheme) -> list[Rando
             "one_level",
         )
     names, Z = random_columns(frame, term, scheme)
-    strata = frame.factor(term.by) if term.by else Factor(codes[:0], [""])
+
+    def effect(stratum: str | None, Z: Array, n_rows: int, levels: Array) -> RandomEffect:
+        used: Array = np.any(Z, axis=1)
+        if not used.any():
+            raise DataError(f"Cannot estimate {term.code()}: its columns are zero in every row. Remove the term.")
+        Z = Z if used.all() else Z[used]
+        used_names = [name for name, is_used in zip(names, used) if is_used]
+        structure = _structure(tuple(used_names), term.diagonal)
+        basis = _basis(Z, n_rows, structure)
+        return RandomEffect(term, stratum, used_names, structure, basis.T @ Z, basis, codes, size, levels)
+
+    if not term.by:
+        return [effect(None, Z, frame.n, np.arange(size))]
+    strata = frame.factor(term.by)
     if strata.size > limits.COVARIANCE_PARAMETERS:
         raise DataError(f"{term.code()} asks for {strata.size:,} separate variances. Use a `by` with fewer levels.")
     effects = []
     for position, stratum in enumerate(strata.levels):
-        inside = strata.codes == position if term.by else slice(None)
-        own = Z * inside if term.by else Z
-        used: Array = np.any(own, axis=1)
-        if not used.any():
-            raise DataError(f"Cannot estimate {term.code()}: its columns are zero in every row. Remove the term.")
-        own = own if used.all() else own[used]
-        structure = _structure(tuple(name for name, keep in zip(names, used) if keep), term.diagonal)
-        basis = _basis(own, len(codes[inside]), term.diagonal)
-        levels = renumber(codes[inside], size)[1] if term.by else np.arange(size)
-        effects.append(
-            RandomEffect(term, stratum if term.by else None, structure, basis.T @ own, basis, codes, size, levels)
-        )
+        inside = strata.codes == position
+        _, levels = renumber(codes[inside], size)
+        effects.append(effect(stratum, Z * inside, int(inside.sum()), levels))
     return effects
 
 
 @lru_cache(maxsize=256)
 def _structure(names: tuple[str, ...], diagonal: bool) -> Structure:
-    return (Independent if diagonal or len(names) == 1 else Unstructured)(Layout(list(names), np.arange(len(names))))
+    layout = Layout(list(names), np.arange(len(names)), may_be_singular=True)
+    return Entrywise(layout, diagonal=diagonal or len(names) == 1)
 
 
-def _basis(Z: Array, n: int, diagonal: bool) -> Array:
-    sizes = np.sqrt(np.einsum("kn,kn->k", Z, Z) / n)
-    if not diagonal and 1 < len(Z) <= n:
-        R = r_factor(np.vstack([r_factor(Z[:, rows].T) for rows in pieces(Z.shape[1], len(Z))])) / np.sqrt(n)
-        if (np.abs(R.diagonal()) > 1e-13 * sizes).all():
+def _basis(Z: Array, n_rows: int, structure: Structure) -> Array:
+    sizes = np.sqrt(np.einsum("kn,kn->k", Z, Z) / n_rows)
+    if not structure.diagonal and len(Z) <= n_rows:
+        factors = [r_factor(Z[:, rows].T) for rows in pieces(Z.shape[1], len(Z))]
+        R = r_factor(np.vstack(factors)) / np.sqrt(n_rows)
+        if (np.abs(R.diagonal()) > _NEW_SHARE * sizes).all():
             return triangular_inverse(R * np.sign(R.diagonal())[:, None], lower=False)
     return np.diag(1 / sizes)

@@ -6,9 +6,11 @@ import numpy as np
 from msgspec import Meta, structs
 
 from lmmcli import limits
-from lmmcli.arrays import Array, combine, renumber
-from lmmcli.covariance.base import Layout, Structure
-from lmmcli.covariance.structures import STRUCTURES, Independent
+from lmmcli.arrays import Array, combine, rank_within, renumber, representatives
+from lmmcli.covariance.linear import Independent
+from lmmcli.covariance.pattern import Gaps, Layout, Pattern
+from lmmcli.covariance.registry import STRUCTURES
+from lmmcli.covariance.structure import Structure
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.frame import Frame
 from lmmcli.design.times import Times, read_times
@@ -44,8 +46,12 @@ class PatternOptions(Options, frozen=True, kw_only=True):
     positive: bool = False
 
     @property
-    def kind(self) -> type[Structure]:
+    def kind(self) -> type[Pattern]:
         return STRUCTURES[self.structure]
+
+    @property
+    def correlated(self) -> bool:
+        return not self.kind.diagonal
 
     @property
     def has_variance_per_time(self) -> bool:
@@ -53,7 +59,7 @@ class PatternOptions(Options, frozen=True, kw_only=True):
 
     @property
     def is_linear(self) -> bool:
-        return self.kind(Layout([], np.zeros(0), self.has_variance_per_time)).linear
+        return self.kind.covariance(Layout([""], np.zeros(1), self.has_variance_per_time)).linear
 
     def columns(self) -> list[PatternColumn]:
         columns = []
@@ -66,7 +72,7 @@ class PatternOptions(Options, frozen=True, kw_only=True):
         return columns
 
     def validate(self) -> None:
-        if self.kind.correlated and not self.subject:
+        if self.correlated and not self.subject:
             raise SpecError(f"{self.structure} needs `subject`: the column whose rows are correlated.", "structure")
         if (self.kind.needs_time or self.has_variance_per_time) and not self.time:
             what = self.structure if self.kind.needs_time else "`heterogeneous`"
@@ -74,7 +80,7 @@ class PatternOptions(Options, frozen=True, kw_only=True):
             raise SpecError(f"{what} needs `time`: the column that orders a subject's rows.{cure}", "structure")
         if self.bands and not self.kind.has_bands:
             raise SpecError(f"`bands` applies to toeplitz and banded, not to {self.structure}. Remove it.", "bands")
-        if self.positive and not self.kind.correlated:
+        if self.positive and not self.correlated:
             raise SpecError("`positive` applies to correlations, and independent has none. Remove it.", "positive")
 
     def replaced_by(self, other: "str | PatternOptions") -> "PatternOptions":
@@ -90,8 +96,8 @@ class PatternOptions(Options, frozen=True, kw_only=True):
         ]
         parts += ["with one variance"] * (self.kind.heterogeneous_by_default and not self.has_variance_per_time)
         parts += [f"with {self.bands} bands"] * bool(self.bands)
-        parts += [f"over {self.time}"] * bool(self.time and (self.kind.correlated or self.has_variance_per_time))
-        parts += [f"within {self.subject}"] * self.kind.correlated + [f"for each {self.by}"] * bool(self.by)
+        parts += [f"over {self.time}"] * bool(self.time and (self.correlated or self.has_variance_per_time))
+        parts += [f"within {self.subject}"] * self.correlated + [f"for each {self.by}"] * bool(self.by)
         return " ".join(parts)
 
 
@@ -116,18 +122,27 @@ class Residual:
     def __init__(self, options: PatternOptions, strata: list[Stratum], stratum: Array, slot: Array) -> None:
         self.options, self.strata, self.stratum, self.slot = options, strata, stratum, slot
         self.subject: tuple[Array, int] | None = None  # the rows that are correlated; None where R is diagonal
+        self.gaps = Gaps()
 
     @cached_property
     def n_parameters(self) -> int:
-        return sum(structure.n_parameters for _, structure in self.strata)
+        return sum(len(structure.parameters) for _, structure in self.strata)
 
     @cached_property
-    def variance(self) -> Array:
-        """Which of R's parameters is each row's variance."""
-        if len(self.strata) == 1:
-            return self.slot * self.strata[0].structure.layout.heterogeneous
-        starts = np.cumsum([0, *(structure.n_parameters for _, structure in self.strata)])
-        return starts[self.stratum] + self.slot * self.strata[0].structure.layout.heterogeneous
+    def classes(self) -> tuple[Array, Array]:
+        """Rows of one stratum and slot have the same variance. The class of each row, and one row of each class."""
+        if len(self.strata) == 1 and self.strata[0].structure.size == 1:
+            return self.slot, np.zeros(1, np.intp)
+        codes, size = combine([(self.stratum, len(self.strata)), (self.slot, int(self.slot.max()) + 1)])
+        return codes, representatives(codes, size)
+
+    def describe_rows(self, stratum: str | None, time: str | None) -> str:
+        conditions = []
+        if stratum:
+            conditions.append(f"{self.options.by} = {stratum}")
+        if time:
+            conditions.append(f"time {time}")
+        return " and ".join(conditions)
 
     def take(self, rows: Array) -> "Residual":
         part = Residual(self.options, self.strata, self.stratum[rows], self.slot[rows])
@@ -135,7 +150,7 @@ class Residual:
         return part
 
 
-_ONE_VARIANCE = [Stratum(None, Independent(Layout([""], np.zeros(1), heterogeneous=False)))]
+_ONE_VARIANCE = [Stratum(None, Independent.covariance(Layout([""], np.zeros(1), heterogeneous=False)))]
 
 
 def plain_residual(n: int) -> Residual:
@@ -144,7 +159,7 @@ def plain_residual(n: int) -> Residual:
 
 
 def residual_design(frame: Frame, options: PatternOptions) -> Residual:
-    if not (options.time or options.by or options.kind.correlated):
+    if not (options.time or options.by or options.correlated):
         return plain_residual(frame.n)
     by = frame.factor(Variable.named(options.by)) if options.by else Factor(np.zeros(frame.n, np.intp), [""])
     subject = frame.factor(Variable.named(options.subject)) if options.subject else None
@@ -152,13 +167,13 @@ def residual_design(frame: Frame, options: PatternOptions) -> Residual:
     times = read_times(frame, options.time, options.kind) if options.time else None
     if subject and series and times:
         _require_distinct_times(frame, options, subject, series[0], times)
-    if subject and series and options.kind.correlated:
+    if subject and series and options.correlated:
         _require_short_series(options, subject, series[0])
         times = times or _arrival_order(*series)
     elif not options.has_variance_per_time:
         times = None
     times = times or Times(np.zeros(frame.n, np.intp), [""], np.zeros(1))
-    gaps = _gaps(series[0], times) if series and options.kind.needs_order else (1.0, 1.0)
+    gaps = _gaps(series[0], times) if series and options.kind.needs_order else Gaps()
     strata, slot, n_parameters = [], np.zeros(frame.n, np.intp), 0
     for position, label in enumerate(by.levels):
         rows = (by.codes == position).nonzero()[0]
@@ -167,10 +182,11 @@ def residual_design(frame: Frame, options: PatternOptions) -> Residual:
         layout = Layout(
             labels, times.positions[present], options.has_variance_per_time, options.bands, options.positive, gaps
         )
-        structure = options.kind(layout)
         too_many = len(labels) > limits.TIMES_PER_SUBJECT and (layout.heterogeneous or not options.kind.numeric_time)
-        n_parameters += limits.COVARIANCE_PARAMETERS + 1 if too_many else structure.n_parameters
-        if n_parameters > limits.COVARIANCE_PARAMETERS:
+        if not too_many:
+            structure = options.kind.covariance(layout)
+            n_parameters += len(structure.parameters)
+        if too_many or n_parameters > limits.COVARIANCE_PARAMETERS:
             counts = [f"{len(times.labels):,} times"] * bool(options.time) + [f"{by.size:,} groups"] * bool(options.by)
             raise DataError(
                 f"The residual pattern ({options.describe()}) is too large for {' and '.join(counts)}; the limits are "
@@ -180,7 +196,8 @@ def residual_design(frame: Frame, options: PatternOptions) -> Residual:
             )
         strata.append(Stratum(label if options.by else None, structure))
     residual = Residual(options, strata, by.codes, slot)
-    residual.subject = series if options.kind.correlated else None
+    residual.subject = series if options.correlated else None
+    residual.gaps = gaps
     return residual
 
 
@@ -212,13 +229,11 @@ def _require_short_series(options: PatternOptions, subject: Factor, series: Arra
 
 
 def _arrival_order(series: Array, size: int) -> Times:
-    order, counts = np.argsort(series, kind="stable"), np.bincount(series, minlength=size)
-    codes = np.empty_like(series)
-    codes[order] = np.arange(len(series)) - (counts.cumsum() - counts)[series[order]]
+    codes, counts = rank_within(series, size), np.bincount(series)
     return Times(codes, [""] * counts.max(), np.arange(counts.max()))
 
 
-def _gaps(series: Array, times: Times) -> tuple[float, float]:
+def _gaps(series: Array, times: Times) -> Gaps:
     order = np.lexsort((times.codes, series))
     lags = np.abs(np.diff(times.positions[times.codes[order]]))[np.diff(series[order]) == 0]
-    return (float(lags.min()), float(np.median(lags))) if len(lags) else (1.0, 1.0)
+    return Gaps(float(lags.min()), float(np.median(lags))) if len(lags) else Gaps()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmcli.arrays import Array, representatives
-from lmmcli.covariance.base import Structure
+from lmmcli.covariance.pattern import Pattern
 from lmmcli.dataset.dates import date_readings
 from lmmcli.dataset.levels import differ_by_a_number
 from lmmcli.design.frame import Frame
@@ -18,7 +18,7 @@ class Times(NamedTuple):
     positions: Array
 
 
-def read_times(frame: Frame, name: str, kind: type[Structure]) -> Times:
+def read_times(frame: Frame, name: str, kind: type[Pattern]) -> Times:
     variables = frame.variables
     column = variables.data.column(name)
     if not variables.is_factor(name):
@@ -41,7 +41,7 @@ def read_times(frame: Frame, name: str, kind: type[Structure]) -> Times:
     return Times(factor.codes[frame.rows], labels, positions)
 
 
-def _days(name: str, labels: list[str], kind: type[Structure], order: str | None) -> Array:
+def _days(name: str, labels: list[str], kind: type[Pattern], order: str | None) -> Array:
     """Text times as days. Where only their order matters, it is enough that there is no doubt about it."""
     readings = date_readings(labels, order)
     if len(readings) > 1:

@@ -1,1 +1,12 @@
-"""A design, turned into a fit. The symbols are those of docs/methods.md."""
+"""A design, turned into a fit. The symbols are those of docs/methods.md, and docs/derivations.md has the algebra.
+
+Other folders import the names below, and the tools in `after`.
+"""
+
+from lmmcli.engine.fit import Fit
+from lmmcli.engine.fitting import Optimizer, fit_plan
+from lmmcli.engine.model import Model, Rows
+from lmmcli.engine.plan.plan import Plan
+from lmmcli.engine.space import Part
+
+__all__ = ["Fit", "Model", "Optimizer", "Part", "Plan", "Rows", "fit_plan"]

@@ -3,110 +3,117 @@
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.engine.likelihood.information import Derivatives
-from lmmcli.engine.search.chart import Chart
-from lmmcli.engine.search.newton import Minimum, residual_variance
+from lmmcli.engine.likelihood.sensitivity import Sensitivity
+from lmmcli.engine.search.chart import ROUNDING, Chart
+from lmmcli.engine.search.identify import resolution, uninformed, without_noise
+from lmmcli.engine.search.newton import Minimum
 from lmmcli.lazy import cached_property
 from lmmcli.linalg import eigen, positive_inverse
 
-_SINGULAR = 1e-8  # of the residual variance: 1e-4 on the scale of a Cholesky factor
+_SINGULAR = 1e-8  # of the residual variance: lme4's 1e-4 on the scale of a Cholesky factor
+_NO_INFORMATION = 1e-9  # about the degrees of freedom that a variance of R rests on, once it is as good as zero
+_DRIFT = 1e-6  # the share of its size by which a function may change along a flat direction, and still be determined
 
 
 class Fit:
     """beta and Phi refer to the model's orthonormal X, and theta to its scaled random columns and weights."""
 
-    def __init__(self, minimum: Minimum, start: Array, residuals: Array, optimal: bool = True) -> None:
-        """`start` is the least-squares beta, and `residuals`, which the engine worked on, is y less its fit."""
+    def __init__(self, minimum: Minimum, least_squares_beta: Array, residuals: Array, optimal: bool = True) -> None:
+        """The engine worked on `residuals`, which is y less its least-squares fit."""
+        point = minimum.point
+        self.point = point
+        self.plan = point.plan
+        self.model = point.plan.model
+        self.space = point.plan.model.space
+        self.reml = point.reml
         self.optimal = optimal
-        self.point, self.iterations = minimum.point, minimum.iterations
-        self.plan, self.model, self.theta = self.point.plan, self.point.plan.model, self.point.theta
-        self.value, self.reml = self.point.value, self.point.reml
-        self.beta, self.residuals = start + self.point.b[self.plan.q :], residuals
-        self.n_unidentified = len(self.plan.unidentified[self.reml])
+        self.iterations = minimum.iterations
+        self.theta = point.theta
+        self.value = point.value
+        self.beta = least_squares_beta + point.beta
+        self.residuals = residuals
+        self._flat = self.plan.unidentified[self.reml]
+        self.n_unidentified = len(self._flat)
 
     @property
     def Phi(self) -> Array:
-        return self.point.full.K[self.plan.q :, self.plan.q :]
+        return self.point.factor.of_P.Phi
+
+    @property
+    def hessian(self) -> Array:
+        return self.point.hessian
+
+    @cached_property
+    def sensitivity(self) -> Sensitivity:
+        return Sensitivity(self.point)
+
+    @cached_property
+    def _zero(self) -> float:
+        return _SINGULAR * self.space.residual_variance(self.theta)
 
     @cached_property
     def ranks(self) -> list[int]:
         """The rank of each G."""
-        zero, ranks = _SINGULAR * residual_variance(self.point), []
-        for structure, where in self.model.G_parts:
-            own = self.theta[where]
-            d = own if len(own) == structure.size else eigen(structure.matrix(own))[0]
-            ranks.append(int(np.count_nonzero(d > max(zero, 1e-14 * d.max()))))
-        return ranks
+        spectra = [part.eigenvalues(self.theta) for part in self.space.G_parts]
+        return [int(np.count_nonzero(d > max(self._zero, ROUNDING * d[-1]))) for d in spectra]
 
     @property
     def singular(self) -> bool:
-        return any(rank < structure.size for rank, (structure, _) in zip(self.ranks, self.model.G_parts))
+        return any(rank < part.structure.size for rank, part in zip(self.ranks, self.space.G_parts))
 
     @cached_property
-    def chart(self) -> Chart:
-        point = self.point
-        return Chart(self.model, self.theta, point.gradient, point.expected, _SINGULAR * residual_variance(point), 0)
+    def _chart(self) -> Chart:
+        return Chart(self.space, self.theta, self.point.gradient, self.point.expected, self._zero, floor=0)
 
     @cached_property
     def at_bound(self) -> Array:
-        """Which of the chart's coordinates are at zero. A variance of R only nears it, so its standard error judges."""
-        flags, own = self.chart.lower == 0, self.model.R_variances
-        flags[own] = self.theta[own] ** 2 * self.point.expected[own, own] < 1e-9
+        """Which of the chart's coordinates are on a bound. A variance of R only nears it, so its precision judges."""
+        flags = self._chart.lower == 0
+        variances = self.space.open_variances
+        flags[variances] = self.theta[variances] ** 2 * self.point.expected[variances, variances] < _NO_INFORMATION
         return flags
 
     @cached_property
     def observed_covariance(self) -> Array:
         """2 H^-1, where theta may move along the boundary but not off it. Away from the optimum, I stands for H."""
-        chart = self.chart
-        free = chart.movable & ~self.at_bound & ~self._uninformed
-        H = self.point.hessian if self.optimal else self.point.expected
-        W = 2 * positive_inverse(chart.local(H) * (free & free[:, None]), resolution(self.point))
+        chart = self._chart
+        free = chart.movable & ~self.at_bound & ~uninformed(self._flat)
+        H = chart.local(self.point.hessian if self.optimal else self.point.expected)
+        W = 2 * positive_inverse(H * (free & free[:, None]), resolution(self.point))
         return W if chart.jacobian is None else chart.jacobian @ W @ chart.jacobian.T
 
     @cached_property
     def expected_covariance(self) -> Array:
         """2 I^-1, with the parameters on the boundary left in."""
-        informed = ~(self._uninformed | self._uninformed[:, None])
-        return 2 * positive_inverse(self.point.expected * informed, resolution(self.point))
+        return 2 * positive_inverse(self._information(), resolution(self.point))
 
-    @cached_property
-    def _uninformed(self) -> Array:
-        return uninformed(self.plan.unidentified[self.reml])
+    def _information(self) -> Array:
+        """The expected information, with exact zeros for the parameters that it says nothing about."""
+        informed = ~uninformed(self._flat)
+        return self.point.expected * (informed & informed[:, None])
 
     @cached_property
     def flat_directions(self) -> Array:
         """The (directions, parameters) along which the likelihood does not change, each of about theta's size."""
-        flat = self.plan.unidentified[self.reml]
+        flat = self._flat
         if not len(flat):
             return flat
-        if not self.model.linear:
-            information = self.point.expected * ~(self._uninformed | self._uninformed[:, None])
+        if not self.space.linear:  # they turn as theta moves, so those of the start will not do
+            information = self._information()
             scale = 1 / np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1))
-            flat = eigen(information * scale * scale[:, None])[1][:, : len(flat)].T
-            flat = np.where(np.abs(flat) > 1e-6, flat, 0) * scale / self.sizes
-        return flat / np.abs(flat).max(axis=1, keepdims=True) * self.sizes
+            _, vectors = eigen(information * scale * scale[:, None])
+            flat = without_noise(vectors[:, : len(flat)].T) * scale / self._units
+        return flat / np.abs(flat).max(axis=1, keepdims=True) * self._units
 
-    @property
-    def sizes(self) -> Array:
-        return np.abs(self.theta[self.model.scales]).max() ** self.model.scales
+    @cached_property
+    def _units(self) -> Array:
+        has_units = self.space.degree > 0
+        largest_variance = (np.abs(self.theta[has_units]) ** (2 / self.space.degree[has_units])).max()
+        return self.space.units(largest_variance)
 
     def is_arbitrary(self, jacobian: Array) -> Array:
         """For functions of theta with this (functions, parameters) Jacobian, which the data leave undetermined."""
         if not self.n_unidentified:
             return np.zeros(len(jacobian), bool)
-        return np.abs(jacobian @ self.flat_directions.T).max(axis=1) > 1e-6 * np.abs(jacobian) @ self.sizes
-
-
-def resolution(point: Derivatives) -> float:
-    """The least eigenvalue of the information that counts. Residuals that are nearly dependent give it tiny ones,
-    which are real unless flat directions or a singular G could explain them."""
-    model = point.plan.model
-    exact = model.residual.subject is not None and not model.cones and not len(point.plan.unidentified[point.reml])
-    return 1e-13 if exact else 1e-10
-
-
-def uninformed(flat: Array) -> Array:
-    """The parameters that are a flat direction by themselves."""
-    if not len(flat):
-        return np.zeros(flat.shape[1], bool)
-    return (flat[np.count_nonzero(flat, axis=1) == 1] != 0).any(axis=0)
+        drift = np.abs(jacobian @ self.flat_directions.T).max(axis=1)
+        return drift > _DRIFT * np.abs(jacobian) @ self._units

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.engine.fit import Fit
+from lmmcli.engine import Fit
 from lmmcli.lazy import cached_property
 
 Information = Literal["auto", "expected", "observed"]
@@ -26,7 +26,7 @@ class Estimator:
     @property
     def J(self) -> Array:
         """The derivatives of Phi with respect to theta, (r, p, p)."""
-        return self._fit.point.J
+        return self._fit.sensitivity.J
 
     @property
     def W(self) -> Array:
@@ -41,12 +41,12 @@ class Estimator:
 
     def kenward_roger_sum(self, second_derivatives: bool) -> Array:
         """sum_rs W_rs [(V_r F)' P (V_s F) - F' V_rs F / 4], (p, p), with or without the term in V_rs."""
-        return self._fit.point.kenward_roger(self.W, second_derivatives)
+        return self._fit.sensitivity.kenward_roger(self.W, second_derivatives)
 
     @cached_property
     def beta_drift(self) -> Array:
         """How beta moves along each direction of theta that the data do not identify, (p, directions)."""
-        return (self._fit.flat_directions @ self._fit.point.beta_slopes()).T
+        return (self._fit.flat_directions @ self._fit.sensitivity.beta_slopes()).T
 
     @cached_property
     def Phi_drift(self) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from lmmcli.arrays import Array
-from lmmcli.engine.fit import Fit
+from lmmcli.engine import Fit
 from lmmcli.inference.estimator import Estimator
 from lmmcli.inference.estimator import Information as Information
 from lmmcli.inference.functions import Differences, Functions, Rows

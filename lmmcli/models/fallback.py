@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 from lmmcli.arrays import Array
 from lmmcli.errors import DataError, FitError, LmmError, Notice
-from lmmcli.models.fitted import Candidate, Designs, Fitted
+from lmmcli.models.candidate import Candidate
+from lmmcli.models.designs import Designs
+from lmmcli.models.fitted import Fitted
 
 
 def fit_with_fallback(designs: Designs, attempts: Sequence[Candidate], observed: Array) -> tuple[Fitted, list[Notice]]:
@@ -37,7 +39,7 @@ def fit_with_fallback(designs: Designs, attempts: Sequence[Candidate], observed:
 
 def _pattern_is_identified(fitted: Fitted) -> bool:
     fit = fitted.fit
-    return not fit.n_unidentified or not fit.flat_directions[:, fitted.model.first_R :].any()
+    return not fit.n_unidentified or not fit.flat_directions[:, ~fit.space.in_G].any()
 
 
 def _notices(used: Candidate, attempts: Sequence[Candidate], failures: Sequence[LmmError]) -> list[Notice]:

@@ -15,7 +15,7 @@ from lmmcli.formula.syntax import Node
 from lmmcli.formula.terms import parse_formula
 from lmmcli.inference.multiplicity import PlainAdjustment
 from lmmcli.inference.registry import DF_METHODS
-from lmmcli.models.fitted import Candidate, Settings
+from lmmcli.models.candidate import Candidate, Settings
 from lmmcli.options import Options
 from lmmcli.spec.tables import CHECKS, RESPONSE_CORRELATIONS, STATUS, SUMMARY, TABLES, WARNINGS, require_table
 from lmmcli.tables import no_such_column

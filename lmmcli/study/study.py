@@ -14,7 +14,7 @@ from lmmcli.design.frame import Frame, Variables
 from lmmcli.errors import Notice
 from lmmcli.formula.expressions import column_names
 from lmmcli.formula.terms import Response
-from lmmcli.models.fitted import Designs
+from lmmcli.models.designs import Designs
 from lmmcli.spec.model import Spec
 from lmmcli.study.columns import model_columns, other_columns, require_columns
 from lmmcli.study.factors import unmatched_recodes

@@ -13,7 +13,7 @@ from scipy import special
 from lmmcli.analyses.checks.measures import Measures, covariates, upper_cholesky
 from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array, groups_by_size, is_nested, renumber
-from lmmcli.covariance.structures import Independent
+from lmmcli.covariance.linear import Independent
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.random import RandomEffect, grouping
 from lmmcli.design.times import read_times

@@ -10,7 +10,6 @@ from lmmcli.design.random import RandomEffect, group_labels, grouping
 from lmmcli.engine import stacks
 from lmmcli.engine.after.rows import Projector
 from lmmcli.engine.after.subjects import mahalanobis
-from lmmcli.engine.fit import Fit
 from lmmcli.formula.terms import Term, term_label
 from lmmcli.lazy import cached_property
 
@@ -74,12 +73,9 @@ class Measures:
         self.model = context.fitted.model
         self.projector = Projector(self.fit)
 
-    def _unweighted(self, values: Array) -> Array:
-        return values if self.model.root is None else values / self.model.root
-
     @property
     def marginal(self) -> Array:
-        return self._unweighted(self.projector.marginal)
+        return self.model.unweighted(self.projector.marginal)
 
     @property
     def fitted(self) -> Array:
@@ -94,7 +90,7 @@ class Measures:
             for column, values in zip(columns, _residuals_in_blocks(R, P, self.projector.a[index])):
                 column[index] = values
         residuals = Residuals(*columns)
-        return residuals._replace(conditional=self._unweighted(residuals.conditional))
+        return residuals._replace(conditional=self.model.unweighted(residuals.conditional))
 
     @cached_property
     def subjects(self) -> Subjects | None:
@@ -118,8 +114,7 @@ class Measures:
         With B the term's basis, the user's effects are B u.
         """
         effect = self.model.effects[position]
-        BG = effect.basis @ _G(self.fit, position)
-        ZPy = np.array([np.bincount(effect.codes, z * self.projector.a, effect.size) for z in self.model.z[position]])
+        BG = effect.basis @ self.model.G_parts[position].matrix(self.fit.theta)
 
         def explained(blocks: Array) -> Array:
             """The (k, levels) diagonals of B G blocks G B', for (k, k, levels) blocks."""
@@ -130,7 +125,7 @@ class Measures:
         with_beta_estimated = explained(self.projector.level_blocks(position, True))
         return Prediction(
             effect,
-            estimate=BG @ ZPy[:, effect.levels],
+            estimate=BG @ self.projector.level_scores(position),
             conditional_sd=np.sqrt(np.maximum(prior - with_beta_known, 0)),
             std_error=np.sqrt(np.maximum(prior - with_beta_estimated, 0)),
             spread=np.sqrt(np.where(with_beta_estimated > _NEVER_PREDICTED * prior, with_beta_estimated, 0)),
@@ -147,11 +142,6 @@ class Measures:
         if origin.stacked:
             label += f" ({origin.stacked.levels[origin.stacked.codes[0]]})"
         return label
-
-
-def _G(fit: Fit, position: int) -> Array:
-    part = fit.model.G_parts[position]
-    return part.structure.matrix(fit.theta[part.where])
 
 
 def upper_cholesky(R: Array) -> Array:

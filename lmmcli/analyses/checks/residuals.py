@@ -8,7 +8,7 @@ from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.requests import ColumnUse
 from lmmcli.arrays import Array
-from lmmcli.covariance.structures import Independent
+from lmmcli.covariance.linear import Independent
 from lmmcli.design.times import read_times
 from lmmcli.engine.after.subjects import cooks_distance
 from lmmcli.linalg import cholesky, triangular_inverse

@@ -14,7 +14,6 @@ from lmmcli.design.fixed import FixedDesign
 from lmmcli.design.hypotheses import hypotheses
 from lmmcli.errors import SpecError, listing
 from lmmcli.formula.terms import Term, term_label
-from lmmcli.models.fitted import Fitted
 from lmmcli.options import Options
 from lmmcli.tables import F_TEST, Declaration, Tables
 
@@ -47,7 +46,7 @@ def validate(outline: Outline, options: AnovaOptions) -> None:
 
 
 def run(context: Context, options: AnovaOptions) -> Tables:
-    variance = _residual_variance(context.fitted)
+    variance = context.fitted.residual_variance()
     points = find_points(context, options.at) if options.at else [{}]
     rows = []
     for kind in dict.fromkeys(options.type):
@@ -104,16 +103,6 @@ def _rounded_mean(values: Array) -> float:
     """To the place of the SD's second digit."""
     decimals = 1 - math.floor(math.log10(values.std() or 1))
     return round(float(values.mean()), decimals)
-
-
-def _residual_variance(fitted: Fitted) -> float:
-    """sigma^2 for a row of weight 1. NaN if R has several parameters, or if the data do not determine it."""
-    if fitted.model.residual.n_parameters > 1:
-        return math.nan
-    gradient = np.eye(fitted.model.size)[-1:]
-    if fitted.fit.is_arbitrary(gradient)[0]:
-        return math.nan
-    return float(fitted.fit.theta[-1]) * fitted.weight_unit
 
 
 def _hypotheses(outline: Outline, kind: int, point: dict[str, float]) -> dict[Term, Array]:

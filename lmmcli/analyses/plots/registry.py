@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.plots import estimates, random_effects, residuals, simulation, subjects
-from lmmcli.models.parameters import splits_variance_arbitrarily
+from lmmcli.models.notices import splits_variance_arbitrarily
 from lmmcli.plots import Plot
 
 

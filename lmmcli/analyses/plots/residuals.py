@@ -8,7 +8,7 @@ from lmmcli.analyses.checks.measures import Measures, covariates
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.plots.marks import QQ_CAPTION, label_extremes, normal_quantiles, outlier_limit, points, smoother
 from lmmcli.arrays import Array
-from lmmcli.engine.fit import Fit
+from lmmcli.engine import Fit
 from lmmcli.plots import Panel, Plot
 
 _LIMITS_CAPTION = "If the model is right, 19 data sets in 20 stay between the outer lines."

@@ -20,7 +20,7 @@ from lmmcli.analyses.plots.marks import (
     smoother,
 )
 from lmmcli.arrays import Array, is_nested
-from lmmcli.covariance.structures import Independent
+from lmmcli.covariance.linear import Independent
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.times import read_times
 from lmmcli.plots import Panel, Plot, Series

@@ -12,15 +12,15 @@ from lmmcli.analyses.requests import located
 from lmmcli.analyses.variances.ranova import SAME_LIKELIHOOD, likelihood_ratio
 from lmmcli.arrays import Array
 from lmmcli.design.residual import PatternOptions, StructureName
+from lmmcli.engine import Plan, fit_plan
 from lmmcli.engine.after.simulate import Sampler
-from lmmcli.engine.plan.plan import Plan
-from lmmcli.engine.search.optimize import fit_plan
 from lmmcli.errors import DataError, FitError, SpecError
 from lmmcli.formula.syntax import Node
 from lmmcli.formula.terms import Formula, parse_formula
 from lmmcli.inference.tests import FTest
 from lmmcli.linalg import null_space, pivots
-from lmmcli.models.fitted import Candidate, Fitted
+from lmmcli.models.candidate import Candidate
+from lmmcli.models.fitted import Fitted
 from lmmcli.models.nesting import covariance_within, fixed_within
 from lmmcli.options import Options, Runs
 from lmmcli.tables import Declaration, Tables, title_suffix
@@ -183,7 +183,7 @@ def _f_test(larger: Fitted, smaller: Fitted, overlap: Array) -> FTest:
     on_columns = L @ design.T
     dropped = pivots(on_columns / design.lengths[design.kept])
     L = np.linalg.solve(on_columns[:, dropped], L)
-    rhs = L @ larger.model.inner(larger.y - smaller.y)  # zero unless their offsets differ
+    rhs = L @ larger.model.project(larger.y - smaller.y)  # zero unless their offsets differ
     return larger.tester.f_test(L, rhs)
 
 

@@ -14,7 +14,8 @@ from lmmcli.analyses.variances.ranova import Reduction, compare_reduced, reducti
 from lmmcli.design.hypotheses import hypotheses
 from lmmcli.errors import Notice, SpecError, suggestion
 from lmmcli.formula.terms import RandomTerm, Term, parse_formula, term_label
-from lmmcli.models.fitted import Candidate, Fitted
+from lmmcli.models.candidate import Candidate
+from lmmcli.models.fitted import Fitted
 from lmmcli.options import Options, Probability
 from lmmcli.tables import F_TEST, Declaration, Tables
 

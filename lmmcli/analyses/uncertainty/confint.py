@@ -9,14 +9,12 @@ from scipy import special
 
 from lmmcli.analyses.context import Context, generator
 from lmmcli.arrays import Array
+from lmmcli.engine import Fit, Model, fit_plan
 from lmmcli.engine.after.profile import coefficient_limits, measure_limits
 from lmmcli.engine.after.simulate import Sampler
-from lmmcli.engine.fit import Fit
-from lmmcli.engine.model import Model
-from lmmcli.engine.search.optimize import fit_plan
 from lmmcli.errors import FitError, SpecError, listing
 from lmmcli.models.fitted import Fitted
-from lmmcli.models.parameters import labels, rescaled
+from lmmcli.models.parameters import Label, in_user_terms, labels
 from lmmcli.options import Options, Runs
 from lmmcli.tables import Declaration, Tables, title_suffix
 
@@ -51,26 +49,29 @@ class ConfintOptions(Options, frozen=True, kw_only=True):
 
 
 class _Parameters(NamedTuple):
-    """What gets limits: variances and correlations in the order of theta, then coefficients. Workers get a copy."""
+    """What gets limits: the covariance parameters in the order of theta, then the coefficients. Workers get a copy."""
 
     fit: Fit
     weight_unit: float
+    labels: list[Label]
     L: Array  # the coefficients, as functions of beta
-    kinds: Array  # variance, correlation or coefficient
 
     @staticmethod
     def of(fitted: Fitted) -> "_Parameters":
-        kinds = ["variance" if label.kind == "variance" else "correlation" for label in labels(fitted.model)]
-        kinds += ["coefficient" for _ in fitted.design.names]
-        return _Parameters(fitted.fit, fitted.weight_unit, fitted.design.coefficients, np.array(kinds))
+        names = labels(fitted.model, correlations="everywhere")
+        return _Parameters(fitted.fit, fitted.weight_unit, names, fitted.design.coefficients)
 
-    def in_user_terms(self, theta: Array, correlations: bool = True) -> tuple[Array, Array]:
-        """The covariance parameters and their Jacobian. Variances are the same with or without `correlations`."""
-        return rescaled(self.fit.model, theta, self.weight_unit, correlations, correlations)
+    @property
+    def kinds(self) -> Array:
+        return np.array([label.kind for label in self.labels] + ["coefficient"] * len(self.L))
+
+    def at(self, theta: Array) -> tuple[Array, Array]:
+        """The covariance parameters and their Jacobian."""
+        return in_user_terms(self.fit.model, theta, self.weight_unit, correlations="everywhere")
 
     def values(self, fit: Fit) -> Array:
-        """Their estimates in this fit, or in a refit of its model."""
-        covariance_parameters, _ = self.in_user_terms(fit.theta)
+        """Their estimates in this fit, or in a refit, whose random columns may have been turned."""
+        covariance_parameters, _ = in_user_terms(fit.model, fit.theta, self.weight_unit, correlations="everywhere")
         return np.concatenate([covariance_parameters, self.L @ fit.beta])
 
 
@@ -90,31 +91,34 @@ def run(context: Context, options: ConfintOptions) -> Tables:
         limits = _wald(fitted, parameters, z)
     else:
         limits = _bootstrap(context, parameters, options.replicates)
-    numbers = _as_reported(np.column_stack([parameters.values(fitted.fit), limits]), parameters.kinds)
+    numbers = _as_reported(np.column_stack([parameters.values(fitted.fit), limits]), parameters)
     rows = [(*keys, *values, options.method) for keys, values in zip(_keys(fitted), numbers.tolist())]
     return {"confint": CONFINT.from_rows(rows)}
 
 
 def _keys(fitted: Fitted) -> Iterator[tuple[str | None, ...]]:
-    for label in labels(fitted.model):
-        kind = "sd" if label.kind == "variance" else "correlation"
-        yield label.group, label.stratum, label.term, label.term2, kind
+    for label in labels(fitted.model, correlations="everywhere"):
+        yield *label.keys, "sd" if label.kind == "variance" else label.kind
     for name in fitted.design.names:
         yield None, None, name, None, "coefficient"
 
 
-def _as_reported(numbers: Array, kinds: Array) -> Array:
+def _as_reported(numbers: Array, parameters: _Parameters) -> Array:
     """With a row for each parameter: variances as SDs, and correlations within their range."""
+    kinds = parameters.kinds
     reported = numbers.copy()
     reported[kinds == "variance"] = np.sqrt(np.maximum(numbers[kinds == "variance"], 0))
     reported[kinds == "correlation"] = numbers[kinds == "correlation"].clip(-1, 1)
+    for i, label in enumerate(parameters.labels):
+        if label.lag:  # rho is for one unit of time
+            reported[i] **= 1 / label.lag
     return reported
 
 
 def _wald(fitted: Fitted, parameters: _Parameters, z: float) -> Array:
     """(parameters, 2) normal limits for coefficients, log variances and Fisher's z. NaN on the boundary."""
     fit = fitted.fit
-    values, jacobian = parameters.in_user_terms(fit.theta)
+    values, jacobian = parameters.at(fit.theta)
     errors = np.sqrt(((jacobian @ fit.observed_covariance) * jacobian).sum(axis=1))
     errors = np.where(errors > _NO_ERROR * np.abs(values), errors, np.nan)
     errors = np.append(errors, fitted.tester.estimates(parameters.L).std_error)
@@ -173,21 +177,21 @@ def _profile(context: Context, parameters: _Parameters, z: float) -> Array:
 
 def _correlations_in_G(model: Model) -> Iterator[tuple[int, list[int]]]:
     """The position in theta of each correlation between random effects, with those of its two variances."""
-    for structure, where in model.G_parts:
-        correlations = range(where.start + structure.size, where.stop)
-        for correlation, first, second in zip(correlations, *structure.ends):
-            yield correlation, [where.start + first, where.start + second]
+    for structure, where in model.space.cones:
+        covariances = range(where.start + structure.n_variances, where.stop)
+        for covariance, first, second in zip(covariances, *structure.variances_of):
+            yield covariance, [where.start + first, where.start + second]
 
 
 def _profile_one(parameters: _Parameters, z: float, chosen: list[int], position: int) -> tuple[float, float]:
     i = chosen[position]
     fit = parameters.fit
-    if parameters.kinds[i] == "coefficient":
+    if i >= fit.model.size:
         return coefficient_limits(fit, parameters.L[i - fit.model.size], z)
-    is_correlation = parameters.kinds[i] == "correlation"
+    is_correlation = parameters.labels[i].kind == "correlation"
 
     def measure(theta: Array) -> tuple[float, Array]:
-        values, jacobian = parameters.in_user_terms(theta, is_correlation)
+        values, jacobian = parameters.at(theta)
         return float(values[i]), jacobian[i]
 
     return measure_limits(fit, measure, z, _CORRELATION_STEP if is_correlation else np.inf)

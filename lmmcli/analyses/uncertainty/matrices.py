@@ -10,9 +10,9 @@ from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array
 from lmmcli.dataset.origin import Origin
 from lmmcli.design.random import group_labels, grouping
-from lmmcli.engine.fit import Fit
+from lmmcli.engine import Fit
 from lmmcli.models.fitted import Fitted
-from lmmcli.models.parameters import labels, rescaled
+from lmmcli.models.parameters import in_user_terms, labels
 from lmmcli.tables import Declaration, Table, Tables, concat, repeated
 
 MATRICES = Declaration(
@@ -95,7 +95,7 @@ def _hessian(context: Context) -> Iterator[_Labelled]:
     fit = context.fitted.fit
     names, jacobian = _theta(context.fitted)
     inverse = np.linalg.inv(jacobian + np.diag(~jacobian.any(axis=1)))  # a row of zeros has no inverse
-    hessian = inverse.T @ fit.point.hessian @ inverse
+    hessian = inverse.T @ fit.hessian @ inverse
     yield _Labelled(None, names, names, _blanked(hessian, fit.is_arbitrary(jacobian)))
 
 
@@ -108,12 +108,8 @@ def _asymptotic(context: Context) -> Iterator[_Labelled]:
 def _theta(fitted: Fitted) -> tuple[list[str], Array]:
     """The names and the Jacobian of theta as docs/methods.md defines it: covariances wherever V is linear in them."""
     model = fitted.model
-    _, jacobian = rescaled(model, fitted.fit.theta, fitted.weight_unit, G_correlations=False, R_correlations=False)
-    names = []
-    for label, has_units in zip(labels(model), model.scales):
-        is_covariance = label.kind == "correlation" and has_units
-        names.append(str(label._replace(kind="covariance") if is_covariance else label))
-    return names, jacobian
+    _, jacobian = in_user_terms(model, fitted.fit.theta, fitted.weight_unit, correlations="nowhere")
+    return [str(label) for label in labels(model, correlations="nowhere")], jacobian
 
 
 def _v(context: Context) -> Iterator[_Labelled]:

@@ -10,13 +10,11 @@ from lmmcli.analyses.context import Context, Outline, generator
 from lmmcli.analyses.requests import find_term, located, unless_dropped
 from lmmcli.arrays import Array
 from lmmcli.design.hypotheses import hypotheses
+from lmmcli.engine import Fit, Plan, fit_plan
 from lmmcli.engine.after.simulate import Sampler
-from lmmcli.engine.fit import Fit
-from lmmcli.engine.plan.plan import Plan
-from lmmcli.engine.search.optimize import fit_plan
 from lmmcli.errors import FitError, SpecError
 from lmmcli.inference.tests import Tester
-from lmmcli.models.fitted import Settings
+from lmmcli.models.candidate import Settings
 from lmmcli.options import Options, Probability, Runs
 from lmmcli.tables import Declaration, Tables
 

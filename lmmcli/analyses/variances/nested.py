@@ -13,7 +13,7 @@ from lmmcli import limits
 from lmmcli.arrays import Array, is_nested, pieces, representatives
 from lmmcli.design.random import RandomEffect
 from lmmcli.design.residual import plain_residual
-from lmmcli.engine.model import Model, Rows
+from lmmcli.engine import Model, Rows
 
 _EQUAL_SIZES = 1e-9  # the relative difference in the groups' sums of squares of z that rounding explains
 _ZERO = 1e-7  # a column whose means keep less than this share of its length varies only within groups

@@ -10,7 +10,8 @@ from lmmcli.analyses.context import Context
 from lmmcli.design.coding import Coding, coding_of
 from lmmcli.errors import FitError
 from lmmcli.formula.terms import Effects, RandomTerm, Term, term_label
-from lmmcli.models.fitted import Candidate, Fitted
+from lmmcli.models.candidate import Candidate
+from lmmcli.models.fitted import Fitted
 from lmmcli.options import Options
 from lmmcli.tables import Declaration, Tables
 

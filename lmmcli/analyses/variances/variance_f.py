@@ -9,13 +9,10 @@ from scipy import special
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.variances.nested import NoExactTest, inner_terms, stratum_of_means, unweighted_model
 from lmmcli.arrays import Array, is_nested, pieces
-from lmmcli.covariance.base import Layout
-from lmmcli.covariance.structures import Independent
 from lmmcli.design.random import RandomEffect, random_columns
 from lmmcli.design.residual import plain_residual
+from lmmcli.engine import Fit, Model
 from lmmcli.engine.after.least_squares import least_squares
-from lmmcli.engine.fit import Fit
-from lmmcli.engine.model import Model
 from lmmcli.errors import DataError
 from lmmcli.inference.tests import FTest
 from lmmcli.options import Options
@@ -105,8 +102,7 @@ def _single_columns(context: Context) -> list[RandomEffect]:
         in_stratum = effect.z.any(axis=0)
         for name in effect.names:
             z = Z[names.index(name)] * in_stratum
-            structure = Independent(Layout([name], np.zeros(1)))
-            columns.append(effect._replace(structure=structure, z=z[None] / np.abs(z).max()))
+            columns.append(effect.single_column(name, z / np.abs(z).max()))
     return columns
 
 
@@ -115,7 +111,7 @@ def _with_plain_residuals(context: Context, columns: list[RandomEffect]) -> tupl
     fit = context.fitted.fit
     model = fit.model
     if model.residual.n_parameters == 1 or not columns:
-        return Model(model.X, model.p, columns, plain_residual(model.n), model.root), fit.residuals
+        return Model(model.X, model.p, columns, plain_residual(model.n), model.root_weights), fit.residuals
     subject = model.residual.subject
     if subject and not all(is_nested(*subject, column.codes) for column in columns):
         raise DataError("Correlated residuals cut across the groups of a random term. Use `ranova` instead.")
@@ -135,8 +131,7 @@ class _Whitener:
         self.model = fit.model
         self.blocks = []  # for the m blocks of each size k: their (m, k) rows and (m, k, k) factors
         for index in fit.model.correlated_rows():
-            R = fit.model.R_blocks(fit.theta, index)
-            self.blocks.append((index.T, np.linalg.cholesky(R.transpose(2, 0, 1))))
+            self.blocks.append((index.T, fit.model.R_roots(fit.theta, index)))
 
     def __call__(self, values: Array) -> Array:
         whitened = self.model.weighted(values).T.copy()

@@ -10,7 +10,11 @@ from lmmcli.arrays import Array, is_nested
 from lmmcli.design.random import RandomEffect
 from lmmcli.engine.model import Model
 from lmmcli.engine.plan.plan import Plan
-from lmmcli.engine.plan.split import crossed_width, split_at, too_large
+from lmmcli.engine.plan.split import Split, crossed_width, split_at, too_large
+
+_NEW_SQUARES = 1e-10  # of a column's sum of squares must be new. A cross-product resolves no less
+_FEW_COLUMNS = 50  # of Z2, which are always stored densely
+_SPARSE_SHARE = 0.2  # of Z2's columns that a block may touch, for sparse storage to pay
 
 
 def least_squares(model: Model, effects: Sequence[RandomEffect], y: Array) -> tuple[float, int]:
@@ -18,25 +22,40 @@ def least_squares(model: Model, effects: Sequence[RandomEffect], y: Array) -> tu
 
     Compression projects out the grouping with the most columns. What it leaves is the cross-product of the rest.
     """
+    model = model.with_effects(_without_repeats(effects))
+    plan = Plan(model, _split_at_widest(model))
+    C = plan.load(y).remainder[0]
+    lengths = np.ones(plan.c)  # X is orthonormal already
+    if plan.crossed:
+        squares = np.bincount(plan.crossed.Z.indices, plan.crossed.Z.data**2, plan.q)
+        lengths[: plan.q] = np.sqrt(np.where(squares > 0, squares, 1))
+    scaled = C[:-1, :-1] / lengths / lengths[:, None]
+    if scaled.diagonal().max(initial=0) < _NEW_SQUARES:
+        return float(C[-1, -1]), plan.rotation.N
+    factor, pivots, rank, _ = lapack.dpstrf(scaled, tol=_NEW_SQUARES, lower=1)
+    independent = pivots[:rank] - 1
+    explained = solve_triangular(factor[:rank, :rank], (C[-1, :-1] / lengths)[independent], lower=True)
+    return float(C[-1, -1] - explained @ explained), plan.rotation.N + int(rank)
+
+
+def _without_repeats(effects: Sequence[RandomEffect]) -> list[RandomEffect]:
+    """A column adds nothing beside the same column in a grouping that is nested in its own."""
     needed: list[RandomEffect] = []
     for effect in sorted(effects, key=lambda effect: -effect.size):
-        if not any(is_nested(f.codes, f.size, effect.codes) and np.array_equal(f.z, effect.z) for f in needed):
+        finer = (other for other in needed if is_nested(other.codes, other.size, effect.codes))
+        if not any(np.array_equal(other.z, effect.z) for other in finer):
             needed.append(effect)
-    model = model.with_effects(needed)
-    same = [[i for i, other in enumerate(needed) if set(other.term.group) == set(e.term.group)] for e in needed]
-    inner = max(same, key=lambda group: crossed_width(model, group), default=[])
-    split = split_at(model, needed[inner[0]].codes if inner else np.arange(model.n), inner)
+    return needed
+
+
+def _split_at_widest(model: Model) -> Split:
+    by_grouping: dict[object, list[int]] = {}
+    for i, effect in enumerate(model.effects):
+        by_grouping.setdefault(frozenset(effect.term.group), []).append(i)
+    inner = max(by_grouping.values(), key=lambda effects: crossed_width(model, effects), default=[])
+    split = split_at(model, model.effects[inner[0]].codes if inner else np.arange(model.n), inner)
     q = crossed_width(model, split.outer)
     if q > limits.CROSSED_COLUMNS:
         raise too_large(model, split, np.inf)
-    plan = Plan(model, split._replace(sparse=q > 50 and np.bincount(split.blocks).mean() * len(split.outer) < q / 5))
-    C = plan.load(y).remainder[0]
-    lengths = np.ones(plan.c)
-    if plan.crossed:
-        lengths[:q] = np.sqrt(np.maximum(np.bincount(plan.crossed.Z.indices, plan.crossed.Z.data**2, q), 1e-300))
-    scaled = C[:-1, :-1] / lengths / lengths[:, None]
-    if scaled.diagonal().max() < 1e-10:
-        return float(C[-1, -1]), plan.rotation.N
-    factor, pivots, rank, _ = lapack.dpstrf(scaled, tol=1e-10, lower=1)
-    explained = solve_triangular(factor[:rank, :rank], (C[-1, :-1] / lengths)[pivots[:rank] - 1], lower=True)
-    return float(C[-1, -1] - explained @ explained), plan.rotation.N + int(rank)
+    entries_per_block = np.bincount(split.blocks).mean() * len(split.outer)
+    return split._replace(sparse=q > _FEW_COLUMNS and entries_per_block < _SPARSE_SHARE * q)

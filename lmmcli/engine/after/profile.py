@@ -2,33 +2,55 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine.fit import Fit
+from lmmcli.engine.fitting import fit_plan
 from lmmcli.engine.likelihood.information import Derivatives
 from lmmcli.engine.plan.plan import Plan
-from lmmcli.engine.search.newton import minimise, residual_variance
-from lmmcli.engine.search.optimize import fit_plan
+from lmmcli.engine.search.newton import minimise
 from lmmcli.errors import FitError
 from lmmcli.lazy import cached_property
 
 Measure = Callable[[Array], tuple[float, Array]]  # a function of theta, and its gradient
-Profile = Callable[[float], tuple[float, float]]  # a target gives a point of the profile: its position and -2l
+
+_STIFFNESS = 30  # of the spring, against 1 for the likelihood: it then pulls the measure nearly to its target
+_FLOOR = 1e-10  # of the residual variance: how low a variance of R may be pulled
+_DIFFERENCE_STEP = 1e-7  # of a parameter: about the root of the machine's precision, as suits a forward difference
+_SMALLEST_SIZE = 1e-3  # standard errors: the size that a parameter of zero counts as having, for that step
+
+# Distances along the profile, in standard errors.
+_GROWTH = 2.2  # from one trial to the next
+_FARTHEST = 1e9
+_STOPPED = 1e-7  # a profile that moves less between two trials has met the edge of the parameter space
+_AT_EDGE = 1e-3
+_PRECISION = 1e-6  # of a limit
+_ACCEPTED = 1e-3  # the miss, in the root of -2l, above which the profile has jumped and has no limit there
+
+
+class _Position(NamedTuple):
+    """A point on a profile."""
+
+    measure: float
+    value: float  # -2l
 
 
 def coefficient_limits(fit: Fit, l: Array, z: float) -> tuple[float, float]:
     """Where the ML -2l, minimised with l beta held fixed, has risen by z^2."""
-    model, estimate = fit.model, float(l @ fit.beta)
-    plan, unit = Plan(model.restricted(l[None])), model.predict(l / (l @ l))
-    residuals = fit.residuals - model.predict(fit.point.b[fit.plan.q :])
+    model = fit.model
+    estimate = float(l @ fit.beta)
+    plan = Plan(model.restricted(l[None]))
+    unit_change = model.predict(l / (l @ l))  # in X beta, which raises l beta by 1
+    residuals = fit.residuals - model.predict(fit.point.beta)
 
-    def profile(target: float) -> tuple[float, float]:
-        return target, fit_plan(plan, residuals - (target - estimate) * unit, False, fit.theta).value
+    def profile(target: float) -> _Position:
+        y = residuals - (target - estimate) * unit_change
+        return _Position(target, fit_plan(plan, y, reml=False, start=fit.theta).value)
 
-    scale = float(np.sqrt(l @ fit.Phi @ l))
-    return _limit(profile, estimate, -scale, fit.value, z), _limit(profile, estimate, scale, fit.value, z)
+    return _limits(profile, _Position(estimate, fit.value), float(np.sqrt(l @ fit.Phi @ l)), z)
 
 
 class _Pulled(Derivatives):
@@ -36,75 +58,85 @@ class _Pulled(Derivatives):
 
     def __init__(self, fit: Fit, measure: Measure, target: float, stiffness: float, theta: Array) -> None:
         super().__init__(fit.plan, fit.point.data, theta, fit.reml)
-        self.measure, self.likelihood = measure, self.value
-        self.position, self.slope = measure(theta)
-        if not np.isfinite(self.slope).all():
+        self._measure = measure
+        measured, self._slope = measure(theta)
+        if not np.isfinite(self._slope).all():
             raise np.linalg.LinAlgError
-        self.force = 2 * stiffness * (self.position - target)
-        self.spring = 2 * stiffness * np.outer(self.slope, self.slope)
-        self.value += stiffness * (self.position - target) ** 2
+        self.position = _Position(measured, self.value)
+        self._force = 2 * stiffness * (measured - target)
+        self._spring = 2 * stiffness * np.outer(self._slope, self._slope)
+        self.value += stiffness * (measured - target) ** 2
 
     @cached_property
     def gradient(self) -> Array:
-        return super().gradient + self.force * self.slope
+        return super().gradient + self._force * self._slope
 
     @cached_property
     def expected(self) -> Array:
-        return super().expected + self.spring
+        return super().expected + self._spring
 
     @cached_property
     def average(self) -> Array:
-        return super().average + self.spring
+        return super().average + self._spring
 
     @cached_property
     def hessian(self) -> Array:
-        steps = 1e-7 * (np.abs(self.theta) + 1e-3 / np.sqrt(self.expected.diagonal()))
-        bend = np.array([(self.measure(self.theta + step)[1] - self.slope) for step in np.diag(steps)]) / steps[:, None]
-        return super().hessian + self.force * (bend + bend.T) / 2
+        """2 average - expected already holds the spring once. The measure's own curvature is left to add."""
+        steps = _DIFFERENCE_STEP * (np.abs(self.theta) + _SMALLEST_SIZE / np.sqrt(self.expected.diagonal()))
+        slopes = np.array([self._measure(self.theta + step)[1] for step in np.diag(steps)])
+        bend = (slopes - self._slope) / steps[:, None]
+        return super().hessian + self._force * (bend + bend.T) / 2
 
 
 def measure_limits(fit: Fit, measure: Measure, z: float, largest_step: float = np.inf) -> tuple[float, float]:
     """The same for a function of theta. A limit that the parameter space cuts short is its edge."""
     estimate, slope = measure(fit.theta)
     scale = min(float(np.sqrt(slope @ fit.expected_covariance @ slope)), largest_step)
-    floor, held = 1e-10 * residual_variance(fit.point), np.zeros(len(slope), bool)
+    floor = _FLOOR * fit.space.residual_variance(fit.theta)
+    held = np.zeros(len(slope), bool)
     visited = {estimate: fit.theta}
 
-    def profile(target: float) -> tuple[float, float]:
-        objective = partial(_Pulled, fit, measure, target, 30 / scale**2)
-        nearest = min((t for t in visited if (t - estimate) * (target - t) >= 0), key=lambda t: abs(t - target))
+    def profile(target: float) -> _Position:
+        objective = partial(_Pulled, fit, measure, target, _STIFFNESS / scale**2)
+        on_the_way = (earlier for earlier in visited if (earlier - estimate) * (target - earlier) >= 0)
+        nearest = min(on_the_way, key=lambda earlier: abs(earlier - target))
         found = minimise(objective, objective(visited[nearest]), floor, held)
         assert isinstance(found.point, _Pulled)
         if not found.converged:
             raise FitError("A step of the profile did not converge.")
         visited[target] = found.point.theta
-        return found.point.position, found.point.likelihood
+        return found.point.position
 
-    return _limit(profile, estimate, -scale, fit.value, z), _limit(profile, estimate, scale, fit.value, z)
+    return _limits(profile, _Position(estimate, fit.value), scale, z)
 
 
-def _limit(profile: Profile, estimate: float, scale: float, minimum: float, z: float) -> float:
-    """Step out from the estimate, in the direction of `scale`, until -2l has risen by z^2. NaN if it fails."""
+def _limits(profile: Callable[[float], _Position], optimum: _Position, scale: float, z: float) -> tuple[float, float]:
+    return _limit(profile, optimum, -scale, z), _limit(profile, optimum, scale, z)
+
+
+def _limit(profile: Callable[[float], _Position], optimum: _Position, scale: float, z: float) -> float:
+    """Step out from the optimum, in multiples of `scale`, until -2l has risen by z^2. NaN if that fails."""
     from scipy.optimize import brentq
 
-    known = {0.0: (estimate, -z)}
+    reached = {0.0: optimum}
 
     def excess(steps: float) -> float:
-        if steps not in known:
+        """In the root of -2l, which is nearly linear in the steps."""
+        if steps not in reached:
             try:
-                position, value = profile(estimate + steps * scale)
-                known[steps] = position, float(np.sqrt(max(value - minimum, 0))) - z
+                reached[steps] = profile(optimum.measure + steps * scale)
             except (FitError, np.linalg.LinAlgError):  # far out, a variance may vanish; the limit is then nearer
-                known[steps] = np.nan, z
-        return known[steps][1]
+                reached[steps] = _Position(np.nan, optimum.value + (2 * z) ** 2)
+        return float(np.sqrt(max(reached[steps].value - optimum.value, 0))) - z
 
     inside, outside = 0.0, z / 2
     while excess(outside) < 0:
-        if abs(known[outside][0] - known[inside][0]) < 1e-7 * abs(scale):
-            edges = (edge for edge in (0.0, -1.0, 1.0) if abs(known[outside][0] - edge) < 1e-3 * abs(scale))
-            return next(edges, np.nan)  # it has stopped moving, at the edge of the parameter space
-        if outside > 1e9:
+        measure = reached[outside].measure
+        if abs(measure - reached[inside].measure) < _STOPPED * abs(scale):
+            edges = (edge for edge in (0.0, -1.0, 1.0) if abs(measure - edge) < _AT_EDGE * abs(scale))
+            return next(edges, np.nan)
+        if outside > _FARTHEST:
             return np.nan
-        inside, outside = outside, 2.2 * outside
-    root = brentq(excess, inside, outside, xtol=1e-6, rtol=1e-6, maxiter=30, disp=False)
-    return known[root][0] if abs(excess(root)) < 1e-3 else np.nan
+        inside, outside = outside, _GROWTH * outside
+    steps = brentq(excess, inside, outside, xtol=_PRECISION, rtol=_PRECISION, maxiter=30, disp=False)
+    return reached[steps].measure if abs(excess(steps)) < _ACCEPTED else np.nan

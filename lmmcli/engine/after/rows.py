@@ -1,121 +1,160 @@
 """P on the original rows: its products with vectors and its diagonal blocks, without forming it.
 
-Everything here is on the weighted scale. On the rows that compression removed, S is one over their variance, so
+Everything here is on the weighted scale. Q is the rotation, S_c the inverse of V1 on the compressed rows, and the
+diagonal matrix D holds one over each row's variance, which is all of S on the rows that compression removed. Then
 
     S = D + Q (S_c - D_c) Q'        and        P = S - Y Y',  with  Y = S W K^1/2.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from lmmcli.arrays import Array, chunk, pieces
+from lmmcli.arrays import Array, chunk, pieces, slices
 from lmmcli.engine import stacks
 from lmmcli.engine.fit import Fit
 from lmmcli.lazy import cached_property
-from lmmcli.linalg import triangular_inverse
+
+_CHUNKS_OF_Y = 8  # that are held at a time
+_FEWEST_COLUMNS_OF_Y = 8  # at a time, since each batch costs a pass over all rows
+
+
+class _Lookup(NamedTuple):
+    """The entry of S_c - D_c for the compressed rows (i, j) of one block is values[base[i] + offset[j]]."""
+
+    values: Array
+    base: Array
+    offset: Array
 
 
 class Projector:
     def __init__(self, fit: Fit) -> None:
-        self.fit, self.point, self.plan, self.model = fit, fit.point, fit.plan, fit.model
-        self.D = self.point.precisions[self.plan.classes] if self.plan.n_classes else np.zeros(self.model.n)
+        self.fit = fit
+        self.model = fit.model
+        self._point = fit.point
+        self._plan = fit.plan
+        self._blocks = fit.point.within.blocks
+        removed, classes = fit.point.within.removed, fit.plan.classes
+        self._D = removed.precisions[classes.codes] if removed and classes else np.zeros(fit.model.n)
 
     def solve(self, values: Array) -> Array:
         """S times each of the (d, n) rows."""
-        rotation = self.plan.rotation
+        rotation = self._plan.rotation
         compressed = rotation.compress_array(values)
-        return (values - rotation.expand(compressed)) * self.D + rotation.expand(self.point.apply(compressed))
+        return (values - rotation.expand(compressed)) * self._D + rotation.expand(self._blocks.solve(compressed))
 
-    def _W(self, coefficients: Array) -> Array:
+    def _W_times(self, coefficients: Array) -> Array:
         """W times each of the (d, c) rows, (d, n)."""
-        q, model = self.plan.q, self.model
-        values = np.hstack([coefficients[:, q:] @ self.plan.fixed(rows) for rows in pieces(model.n, model.p)])
-        return values + (self.plan.crossed.Z @ coefficients[:, :q].T).T if self.plan.crossed else values
+        plan = self._plan
+        on_X = coefficients[:, plan.q :]
+        values = np.hstack([on_X @ plan.weighted_X(rows) for rows in pieces(self.model.n, self.model.p)])
+        if plan.crossed:
+            values += (plan.crossed.Z @ coefficients[:, : plan.q].T).T
+        return values
 
     def project(self, values: Array) -> Array:
         """P times each of the (d, n) rows."""
         solved = self.solve(values)
-        inner = self.model.inner(self.model.weighted(solved))
-        if self.plan.crossed:
-            inner = np.hstack([solved @ self.plan.crossed.Z, inner])
-        return solved - self.solve(self._W(inner @ self.point.full.K))
+        on_W = self.model.project(self.model.weighted(solved))
+        if self._plan.crossed:
+            on_W = np.hstack([solved @ self._plan.crossed.Z, on_W])
+        return solved - self.solve(self._W_times(self._point.factor.of_P.K_times(on_W.T).T))
 
     @cached_property
     def a(self) -> Array:
         """P y."""
-        return self.solve(self.model.weighted(self.fit.residuals) - self._W(self.point.b[None]))[0]
+        return self.solve(self.model.weighted(self.fit.residuals) - self._W_times(self._point.solution.b[None]))[0]
 
     @cached_property
     def marginal(self) -> Array:
         """y - X beta."""
-        return self.model.weighted(self.fit.residuals - self.model.predict(self.point.b[self.plan.q :]))
+        return self.model.weighted(self.fit.residuals - self.model.predict(self._point.beta))
 
     @cached_property
     def F(self) -> Array:
         """(p, n)."""
-        return self.solve(self._W(self.point.full.K[self.plan.q :]))
+        return self.solve(self._W_times(self._point.factor.of_P.F_coefficients.T))
 
     def blocks(self, indices: list[Array]) -> list[Array]:
         """For each (k, m) array of rows, the (k, k, m) blocks of P."""
-        plan, point = self.plan, self.point
+        plan = self._plan
         results = [self._S_blocks(index) for index in indices]
-        root = triangular_inverse(point.factor, lower=True).T  # K = root root'
-        if point.root:
-            root = point.root.rotate(root * point.root.scale[:-1, None], back=True)
-        Q, step = plan.Q(), max(8, chunk(8) // max(plan.rotation.N, 1))
-        for start in range(0, plan.c, step):  # Y, a few columns at a time
-            part = np.ascontiguousarray(root[:, start : start + step])
-            W = point.data.columns.times(np.hstack([part.T, np.zeros((part.shape[1], 1))]))
-            change = np.zeros((plan.rotation.N + 1, part.shape[1]))
-            change[:-1] = (point.apply(W) - W * self.D[plan.rotation.source]).T
+        root = self._point.factor.root_of_K()
+        Q = plan.rotation.as_sparse()
+        for columns in slices(plan.c, max(_FEWEST_COLUMNS_OF_Y, chunk(_CHUNKS_OF_Y) // max(plan.rotation.N, 1))):
+            coefficients = np.ascontiguousarray(root[:, columns])
+            correction = self._compressed_correction(coefficients)
+            width = coefficients.shape[1]
             for index, result in zip(indices, results):
                 k, m = index.shape
-                width = max(1, chunk() // (k * max(part.shape[1], self.model.p)))
-                for first in range(0, m, width):
-                    rows = index[:, first : first + width].T.ravel()
-                    Y = plan.fixed(rows).T @ part[plan.q :]
+                for some in slices(m, chunk() // (k * max(width, self.model.p))):
+                    rows = index[:, some].T.ravel()
+                    Y = plan.weighted_X(rows).T @ coefficients[plan.q :]
                     if plan.crossed:
-                        Y += plan.crossed.Z[rows] @ part[: plan.q]
-                    Y *= self.D[rows, None]
-                    Y += Q[rows] @ change
-                    Y = Y.reshape(-1, k, Y.shape[1])
-                    products = np.einsum("mad,mbd->abm", Y, Y) if k < 3 else (Y @ Y.swapaxes(1, 2)).transpose(1, 2, 0)
-                    result[:, :, first : first + width] -= products
+                        Y += plan.crossed.Z[rows] @ coefficients[: plan.q]
+                    Y *= self._D[rows, None]
+                    Y += Q[rows] @ correction
+                    result[:, :, some] -= _squares(Y.reshape(-1, k, width))
         return results
 
+    def _compressed_correction(self, coefficients: Array) -> Array:
+        """(S_c - D_c) Q'W times the (c, d) coefficients, with a row of zeros for the rotation's sink: (N + 1, d)."""
+        rotation, d = self._plan.rotation, coefficients.shape[1]
+        values = self._point.data.columns.times(np.hstack([coefficients.T, np.zeros((d, 1))]))
+        correction = np.zeros((rotation.N + 1, d))
+        correction[:-1] = (self._blocks.solve(values) - values * self._D[rotation.source]).T
+        return correction
+
     @cached_property
-    def _entries(self) -> tuple[Array, Array, Array]:
-        """S_c - D_c as one array, with the entry for compressed rows (i, j) of a block at base[i] + offset[j]."""
-        values, base, offset, start = [], [], [], 0
-        D = self.D[self.plan.rotation.source][None]
-        for bucket, S in zip(self.plan.buckets, self.point.S):
+    def _lookup(self) -> _Lookup:
+        values, base, offset = [], [], []
+        start = 0
+        D = self._D[self._plan.rotation.source][None]
+        for bucket, S in zip(self._plan.buckets, self._blocks.S):
             k, m, distinct = bucket.k, bucket.m, bucket.distinct
             values.append((S - np.eye(k)[:, :, None] * bucket.of(D)[:, :, :distinct]).ravel())
             base.append((start + k * distinct * np.arange(k)[:, None] + np.arange(m) % distinct).ravel())
             offset.append(np.repeat(distinct * np.arange(k), m))
             start += k * k * distinct
-        sink = [np.zeros(1, np.intp)]
-        return np.concatenate([*values, np.zeros(1)]), np.concatenate(base + sink), np.concatenate(offset + sink)
+        sink = np.zeros(1, np.intp)
+        return _Lookup(*(np.concatenate([*parts, sink]) for parts in (values, base, offset)))
 
     def _S_blocks(self, index: Array) -> Array:
-        (values, base, offset), rotation = self._entries, self.plan.rotation
+        lookup, rotation = self._lookup, self._plan.rotation
+        layers = [(Q[index], targets[index]) for Q, targets in zip(rotation.values, rotation.targets)]
         S = np.zeros((len(index), *index.shape))
-        parts = [(q[index], slot[index]) for q, slot in zip(rotation.q, rotation.slot)]
-        for q, slot in parts:
-            for other_q, other_slot in parts:
-                S += values.take(base[slot][:, None] + offset[other_slot], mode="clip") * q[:, None] * other_q
-        block = self.plan.split.blocks[index]
-        return S * (block[:, None] == block) + np.eye(len(index))[:, :, None] * self.D[index]
+        for row_Q, row_targets in layers:
+            for column_Q, column_targets in layers:
+                places = lookup.base[row_targets][:, None] + lookup.offset[column_targets]
+                S += lookup.values.take(places, mode="clip") * row_Q[:, None] * column_Q
+        block = self._plan.split.blocks[index]
+        return S * (block[:, None] == block) + np.eye(len(index))[:, :, None] * self._D[index]
+
+    def level_scores(self, i: int) -> Array:
+        """Z' P y for each group of effect i, (columns, levels)."""
+        effect = self.model.effects[i]
+        return np.array([np.bincount(effect.codes, z * self.a, effect.size)[effect.levels] for z in self.model.z[i]])
 
     def level_blocks(self, i: int, fixed: bool) -> Array:
-        """Z' P Z (or Z' V^-1 Z, if not `fixed`) for each group of effect i, (k, k, levels)."""
-        plan, effect = self.plan, self.model.effects[i]
-        inverse = self.point.full if fixed else self.point.random
-        if plan.crossed and i in plan.split.outer:
-            _, columns, k, levels = plan.crossed.terms[plan.split.outer.index(i)]
-            return np.einsum("iljl->ijl", inverse.T[columns, columns].reshape(k, levels, k, levels))
-        z, codes = plan.z[plan.split.inner.index(i)], effect.codes[plan.rotation.source][None]
-        Pz = np.empty_like(z)
-        for bucket, S, WKW in zip(plan.buckets, self.point.S, self.point.data.columns.blocks(inverse.K)):
-            P, own = S - stacks.times(stacks.times(WKW, S).swapaxes(0, 1), S), bucket.of(codes)[0]
-            Pz[:, bucket.rows] = stacks.times(bucket.of(z), P * (own[:, None] == own)).reshape(len(z), -1)
-        return np.array([[np.bincount(codes[0], one * two, effect.size)[effect.levels] for two in Pz] for one in z])
+        """Z' P Z (or Z' V^-1 Z, if not `fixed`) for each group of effect i, (columns, columns, levels)."""
+        plan, effect = self._plan, self.model.effects[i]
+        inverse = self._point.factor.of_P if fixed else self._point.factor.of_V
+        if plan.crossed and i in plan.crossed.terms:
+            term = plan.crossed.terms[i]
+            columns = np.arange(term.columns.start, term.columns.stop).reshape(-1, term.n_levels)
+            return inverse.T_entries(columns[:, None], columns)
+        z = plan.z[i]
+        codes = effect.codes[plan.rotation.source]
+        Pz = np.empty_like(z)  # with P cut down to the pairs of rows within a group
+        for bucket, S, WKW in zip(plan.buckets, self._blocks.S, inverse.row_blocks(self._point.data.columns)):
+            P = S - stacks.times(stacks.times(WKW, S).swapaxes(0, 1), S)
+            group = bucket.of(codes[None])[0]
+            Pz[:, bucket.rows] = stacks.times(bucket.of(z), P * (group[:, None] == group)).reshape(len(z), -1)
+        return np.array([[np.bincount(codes, one * two, effect.size)[effect.levels] for two in Pz] for one in z])
+
+
+def _squares(Y: Array) -> Array:
+    """Y Y' for each of the (m, k, d) blocks, as a stack."""
+    if Y.shape[1] < 3:  # too small for BLAS to pay
+        return np.einsum("mad,mbd->abm", Y, Y)
+    return (Y @ Y.swapaxes(1, 2)).transpose(1, 2, 0)

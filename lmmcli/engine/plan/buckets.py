@@ -1,71 +1,90 @@
 """The blocks of V1, gathered by size into stacks, with their derivatives."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from lmmcli import limits
-from lmmcli.arrays import Array, chunk, groups_by_size
-from lmmcli.engine import stacks
+from lmmcli.arrays import Array, chunk, groups_by_size, slices
 from lmmcli.engine.model import Model
 from lmmcli.engine.plan.rotation import Rotation
-from lmmcli.engine.plan.split import Split, too_large
+from lmmcli.engine.plan.split import Split, inner_parameters, too_large
+from lmmcli.engine.space import Part
+from lmmcli.engine.terms import ResidualAt
 
 _WORTH_SHARING = 20_000  # entries of dV that equal blocks must save to earn a bucket of their own
+_CHUNKS = 4  # in the largest array that is made for a bucket
+
+
+class InnerParameters:
+    """V1's parameters, among which the derivatives of its blocks are numbered."""
+
+    def __init__(self, model: Model, split: Split) -> None:
+        self.positions = inner_parameters(model, split)  # in theta
+        self.size = len(self.positions)
+        self._numbers = {position: number for number, position in enumerate(self.positions.tolist())}
+
+    def of(self, part: Part) -> slice:
+        first = self._numbers[part.where.start]
+        return slice(first, first + len(part.structure.parameters))
 
 
 class Bucket:
     """m blocks of k rows each, which occupy `rows` of the compressed data as a (k, m) array.
 
-    Equal blocks share one matrix; then every stack of this bucket has a last axis of length 1.
+    Equal blocks share one matrix. Every stack of such a bucket has a last axis of length 1, and `copies` is m.
     """
 
-    def __init__(self, model: Model, inner: list[int], start: int, m: int, source: Array, z: list[Array]) -> None:
-        (self.k, self.distinct), self.m = source.shape, m
-        self.rows, self.copies = slice(start, start + self.k * m), m // self.distinct
-        parts = []
-        for i, loadings in zip(inner, z):
-            codes, basis = model.effects[i].codes[source], model.G_parts[i].structure.basis
-            if len(loadings) == 1:
-                part = (loadings[0, :, None] * loadings[0])[None]
-            else:
-                part = np.array([stacks.outer(loadings[a], loadings[b]) for a, b in map(np.nonzero, basis)])
-            parts.append(part * (codes[:, None] == codes) if self.k > 1 else part)
-        self.shift = sum(map(len, parts)) - model.first_R  # from a position in theta to one among V1's parameters
-        self.constant = np.zeros((self.shift + model.size, self.k, *source.shape))
-        if parts:
-            np.concatenate(parts, out=self.constant[: self.shift + model.first_R])
-        self.R = list(model.R_entries(source))
-        self.linear = model.linear
-        self.hides_R = bool(inner) and model.residual.subject is not None
-        if self.linear:
-            self._fill(self.constant, np.zeros(model.size))
+    def __init__(
+        self, model: Model, inner: InnerParameters, first_row: int, m: int, source: Array, z: dict[int, Array]
+    ) -> None:
+        """`source` is (k, distinct): original rows for each distinct block. `z` has each effect's columns on those."""
+        self.k, self.distinct = source.shape
+        self.m = m
+        self.copies = m // self.distinct
+        self.rows = slice(first_row, first_row + self.k * m)
+        self.inner = inner
+        self.G = [model.random_blocks(i, source, columns) for i, columns in z.items()]
+        self.R = model.R_entries(source)
+        self._hides_R = bool(self.G) and model.residual.subject is not None  # V1 could be regular while R is not
+        self._constant_dV = None
+        parts = [term.part for term in self.G] + [entries.part for entries in self.R]
+        if all(part.structure.linear for part in parts):
+            self._constant_dV = self.derivatives(ResidualAt(model.space.start(1.0)))
+            self.G = []  # their derivatives say all about them
 
-    def _fill(self, dV: Array, theta: Array) -> None:
-        for (structure, where), flat, a, b in self.R:
-            own = slice(where.start + self.shift, where.stop + self.shift)
-            dV.reshape(len(dV), -1)[own, flat] = structure.first(theta[where], a, b)
+    @property
+    def _shape(self) -> tuple[int, int, int]:
+        return self.k, self.k, self.distinct
 
-    def derivatives(self, theta: Array) -> Array:
+    def derivatives(self, residual: ResidualAt) -> Array:
         """dV / dtheta for V1's parameters, (r, k, k, m)."""
-        if self.linear:
-            return self.constant
-        dV = self.constant.copy()
-        self._fill(dV, theta)
+        if self._constant_dV is not None:
+            return self._constant_dV
+        dV = np.zeros((self.inner.size, *self._shape))
+        for term in self.G:
+            dV[self.inner.of(term.part)] = term.derivatives(residual.theta)
+        for entries in self.R:
+            residual.fill_derivatives(entries, dV[self.inner.of(entries.part)])
         return dV
 
-    def inverse(self, theta: Array, own: Array) -> tuple[Array, float]:
-        """S and log|V1| for these blocks. `own` holds V1's parameters."""
-        V = (own @ self.constant.reshape(len(own), -1)).reshape(self.constant.shape[1:])
-        if self.hides_R or not self.linear:
-            R = np.zeros_like(V)
-            for (structure, where), flat, a, b in self.R:
-                R.ravel()[flat] = structure.entries(theta[where], a, b)
-            if self.hides_R:  # R must be a covariance matrix by itself, or the optimum would depend on the split
-                np.linalg.cholesky(R.transpose(2, 0, 1))
-            V = V if self.linear else V + R
-        S, log_det = stacks.invert(V)
-        return S, float(log_det.sum()) * self.copies
+    def covariance(self, residual: ResidualAt) -> Array:
+        """V1, (k, k, m). Raises LinAlgError where it would hide an R that is no covariance matrix."""
+        theta = residual.theta
+        if self._constant_dV is None:
+            return sum((term.values(theta) for term in self.G), start=self._checked_R(residual))
+        if self._hides_R:
+            self._checked_R(residual)
+        return theta[self.inner.positions].dot(self._constant_dV.reshape(self.inner.size, -1)).reshape(self._shape)
+
+    def _checked_R(self, residual: ResidualAt) -> Array:
+        R = np.zeros(self._shape)
+        for entries in self.R:
+            residual.fill(entries, R)
+        if self._hides_R:  # or the optimum would depend on which terms the split puts into V1
+            np.linalg.cholesky(R.transpose(2, 0, 1))
+        return R
 
     def of(self, values: Array) -> Array:
         """This bucket's part of (d, N) values, as (d, k, m)."""
@@ -76,56 +95,84 @@ class Bucket:
         return blocks.sum(axis=-1, keepdims=True) if self.copies > 1 else blocks
 
 
-def make_buckets(model: Model, split: Split, rotation: Rotation, width: int) -> tuple[list[Bucket], list[Array]]:
+class _Stack(NamedTuple):
+    rows: Array  # compressed ones, (k, m)
+    shared: bool  # all its blocks are equal
+
+    @property
+    def distinct(self) -> Array:
+        return self.rows[:, :1] if self.shared else self.rows
+
+
+def make_buckets(
+    model: Model, split: Split, inner: InnerParameters, rotation: Rotation, width: int
+) -> tuple[list[Bucket], dict[int, Array]]:
     """The buckets, and the compressed z of each inner effect. Puts the rotation's rows in the buckets' order."""
-    z = [rotation.compress_array(model.z[i]) for i in split.inner]
-    r = model.residual.n_parameters + sum(model.G_parts[i].structure.n_parameters for i in split.inner)
+    z = {i: rotation.compress_array(model.z[i]) for i in split.inner}
     if not rotation.N:
         return [], z
-    within = None
-    if subject := model.residual.subject:
-        within = subject[0] * (int(model.residual.slot.max()) + 1) + model.residual.slot
-    layout = []
-    for index in groups_by_size(split.blocks[rotation.source], 0, within):
-        step = max(1, chunk(4) // (r * len(index) * max(len(index), width)))
-        for part, shared in _equal_blocks(model, split, rotation.source, z, index, r):
-            size = max(step, chunk(4) // (len(index) * max(len(index), r * width))) if shared else step
-            layout += [(part[:, start : start + size], shared) for start in range(0, part.shape[1], size)]
-    memory = 8.0 * r * sum(len(index) * (len(index) if shared else index.size) for index, shared in layout)
-    if memory * (1 if model.linear else 2) > limits.ENGINE_BYTES:
-        raise too_large(model, split, memory * (1 if model.linear else 2))
-    buckets, start = [], 0
-    for index, shared in layout:
-        own = index[:, :1] if shared else index
-        buckets.append(Bucket(model, split.inner, start, index.shape[1], rotation.source[own], [x[:, own] for x in z]))
-        start += index.size
-    order = np.concatenate([index.ravel() for index, _ in layout])
+    layout = list(_stacks(model, split, rotation.source, z, inner.size, width))
+    memory = 8.0 * inner.size * sum(len(stack.rows) * stack.distinct.size for stack in layout)
+    if not model.space.linear:  # a line search holds the derivatives at two points
+        memory *= 2
+    if memory > limits.ENGINE_BYTES:
+        raise too_large(model, split, memory)
+    buckets = []
+    first_row = 0
+    for stack in layout:
+        columns = {i: values[:, stack.distinct] for i, values in z.items()}
+        buckets.append(Bucket(model, inner, first_row, stack.rows.shape[1], rotation.source[stack.distinct], columns))
+        first_row += stack.rows.size
+    order = np.concatenate([stack.rows.ravel() for stack in layout])
     rotation.reorder(order)
-    return buckets, [loadings[:, order] for loadings in z]
+    return buckets, {i: values[:, order] for i, values in z.items()}
 
 
-def _equal_blocks(
-    model: Model, split: Split, source: Array, z: list[Array], index: Array, r: int
-) -> Iterator[tuple[Array, bool]]:
-    """Part the (k, m) blocks into large sets of equal ones (True) and the rest (False)."""
+def _stacks(model: Model, split: Split, source: Array, z: dict[int, Array], r: int, width: int) -> Iterator[_Stack]:
+    """Blocks of one size, so few at a time that their r derivatives, times `width` columns, stay in the cache."""
+    order_in_block = None
+    if model.residual.subject:
+        subject, _ = model.residual.subject
+        order_in_block = subject * (int(model.residual.slot.max()) + 1) + model.residual.slot
+    for index in groups_by_size(split.blocks[source], 0, order_in_block):
+        k = len(index)
+        step = chunk(_CHUNKS) // (r * k * max(k, width))
+        shared_step = max(step, chunk(_CHUNKS) // (k * max(k, r * width)))
+        for blocks, shared in _equal_blocks(model, source, z, index, r):
+            for some in slices(blocks.shape[1], shared_step if shared else step):
+                yield _Stack(blocks[:, some], shared)
+
+
+def _equal_blocks(model: Model, source: Array, z: dict[int, Array], index: Array, r: int) -> Iterator[_Stack]:
+    """Part the (k, m) blocks into large sets of equal ones, and the rest."""
     k, m = index.shape
     if k == 1 or r * k * k * m < _WORTH_SHARING:
-        yield index, False
+        yield _Stack(index, shared=False)
         return
-    rows = source[index]
-    features = [model.residual.stratum[rows], model.residual.slot[rows], *(x[:, index].reshape(-1, m) for x in z)]
-    groupings = [(model.effects[i].codes, model.effects[i].size) for i in split.inner]
-    for codes, size in groupings + ([model.residual.subject] if model.residual.subject else []):
-        place = np.empty(size, np.intp)
-        place[codes[rows]] = np.arange(k)[:, None]
-        features.append(place[codes[rows]])
-    signature = np.concatenate(features, dtype=float)
-    digest = (signature * np.sqrt(np.pi + np.arange(len(signature)))[:, None]).sum(axis=0)
-    values, counts = np.unique(digest, return_counts=True)
-    rest = np.ones(m, bool)
-    for value in values[(counts - 1) * r * k * k >= _WORTH_SHARING]:
+    signature = _signature(model, source, z, index)
+    irrational_weights = np.sqrt(np.pi + np.arange(len(signature)))
+    digest = (signature * irrational_weights[:, None]).sum(axis=0)  # equal blocks have the same, and few others do
+    digests, counts = np.unique(digest, return_counts=True)
+    is_left = np.ones(m, bool)
+    for value in digests[(counts - 1) * r * k * k >= _WORTH_SHARING]:
         members = (digest == value).nonzero()[0]
         members = members[(signature[:, members] == signature[:, members[:1]]).all(axis=0)]
-        rest[members] = False
-        yield index[:, members], True
-    yield index[:, rest], False
+        is_left[members] = False
+        yield _Stack(index[:, members], shared=True)
+    yield _Stack(index[:, is_left], shared=False)
+
+
+def _signature(model: Model, source: Array, z: dict[int, Array], index: Array) -> Array:
+    """All that decides a block's matrix, (features, m): its times, its columns of z, and which rows share a group."""
+    k, m = index.shape
+    rows = source[index]
+    features = [model.residual.stratum[rows], model.residual.slot[rows]]
+    features += [values[:, index].reshape(-1, m) for values in z.values()]
+    groupings = [(model.effects[i].codes, model.effects[i].size) for i in z]
+    if model.residual.subject:
+        groupings.append(model.residual.subject)
+    for codes, size in groupings:
+        last_row_of_group = np.empty(size, np.intp)
+        last_row_of_group[codes[rows]] = np.arange(k)[:, None]
+        features.append(last_row_of_group[codes[rows]])
+    return np.concatenate(features, dtype=float)

@@ -1,12 +1,13 @@
 """Everything that is computed once for a model, whatever its response and its parameters."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from lmmcli.arrays import Array, pieces
 from lmmcli.engine.model import Model, Rows
-from lmmcli.engine.plan.buckets import make_buckets
+from lmmcli.engine.plan.buckets import InnerParameters, make_buckets
+from lmmcli.engine.plan.classes import Classes
 from lmmcli.engine.plan.columns import Columns, SparseColumns
 from lmmcli.engine.plan.crossed import Crossed
 from lmmcli.engine.plan.rotation import Rotation
@@ -14,98 +15,86 @@ from lmmcli.engine.plan.split import Split, choose_split
 
 
 class Data(NamedTuple):
-    """One response, compressed."""
+    """[W, y] for one response, compressed."""
 
-    columns: Columns
-    remainder: Array  # (variances, width, width): W'W over the rows that compression removed
+    columns: Columns  # on the rows that compression keeps
+    remainder: Array  # (classes, c + 1, c + 1): its cross-product over the rows that compression removes
 
 
 class Plan:
-    """W = [Z2, X] has c = q + p columns. `inner` lists V1's parameters, and R's come last among them."""
+    """W = [Z2, X] has c = q + p columns. `classes` is None where rows are not compressed."""
 
     def __init__(self, model: Model, split: Split | None = None) -> None:
-        self.model, self.split = model, split or choose_split(model)
-        split = self.split
+        self.model = model
+        self.split = split = split or choose_split(model)
         self.crossed = Crossed(model, split.outer) if split.outer else None
         self.q = self.crossed.q if self.crossed else 0
         self.c = self.q + model.p
-        parts = [model.G_parts[i] for i in split.inner] + model.R_parts
-        self.inner = np.concatenate([np.arange(where.start, where.stop) for _, where in parts])
-        self.rotation = rotation = Rotation(model, split)
-        self.buckets, self.z = make_buckets(model, split, rotation, model.p if split.sparse else self.c)
-        self.n_classes = model.residual.n_parameters if split.cells else 0
-        self.classes = model.residual.variance
-        self.counts: Array = np.zeros(0)  # of the removed rows, for each variance
-        if split.cells:
-            kept = np.bincount(self.classes[rotation.source], minlength=self.n_classes)
-            self.counts = np.bincount(self.classes, minlength=self.n_classes) - kept
-        X = rotation.compress(self.fixed, model.p)
-        self.dense, self.sparse = np.concatenate([X, np.zeros((1, rotation.N))]), None
-        if self.crossed:
-            Z = self.Q().T.tocsr()[: rotation.N] @ self.crossed.Z
-            if split.sparse and rotation.N:
-                self.sparse = SparseColumns(Z, self.buckets)
-            else:
-                self.dense = np.concatenate([Z.toarray().T, self.dense])
-        self.remainder = np.zeros((self.n_classes, self.c + 1, self.c + 1))
-        if self.n_classes:
-            self._fill_remainder(X)
-        self.log_weights = 0.0 if model.root is None else 2 * float(np.log(model.root).sum())
-        self.unidentified: dict[bool, Array] = {}  # for REML and for ML, once known
+        self.inner = InnerParameters(model, split)
+        self.rotation = Rotation(model, split)
+        dense_width = model.p if split.sparse else self.c
+        self.buckets, self.z = make_buckets(model, split, self.inner, self.rotation, dense_width)
+        self.classes = Classes(model, self.inner, self.rotation) if split.cells else None
+        compressed_X = self.rotation.compress(self.weighted_X, model.p)
+        self._columns = self._compressed_columns(compressed_X)
+        self._remainder = self._removed_cross_products(compressed_X)
+        self.log_weights = 0.0 if model.root_weights is None else 2 * float(np.log(model.root_weights).sum())
+        self.unidentified: dict[bool, Array] = {}  # the flat directions of REML (True) and of ML, once known
 
-    def fixed(self, rows: Rows) -> Array:
+    def weighted_X(self, rows: Rows) -> Array:
         return self.model.weighted(self.model.X(rows), rows)
 
-    def Q(self) -> Any:
-        """The rotation as a sparse matrix, (n, N + 1)."""
-        from scipy import sparse
-
-        q, slot = self.rotation.q, self.rotation.slot
-        pointers = len(q) * np.arange(self.model.n + 1)
-        return sparse.csr_array((q.T.ravel(), slot.T.ravel(), pointers), shape=(self.model.n, self.rotation.N + 1))
-
-    def _fill_remainder(self, compressed_X: Array) -> None:
-        q, c = self.q, self.c
-        for rows in pieces(self.model.n, self.model.p):
-            rest = self.fixed(rows) - self.rotation.expand(compressed_X, rows)
-            for variance, C in enumerate(self.remainder):
-                own = rest * (self.classes[rows] == variance) if self.n_classes > 1 else rest
-                C[q:c, q:c] += own @ rest.T
-                if self.crossed:
-                    C[:q, q:c] += (self.crossed.Z if rest.shape[1] == self.model.n else self.crossed.Z[rows]).T @ own.T
+    def _compressed_columns(self, compressed_X: Array) -> Columns:
+        """With zeros in the place of y."""
+        N = self.rotation.N
+        dense = np.concatenate([compressed_X, np.zeros((1, N))])
         if not self.crossed:
-            return
-        Z, columns = self.crossed.Z, Columns(self.buckets, self.dense, self.sparse)
-        for variance, C in enumerate(self.remainder):
-            own = Z[self.classes == variance] if self.n_classes > 1 else Z
-            kept = (self.classes[self.rotation.source] == variance)[None]
-            selectors = ((np.eye(bucket.k)[:, :, None] * bucket.of(kept))[None] for bucket in self.buckets)
-            C[:q, :q] = (own.T @ own).toarray() - columns.cross(selectors, 1)[0, :q, :q]
-            C[q:c, :q] = C[:q, q:c].T
+            return Columns(self.buckets, dense, None)
+        Z = self.rotation.as_sparse().T.tocsr()[:N] @ self.crossed.Z
+        if self.split.sparse and N:
+            return Columns(self.buckets, dense, SparseColumns(Z, self.buckets))
+        return Columns(self.buckets, np.concatenate([Z.toarray().T, dense]), None)
 
-    def load(self, y: Array) -> Data:
+    def _removed_cross_products(self, compressed_X: Array) -> Array:
+        """With zeros in the place of y."""
+        q, c, classes = self.q, self.c, self.classes
+        if not classes:
+            return np.zeros((0, c + 1, c + 1))
+        remainder = np.zeros((classes.size, c + 1, c + 1))
+        for rows in pieces(self.model.n, self.model.p):
+            X = self.weighted_X(rows) - self.rotation.expand(compressed_X, rows)  # what the rotation leaves out
+            for number, C in enumerate(remainder):
+                X_of_class = classes.only(X, number, rows)
+                C[q:c, q:c] += X_of_class @ X.T
+                if self.crossed:
+                    Z = self.crossed.Z if X.shape[1] == self.model.n else self.crossed.Z[rows]
+                    C[:q, q:c] += Z.T @ X_of_class.T
+        if self.crossed:
+            for number, C in enumerate(remainder):
+                C[:q, :q] = self._removed_Z2(self.crossed, classes, number)
+                C[q:c, :q] = C[:q, q:c].T
+        return remainder
+
+    def _removed_Z2(self, crossed: Crossed, classes: Classes, number: int) -> Array:
+        """Z2'Z2 over all rows of a class, less that over its compressed rows: what is left of Z2 is not sparse."""
+        Z = crossed.Z if classes.size == 1 else crossed.Z[classes.codes == number]
+        in_class = (classes.codes[self.rotation.source] == number)[None]
+        selectors = ((np.eye(bucket.k)[:, :, None] * bucket.of(in_class))[None] for bucket in self.buckets)
+        return (Z.T @ Z).toarray() - self._columns.cross(selectors, 1)[0, : self.q, : self.q]
+
+    def load(self, response: Array) -> Data:
         """Compress an unweighted response."""
-        y = self.model.weighted(y)[None]
-        dense, remainder = self.dense.copy(), self.remainder.copy()
+        y = self.model.weighted(response)[None]
+        dense = self._columns.dense.copy()
         dense[-1:] = self.rotation.compress_array(y)
-        rest = y - self.rotation.expand(dense[-1:])
-        for variance, C in enumerate(remainder):
-            own = rest[0] * (self.classes == variance) if self.n_classes > 1 else rest[0]
-            if self.crossed:
-                C[-1, : self.q] = own @ self.crossed.Z
-            C[-1, self.q : -1], C[-1, -1] = self.model.inner(self.model.weighted(own)), own @ own
-            C[:, -1] = C[-1]
-        return Data(Columns(self.buckets, dense, self.sparse), remainder)
-
-    def cross_product(self, data: Data, theta: Array) -> tuple[Array, list[Array], float]:
-        """[W, y]' S [W, y], with S for each bucket and log|V1| over the buckets."""
-        own = theta[self.inner]
-        inverses, log_det = [], 0.0
-        for bucket in self.buckets:
-            S, part = bucket.inverse(theta, own)
-            inverses.append(S)
-            log_det += part
-        C = data.columns.cross([S[None] for S in inverses], 1)[0]
-        for variance in range(-self.n_classes, 0):
-            C += data.remainder[variance] / theta[variance]
-        return C, inverses, log_det
+        remainder = self._remainder.copy()
+        if self.classes:
+            left_out = (y - self.rotation.expand(dense[-1:]))[0]
+            for number, C in enumerate(remainder):
+                y_of_class = self.classes.only(left_out, number)
+                if self.crossed:
+                    C[-1, : self.q] = y_of_class @ self.crossed.Z
+                C[-1, self.q : -1] = self.model.project(self.model.weighted(y_of_class))
+                C[-1, -1] = y_of_class @ y_of_class
+                C[:, -1] = C[-1]
+        return Data(Columns(self.buckets, dense, self._columns.sparse), remainder)

@@ -1,92 +1,110 @@
-"""Local coordinates around theta in which "each G is positive semidefinite" becomes simple bounds.
+"""Local coordinates around theta in which the parameter space is a box.
 
-For an unstructured G = U diag(d) U', the coordinates are the entries of a change to diag(d). A diagonal one is bounded
-by -d_i. An off-diagonal one turns the eigenvectors; where d_i stays at zero, the boundary is curved, and turning by x
-against d_j adds x^2 / d_j to the entry (i, i). Among zero eigenvalues, U is chosen to diagonalise the gradient, so a
-point where no coordinate can go downhill meets the optimality conditions, and is no mere saddle.
+Most parameters are their own coordinates. For an unstructured G = U diag(d) U', the coordinates are the entries of a
+change to diag(d), so that "G is positive semidefinite" becomes "no eigenvalue goes below zero". "The boundary chart"
+in docs/derivations.md derives what follows from that.
 """
 
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.covariance.base import Structure
-from lmmcli.engine.model import Model, Part
+from lmmcli.engine.space import Cone, Space
 from lmmcli.linalg import eigen
+
+ROUNDING = 1e-14  # of the largest eigenvalue of a G: smaller ones cannot be told from zero
+_TOWARDS_OPEN_BOUND = 0.9  # the share of the way that one step may go to a bound where R would be singular
+_TOWARDS_ZERO_VARIANCE = 0.98  # the same for a variance, which may have to fall by many powers of ten
 
 
 class Chart:
-    """theta moves by jacobian step, to first order; `jacobian` is None where that is the identity.
+    """A step lies between `lower` and `upper`, and is zero where the coordinate is not `movable`.
 
-    `curvature` is what the curved boundary adds to the Hessian. Eigenvalues up to `zero` count as zero.
+    It moves theta by `jacobian` times the step, to first order; None stands for the identity. `curvature` is what the
+    curved boundary adds to the Hessian. Variances up to `zero` count as zero, and R's stay above `floor`.
     """
 
-    def __init__(self, model: Model, theta: Array, gradient: Array, metric: Array, zero: float, floor: float) -> None:
-        self.theta, self.movable = theta, np.ones(model.size, bool)
-        bounds = [(-value if value > zero else 0.0, np.inf) for value in theta[: model.first_R].tolist()]
-        for structure, where in model.R_parts:
-            bounds += _residual_bounds(structure, theta[where].tolist(), floor)
-        self.lower, self.upper = np.array(bounds).T
+    def __init__(self, space: Space, theta: Array, gradient: Array, metric: Array, zero: float, floor: float) -> None:
+        self._space = space
+        self._theta = theta
+        self.movable = np.ones(space.size, bool)
+        self.lower = -_room_below(space, theta, zero, floor)
+        self.upper = np.maximum(space.upper - theta, 0) * np.where(space.reaches_upper, 1, _TOWARDS_OPEN_BOUND)
+        self.gradient = gradient
         self.jacobian: Array | None = None
         self.curvature: Array | None = None
-        self.gradient, self.cones = gradient, model.cones
-        if self.cones:
-            self.jacobian, self.curvature = np.eye(model.size), np.zeros((model.size, model.size))
-            for part in self.cones:
-                self._open_cone(part, gradient, metric, zero)
+        if space.cones:
+            self.jacobian = np.eye(space.size)
+            self.curvature = np.zeros((space.size, space.size))
+            for cone in space.cones:
+                self._open_cone(cone, gradient[cone.where], metric[cone.where, cone.where], zero)
             self.gradient = gradient @ self.jacobian
 
-    def _open_cone(self, part: Part, gradient: Array, metric: Array, zero: float) -> None:
+    def _open_cone(self, cone: Cone, gradient: Array, metric: Array, zero: float) -> None:
+        """The first k coordinates change the eigenvalues. Each other turns a smaller one's vector to a larger one's."""
         assert self.jacobian is not None and self.curvature is not None
-        (structure, where), k = part, part.structure.size
-        first, second = structure.ends
-        d, U = eigen(structure.matrix(self.theta[where]))
-        n_null = int(np.count_nonzero(d <= max(zero, 1e-14 * d[-1])))
-        d[:n_null] = 0
-        halves = gradient[where].copy()
-        halves[k:] /= 2
-        slope = structure.matrix(halves)
-        if n_null > 1:
-            U[:, :n_null] = U[:, :n_null] @ eigen(U[:, :n_null].T @ slope @ U[:, :n_null])[1]
-        slope = U.T @ slope @ U
-        turned = (U @ structure.basis @ U.T).reshape(-1, k * k)
-        jacobian = turned[:, np.concatenate([np.arange(k) * (k + 1), first * k + second])].T
+        structure, where = cone
+        k = structure.size
+        smaller, larger = structure.variances_of
+        eigenvalues, turns = slice(where.start, where.start + k), slice(where.start + k, where.stop)
+
+        d, U, slope = _eigenbasis(cone, self._theta, gradient, zero)
+        jacobian = structure.congruence(U)
         self.jacobian[where, where] = jacobian
-        stiffness = (jacobian[:, :k] * (metric[where, where] @ jacobian[:, :k])).sum(axis=0)
-        leaving = slope.diagonal() > d * stiffness  # this eigenvalue is at zero, or one step away from it
-        diagonal, off = slice(where.start, where.start + k), slice(where.start + k, where.stop)
-        self.lower[diagonal], self.lower[off] = -d, -np.inf
-        self.movable[off] = (d[second] > 0) & ~(leaving[first] & leaving[second])
-        if leaving.any():
-            bends = leaving[first] & self.movable[off]
-            same = (second[:, None] == second) & bends & bends[:, None]
-            pulled = np.where(np.outer(d == 0, d == 0) | np.eye(k, dtype=bool), slope, 0)
-            self.curvature[off, off] = 2 * same * pulled[first][:, first] / np.where(bends, d[second], 1)
+        self.lower[eigenvalues] = -d
+        self.lower[turns] = -np.inf
+
+        # An eigenvalue is vanishing if it is zero with the slope pressing on it, or if a step would take it there.
+        stiffness = (jacobian[:, :k] * (metric @ jacobian[:, :k])).sum(axis=0)
+        vanishing = slope.diagonal() > d * stiffness
+        self.movable[turns] = (d[larger] > 0) & ~(vanishing[smaller] & vanishing[larger])
+        if vanishing.any():
+            # To stay on the boundary, turning i and i' towards j by x and x' adds x x' / d_j to the entry (i, i').
+            bends = vanishing[smaller] & self.movable[turns]
+            same_target = (larger[:, None] == larger) & bends & bends[:, None]
+            pressure = np.where(np.outer(d == 0, d == 0) | np.eye(k, dtype=bool), slope, 0)
+            d_target = np.where(bends, d[larger], 1)
+            self.curvature[turns, turns] = 2 * same_target * pressure[smaller][:, smaller] / d_target
 
     def local(self, matrix: Array) -> Array:
         """A Hessian, or an information matrix, in these coordinates."""
-        return matrix if self.jacobian is None else self.jacobian.T @ matrix @ self.jacobian + self.curvature
+        if self.jacobian is None:
+            return matrix
+        return self.jacobian.T @ matrix @ self.jacobian + self.curvature
 
     def move(self, step: Array) -> Array:
-        if self.jacobian is None:
-            return self.theta + step
-        theta = self.theta + self.jacobian @ step
-        for structure, where in self.cones:
-            if (step[where] == self.lower[where])[: structure.size].all() and not step[where][structure.size :].any():
-                theta[where] = 0
-            theta[where] = semidefinite(Part(structure, where), theta)
-        return theta
+        """The theta that a step leads to."""
+        theta = self._theta + (step if self.jacobian is None else self.jacobian @ step)
+        for structure, where in self._space.cones:
+            k = structure.size
+            if (step[where] == self.lower[where])[:k].all() and not step[where][k:].any():
+                theta[where] = 0  # exactly, where rounding would leave a trace
+        return self._space.nearest(theta)
 
 
-def _residual_bounds(structure: Structure, values: list[float], floor: float) -> list[tuple[float, float]]:
-    """R must stay regular, so one step goes only most of the way to a zero variance or a correlation of 1."""
-    bounds = [(min(max(0.02 * value, floor) - value, 0), np.inf) for value in values[: structure.n_variances]]
-    low, high = structure.link_bounds()
-    for value in values[structure.n_variances :]:
-        bounds.append((min((low - value) * (1 if low == 0 else 0.9), 0), max((high - value) * 0.9, 0)))
-    return bounds
+def _room_below(space: Space, theta: Array, zero: float, floor: float) -> Array:
+    room = theta - space.lower
+    room[space.reaches_lower & (space.degree > 0) & (room <= space.units(zero))] = 0
+    room *= np.where(space.reaches_lower, 1, _TOWARDS_OPEN_BOUND)
+    variances = theta[space.open_variances]
+    room[space.open_variances] = np.minimum(_TOWARDS_ZERO_VARIANCE * variances, variances - floor)
+    return np.maximum(room, 0)
 
 
-def semidefinite(part: Part, theta: Array) -> Array:
-    """The part's parameters, with any negative eigenvalue of its G set to zero."""
-    d, U = eigen(part.structure.matrix(theta[part.where]))
-    return theta[part.where] if d[0] >= 0 else part.structure.nearest(U * np.maximum(d, 0) @ U.T)
+def _eigenbasis(cone: Cone, theta: Array, gradient: Array, zero: float) -> tuple[Array, Array, Array]:
+    """The eigenvalues d of G, its eigenvectors U, and the derivative of -2l in U'GU.
+
+    Among zero eigenvalues U is free, and is chosen to make that derivative diagonal. A point from which no coordinate
+    goes downhill is then an optimum, and no mere saddle.
+    """
+    structure = cone.structure
+    d, U = eigen(cone.matrix(theta))
+    n_zero = int(np.count_nonzero(d <= max(zero, ROUNDING * d[-1])))
+    d[:n_zero] = 0
+    half = np.zeros((structure.size, structure.size))
+    half[structure.rows, structure.columns] = gradient / 2
+    slope = half + half.T  # a covariance's gradient is shared between its two entries
+    if n_zero > 1:
+        null = U[:, :n_zero]
+        _, turn = eigen(null.T @ slope @ null)
+        U[:, :n_zero] = null @ turn
+    return d, U, U.T @ slope @ U

@@ -1,4 +1,15 @@
-"""Minimise -2 log likelihood from one start: Fisher or average-information steps, then Newton's, within the bounds."""
+"""Minimise -2 log likelihood from one start.
+
+Each iteration opens a chart around theta, in which the parameter space is a box. It takes the step to the minimum of
+a quadratic within that box, and halves the step until -2l falls. The quadratic's matrix is one of three:
+
+    the expected information   Fisher scoring: always positive, and good far from the optimum
+    the Hessian                Newton's method: it doubles the correct digits in each step near the optimum
+    the average information    for costly models only, where it stands for both at a fraction of their price
+
+A step's `gain` is twice what the quadratic says that -2l will fall. It is also about the squared distance to the
+optimum in standard errors, so the tolerances on it have no units.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,12 +19,34 @@ import numpy as np
 from lmmcli.arrays import Array
 from lmmcli.engine.likelihood.information import Derivatives
 from lmmcli.engine.search.chart import Chart
-from lmmcli.linalg import cholesky, cholesky_solve, eigen
+from lmmcli.engine.search.step import bounded_step
 
 Objective = Callable[[Array], Derivatives]
-_ITERATIONS = 200
-_CLOSE = 1e-13
+
+# Gains.
+_NEAR = 1.0  # within a standard error of the optimum, the Hessian beats the expected information
+_CONVERGED = 1e-13  # the estimates are then within 1e-6 standard errors
+_ROUGHLY_CONVERGED = 1e-8  # 1e-4 standard errors, for steps that converge only linearly or have stalled
+_GOOD_AT_LAST_ITERATION = 1e-7
+_GOOD_WITHOUT_DESCENT = 1e-5  # where no step lowers -2l any more
+_STALL_RATIO = 0.7  # Newton's gain shrinks far faster than this, unless it is all rounding error
+
+# Iterations.
+_MOST_ITERATIONS = 200
+_SCORING_ITERATIONS = 8  # after these, scoring has shown itself slow, and Newton takes over even if not near
+_ASKED_SCORING_ITERATIONS = 40  # the same for `optimizer: fisher`
+_AVERAGE_ITERATIONS = 15  # after these, the exact matrices are worth their cost
+
+# The line search.
+_MOST_HALVINGS = 30
+_TRUSTED_HALVINGS = 8  # a step that is shorter still counts only if -2l really falls
+_SUFFICIENT_FALL = 0.02  # of the fall that the slope promises (Armijo's condition)
+_TINY_GAIN, _SLACK = 1e-6, 1e-7  # at such a gain the gradient is surer than -2l, which may rise by the slack
+
+_ZERO_VARIANCE = 1e-12  # of the residual variance: a variance below this is on the boundary
 _WIDE = 250  # columns of W past which the expected information costs several iterations
+_EMPTY_PART = 1e-9  # degrees of freedom: a part of V with fewer has no scale to correct
+_SECANT_RANGE = 5.0  # a secant that differs from the average information by a larger factor is not trusted
 
 
 class Minimum(NamedTuple):
@@ -22,113 +55,112 @@ class Minimum(NamedTuple):
     converged: bool
 
 
-def is_wide(point: Derivatives) -> bool:
+class _Step(NamedTuple):
+    chart: Chart
+    change: Array  # in the chart's coordinates
+    gain: float
+    exact: bool  # it rests on the expected information or the Hessian
+    newton: bool  # it rests on the Hessian
+
+
+class _Memory(NamedTuple):
+    """Of the last iteration. The point itself is let go, since it may be large."""
+
+    theta: Array
+    gradient: Array
+    gain: float
+
+
+def is_costly(point: Derivatives) -> bool:
+    """Whether the expected information and the Hessian cost several times as much as the rest of an iteration."""
     return point.plan.c > _WIDE
 
 
-def residual_variance(point: Derivatives) -> float:
-    variances: list[float] = point.theta[point.plan.model.R_variances].tolist()
-    return sum(variances) / len(variances)
-
-
 def minimise(objective: Objective, point: Derivatives, floor: float, held: Array, fisher: bool = False) -> Minimum:
-    """`floor` bounds R's variances, and the parameters in `held` stay as they are.
-
-    `gain`, twice what the next step should still gain, is about the squared distance to the optimum in standard errors.
-    """
-    model, gain, previous = point.plan.model, np.inf, None
-    for iteration in range(_ITERATIONS):
-        exact = not is_wide(point) or fisher or iteration >= 15
-        metric = point.expected if exact else _scaled_average(point, previous if gain < 1 else None)
-        chart = Chart(model, point.theta, point.gradient, metric, 1e-12 * residual_variance(point), floor)
-        g, last = chart.gradient, gain
-        room_downhill: Array = np.where(g > 0, chart.lower < 0, chart.upper > 0)
-        free = chart.movable & room_downhill & ~held
-        newton = exact and (iteration >= 40 if fisher else last < 1 or iteration >= 8)
-        if not newton:
-            step = _bounded_step(chart, chart.local(metric), free)
-            newton = exact and not fisher and _CLOSE < -float(g.dot(step)) < 1
-        if newton:
-            step = _bounded_step(chart, chart.local(point.hessian), free, chart.local(metric))
-        gain = -float(g.dot(step))
-        if gain < (_CLOSE if exact else 1e-8) or (newton and 0.7 * last < gain < 1e-8 + 10 * point.noise):
-            return Minimum(point, iteration, True)
-        previous, better = (point.theta, point.gradient), _line_search(objective, point, chart, step, gain)
+    """`floor` bounds R's variances, and the parameters in `held` stay as they are. `fisher` asks for scoring."""
+    last = _Memory(point.theta, np.zeros(0), np.inf)
+    for iteration in range(_MOST_ITERATIONS):
+        step = _next_step(point, last, iteration, floor, held, fisher)
+        if _has_converged(step, last.gain, point.noise):
+            return Minimum(point, iteration, converged=True)
+        better = _line_search(objective, point, step)
         if better is None:
-            return Minimum(point, iteration, gain < 1e-5 + 100 * point.noise)
+            return Minimum(point, iteration, converged=step.gain < _GOOD_WITHOUT_DESCENT + 100 * point.noise)
+        last = _Memory(point.theta, point.gradient, step.gain)
         point = better
-    return Minimum(point, _ITERATIONS, gain < 1e-7)
+    return Minimum(point, _MOST_ITERATIONS, converged=last.gain < _GOOD_AT_LAST_ITERATION)
 
 
-def _line_search(
-    objective: Objective, point: Derivatives, chart: Chart, step: Array, gain: float
-) -> Derivatives | None:
-    slack = point.noise + (1e-7 if gain < 1e-6 else 0)
-    for halving in range(30):
-        size = 0.5**halving
+def _next_step(point: Derivatives, last: _Memory, iteration: int, floor: float, held: Array, fisher: bool) -> _Step:
+    space = point.plan.model.space
+    exact = fisher or not is_costly(point) or iteration >= _AVERAGE_ITERATIONS
+    metric = point.expected if exact else _corrected_average(point, last)
+    zero = _ZERO_VARIANCE * space.residual_variance(point.theta)
+    chart = Chart(space, point.theta, point.gradient, metric, zero, floor)
+    has_room_downhill: Array = np.where(chart.gradient > 0, chart.lower < 0, chart.upper > 0)
+    free = chart.movable & has_room_downhill & ~held
+    local_metric = chart.local(metric)
+
+    def step_by(matrix: Array, newton: bool) -> _Step:
+        change = bounded_step(chart, matrix, free, local_metric if newton else None)
+        return _Step(chart, change, -float(chart.gradient.dot(change)), exact, newton)
+
+    if fisher:
+        newton_is_due = iteration >= _ASKED_SCORING_ITERATIONS
+    else:
+        newton_is_due = exact and (last.gain < _NEAR or iteration >= _SCORING_ITERATIONS)
+    if not newton_is_due:
+        scoring = step_by(local_metric, newton=False)
+        has_come_near = exact and not fisher and _CONVERGED < scoring.gain < _NEAR
+        if not has_come_near:
+            return scoring
+    return step_by(chart.local(point.hessian), newton=True)
+
+
+def _has_converged(step: _Step, last_gain: float, noise: float) -> bool:
+    if step.gain < (_CONVERGED if step.exact else _ROUGHLY_CONVERGED):
+        return True
+    stalled = step.newton and step.gain > _STALL_RATIO * last_gain
+    return stalled and step.gain < _ROUGHLY_CONVERGED + 10 * noise
+
+
+def _line_search(objective: Objective, point: Derivatives, step: _Step) -> Derivatives | None:
+    """The point at the longest of step, step / 2, step / 4 ... that lowers -2l enough, if there is one."""
+    slack = point.noise + (_SLACK if step.gain < _TINY_GAIN else 0)
+    for halvings in range(_MOST_HALVINGS):
+        share = 0.5**halvings
         try:
-            trial = objective(chart.move(size * step))
-        except np.linalg.LinAlgError:
+            trial = objective(step.chart.move(share * step.change))
+        except np.linalg.LinAlgError:  # no covariance matrix lies there
             continue
-        if trial.value <= point.value - 0.02 * size * gain + slack:
-            return trial if halving < 8 or trial.value < point.value - slack else None
+        if trial.value <= point.value - _SUFFICIENT_FALL * share * step.gain + slack:
+            is_progress = halvings < _TRUSTED_HALVINGS or trial.value < point.value - slack
+            return trial if is_progress else None
     return None
 
 
-def _scaled_average(point: Derivatives, previous: tuple[Array, Array] | None) -> Array:
+def _corrected_average(point: Derivatives, last: _Memory) -> Array:
     """The average information, made safe far from the optimum and quick near it.
 
     For one variance it is the expected information times y'P V_r P y / tr(P V_r), so from too small a start it would
-    only double the variance in each step. That ratio is divided out. `previous` adds a secant (BFGS) correction.
+    only double the variance in each step. That ratio is divided out, for each part of V as a whole. Near the optimum,
+    the change in the gradient over the last step adds a secant (BFGS) correction.
     """
-    model, scale = point.plan.model, np.ones(len(point.theta))
-    quadratic = point.quadratic * point.theta * model.scales
-    trace = quadratic + point.gradient * point.theta * model.scales
-    for _, where in model.parts:
-        if min(trace[where].sum(), quadratic[where].sum()) > 1e-9:
-            scale[where] = np.sqrt(trace[where].sum() / quadratic[where].sum())
+    space = point.plan.model.space
+    euler = point.theta * space.degree / 2  # sum_r euler_r V_r, over the parameters of a part, is that part of V
+    quadratics = point.quadratic * euler
+    traces = quadratics + point.gradient * euler
+    scale = np.ones(space.size)
+    for _, where in space.parts:
+        trace, quadratic = traces[where].sum(), quadratics[where].sum()
+        if min(trace, quadratic) > _EMPTY_PART:
+            scale[where] = np.sqrt(trace / quadratic)
     A = point.average * scale * scale[:, None]
-    if previous:
-        s, y = point.theta - previous[0], point.gradient - previous[1]
-        if 0.2 * (s @ A @ s) < s @ y < 5 * (s @ A @ s):
-            A = A + np.outer(y, y) / (s @ y) - np.outer(A @ s, A @ s) / (s @ A @ s)
+    if last.gain < _NEAR:
+        moved = point.theta - last.theta
+        observed = point.gradient - last.gradient
+        predicted = A @ moved
+        if moved @ predicted / _SECANT_RANGE < moved @ observed < moved @ predicted * _SECANT_RANGE:
+            A = A + np.outer(observed, observed) / (moved @ observed)
+            A -= np.outer(predicted, predicted) / (moved @ predicted)
     return A
-
-
-def _bounded_step(chart: Chart, H: Array, free: Array, fallback: Array | None = None) -> Array:
-    """Go towards the minimum of g's + s'Hs / 2, fixing each coordinate that meets its bound on the way.
-
-    Where H is not positive definite, its eigenvalues relative to `fallback` are made positive.
-    """
-    step, index = np.zeros(len(free)), free.nonzero()[0]
-    if not len(index):
-        return step
-    g, lower, upper = chart.gradient[index], chart.lower[index], chart.upper[index]
-    H = H.take(index, 0).take(index, 1)
-    H.flat[:: len(H) + 1] *= 1 + 1e-11  # so that directions which the data do not identify stay put
-    try:
-        factor = cholesky(H)
-    except np.linalg.LinAlgError:
-        H = _make_positive(H, None if fallback is None else fallback[index][:, index])
-        factor = cholesky(H)
-    x, target, moving = step[index], cholesky_solve(factor, -g), free[index]
-    while np.count_nonzero(outside := (target < lower) | (target > upper)):
-        wall = target.clip(lower, upper)
-        shares = np.where(outside, (wall - x) / (target - x), np.inf)
-        first = shares.argmin()
-        x = (x + shares[first] * (target - x)).clip(lower, upper)
-        x[first], moving[first] = wall[first], False
-        target, pull = x.copy(), g + H.dot(x * ~moving)
-        target[moving] = cholesky_solve(cholesky(H[moving][:, moving]), -pull[moving])
-    step[index] = target
-    return step
-
-
-def _make_positive(H: Array, metric: Array | None) -> Array:
-    size = np.sqrt(np.maximum(np.abs((H if metric is None else metric).diagonal()), 1e-300))
-    values, vectors = eigen(np.eye(len(H)) if metric is None else metric / size / size[:, None])
-    root = np.sqrt(np.maximum(values, 1e-10))
-    whitening = vectors / root / size[:, None]
-    values, turn = eigen(whitening.T @ H @ whitening)
-    half = size[:, None] * vectors * root @ turn * np.sqrt(np.maximum(np.abs(values), 0.02))
-    return half @ half.T

@@ -1,169 +1,124 @@
-"""Fit a plan to a response: choose starts and run an optimizer."""
+"""Find the best theta for one response: run the searches, and keep the best of what they find."""
 
+from contextlib import suppress
 from functools import partial
-from typing import Literal
 
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.engine.fit import Fit, uninformed
 from lmmcli.engine.likelihood.information import Derivatives
-from lmmcli.engine.model import Model
 from lmmcli.engine.plan.plan import Plan
-from lmmcli.engine.search.chart import semidefinite
-from lmmcli.engine.search.newton import Minimum, Objective, is_wide, minimise, residual_variance
+from lmmcli.engine.search.identify import find_flat_directions, uninformed
+from lmmcli.engine.search.newton import Minimum, minimise
 from lmmcli.engine.search.starts import evolve, other_starts
-from lmmcli.engine.search.verdict import FLOOR, require_optimum
+from lmmcli.engine.search.verdict import FLOOR
 from lmmcli.errors import FitError
 from lmmcli.linalg import eigen, positive_inverse
 
-Optimizer = Literal["newton", "fisher", "mivque", "differential-evolution"]
+_SAME_OPTIMUM = 1e-7  # two searches whose -2l differ by less have found the same
+_DWARFS = 1e3  # a covariance this many times the residual variance, or an eigenvalue this many times another
+_ALIGNED = 1 - 1e-6  # the cosine above which an eigenvector is one of G's columns
+_REALIGNMENTS = 3
 
 
-def fit_plan(
-    plan: Plan, y: Array, reml: bool, start: Array | None = None, optimizer: Optimizer = "newton", seed: int = 1
-) -> Fit:
-    """Raises FitError if there is no optimum. `start` is a theta that is thought to be near it."""
-    model = plan.model
-    beta, residuals = _least_squares(model, y)
-    weighted = model.weighted(residuals)
-    variance = float(weighted @ weighted) / (model.n - model.p)
-    objective = partial(Derivatives, plan, plan.load(residuals), reml=reml)
-    with np.errstate(all="ignore"):
+class Search:
+    """For one response, given as its least-squares residuals, whose variance is the scale of all starts."""
+
+    def __init__(self, plan: Plan, residuals: Array, variance: float, reml: bool, fisher: bool = False) -> None:
+        self.space = plan.model.space
+        self.residuals = residuals
+        self.variance = variance
+        self.reml = reml
+        self.fisher = fisher
+        self.objective = partial(Derivatives, plan, plan.load(residuals), reml=reml)
+        self._cold: Derivatives | None = None  # the point at the usual start, where it is already there
+        if reml not in plan.unidentified:
+            plan.unidentified[reml], self._cold = find_flat_directions(self.objective, self.space, variance)
+        self.flat = plan.unidentified[reml]
+
+    def run(self, start: Array | None, trust_start: bool = True) -> Minimum:
+        """A trusted start that converges spares the search from the usual one."""
+        best = None
+        if start is not None:
+            with suppress(np.linalg.LinAlgError):
+                best = self._descend(self.objective(start))
+        if not (best and best.converged and trust_start):
+            found = self._descend(self._cold_point())
+            best = _better(best, found) if best else found
+        if len(self.flat) and not best.converged:  # where R can do a G's work, it may have gone singular to make room
+            best = self._try(best, self.space.with_G_scaled(self.space.start(self.variance), 0))
+        for other in other_starts(best, self.variance):
+            best = self._try(best, other)
+        return self._realigned(best)
+
+    def run_globally(self, seed: int) -> Minimum:
+        return self.run(evolve(self.objective, self.space, self.variance, seed), trust_start=False)
+
+    def mivque(self) -> Minimum:
+        """MIVQUE(0) is one REML scoring step from G = 0 and R = I. Negative variances are set to zero."""
+        start = self.objective(self.space.with_G_scaled(self.space.start(self.variance), 0), reml=True)
+        theta = self.space.nearest(start.theta - positive_inverse(start.expected) @ start.gradient)
+        if theta[self.space.open_variances].min() > 0:
+            with suppress(np.linalg.LinAlgError):
+                return Minimum(self.objective(theta), 0, converged=True)
+        raise FitError("The MIVQUE estimate of R is not a covariance matrix. Use `optimizer: newton`.")
+
+    def _cold_point(self) -> Derivatives:
+        point, self._cold = self._cold, None
+        return point or self.objective(self.space.start(self.variance))
+
+    def _descend(self, point: Derivatives) -> Minimum:
+        return minimise(self.objective, point, FLOOR * self.variance, uninformed(self.flat), self.fisher)
+
+    def _try(self, best: Minimum, start: Array) -> Minimum:
         try:
-            point = None
-            if reml not in plan.unidentified:
-                point = objective(model.start(variance))
-                flat = _flat_directions(point, variance)
-                if len(flat) and not model.linear:  # it may be flat only because all variances start equal
-                    point = objective(model.typical(variance))
-                    flat = _flat_directions(point, variance)
-                plan.unidentified[reml] = flat
-            if optimizer == "mivque":
-                return Fit(_mivque(objective, model, variance), beta, residuals, optimal=False)
-            if optimizer == "differential-evolution":
-                start = evolve(objective, model, variance, seed)
-            best = _search(objective, model, variance, start, point, optimizer, plan.unidentified[reml])
-            best = _realign(best, residuals, variance)
-        except np.linalg.LinAlgError:
-            raise FitError("The fit failed: the covariance matrix became singular. Simplify the model.") from None
-    require_optimum(best, variance)
-    return Fit(best, beta, residuals)
-
-
-def _least_squares(model: Model, y: Array) -> tuple[Array, Array]:
-    """Working on these residuals instead of y keeps an offset or a strong trend from costing precision."""
-    beta = model.inner(y)
-    residuals = y - model.predict(beta)
-    total, left = float(y @ y), float(residuals @ residuals)
-    if left < 1e-6 * total:
-        correction = model.inner(residuals)
-        beta, residuals = beta + correction, residuals - model.predict(correction)
-        left = float(residuals @ residuals)
-        if left <= max(1e-28 * total, 1e-20 * y.var() * len(y)):
-            raise FitError(
-                "The fixed effects reproduce the response exactly, so there is no error to test against. "
-                "Check that no predictor is computed from the response.",
-                "perfect_fit",
-            )
-    if not 1e-60 < left / len(y) < 1e60:
-        raise FitError("The response's values are too large or too small to work with. Rescale it.", "bad_response")
-    return beta, residuals
-
-
-def _flat_directions(point: Derivatives, variance: float) -> Array:
-    """What no response can identify: the information's null space at a harmless theta, in units of the variance."""
-    size = variance**point.plan.model.scales
-    for screen in [True, False][not is_wide(point) :]:  # a regular average information proves the expected one regular
-        information = (point.average if screen else point.expected) * size * size[:, None]
-        alone = information.diagonal() < 1e-9
-        scale = ~alone / np.sqrt(np.where(alone, 1, information.diagonal()))
-        values, vectors = eigen(information * scale * scale[:, None] + np.diag(alone))
-        if values[0] > 1e-10 and not alone.any():
-            return np.zeros((0, len(size)))
-    flat = vectors[:, values <= 1e-10].T
-    return np.concatenate([np.eye(len(size))[alone], np.where(np.abs(flat) > 1e-6, flat, 0) * scale])
-
-
-def _search(
-    objective: Objective,
-    model: Model,
-    variance: float,
-    start: Array | None,
-    cold: Derivatives | None,
-    optimizer: Optimizer,
-    flat: Array,
-) -> Minimum:
-    held = uninformed(flat)
-
-    def descend(start: Array | Derivatives) -> Minimum:
-        point = start if isinstance(start, Derivatives) else objective(start)
-        return minimise(objective, point, FLOOR * variance, held, fisher=optimizer == "fisher")
-
-    def attempt(best: Minimum | None, start: Array) -> Minimum | None:
-        try:
-            found = descend(start)
+            return _better(best, self._descend(self.objective(start)))
         except np.linalg.LinAlgError:
             return best
-        return _better(best, found) if best else found
 
-    best = None if start is None else attempt(None, start)
-    if not (best and best.converged) or optimizer == "differential-evolution":
-        found = descend(cold or model.start(variance))
-        best = _better(best, found) if best else found
-    if len(flat) and not best.converged:  # where R can do a G's work, it may have gone singular to make room for it
-        theta = model.start(variance)
-        theta[: model.first_R] = 0
-        best = attempt(best, theta) or best
-    for other in other_starts(best, variance):
-        best = attempt(best, other) or best
-    return best
+    def _realigned(self, best: Minimum) -> Minimum:
+        """Where a G dwarfs the residual, turn its columns to its eigenvectors and go on from there.
+
+        Otherwise the information about its large direction is lost in the rounding error of that about its small one.
+        """
+        if len(self.flat) or not self.space.cones:
+            return best
+        for _ in range(_REALIGNMENTS):
+            turned = _turned_to_eigenvectors(best.point)
+            if turned is None:
+                break
+            plan, theta = turned
+            plan.unidentified = dict(best.point.plan.unidentified)
+            search = Search(plan, self.residuals, self.variance, self.reml)
+            found = search._descend(search.objective(theta))
+            best = found._replace(iterations=best.iterations + found.iterations)
+        return best
 
 
 def _better(best: Minimum, found: Minimum) -> Minimum:
-    margin = 1e-7 + 10 * best.point.noise
-    gain = best.point.value - found.point.value
-    wins = gain > margin or (gain > -margin and found.converged and not best.converged)
-    return found._replace(iterations=best.iterations + found.iterations) if wins else best
-
-
-def _realign(best: Minimum, residuals: Array, variance: float) -> Minimum:
-    """Where a G dwarfs the residual, turn its columns to its eigenvectors and go on from there.
-
-    Otherwise the information about its large direction is lost in the rounding error of that about its small one.
-    """
-    for _ in range(3):
-        point, model = best.point, best.point.plan.model
-        theta, effects = point.theta.copy(), list(model.effects)
-        for i, (structure, where) in enumerate(model.G_parts):
-            if np.abs(theta[where][structure.size :]).max(initial=0) > 1e3 * residual_variance(point):
-                d, U = eigen(structure.matrix(theta[where]))
-                if d[0] < 1e-3 * d[-1] and np.abs(U).max(axis=0).min() < 1 - 1e-6:
-                    effects[i], theta[where] = effects[i].rotated(U), structure.nearest(np.diag(np.maximum(d, 0)))
-        if (theta == point.theta).all() or len(point.plan.unidentified[point.reml]):
-            break
-        plan = Plan(model.with_effects(effects))
-        plan.unidentified = {point.reml: point.plan.unidentified[point.reml]}
-        objective = partial(Derivatives, plan, plan.load(residuals), reml=point.reml)
-        found = minimise(objective, objective(theta), FLOOR * variance, np.zeros(model.size, bool))
-        best = found._replace(iterations=best.iterations + found.iterations)
+    margin = _SAME_OPTIMUM + 10 * best.point.noise
+    fall = best.point.value - found.point.value
+    settles_it = fall > -margin and found.converged and not best.converged
+    if fall > margin or settles_it:
+        return found._replace(iterations=best.iterations + found.iterations)
     return best
 
 
-def _mivque(objective: Objective, model: Model, variance: float) -> Minimum:
-    """MIVQUE(0) is one REML scoring step from G = 0 and R = I. Negative variances are set to zero."""
-    theta = model.start(variance)
-    theta[: model.first_R] = 0
-    at = objective(theta)
-    at = Derivatives(at.plan, at.data, theta, reml=True)
-    theta = theta - positive_inverse(at.expected) @ at.gradient
-    for part in model.G_parts:
-        theta[part.where] = semidefinite(part, theta)
-    for structure, where in model.R_parts:
-        theta[where][structure.n_variances :].clip(*structure.link_bounds(), out=theta[where][structure.n_variances :])
-    try:
-        if theta[model.R_variances].min() > 0:
-            return Minimum(objective(theta), 0, True)
-    except np.linalg.LinAlgError:
-        pass
-    raise FitError("The MIVQUE estimate of R is not a covariance matrix. Use `optimizer: newton`.")
+def _turned_to_eigenvectors(point: Derivatives) -> tuple[Plan, Array] | None:
+    """A plan in which each G that needs it is diagonal at this point, and the point's theta there."""
+    model = point.plan.model
+    theta = point.theta.copy()
+    effects = list(model.effects)
+    residual_variance = model.space.residual_variance(theta)
+    for cone in model.space.cones:
+        structure, where = cone
+        if np.abs(theta[where][structure.n_variances :]).max() <= _DWARFS * residual_variance:
+            continue
+        d, U = eigen(cone.matrix(theta))
+        if _DWARFS * d[0] < d[-1] and np.abs(U).max(axis=0).min() < _ALIGNED:
+            i = [part.where for part in model.G_parts].index(where)
+            effects[i] = effects[i].rotated(U)
+            theta[where] = structure.read(np.diag(np.maximum(d, 0)))
+    if (theta == point.theta).all():
+        return None
+    return Plan(model.with_effects(effects)), theta

@@ -5,70 +5,93 @@ from collections.abc import Iterator
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.covariance.structures import AutoRegressive
+from lmmcli.covariance.linear import Covariances, Entrywise
 from lmmcli.engine.model import Model
-from lmmcli.engine.search.chart import semidefinite
-from lmmcli.engine.search.newton import Minimum, Objective, residual_variance
-from lmmcli.linalg import eigen
+from lmmcli.engine.search.newton import Minimum, Objective
+from lmmcli.engine.space import Space
 
-_STARTS = 6  # about one such fit in 1,000 has a better optimum than the first that is found
+_FEW_ROWS = 2_000  # with more, a G and a correlated R are told apart well enough to have one optimum
+_SMALL_G = 0.01  # of its usual start
+_FEW_GROUPS = 15  # for each parameter of a G. With more, no second optimum has been seen
+_SINGULAR = 1e-8  # of the largest variance
+_RANDOM_STARTS = 6  # about one such fit in 1,000 has a better optimum than the first that is found
+
+_LOG_VARIANCES = (-9.0, 2.0)  # that the global search covers, relative to the least-squares variance
+_LARGEST_CORRELATION = 0.98  # likewise
+_GENERATIONS = 40
+_POPULATION = 100  # in all, for models with many parameters
+_SETTLED = 0.01  # the SD of -2l over the population at which Newton can take over
+_INFEASIBLE = 1e100  # stands for -2l where there is no covariance matrix
 
 
 def other_starts(best: Minimum, variance: float) -> Iterator[Array]:
-    """Further starts, where a second optimum is plausible.
+    """Further starts, where a second optimum is plausible."""
+    model = best.point.plan.model
+    yield from _with_R_in_place_of_G(model, variance)
+    yield from _for_singular_G(best, variance)
 
-    That is where a singular G has few groups for its size, or a G competes with an autoregressive R for few rows.
-    """
-    point, model = best.point, best.point.plan.model
-    if model.effects and isinstance(model.R_parts[0].structure, AutoRegressive) and model.n < 2000:
-        theta = model.start(variance)
-        theta[: model.first_R] /= 100
-        for _, where in model.R_parts:
-            theta[where.stop - 1] **= 0.03  # from 0.4 to 0.97, at the usual lag
+
+def _with_R_in_place_of_G(model: Model, variance: float) -> Iterator[Array]:
+    """Correlations near 1 can do the work of a random term."""
+    space = model.space
+    movable = {i: parameter.other_starts[0] for i, parameter in enumerate(space.parameters) if parameter.other_starts}
+    if model.effects and movable and model.n < _FEW_ROWS:
+        theta = space.with_G_scaled(space.start(variance), _SMALL_G)
+        theta[list(movable)] = list(movable.values())
         yield theta
+
+
+def _for_singular_G(best: Minimum, variance: float) -> Iterator[Array]:
+    """A singular G with few groups for its size may be better still in another direction."""
+    theta, model = best.point.theta, best.point.plan.model
     doubtful = []
-    for effect, (structure, where) in zip(model.effects, model.G_parts):
-        if structure.size > 1 and len(effect.levels) < 15 * structure.n_parameters:
-            d = eigen(structure.matrix(point.theta[where]))[0]
-            if d[0] < 1e-8 * max(d[-1], residual_variance(point)) or not best.converged:
-                doubtful.append((structure, where))
+    for effect, part in zip(model.effects, model.G_parts):
+        structure = part.structure
+        has_few_groups = len(effect.levels) < _FEW_GROUPS * len(structure.parameters)
+        if isinstance(structure, Entrywise) and structure.size > 1 and has_few_groups:
+            d = part.eigenvalues(theta)
+            if d[0] < _SINGULAR * max(d[-1], model.space.residual_variance(theta)) or not best.converged:
+                doubtful.append((structure, part.where))
     if not doubtful:
         return
     rng = np.random.default_rng(0)
-    for _ in range(_STARTS):
-        theta = model.start(variance)
+    for _ in range(_RANDOM_STARTS):
+        start = model.space.start(variance)
         for structure, where in doubtful:
             root = rng.normal(size=(structure.size, structure.size))
-            theta[where] = structure.nearest(root @ root.T) * variance / structure.size
-        yield theta
+            start[where] = structure.read(root @ root.T) * variance / structure.size
+        yield start
 
 
-def evolve(objective: Objective, model: Model, variance: float, seed: int) -> Array:
-    """The best theta of a differential-evolution search over log variances and correlations."""
+def evolve(objective: Objective, space: Space, variance: float, seed: int) -> Array:
+    """The best theta of a search by differential evolution (Storn and Price), over log variances and correlations."""
     from scipy.optimize import differential_evolution
 
-    is_variance = np.concatenate([np.arange(s.n_parameters) < s.n_variances for s, _ in model.parts])
-    positive = np.concatenate([np.full(s.n_parameters, s.link_bounds()[0] == 0) for s, _ in model.parts])
-    bounds = [(-9, 2) if flag else (0 if low else -0.98, 0.98) for flag, low in zip(is_variance, positive)]
+    lower = np.where(space.is_variance, _LOG_VARIANCES[0], np.maximum(space.lower, -_LARGEST_CORRELATION))
+    upper = np.where(space.is_variance, _LOG_VARIANCES[1], np.minimum(space.upper, _LARGEST_CORRELATION))
 
     def theta_of(x: Array) -> Array:
-        theta = np.where(is_variance, variance * np.exp(x), x)
-        for structure, where in model.parts:
-            if structure.linear:
-                own, other = structure.ends
-                theta[where][structure.n_variances :] *= np.sqrt(theta[where][own] * theta[where][other])
-        for part in model.G_parts:
-            theta[part.where] = semidefinite(part, theta)
-        return theta
+        theta = np.where(space.is_variance, variance * np.exp(x), x)
+        for structure, where in space.leaves():
+            if isinstance(structure, Covariances):
+                theta[where][structure.n_variances :] *= structure.products_of_sds(theta[where])
+        return space.nearest(theta)
 
     def value(x: Array) -> float:
         try:
             return objective(theta_of(x)).value
         except np.linalg.LinAlgError:
-            return 1e100
+            return _INFEASIBLE
 
-    population = max(2, min(15, 100 // model.size))
     found = differential_evolution(
-        value, bounds, maxiter=40, popsize=population, tol=0, atol=0.01, polish=False, seed=seed, x0=-1.0 * is_variance
+        value,
+        list(zip(lower, upper)),
+        maxiter=_GENERATIONS,
+        popsize=int(np.clip(_POPULATION // space.size, 2, 15)),  # for each parameter; 15 is scipy's default
+        tol=0,
+        atol=_SETTLED,
+        polish=False,
+        seed=seed,
+        x0=np.where(space.is_variance, -1.0, 0.0),
     )
     return theta_of(found.x)

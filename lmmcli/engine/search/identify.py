@@ -1,0 +1,62 @@
+"""Directions in theta that no response could identify: those along which the expected information is zero."""
+
+import numpy as np
+
+from lmmcli.arrays import Array
+from lmmcli.engine.likelihood.information import Derivatives
+from lmmcli.engine.search.newton import Objective, is_costly
+from lmmcli.engine.space import Space
+from lmmcli.linalg import FLAT, eigen
+
+_NO_INFORMATION = 1e-9  # about the degrees of freedom that a parameter rests on, at a harmless theta
+_NOT_INVOLVED = 1e-6  # a component of a flat direction of unit length below this is rounding error
+_FINEST_RESOLUTION = 1e-13  # of an eigenvalue of a matrix with a unit diagonal, in double precision
+
+
+def find_flat_directions(objective: Objective, space: Space, variance: float) -> tuple[Array, Derivatives]:
+    """The (directions, parameters), in units of the variance, and the harmless point at which they were found."""
+    point = objective(space.start(variance))
+    flat = _null_space(point, variance)
+    if len(flat) and not space.linear:  # it may be flat only because all variances start equal
+        point = objective(space.typical(variance))
+        flat = _null_space(point, variance)
+    return flat, point
+
+
+def _null_space(point: Derivatives, variance: float) -> Array:
+    units = point.plan.model.space.units(variance)
+    if is_costly(point):  # a regular average information proves the expected one regular
+        flat = _null_space_of(point.average * units * units[:, None])
+        if not len(flat):
+            return flat
+    return _null_space_of(point.expected * units * units[:, None])
+
+
+def _null_space_of(information: Array) -> Array:
+    alone = information.diagonal() < _NO_INFORMATION
+    scale = ~alone / np.sqrt(np.where(alone, 1, information.diagonal()))
+    values, vectors = eigen(information * scale * scale[:, None] + np.diag(alone))
+    together = without_noise(vectors[:, values <= FLAT].T) * scale
+    return np.concatenate([np.eye(len(information))[alone], together])
+
+
+def without_noise(directions: Array) -> Array:
+    return np.where(np.abs(directions) > _NOT_INVOLVED, directions, 0)
+
+
+def uninformed(flat: Array) -> Array:
+    """Which parameters are a flat direction by themselves."""
+    if not len(flat):
+        return np.zeros(flat.shape[1], bool)
+    return (flat[np.count_nonzero(flat, axis=1) == 1] != 0).any(axis=0)
+
+
+def resolution(point: Derivatives) -> float:
+    """The least eigenvalue of the information that counts.
+
+    Residuals that are nearly dependent give it tiny ones, which are real unless flat directions or a singular G could
+    explain them.
+    """
+    model = point.plan.model
+    has_other_cause = model.space.cones or len(point.plan.unidentified[point.reml])
+    return FLAT if model.residual.subject is None or has_other_cause else _FINEST_RESOLUTION

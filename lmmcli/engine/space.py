@@ -1,0 +1,137 @@
+"""The space that theta lives in. Only this module knows in which order theta holds the parameters."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmcli.arrays import Array
+from lmmcli.covariance.linear import Entrywise
+from lmmcli.covariance.parameter import Parameter
+from lmmcli.covariance.structure import Structure
+from lmmcli.covariance.whole import Whole, whole
+from lmmcli.linalg import eigen
+
+_UNEVENNESS = 0.4  # by up to this share, the variances of a typical theta differ from those of the start
+
+
+class Part(NamedTuple):
+    """One G, or one stratum of R. Its methods take the whole theta."""
+
+    structure: Structure
+    where: slice
+
+    @property
+    def positions(self) -> Array:
+        return np.arange(self.where.start, self.where.stop)
+
+    @property
+    def whole(self) -> Whole:
+        return whole(self.structure)
+
+    def matrix(self, theta: Array) -> Array:
+        return self.whole.matrix(theta[self.where])
+
+    def eigenvalues(self, theta: Array) -> Array:
+        """Ascending."""
+        if self.structure.diagonal:
+            return np.sort(self.whole.values(theta[self.where]))
+        values, _ = eigen(self.matrix(theta))
+        return values
+
+
+class Cone(NamedTuple):
+    """An unstructured G. Its parameters are free but for the matrix being positive semidefinite."""
+
+    structure: Entrywise
+    where: slice
+
+    def matrix(self, theta: Array) -> Array:
+        return whole(self.structure).matrix(theta[self.where])
+
+
+class Space:
+    """Each array has a value for each parameter, unless it says that it holds positions."""
+
+    def __init__(self, G_structures: tuple[Structure, ...], R_structures: tuple[Structure, ...]) -> None:
+        self.parameters: list[Parameter] = []
+        self.G_parts = [self._add(structure) for structure in G_structures]
+        self.R_parts = [self._add(structure) for structure in R_structures]
+        self.parts = self.G_parts + self.R_parts
+        self.size = len(self.parameters)
+        self.linear = all(structure.linear for structure, _ in self.parts)
+        self.cones = [
+            Cone(structure, where)
+            for structure, where in self.G_parts
+            if isinstance(structure, Entrywise) and not structure.diagonal
+        ]
+        self.in_G = np.zeros(self.size, bool)
+        for _, where in self.G_parts:
+            self.in_G[where] = True
+        self.degree = np.array([parameter.degree for parameter in self.parameters])
+        bounds = zip(*(parameter.bounds for parameter in self.parameters))
+        self.lower, self.upper, self.reaches_lower, self.reaches_upper = map(np.array, bounds)
+        self.is_variance = np.array([parameter.kind == "variance" for parameter in self.parameters])
+        self.open_variances = np.flatnonzero(self.is_variance & ~self.reaches_lower)  # positions; they only near zero
+        self._unit_start = np.concatenate([self._start_of(part) for part in self.parts])
+        self._R_sizes = np.flatnonzero(~self.in_G & (self.is_variance | (self.degree == 1)))
+
+    def _add(self, structure: Structure) -> Part:
+        first = len(self.parameters)
+        self.parameters += structure.parameters
+        return Part(structure, slice(first, len(self.parameters)))
+
+    def _start_of(self, part: Part) -> Array:
+        """R gets half of a unit variance, and the Gs share the other half."""
+        share = 0.5 if self.G_parts else 1.0
+        if self.in_G[part.where.start]:
+            share /= len(self.G_parts) * part.structure.size
+        return np.array([p.start * share ** (p.degree / 2) for p in part.structure.parameters])
+
+    def leaves(self) -> list[Part]:
+        """The simple structures that the parts are built from."""
+        return [Part(*leaf) for structure, where in self.parts for leaf in structure.leaves(where.start)]
+
+    def units(self, variance: float) -> Array:
+        """The size that each parameter has, roughly, for a response of this variance."""
+        return variance ** (self.degree / 2)
+
+    def start(self, variance: float) -> Array:
+        """A harmless theta that shares out the variance."""
+        return self._unit_start * self.units(variance)
+
+    def typical(self, variance: float, sign: int = 1) -> Array:
+        """A harmless theta without coincidences: unequal variances, and correlations of this sign where allowed."""
+        theta = self.start(variance)
+        theta *= 1 + _UNEVENNESS * np.sin(2.0 * np.arange(self.size)) * (self.degree > 0)
+        for structure, where in self.parts:
+            level = theta[where.start] if structure.parameters[0].kind == "variance" else variance
+            for i, parameter in enumerate(structure.parameters, start=where.start):
+                if parameter.typical is not None:
+                    theta[i] = parameter.typical * level ** (parameter.degree / 2)
+                if parameter.shown_as == "correlation" and parameter.bounds.lower < 0:
+                    theta[i] *= sign
+        return theta
+
+    def with_G_scaled(self, theta: Array, factor: float) -> Array:
+        """The theta at which every G is this multiple of what it was."""
+        return np.where(self.in_G, theta * self.units(factor), theta)
+
+    def residual_variance(self, theta: Array) -> float:
+        """About the size of R's diagonal, as a yardstick for what counts as zero."""
+        sizes: list[float] = (theta[self._R_sizes] ** (2 / self.degree[self._R_sizes])).tolist()
+        return sum(sizes) / len(sizes)
+
+    def nearest(self, theta: Array) -> Array:
+        """The closest theta that lies within the bounds, and whose unstructured Gs have no negative eigenvalue."""
+        nearest = theta.clip(self.lower, self.upper)
+        for cone in self.cones:
+            d, U = eigen(cone.matrix(theta))
+            nearest[cone.where] = theta[cone.where] if d[0] >= 0 else cone.structure.read(U * np.maximum(d, 0) @ U.T)
+        return nearest
+
+
+@lru_cache(maxsize=64)
+def space_of(G_structures: tuple[Structure, ...], R_structures: tuple[Structure, ...]) -> Space:
+    """Models of many responses, and the refits of one, mostly have the same structures."""
+    return Space(G_structures, R_structures)

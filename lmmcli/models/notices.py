@@ -1,0 +1,104 @@
+"""The warnings that the estimates of theta call for."""
+
+from itertools import compress
+
+import numpy as np
+
+from lmmcli.arrays import Array
+from lmmcli.design.random import RandomEffect
+from lmmcli.engine import Model
+from lmmcli.errors import Notice, listing, plural
+from lmmcli.models.fitted import Fitted
+from lmmcli.models.parameters import in_user_terms, labels
+
+_CLEARLY_POSITIVE = 1e-6  # of the largest variance: a lone residual variance above this is not on its bound
+
+
+def splits_variance_arbitrarily(fitted: Fitted) -> bool:
+    """Whether the data leave open how V divides into G and R, so that predictions and residuals are arbitrary."""
+    fit = fitted.fit
+    if not fit.n_unidentified:
+        return False
+    arbitrary = fit.is_arbitrary(np.eye(fit.space.size))
+    return bool((arbitrary & (fit.space.in_G | fit.space.is_variance)).any())
+
+
+def covariance_notices(fitted: Fitted) -> list[Notice]:
+    fit = fitted.fit
+    notices = _fixed_and_random(fitted)
+    arbitrary = np.zeros(fit.space.size, bool)
+    if fit.n_unidentified:
+        _, jacobian = in_user_terms(fit.model, fit.theta, fitted.weight_unit)
+        arbitrary = fit.is_arbitrary(jacobian)
+        notices.append(_undetermined(fit.model, arbitrary))
+    for effect, rank, part in zip(fit.model.effects, fit.ranks, fit.model.G_parts):
+        if rank < part.structure.size and not arbitrary[part.where].any():
+            notices.append(Notice("singular_fit", _singular(effect, rank, part.matrix(fit.theta))))
+    return notices + _on_boundary(fitted, arbitrary)
+
+
+def _fixed_and_random(fitted: Fitted) -> list[Notice]:
+    fixed = [set(term) for term in fitted.candidate.formula.fixed.terms]
+    notices = []
+    for effect in fitted.model.effects:
+        if effect.term.effects.intercept and set(effect.term.group) in fixed:
+            message = (
+                f"'{effect.group}' is both a fixed factor and the group of {effect.describe()}. The fixed effects take "
+                "up all differences between its levels, so none is left for a variance. Keep one of the two: fixed to "
+                "compare these levels, random to generalise beyond them."
+            )
+            notices.append(Notice("not_identifiable", message))
+    return notices
+
+
+def _undetermined(model: Model, arbitrary: Array) -> Notice:
+    message = (
+        f"The data cannot determine these parameters: {listing(compress(labels(model), arbitrary), 8)}. "
+        f"They, and every result that depends on them, are left empty. {_cure(model, arbitrary)}"
+    )
+    return Notice("not_identifiable", message)
+
+
+def _cure(model: Model, arbitrary: Array) -> str:
+    in_G = arbitrary[model.space.in_G].any()
+    in_R = arbitrary[~model.space.in_G].any()
+    if model.size > model.n - model.p:
+        return f"There are more parameters ({model.p + model.size:,}) than rows ({model.n:,}); simplify the model."
+    if in_G and in_R:
+        return "A random term and the residual describe the same variation; drop that term, or simplify one of the two."
+    if in_G:
+        return "Drop the random term or slope that repeats another term, or that does not vary within its groups."
+    if arbitrary[model.space.is_variance].any():
+        return "A group or time has too few rows for a variance of its own; merge it with another, or filter it out."
+    return "No subject has both of the times involved; a pattern such as ar1 or cs does not need them."
+
+
+def _singular(effect: RandomEffect, rank: int, G: Array) -> str:
+    term, names = effect.describe(), effect.names
+    if rank == 0:
+        subject = f"variance of {term} is" if len(names) == 1 else f"variances of {term} are"
+        return (
+            f"The {subject} estimated as zero, so the fit is the same as without that term: its groups differ no "
+            "more than chance would make them. The tests remain usable."
+        )
+    if effect.structure.diagonal:
+        zero = [names[i] for i in sorted(np.argsort(G.diagonal())[: len(names) - rank])]
+        return f"In {term}, the variance of {listing(zero)} is estimated as zero, so the fit is the same as without it."
+    return (
+        f"The covariance matrix of {term} is singular: its {len(names)} effects vary in only "
+        f"{plural(rank, 'direction')}, so some are perfectly correlated. The tests remain usable, but the data "
+        "support a simpler term: drop a slope, or write || for |."
+    )
+
+
+def _on_boundary(fitted: Fitted, arbitrary: Array) -> list[Notice]:
+    """For R's parameters. Those of G show in its rank."""
+    fit = fitted.fit
+    has_one_variance = fit.model.residual.n_parameters == 1
+    if has_one_variance and fit.space.residual_variance(fit.theta) > _CLEARLY_POSITIVE * fit.theta.max():
+        return []  # the commonest fit is spared the look at its boundary
+    names = list(compress(labels(fit.model), fit.at_bound & ~arbitrary & ~fit.space.in_G))
+    if not names:
+        return []
+    message = f"Estimated as zero, the lowest value allowed: {listing(names)}. Tests take that as known."
+    return [Notice("boundary", message)]
