@@ -23,20 +23,24 @@ def outside(basis, other):
 
 
 def cells(data, term):
-    factors = [name for name in term if name in FACTORS]
-    columns = pd.get_dummies(data[factors].sum(axis=1)).to_numpy(float)
-    return columns * data[[name for name in term if name not in FACTORS]].prod(axis=1).to_numpy()[:, None]
+    columns = np.ones((len(data), 1))
+    for name in term:
+        values = data[name].to_numpy()[:, None]
+        part = values == np.unique(values) if name in FACTORS else values
+        columns = (columns[:, :, None] * part[:, None, :]).reshape(len(data), -1)
+    return columns
 
 
 def by_definition(data, terms):
     """For each term, the vectors v whose v'y estimate its hypothesis. The function itself is v'X."""
-    X = np.hstack([cells(data, term) for term in terms])
+    columns = {term: cells(data, term) for term in terms}
+    X = np.hstack(list(columns.values()))
     none = np.zeros((len(data), 0))
     type2, type3 = {}, {}
     for term in reversed(terms):
         containing = [other for other in terms if set(term) < set(other) <= {*term, *FACTORS}]
-        others = span(none, *(cells(data, other) for other in terms if other != term and other not in containing))
-        type2[term] = outside(cells(data, term), others)
+        others = span(none, *(columns[other] for other in terms if other != term and other not in containing))
+        type2[term] = outside(columns[term], others)
         functions = span(X.T @ outside(span(X), others))
         above = span(X.T @ np.hstack([none, *(type3[other] for other in containing)]))
         type3[term] = span(np.linalg.pinv(X.T, 1e-11) @ outside(functions, above))
