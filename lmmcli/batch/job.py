@@ -41,11 +41,12 @@ class Prepared(NamedTuple):
 
 
 def prepare(study: Study, response: Response, group: Group) -> Prepared:
-    """The way of a response's rows: choose them, find the models' designs on them, and read the response there."""
-    sample = study.sample(response, group)
-    designs = study.designs(sample.rows, group.rows)
+    """The way of a response's rows: its group's, the complete ones, the designs on those, and its values there."""
+    pool = study.pool(group)
+    sample = study.sample(response, pool)
+    designs = study.designs(pool, sample.rows)
     observed = observe(response, sample, designs.frame)
-    return Prepared(designs, observed, sample.n_dropped, sample.notices)
+    return Prepared(designs, observed, sample.n_dropped, pool.notices + sample.notices)
 
 
 def validate(study: Study, designs: Designs, response: Response) -> Outline:

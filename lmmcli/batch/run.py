@@ -83,14 +83,14 @@ def _threads_pay(study: Study) -> bool:
 
 def validate_all(study: Study) -> DataError | None:
     """Check the options against all complete rows. A fault in the data is returned: it may spare some results."""
-    rows = np.flatnonzero(study.complete)
+    rows = np.flatnonzero(study.whole.gaps.complete)
     try:
         if not len(rows):
             raise DataError(
                 f"No row has values for all of: {', '.join(study.needed)}. Check those columns and `data.missing`."
             )
         with blas_threads(1), np.errstate(all="ignore"):
-            validate(study, study.designs(rows, np.arange(len(study.complete))), study.responses[0])
+            validate(study, study.designs(study.whole, rows), study.responses[0])
     except DataError as error:
         return error
     return None

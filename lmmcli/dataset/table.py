@@ -1,5 +1,6 @@
 """Columns by name, each cell traceable to its line in the file."""
 
+import copy
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -147,6 +148,18 @@ class Dataset:
         cells = _Subset(self.cells, rows)
         return Dataset(self.names, cells, self.origin.take(rows), self.notation, self.annotations, sides)
 
+    def part(self, rows: Array, keep: bool = False) -> "Dataset":
+        """As `take`, for one of many parts: they share the header, and the cells of the columns that this one keeps.
+
+        With `keep`, it keeps every column that a part reads.
+        """
+        part = copy.copy(self)
+        part.cells = _Part(self, rows, keep)
+        part.origin = self.origin.take(rows)
+        part.sides = [side.part(rows, keep=True) for side in self.sides]
+        part._columns = {}
+        return part
+
     def beside(self, side: "Dataset", keys: Iterable[str]) -> "Dataset":
         """With the columns of a table whose rows match these, except the keys that they share."""
         shared = {side.position(key) for key in keys}
@@ -176,3 +189,13 @@ class _Subset:
 
     def __call__(self, j: int) -> Cells:
         return self.cells(j).take(self.rows)
+
+
+@dataclass
+class _Part:
+    whole: Dataset
+    rows: Array
+    keep: bool
+
+    def __call__(self, j: int) -> Cells:
+        return self.whole.column(self.whole.names[j], self.keep).source.take(self.rows)

@@ -41,8 +41,11 @@ class Variables:
     def factor(self, name: str) -> Factor:
         """The column as a factor, whatever it is elsewhere, on all rows."""
         if name not in self._factors:
-            self._factors[name] = self.data.column(name).factor(self.declared.get(self.data.position(name)))
+            self._factors[name] = self._read_factor(name)
         return self._factors[name]
+
+    def _read_factor(self, name: str) -> Factor:
+        return self.data.column(name).factor(self.declared.get(self.data.position(name)))
 
     def level_counts(self, name: str) -> dict[str, int]:
         """The number of rows of each level that the file has after `filter`, in the order of the levels."""

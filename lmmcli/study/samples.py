@@ -26,10 +26,24 @@ class Gaps(NamedTuple):
     complete: Array  # neither of those
 
 
+class Pool(NamedTuple):
+    """The rows of one group, before the incomplete ones are dropped."""
+
+    group: Group
+    variables: Variables  # of all groups, or of this one alone
+    rows: Array  # the group's, among those of `variables`
+    gaps: Gaps  # on all rows of `variables`
+    notices: list[Notice]
+
+    def in_study(self, rows: Array) -> Array:
+        """Where some of its rows stand among those of all groups."""
+        return self.group.rows[np.searchsorted(self.rows, rows)]
+
+
 class Sample(NamedTuple):
     """The rows of a group on which one response is fitted."""
 
-    rows: Array
+    rows: Array  # among those of the pool's variables
     columns: list[Column]  # that the response is made of
     n_dropped: int
     notices: list[Notice]
@@ -69,30 +83,30 @@ def find_gaps(variables: Variables, needed: Sequence[str], weights: str | None) 
     return Gaps(missing, unweighted, complete)
 
 
-def complete_rows(group: Group, gaps: Gaps, columns: list[Column]) -> Sample:
-    """The group's rows that have the response's `columns`, and all else that the models need."""
-    usable = gaps.complete[group.rows]
+def complete_rows(pool: Pool, columns: list[Column]) -> Sample:
+    """The pool's rows that have the response's `columns`, and all else that the models need."""
+    usable = pool.gaps.complete[pool.rows]
     for column in columns:
-        usable &= ~column.missing[group.rows]
-    rows = group.rows[usable]
-    total = len(group.rows)
+        usable &= ~column.missing[pool.rows]
+    rows = pool.rows[usable]
+    total = len(pool.rows)
     n_dropped = total - len(rows)
     if not n_dropped:
         return Sample(rows, columns, 0, [])
-    reasons = _reasons_for_dropping(group, gaps, columns)
+    reasons = _reasons_for_dropping(pool, columns)
     if not len(rows):
         message = f"None of the {total:,} rows is complete: {reasons}. Check those columns and `data.missing`."
-        if any(column.missing[group.rows].all() for column in columns):  # a fault of this response alone
+        if any(column.missing[pool.rows].all() for column in columns):  # a fault of this response alone
             raise FitError(message, "no_rows")
         raise DataError(message, "no_rows")
     notice = Notice("rows_dropped", f"Dropped {n_dropped:,} of {plural(total, 'row')}: {reasons}.")
     return Sample(rows, columns, n_dropped, [notice])
 
 
-def _reasons_for_dropping(group: Group, gaps: Gaps, columns: list[Column]) -> str:
-    missing = {column.name: column.missing for column in columns} | gaps.missing
-    counts = {f"without {name}": np.count_nonzero(lacks[group.rows]) for name, lacks in missing.items()}
-    counts["of weight 0"] = np.count_nonzero(gaps.unweighted[group.rows])
+def _reasons_for_dropping(pool: Pool, columns: list[Column]) -> str:
+    missing = {column.name: column.missing for column in columns} | pool.gaps.missing
+    counts = {f"without {name}": np.count_nonzero(lacks[pool.rows]) for name, lacks in missing.items()}
+    counts["of weight 0"] = np.count_nonzero(pool.gaps.unweighted[pool.rows])
     return listing(f"{count:,} {reason}" for reason, count in counts.items() if count)
 
 

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.analyses.requests import ColumnUse
 from lmmcli.arrays import Array
 from lmmcli.dataset.filtering import apply_filter
-from lmmcli.dataset.imputing import impute
 from lmmcli.dataset.table import Dataset
 from lmmcli.design.frame import Frame, Variables
 from lmmcli.errors import Notice
@@ -19,13 +20,16 @@ from lmmcli.spec.model import Spec
 from lmmcli.study.columns import model_columns, other_columns, require_columns
 from lmmcli.study.factors import unmatched_recodes
 from lmmcli.study.loading import load
+from lmmcli.study.pools import fill_gaps, groups_need_reading_apart, read_apart
 from lmmcli.study.responses import find_responses, require_distinct_roles
-from lmmcli.study.samples import Group, Sample, complete_rows, find_gaps, find_groups
+from lmmcli.study.samples import Group, Pool, Sample, complete_rows, find_gaps, find_groups
 
 # Bounds on the memory that remembered designs take.
 _DESIGNS_REMEMBERED = 400
 _DESIGNS_REMEMBERED_WITH_REFITS = 8  # each refit adds a plan to them
 _ROWS_REMEMBERED = 500_000
+
+_GroupKey = tuple[str, ...]  # its levels
 
 
 class Study:
@@ -53,39 +57,58 @@ class Study:
         self.responses = find_responses(spec, loaded.data, self.needed)
         require_distinct_roles(spec, loaded.data, self.needed, self.responses)
 
-        data, cleaning_notices = _clean(spec, loaded.data, self.needed, self.responses)
+        data, filter_notices = _filtered(spec, loaded.data, self.needed, self.responses)
+        imputing_notices = [] if spec.by else fill_gaps(spec, data)  # else each group fills its own
         self.variables = _variables(spec, data, uses)
-        self.gaps = find_gaps(self.variables, self.needed, spec.weights)
+        gaps = find_gaps(self.variables, self.needed, spec.weights)
         self.groups, group_notices = find_groups(self.variables, spec.by)
-        self.notices = loaded.notices + cleaning_notices + group_notices
+        self.notices = loaded.notices + filter_notices + imputing_notices + group_notices
 
-        self._designs: dict[tuple[int, bytes], Designs] = {}
+        all_rows = np.arange(len(data))
+        self.whole = Pool(Group({}, all_rows), self.variables, all_rows, gaps, [])
+        self._reads_apart = groups_need_reading_apart(spec, self.variables, self.needed)
+        if self._reads_apart:
+            self._keep_columns_that_groups_share()
+        self._pools: dict[_GroupKey, Pool] = {}
+        self._designs: dict[tuple[_GroupKey, bytes], Designs] = {}
         refits = any(ANALYSES[name].refits for name in self.analyses)
         self._remembered = _DESIGNS_REMEMBERED_WITH_REFITS if refits else _DESIGNS_REMEMBERED
 
     def __len__(self) -> int:
         return len(self.responses) * len(self.groups)
 
-    @property
-    def complete(self) -> Array:
-        """Whether each row has all that the models need, responses aside."""
-        return self.gaps.complete
-
     def job(self, index: int) -> tuple[Response, Group]:
         response, group = divmod(index, len(self.groups))
         return self.responses[response], self.groups[group]
 
-    def sample(self, response: Response, group: Group) -> Sample:
-        keep = len(self.responses) == 1
-        columns = [self.variables.data.column(name, keep) for name in column_names(response.node)]
-        return complete_rows(group, self.gaps, columns)
+    def _keep_columns_that_groups_share(self) -> None:
+        """Else each group would fetch all rows of them anew. The models' columns are kept already."""
+        names = [use.name for use in other_columns(self.spec)]
+        if len(self.responses) == 1:
+            names += column_names(self.responses[0].node)
+        for name in names:
+            self.variables.data.column(name, keep=True)
 
-    def designs(self, rows: Array, pool: Array) -> Designs:
-        """The same object for the same rows, while it is among the most recently used. `pool` is their group's."""
-        key = len(pool), rows.tobytes()
+    def pool(self, group: Group) -> Pool:
+        if not self._reads_apart:
+            return self.whole._replace(group=group, rows=group.rows)
+        key = tuple(group.levels.values())
+        pool = self._pools.get(key) or read_apart(self.spec, self.variables, self.needed, group)
+        if len(self.responses) > 1:
+            self._pools[key] = pool
+        return pool
+
+    def sample(self, response: Response, pool: Pool) -> Sample:
+        keep = len(self.responses) == 1
+        columns = [pool.variables.data.column(name, keep) for name in column_names(response.node)]
+        return complete_rows(pool, columns)
+
+    def designs(self, pool: Pool, rows: Array) -> Designs:
+        """The same object for the same rows of a pool, while it is among the most recently used."""
+        key = tuple(pool.group.levels.values()), rows.tobytes()
         designs = self._designs.pop(key, None)
         if designs is None:
-            designs = Designs(Frame(self.variables, rows, pool, self.spec.weights), self.spec)
+            designs = Designs(Frame(pool.variables, rows, pool.rows, self.spec.weights), self.spec)
         self._designs[key] = designs
         if len(self._designs) > min(self._remembered, 1 + _ROWS_REMEMBERED // len(rows)):
             oldest = next(iter(self._designs))
@@ -93,10 +116,9 @@ class Study:
         return designs
 
 
-def _clean(
+def _filtered(
     spec: Spec, data: Dataset, needed: Sequence[str], responses: Sequence[Response]
 ) -> tuple[Dataset, list[Notice]]:
-    """Filter the rows, and fill the gaps of covariates."""
     notices = list(unmatched_recodes(data, spec.factor_options))
     if spec.filter:
         imputed = {data.position(name) for name in spec.data_options.impute}
@@ -104,8 +126,6 @@ def _clean(
         response_columns = [column_names(response.node) for response in responses]
         data, filter_notices = apply_filter(data, spec.filter, required, response_columns)
         notices += filter_notices
-    for name, groups in spec.data_options.impute.items():
-        notices += impute(data, name, groups)
     return data, notices
 
 
