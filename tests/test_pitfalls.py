@@ -93,9 +93,14 @@ def test_ids_that_each_arm_reuses_are_told_from_a_crossover():
     assert share_warned("reused_ids", data, noise, "~ arm + (1 | id)") == 0
 
 
+def test_an_interaction_with_subjects_is_no_sign_of_reused_ids_in_a_file_sorted_by_subject():
+    assert not warns("reused_ids", "tvbo", "Contrast ~ TVset * Picture + (1 | Assessor)", factors="Picture")
+
+
 def test_a_random_slope_across_two_phases_is_no_sign_of_reused_ids():
     rng = np.random.default_rng(2)
     data = pd.DataFrame(product(range(15), range(-4, 4)), columns=["id", "time"]).eval("late = time >= 0")
+    data = data.sort_values("time", ignore_index=True)
     Y = rng.normal(size=(len(data), 10)) + data[["time"]].to_numpy() * rng.normal(size=(15, 10))[data.id]
     assert share_warned("reused_ids", data, Y, "~ late + time + (time | id)") == 0
 

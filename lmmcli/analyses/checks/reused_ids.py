@@ -40,7 +40,7 @@ class _Strata(NamedTuple):
 
 def reused_id_notices(context: Context) -> Iterator[Notice]:
     subjects = _innermost_grouping(context)
-    if subjects is None:
+    if subjects is None or _rows_stand_together(subjects):
         return
     n = context.frame.n
     for variable, value in context.design.values.items():
@@ -56,6 +56,12 @@ def reused_id_notices(context: Context) -> Iterator[Notice]:
         slopes = [_analyse(z, subjects, cells, n_cells) for z in subjects.z if np.ptp(z) > _ROUNDING * np.abs(z).max()]
         if not any(slope.cells.value > slope.rows.value for slope in slopes):  # else a random slope explains it
             yield _notice(subjects, variable.label, variable.code)
+
+
+def _rows_stand_together(subjects: RandomEffect) -> bool:
+    """A file that lists all rows of one label, and then all of the next, was written with one subject to a label."""
+    n_runs = 1 + np.count_nonzero(np.diff(subjects.codes))
+    return bool(n_runs == subjects.size)
 
 
 def _innermost_grouping(context: Context) -> RandomEffect | None:
