@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import lmmcli
+from lmmcli.analyses.registry import ANALYSES
 from lmmcli.design import fixed
 from lmmcli.parallel import progress, workers
 from lmmcli.spec.tables import TABLES
@@ -279,6 +280,12 @@ def test_every_table_has_the_columns_on_record():
     for name, table in TABLES.items():
         found = {re.sub("^cell_.*", "cell", column) for column in results.table(name)}
         assert {*table.columns} <= found <= {*table.possible_columns, "response", "p_across"}, name
+
+
+def test_a_table_that_the_registry_does_not_list_is_a_bug(cli, monkeypatch):
+    monkeypatch.setitem(ANALYSES, "anova", ANALYSES["anova"]._replace(run=lambda *_: {"extra": {"x": [1]}}))
+    status, _, err = cli("fit", DATA / "ergostool.csv", "effort ~ Type")
+    assert status == 70 and "does not list the table extra of the analysis anova" in err
 
 
 def test_the_stored_spec_and_results_of_format_1_still_open(cli):

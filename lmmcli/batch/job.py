@@ -107,7 +107,11 @@ def _analyse(context: Context, analyses: Mapping[str, Any], n_dropped: int) -> N
 
 def _run(context: Context, name: str, options: Any) -> None:
     with located("analyses", name):
-        context.tables |= ANALYSES[name].run(context, options)
+        tables = ANALYSES[name].run(context, options)
+    unlisted = tables.keys() - {table.name for table in ANALYSES[name].tables}
+    if unlisted:  # nothing would write them
+        raise RuntimeError(f"the registry does not list the table {min(unlisted)} of the analysis {name}")
+    context.tables |= tables
 
 
 def _determined(context: Context, names: list[str]) -> list[str]:
