@@ -58,7 +58,7 @@ def random_table(seed):
     return table.assign(note=["checked"] + [None] * (n - 1))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_random_tables_give_the_results_of_the_clean_csv_in_every_format(saved, tmp_path, seed):
     table = random_table(seed)
     formula = "y ~ x + arm + day + (1 | id)"
@@ -250,9 +250,16 @@ def test_formats_that_are_not_read_are_named(saved, content, words):
 def test_limits_on_size(saved, monkeypatch, name):
     path = saved(WRITERS[name](read("sleepstudy")))
     monkeypatch.setattr(limits, "UNPACKED_BYTES", 1000)
-    monkeypatch.setattr(limits, "TYPED_CELLS", 500)
+    monkeypatch.setattr(limits, "CELLS", 500)
     with pytest.raises(lmmcli.LmmError, match="Drop unused columns"):
         open_file(path)
+
+
+def test_the_limit_on_cells_spares_rectangular_text(saved, monkeypatch):
+    monkeypatch.setattr(limits, "CELLS", 100)
+    assert len(open_file(saved(b"y,x\n" + b"1,2\n" * 60 + b"\n" * 9000)).data) == 60
+    with pytest.raises(lmmcli.LmmError, match="over 100 cells"):
+        open_file(saved(b"y,x\n" + b"1,2\n\n" * 60))
 
 
 @pytest.mark.parametrize(

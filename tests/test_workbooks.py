@@ -112,16 +112,13 @@ def test_formulas_that_were_never_calculated_are_refused_where_they_are_used(ope
 
 def test_a_far_cell_is_harmless_if_it_is_only_formatted_and_refused_if_it_has_a_value(opened):
     def with_far_cell(value):
-        file = io.BytesIO()
-        with xlsxwriter.Workbook(file) as book:
-            sheet = book.add_worksheet()
-            for position, row in enumerate(ROWS):
-                sheet.write_row(position, 0, row)
-            sheet.write("XFD1048576", value, book.add_format({"bold": True}))
-        return file.getvalue()
+        book = workbook(Data=ROWS)
+        book["Data"]["XFD1048576"].font = openpyxl.styles.Font(bold=True)
+        book["Data"]["XFD1048576"] = value
+        return book
 
     assert len(opened(with_far_cell(None))) == 3
     repeated = ods_cell(1, 'table:number-columns-repeated="16384"')
-    for content in (with_far_cell("x"), ods_of_rows([repeated] * 1000)):
+    for content in (with_far_cell("x"), with_far_cell(1), ods_of_rows([repeated] * 1000)):
         with pytest.raises(lmmcli.LmmError, match=r"reach to column XFD and row .* Delete any stray cells"):
             opened(content)

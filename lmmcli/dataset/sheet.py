@@ -32,9 +32,9 @@ def require_short(name: str, width: int) -> None:
 
 def require_few_cells(count: int) -> None:
     """For formats that are compressed, or whose reader holds each value as an object."""
-    if count > limits.TYPED_CELLS:
+    if count > limits.CELLS:
         raise DataError(
-            f"The table has {count:,} cells, and the limit for this format is {limits.TYPED_CELLS:,}. "
+            f"The table has {count:,} cells, and the limit for this format is {limits.CELLS:,}. "
             "Drop unused columns, or save it as CSV."
         )
 

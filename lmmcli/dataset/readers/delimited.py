@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Collection
 from itertools import islice
 
+from lmmcli import limits
 from lmmcli.dataset.options import FileOptions
 from lmmcli.dataset.readers.encodings import as_utf8
 from lmmcli.dataset.readers.grid import split_grid
@@ -62,10 +63,22 @@ def read_delimited(raw: bytes, options: FileOptions, wanted: Collection[str]) ->
         body = [i for i in range(header + 1, len(rows)) if rows[i]]
         if quotes_show_row_names(names, [rows[i] for i in body], [written[lines[i] - 1] for i in body]):
             row_names = True
+    _require_few_cells(data, delimiter)
     rows, lines = _split_all(data.decode(), delimiter, skipped)
     notices += swallowed_row_notices(rows[header + 1 :], lines[header + 1 :], delimiter, len(names))
     sheet = sheet_from_rows(rows, lines, header, names, row_names)
     return sheet._replace(notes=notes + sheet.notes, notices=notices + sheet.notices)
+
+
+def _require_few_cells(data: bytes, delimiter: str) -> None:
+    if len(data) <= limits.CELLS:  # each cell takes a byte at least
+        return
+    count = data.count(b"\n") + (0 if delimiter == " " else data.count(delimiter.encode()))
+    if count > limits.CELLS:
+        raise DataError(
+            f"It has over {limits.CELLS:,} cells, which is the limit for a file with spaces as delimiters, empty "
+            "lines, ragged rows, or delimiters within quotes. Drop unused columns, or save it as a plain CSV file."
+        )
 
 
 def _head(data: bytes) -> str:

@@ -13,6 +13,7 @@ from lmmcli.dataset.cells import Cells
 from lmmcli.dataset.sheet import require_short
 
 _NEWLINE = ord("\n")
+_MANY_LINE_BREAKS = b"\n" * 4096
 _QUOTE = ord('"')
 
 
@@ -77,8 +78,9 @@ def split_grid(data: bytes, line: int, delimiter: str, names: list[str]) -> Grid
 def _padded_body(data: bytes, start: int) -> Array:
     """The bytes from `start`, ending in one line break, and then zeros, so that a window on the last cell fits."""
     stop = len(data)
-    while stop > start and data[stop - 1] == _NEWLINE:
-        stop -= 1
+    for line_breaks in (_MANY_LINE_BREAKS, b"\n"):  # rstrip would copy the file
+        while data.endswith(line_breaks, start, stop):
+            stop -= len(line_breaks)
     length = stop - start
     buffer = np.zeros(length + 1 + limits.CELL_BYTES, np.uint8)
     buffer[:length] = np.frombuffer(data, np.uint8)[start:stop]

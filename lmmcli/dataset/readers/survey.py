@@ -18,8 +18,8 @@ _PIECE = 4_000_000  # bytes of XML that are searched at once
 
 # In SpreadsheetML a cell is <c r="B7" t="str"><f>formula</f><v>value</v></c>. One with a format alone is empty.
 _PREFIX = rb"(?:\w+:)?"
-_FILLED_CELL = rb"""\sr=["']([A-Z]+[0-9]+)["'][^>]*+(?<!/)>\s*+<(?!/)"""
-_FORMULA_CELL = rb"<%sc\s([^>]*+)>\s*+<%sf\b[^>]*+(?:(?<=/)>|>[^<]*+<[^>]*+>)\s*+(?:<%s(v|is)\b[^>]*+>([^<]*+))?" % (
+_REFERENCE = re.compile(rb"""\sr=["']([A-Z]+[0-9]+)["']""")
+_FORMULA_CELL = rb"<%sc(\s[^>]*+)>\s*+<%sf\b[^>]*+(?:(?<=/)>|>[^<]*+<[^>]*+>)\s*+(?:<%s(v|is)\b[^>]*+>([^<]*+))?" % (
     _PREFIX,
     _PREFIX,
     _PREFIX,
@@ -72,7 +72,8 @@ def survey_xlsx(archive: "ZipFile", title: str) -> Survey:
     has_results = False
     with archive.open(path) as file:
         for piece in _whole_rows(file):
-            if references := re.findall(_FILLED_CELL, piece):
+            references = [reference for row in piece.split(b"row>")[:-1] if (reference := _last_filled_cell(row))]
+            if references:
                 letters = {reference.rstrip(b"0123456789") for reference in references}
                 survey.n_columns = max(survey.n_columns, max(map(_column_number, letters)) + 1)
                 survey.n_rows = max(survey.n_rows, _position(references[-1])[0] + 1)
@@ -104,12 +105,24 @@ def _find_sheet(archive: "ZipFile", title: str) -> tuple[str, bool]:
 
 
 def _whole_rows(file: IO[bytes]) -> Iterator[bytes]:
-    rest = b""
+    """The XML in pieces that split no row."""
+    unfinished: list[bytes] = []
     while piece := file.read(_PIECE):
         rows, end_of_row, after = piece.rpartition(b"row>")
-        yield rest + rows + end_of_row
-        rest = after
-    yield rest
+        if end_of_row:
+            yield b"".join([*unfinished, rows, end_of_row])
+            unfinished = []
+        unfinished.append(after)
+    yield b"".join(unfinished)  # holds the last row if a piece ended within its closing tag
+
+
+def _last_filled_cell(row: bytes) -> bytes | None:
+    """Its reference. A search from the end of each row is ten times as quick as a look at every cell."""
+    position = max(row.rfind(b"v>"), row.rfind(b"is>"), row.rfind(b"f>"), 0)
+    while (position := row.rfind(b" r=", 0, position)) >= 0:
+        if reference := _REFERENCE.match(row, position):
+            return reference[1]
+    return None
 
 
 def _formulas(piece: bytes) -> Iterator[tuple[tuple[int, int], bytes | None]]:
@@ -117,7 +130,7 @@ def _formulas(piece: bytes) -> Iterator[tuple[tuple[int, int], bytes | None]]:
     if b"</f>" not in piece and b":f>" not in piece:
         return
     for attributes, holder, value in re.findall(_FORMULA_CELL, piece):
-        if reference := re.search(rb"""\br=["']([A-Z]+[0-9]+)""", attributes):
+        if reference := _REFERENCE.search(attributes):
             gave_empty_text = holder and re.search(rb"""\bt=["'](str|inlineStr)""", attributes)
             has_result = value.strip() or gave_empty_text
             yield _position(reference[1]), value if has_result else None
