@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from lmmcli.design.hypotheses import hypotheses
 
-from helpers import prepared
+from helpers import codes, prepared, run
 
 FACTORS = {"a": 3, "b": 2, "c": 4, "d": 2}
 
@@ -84,3 +84,16 @@ def test_type_3_where_a_margin_is_missing(terms):
 
 def test_type_3_of_terms_with_many_columns():
     assert_as_defined(sparse_factorial(1, 300, extra_levels=7), "y ~ a * c + b * x", [3])
+
+
+def test_a_factorial_with_far_more_terms_than_rows_is_answered():
+    """Each of 30 runs of a 2^9 design is made twice, so the error is that between the repeats."""
+    rng = np.random.default_rng(2)
+    cells = rng.choice(2**9, size=30, replace=False).repeat(2)
+    data = pd.DataFrame({f"f{bit}": np.where(cells & 2**bit, "high", "low") for bit in range(9)})
+    y = rng.normal(size=60)
+    results = run(data.assign(y=y), "y ~ " + " * ".join(data), {"lsmeans": True, "anova": {"type": [1, 3]}})
+    assert_allclose(results.table("variance").estimate, y.reshape(30, 2).var(axis=1, ddof=1).mean())
+    sequential = results.table("anova").query("type == 1")
+    assert_allclose(sequential.sum_sq.sum(), 2 * 30 * y.reshape(30, 2).mean(axis=1).var())
+    assert "too_large" in codes(results)

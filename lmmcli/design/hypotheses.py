@@ -8,7 +8,7 @@ involve the family alone, so the work for a term grows with its family and not w
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import block_diag, lapack, solve_triangular
 
 from lmmcli.arrays import Array
 from lmmcli.design.cells import Cells, cell_columns
@@ -19,7 +19,7 @@ from lmmcli.linalg import independent_columns, null_space, pivots, r_factor
 
 _NEW = 1e-7  # the share of a column that must lie outside the span of others, as when X's columns are chosen
 _CLEARLY_NEW = 1e-5  # if this much of each column is new, no SVD is needed to settle the rank
-_SVD_PAYS = 50  # columns; below this, trying to avoid an SVD costs more than it saves
+_QR_PAYS = 50  # rows; below this, trying to avoid an SVD costs more than it saves
 
 
 def hypotheses(design: FixedDesign, kind: int) -> dict[Term, Array]:
@@ -65,15 +65,19 @@ class _Family:
 
 
 def _null_space(A: Array) -> Array:
-    """As `null_space`. Where A's columns are clearly independent, QR gives it in a tenth of the time."""
+    """As `null_space`, for a large and tall A = Q R, whose SVD would be most of the work of a large factorial.
+
+    The columns of Q beyond R's belong to the result. R adds more only if A's columns depend on each other.
+    """
     rows, columns = A.shape
-    if _SVD_PAYS < columns < rows:
-        workspace = 64 * rows  # lets LAPACK work in blocks of 64 columns
-        reflectors, factors, *_ = lapack.dgeqrf(A, lwork=workspace)
-        if np.abs(reflectors.diagonal()).min() > _CLEARLY_NEW:
-            last_columns = np.eye(rows, rows - columns, -columns)
-            return lapack.dormqr("L", "N", reflectors, factors, last_columns, workspace)[0].T
-    return null_space(A)
+    if rows <= max(columns, _QR_PAYS) or columns == 0:
+        return null_space(A)
+    workspace = 64 * rows  # lets LAPACK work in blocks of 64 columns
+    reflectors, factors, *_ = lapack.dgeqrf(A, lwork=workspace)
+    R = np.triu(reflectors[:columns])
+    of_R = np.empty((0, columns)) if np.abs(R.diagonal()).min() > _CLEARLY_NEW else null_space(R)
+    on_Q = block_diag(of_R, np.eye(rows - columns))
+    return lapack.dormqr("L", "N", reflectors, factors, on_Q.T, workspace)[0].T
 
 
 def _type2(design: FixedDesign, block: Block) -> Array:
@@ -171,8 +175,8 @@ class _Type3:
         family too, unless it borrows one.
         """
         parts = [self.alias[:, family.dropped_outside]]
-        members = {member.term for member in [block, *family.containing]}
         for term, cells in self.borrowing.items():
-            if term not in members and np.isin(cells.columns, family.columns).any():
+            is_member = any(member.term == term for member in [block, *family.containing])
+            if not is_member and np.isin(cells.columns, family.columns).any():
                 parts.append(cells.on_kept(self.alias))
         return np.hstack(parts)

@@ -71,7 +71,8 @@ class Effects(NamedTuple):
 
     def outermost(self) -> list[Term]:
         """The terms that are part of no other."""
-        return [term for term in self.terms if not any(set(term) < set(other) for other in self.terms)]
+        sets = [frozenset(term) for term in self.terms]
+        return [term for term, variables in zip(self.terms, sets) if not any(variables < other for other in sets)]
 
     def code(self) -> str:
         parts = [term_code(term) for term in self.terms]

@@ -1,5 +1,6 @@
 """Least-squares means, with compact letters."""
 
+import math
 from typing import Literal
 
 import numpy as np
@@ -17,6 +18,10 @@ from lmmcli.inference.letters import letters
 from lmmcli.inference.multiplicity import Adjustment
 from lmmcli.options import Options
 from lmmcli.tables import T_TEST, Declaration, Table, Tables, concat, repeated
+
+# Means that nobody named are given only if they take seconds. These allow a full 2^8 or 3^6 factorial.
+_DEFAULT_AVERAGES = 70_000  # the means of each term average the columns of every term
+_DEFAULT_PRODUCTS = 3e10  # and each mean's standard error takes p^2 products
 
 
 def _explain_letters(table: Table) -> list[str]:
@@ -87,6 +92,14 @@ def _default_terms(outline: Outline, by: list[Variable], options: LsmeansOptions
             terms.append(rest)
     if not terms and (by or options.at):
         return [()]
+    n_means = sum(math.prod(coding.shapes[variable].size for variable in term) for term in terms)
+    if len(terms) * len(coding.blocks) > _DEFAULT_AVERAGES or n_means * outline.design.p**2 > _DEFAULT_PRODUCTS:
+        outline.warn(
+            "too_large",
+            f"LS-means are left out, since this model's {len(terms):,} terms of factors have {n_means:,} of them. "
+            "Name the terms that you want under `analyses.lsmeans.terms`.",
+        )
+        return []
     return terms
 
 
