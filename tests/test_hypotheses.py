@@ -97,3 +97,33 @@ def test_a_factorial_with_far_more_terms_than_rows_is_answered():
     sequential = results.table("anova").query("type == 1")
     assert_allclose(sequential.sum_sq.sum(), 2 * 30 * y.reshape(30, 2).mean(axis=1).var())
     assert "too_large" in codes(results)
+
+
+def panel():
+    """Six assessors score four products twice. `dose` and `level` are both functions of the product."""
+    rng = np.random.default_rng(3)
+    assessor, product, _ = np.indices((6, 4, 2)).reshape(3, -1)
+    y = rng.normal(size=6)[assessor] + product + rng.normal(size=48)
+    data = pd.DataFrame({"assessor": [f"A{i}" for i in assessor], "product": [f"P{i}" for i in product], "y": y})
+    return data.assign(dose=2.0**product, level=data.groupby("product").y.transform("mean").round(4) - 1)
+
+
+@pytest.mark.parametrize("terms", ["product + assessor:level", "level + product", "product + assessor * level"])
+def test_a_factor_has_no_hypothesis_beside_a_covariate_that_is_its_own_means(terms):
+    results = run(panel(), f"y ~ {terms} + (1 | assessor:product)", {"anova": {"type": [2, 3]}})
+    rows = results.table("anova").query("term == 'product'")
+    assert list(rows.num_df) == [0, 0]
+    assert rows.p.isna().all()
+
+
+def test_step_does_not_drop_a_factor_for_a_test_that_it_cannot_fail():
+    results = run(panel(), "y ~ product + assessor:level", {"step": {"keep": ["assessor:level"]}})
+    assert "product" in list(results.table("anova").term)
+
+
+def test_a_factor_keeps_its_test_of_lack_of_fit_beside_a_dose():
+    data = panel()
+    line = np.polyval(np.polyfit(data.dose, data.y, 1), data.dose)
+    row = run(data, "y ~ dose + product").table("anova").iloc[1]
+    assert row.num_df == 2
+    assert_allclose(row.sum_sq, ((data.groupby("product").y.transform("mean") - line) ** 2).sum())

@@ -10,6 +10,7 @@ from lmmcli.analyses.means.notes import TOO_FEW_DF, note_on_term
 from lmmcli.analyses.requests import At, describe, find_points
 from lmmcli.arrays import Array
 from lmmcli.dataset.levels import Factor
+from lmmcli.design.circular import without_circular
 from lmmcli.design.fixed import FixedDesign
 from lmmcli.design.hypotheses import hypotheses
 from lmmcli.errors import SpecError, listing
@@ -51,7 +52,8 @@ def run(context: Context, options: AnovaOptions) -> Tables:
     rows = []
     for kind in dict.fromkeys(options.type):
         for point in points:
-            for term, L in _hypotheses(context, kind, point).items():
+            tested = without_circular(context.design, _hypotheses(context, kind, point), context.fitted.y)
+            for term, L in tested.items():
                 rows.append(_row(context, kind, term_label(term), describe(point), L, variance))
     if set(options.type) != {1}:  # Type I tests a term before its interactions
         _warn_of_distant_zeros(context, points[0])

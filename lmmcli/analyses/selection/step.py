@@ -11,6 +11,7 @@ from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.notes import UNDETERMINED, note_on_term
 from lmmcli.analyses.requests import find_term, located
 from lmmcli.analyses.variances.ranova import Reduction, compare_reduced, reductions
+from lmmcli.design.circular import without_circular
 from lmmcli.design.hypotheses import hypotheses
 from lmmcli.errors import Notice, SpecError, suggestion
 from lmmcli.formula.terms import RandomTerm, Term, parse_formula, term_label
@@ -177,7 +178,7 @@ def _removed_untested(reduction: Reduction) -> Notice:
 
 def _fixed_choices(context: Context, options: StepOptions, keep: set[Term], current: Fitted) -> list[_Choice]:
     by_ml = None if options.criterion == "p" else context.refit(current.candidate, reml=False, near=current)
-    L = hypotheses(current.design, 3)
+    L = without_circular(current.design, hypotheses(current.design, 3), current.y)
     choices = []
     for term in current.candidate.formula.fixed.outermost():
         candidate = current.candidate.with_fixed(current.design.coding.without(term))
