@@ -49,7 +49,7 @@ def test_a_full_disk_changes_nothing(folder):
     assert contents(folder) == OLD
 
 
-def test_ctrl_c_among_the_renames_changes_nothing(folder, monkeypatch):
+def test_an_exception_among_the_renames_changes_nothing(folder, monkeypatch):
     manifest = (folder / MANIFEST).read_bytes()
     real = Path.replace
 
@@ -62,6 +62,29 @@ def test_ctrl_c_among_the_renames_changes_nothing(folder, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         write_folder(folder, {"a.csv": [b"new"], "c.csv": [b"new"], "d.csv": [b"new"]})
     assert contents(folder) == OLD and (folder / MANIFEST).read_bytes() == manifest
+
+
+SIGNAL_AT_EACH_RENAME = """
+import os, pathlib, signal, sys
+from lmmcli.report.folder import write_folder
+signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
+real = pathlib.Path.replace
+def replace(source, target):
+    real(source, target)
+    if target.suffix == ".csv":
+        os.kill(os.getpid(), int(sys.argv[2]))
+pathlib.Path.replace = replace
+write_folder(pathlib.Path(sys.argv[1]), {"a.csv": [b"new"], "c.csv": [b"new"], "d.csv": [b"new"]})
+"""
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
+def test_signals_among_the_renames_wait_for_the_last(folder, name):
+    number = signal.Signals[name].value
+    done = subprocess.run([sys.executable, "-c", SIGNAL_AT_EACH_RENAME, folder, str(number)], capture_output=True)
+    assert done.returncode == -number
+    assert contents(folder) == {"a.csv": b"new", "c.csv": b"new", "d.csv": b"new"}
 
 
 def test_a_kill_leaves_whole_files_and_the_next_run_tidies_up(folder):

@@ -5,13 +5,14 @@ import signal
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Generator
+from contextlib import closing, suppress
 from typing import Any, TypeVar
 
 import numpy as np
 
 from lmmcli.parallel.blas import blas_threads
+from lmmcli.signals import signals_deferred
 
 T = TypeVar("T")
 _MOST_ON_WINDOWS = 63  # workers: the number of pipes that it can wait for at once
@@ -63,7 +64,8 @@ class _Pool:
         context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
         ours, theirs = context.Pipe()
         process = context.Process(target=_serve, args=(self.function, theirs), daemon=True)
-        with _signals_deferred():
+        # Python ignores what a signal handler raises during a fork, and the run would go on.
+        with signals_deferred([signal.SIGINT, signal.SIGTERM]):
             process.start()
             self.processes[ours] = process
         theirs.close()
@@ -86,22 +88,6 @@ class _Pool:
         for connection, process in self.processes.items():
             process.join()
             connection.close()
-
-
-@contextmanager
-def _signals_deferred() -> Iterator[None]:
-    """Python ignores what a signal handler raises during a fork, and the run would go on."""
-    caught: list[int] = []
-    handlers = {}
-    for number in (signal.SIGINT, signal.SIGTERM):
-        handlers[number] = signal.signal(number, lambda received, _: caught.append(received))
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-        if caught:
-            signal.raise_signal(caught[0])
 
 
 def _serve(function: Callable[[int], Any], connection: Any) -> None:

@@ -1,14 +1,15 @@
 """Write a folder of results so that every file in it is whole, whatever interrupts the run.
 
 All new files are first written under temporary names, and renamed only once all are safely on disk. If one rename
-fails, the others are undone. A manifest lists what lmmcli has written, so that a later run removes those files and no
-others.
+fails, the others are undone, and a signal waits for the last of them. A manifest lists what lmmcli has written, so that
+a later run removes those files and no others.
 """
 
 import errno
 import itertools
 import json
 import os
+import signal
 import stat
 import sys
 import time
@@ -18,10 +19,12 @@ from pathlib import Path, PurePosixPath
 
 from lmmcli.errors import LmmError
 from lmmcli.report.lock import locked
+from lmmcli.signals import signals_deferred
 
 MANIFEST = ".lmmcli-files"
 _TEMPORARY = ".lmmcli-tmp-"
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_ENDING_SIGNALS = [number for number in signal.Signals if number.name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT")]
 _PAUSES = (0.05, 0.15, 0.3, 0.5)  # seconds between attempts: on Windows, a virus scanner holds a new file briefly
 
 
@@ -55,18 +58,20 @@ def _write(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Collectio
         if not _is_inside(folder, name) or (folder / name).is_dir():
             raise OSError(f"{name} is a folder, or lies behind a link that leads elsewhere")
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
-    try:
-        changes.put(interim_manifest, folder / MANIFEST)
-        for name in stale:  # first, since where case is ignored one of them may have the name of a new file
-            changes.remove(folder / name)
-        for name, temporary in staged.items():
-            changes.put(temporary, folder / name)
-        changes.put(final_manifest, folder / MANIFEST)
-    except BaseException:
-        changes.undo()
-        raise
-    for name in stale:
-        _remove_empty_parents(folder, name)
+    with signals_deferred(_ENDING_SIGNALS):
+        try:
+            changes.put(interim_manifest, folder / MANIFEST)
+            for name in stale:  # first, since where case is ignored one of them may have the name of a new file
+                changes.remove(folder / name)
+            for name, temporary in staged.items():
+                changes.put(temporary, folder / name)
+            changes.put(final_manifest, folder / MANIFEST)
+        except BaseException:
+            changes.undo()
+            raise
+        for name in stale:
+            _remove_empty_parents(folder, name)
+        _remove_temporaries(folder)
 
 
 class _Changes:
@@ -106,7 +111,7 @@ class _Changes:
     def remove(self, path: Path) -> None:
         if path.is_file() or path.is_symlink():
             old = next(self._temporaries)
-            self._done.append((path, old))  # before the rename, so that no signal can fall between the two
+            self._done.append((path, old))
             _rename(path, old, shown=path)
 
     def undo(self) -> None:
