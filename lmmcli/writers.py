@@ -9,14 +9,19 @@ from typing import NamedTuple
 
 class Writer(NamedTuple):
     module: str
+    file: str  # the name of what it writes, which is checked before any fit; {table} stands for each table's name
     embeds_plots: bool = False  # it is given pictures, unless the spec turns plots off
-    file_per_table: bool = False  # so standard output, which takes one file, takes one table
     joinable: bool = False  # the output of several specs can follow each other on standard output
+
+    @property
+    def file_per_table(self) -> bool:
+        """If so, standard output, which takes one file, takes one table."""
+        return "{table}" in self.file
 
 
 WRITERS = {
-    "text": Writer("lmmcli.report.text", joinable=True),
-    "csv": Writer("lmmcli.report.csv", file_per_table=True),
-    "json": Writer("lmmcli.report.json"),
-    "html": Writer("lmmcli.report.html", embeds_plots=True),
+    "text": Writer("lmmcli.report.text", "report.txt", joinable=True),
+    "csv": Writer("lmmcli.report.csv", "{table}.csv"),
+    "json": Writer("lmmcli.report.json", "results.json"),
+    "html": Writer("lmmcli.report.html", "report.html", embeds_plots=True),
 }

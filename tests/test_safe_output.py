@@ -15,6 +15,7 @@ import pytest
 from lmmcli.errors import LmmError
 from lmmcli.report.folder import MANIFEST, write_folder
 from lmmcli.report.names import Names
+from lmmcli.writers import WRITERS
 
 from helpers import DATA
 
@@ -135,6 +136,50 @@ def test_the_data_file_is_never_overwritten(cli):
     Path("fit.csv").write_bytes(content := (DATA / "sleepstudy.csv").read_bytes())
     assert cli("fit", "fit.csv", "Reaction ~ Days", "--format", "csv", "--out", ".").status == 2
     assert Path("fit.csv").read_bytes() == content
+
+
+@pytest.mark.parametrize(
+    ("out", "words"),
+    [
+        ("file", "file is a file, not a folder"),
+        ("file/below/out", "file is a file, not a folder"),
+        ("dangling", "a link that leads nowhere"),
+        ("new/" + "x" * 300, "too long"),
+        ("has_folder", "anova.csv is a folder"),
+        ("has_file", "plots is a file, not a folder"),
+        (".", "would overwrite the data"),
+    ],
+    ids=lambda value: value[:12],
+)
+def test_an_unusable_folder_is_refused_before_any_fit(cli, monkeypatch, out, words):
+    Path("fit.csv").write_bytes((DATA / "sleepstudy.csv").read_bytes())
+    Path("dangling").symlink_to("nowhere")
+    Path("has_folder/anova.csv").mkdir(parents=True)
+    Path("has_file").mkdir()
+    for name in ("file", "has_file/plots"):
+        Path(name).touch()
+    before = sorted(Path().rglob("*"))
+    monkeypatch.delattr("lmmcli.cli.task.run_study")
+    options = "--format", "csv", "--set", "output.plots=true", "--out", out
+    status, _, err = cli("fit", "fit.csv", "Reaction ~ Days", *options)
+    assert status == 2 and words in err
+    assert sorted(Path().rglob("*")) == before
+
+
+def test_a_protected_folder_is_refused_before_any_fit(cli, monkeypatch):
+    def refuse(*arguments):
+        raise PermissionError(errno.EACCES, "Permission denied")
+
+    monkeypatch.setattr(os, "mkdir", refuse)  # permissions do not bind root, who may run these tests
+    monkeypatch.delattr("lmmcli.cli.task.run_study")
+    status, _, err = cli(*COMMAND[3:], "--out", "out")
+    assert status == 2 and "Cannot write to out: Permission denied" in err
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_each_format_writes_the_file_that_it_announces(cli, name):
+    assert cli(*COMMAND[3:], "--format", name, "--set", "output.plots=false", "--out", "a/../b/c").status == 0
+    assert Path("b/c", WRITERS[name].file.format(table="anova")).is_file()
 
 
 def test_a_closed_pipe_ends_quietly():

@@ -13,7 +13,7 @@ from lmmcli.errors import SpecError, plural
 from lmmcli.parallel.cluster import connect
 from lmmcli.parallel.workers import Workers
 from lmmcli.report.contents import Files
-from lmmcli.report.folder import write_folder
+from lmmcli.report.folder import require_usable, write_folder
 from lmmcli.report.names import Names
 from lmmcli.spec.load import Overrides, Source
 
@@ -24,12 +24,16 @@ def run_specs(specs: Sequence[Path | Mapping[str, Any]], request: Request) -> St
     if request.scheduler and request.jobs:
         raise SpecError("--jobs starts workers here, and --scheduler uses a cluster's. Give one of the two.")
     tasks = _prepare(specs, request)
+    inputs = [path for task in tasks for path in task.inputs()]
+    for task in tasks:
+        if task.destination.folder:
+            require_usable(task.destination.folder, task.certain_files(), inputs)
     if request.scheduler:
         connect(request.scheduler).close()  # a wrong address is an error even if no work needs the cluster
     is_watched = sys.stderr.isatty() and not request.quiet
     workers = Workers(request.jobs, request.scheduler, show_progress=is_watched)
     outcomes = [task.run(workers, request.quiet) for task in tasks]
-    written = _write_folders(outcomes)
+    written = _write_folders(outcomes, inputs)
     for outcome in outcomes:
         _show(outcome, len(outcomes) > 1, request.quiet)
     if is_watched:
@@ -53,17 +57,12 @@ def _prepare(specs: Sequence[Path | Mapping[str, Any]], request: Request) -> lis
     return tasks
 
 
-def _write_folders(outcomes: list[Outcome]) -> dict[Path, Files]:
+def _write_folders(outcomes: list[Outcome], inputs: list[Path]) -> dict[Path, Files]:
     """All specs under one --out are written together."""
     folders: dict[Path, Files] = {}
-    inputs = []
     for outcome in outcomes:
         if outcome.destination.folder:
             folders.setdefault(outcome.destination.folder, {}).update(outcome.files)
-        options = outcome.source.spec.data_options
-        paths = [outcome.source.folder / side.path for side in options.join]
-        paths.append(outcome.source.data_folder / (options.path or ""))
-        inputs += [path for path in paths if path.is_file()]
     for folder, files in folders.items():
         write_folder(folder, files, inputs)
     return folders

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from lmmcli.analyses.registry import ANALYSES, BASIC_TABLES
 from lmmcli.batch.job import PlotRequest
 from lmmcli.batch.results import Results
 from lmmcli.batch.run import run_study
@@ -13,10 +14,10 @@ from lmmcli.errors import SpecError, listing
 from lmmcli.parallel.workers import Workers
 from lmmcli.report.contents import Files, Report, files_of
 from lmmcli.report.layout import n_detailed
-from lmmcli.report.pictures import draw_pictures
+from lmmcli.report.pictures import PLOTS_FOLDER, draw_pictures
 from lmmcli.spec.load import Source
 from lmmcli.spec.model import PlotOptions
-from lmmcli.spec.tables import SUMMARY
+from lmmcli.spec.tables import STATUS, SUMMARY, WARNINGS
 from lmmcli.study.study import Study
 from lmmcli.writers import WRITERS
 
@@ -86,6 +87,23 @@ class Task:
         self.destination = destination
         with source.locating():
             self.study = Study(source.spec, source.folder, data_folder=source.data_folder)
+
+    def certain_files(self) -> list[str]:
+        """The paths in the folder that are known before any fit. Which others there are depends on the results."""
+        spec = self.source.spec
+        main_tables = [ANALYSES[name].tables[0] for name in spec.chosen_analyses()]
+        tables = self.destination.tables or [table.name for table in (*BASIC_TABLES, *main_tables, STATUS, WARNINGS)]
+        names = {WRITERS[name].file.format(table=table) for name in self.destination.formats for table in tables}
+        if spec.output.plot_options():
+            names.add(f"{PLOTS_FOLDER}/*.*")  # stands for any file there
+        return sorted(self.destination.prefix + name for name in names)
+
+    def inputs(self) -> list[Path]:
+        """The data files."""
+        options = self.source.spec.data_options
+        paths = [self.source.folder / side.path for side in options.join]
+        paths.append(self.source.data_folder / (options.path or ""))
+        return [path for path in paths if path.is_file()]
 
     def run(self, workers: Workers, quiet: bool) -> Outcome:
         spec = self.source.spec

@@ -13,9 +13,10 @@ import signal
 import stat
 import sys
 import time
-from collections.abc import Collection, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
+from tempfile import TemporaryDirectory
 
 from lmmcli.errors import LmmError
 from lmmcli.report.lock import locked
@@ -28,12 +29,21 @@ _ENDING_SIGNALS = [number for number in signal.Signals if number.name in ("SIGIN
 _PAUSES = (0.05, 0.15, 0.3, 0.5)  # seconds between attempts: on Windows, a virus scanner holds a new file briefly
 
 
+def require_usable(folder: Path, names: Iterable[str], inputs: Collection[Path]) -> None:
+    """Raises what would later stop `write_folder` from writing files of these names. It leaves nothing behind."""
+    with _explaining(folder):
+        existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+        _require_folder(existing)
+        _require_free(folder, names, inputs)
+        with TemporaryDirectory(prefix=".lmmcli-trial-", dir=existing) as trial:
+            for part in folder.absolute().relative_to(existing.absolute()).parts:
+                Path(trial, part).mkdir(exist_ok=True)  # the file system may refuse the name
+
+
 def write_folder(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Collection[Path] = ()) -> None:
     """`files` maps paths inside the folder to their content. `inputs` are neither replaced nor removed."""
-    try:
-        for name in files:
-            if _is_among(folder / name, inputs):
-                raise LmmError(f"Writing {name} to {folder} would overwrite the data. Choose another --out.")
+    with _explaining(folder):
+        _require_free(folder, files, inputs)
         folder.mkdir(parents=True, exist_ok=True)
         with locked(folder):
             _remove_temporaries(folder)
@@ -41,10 +51,34 @@ def write_folder(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Col
                 _write(folder, files, inputs)
             finally:
                 _remove_temporaries(folder)
+
+
+@contextmanager
+def _explaining(folder: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         cause = f"{error.filename} is a file, not a folder" if error.errno == errno.EEXIST else error.strerror or error
         cure = "Free some space, or choose another --out." if error.errno in _NO_SPACE else "Choose another --out."
         raise LmmError(f"Cannot write to {folder}: {cause}. {cure}") from None
+
+
+def _require_folder(path: Path) -> None:
+    if not path.exists():
+        raise OSError(f"{path} is a link that leads nowhere")
+    if not path.is_dir():
+        raise OSError(f"{path} is a file, not a folder")
+
+
+def _require_free(folder: Path, names: Iterable[str], inputs: Collection[Path]) -> None:
+    for name in names:
+        if _is_among(folder / name, inputs):
+            raise LmmError(f"Writing {name} to {folder} would overwrite the data. Choose another --out.")
+        for parent in PurePosixPath(name).parents[:-1]:  # the last is the folder itself
+            if os.path.lexists(folder / parent):
+                _require_folder(folder / parent)
+        if not _is_inside(folder, name) or (folder / name).is_dir():
+            raise OSError(f"{name} is a folder, or lies behind a link that leads elsewhere")
 
 
 def _write(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Collection[Path]) -> None:
@@ -55,8 +89,6 @@ def _write(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Collectio
     interim_manifest = changes.stage([json.dumps([*files, *stale]).encode()])
     final_manifest = changes.stage([json.dumps([*files]).encode()])
     for name in files:
-        if not _is_inside(folder, name) or (folder / name).is_dir():
-            raise OSError(f"{name} is a folder, or lies behind a link that leads elsewhere")
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
     with signals_deferred(_ENDING_SIGNALS):
         try:

@@ -11,6 +11,7 @@ from lmmcli.parallel.workers import Workers
 from lmmcli.plots import Plot
 from lmmcli.report.names import Names
 
+PLOTS_FOLDER = "plots"
 _SECONDS_PER_PLOT = 0.15
 
 
@@ -45,7 +46,7 @@ def _blank_pictures(results: list[Result], file_format: str) -> Iterator[Picture
     group_names: dict[str, Names] = defaultdict(Names)
     for position, result in enumerate(results):
         if result.response not in folders:
-            folders[result.response] = f"plots/{response_names(result.response)}"
+            folders[result.response] = f"{PLOTS_FOLDER}/{response_names(result.response)}"
         folder = folders[result.response]
         if result.where:
             folder += f"/{group_names[folder](result.where)}"
