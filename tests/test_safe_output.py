@@ -40,6 +40,24 @@ def test_stale_files_go_and_the_users_stay(folder):
     assert contents(folder) == {"notes.csv": b"mine", "c.csv": b"new"} and not (folder / "plots").exists()
 
 
+def test_a_file_that_lmmcli_did_not_write_is_kept_and_named(cli):
+    Path("report.txt").write_text("mine")
+    Path("report.txt.bak").write_text("mine too")
+    status, _, err = cli(*COMMAND[3:], "--out", ".", "--quiet")
+    assert status == 0 and "report.txt was in the way" in err and "renamed to report.txt.2.bak" in err
+    assert cli(*COMMAND[3:], "--out", ".", "--set", "method=ml") == (0, "", "")
+    assert {path.name: path.read_text() for path in Path().glob("*.bak")} == {
+        "report.txt.2.bak": "mine",
+        "report.txt.bak": "mine too",
+    }
+
+
+def test_a_file_with_the_new_content_needs_no_backup(folder):
+    (folder / MANIFEST).unlink()
+    write_folder(folder, {"a.csv": [OLD["a.csv"]]})
+    assert contents(folder) == OLD
+
+
 def test_a_full_disk_changes_nothing(folder):
     def filling():
         yield b"half"
@@ -52,6 +70,7 @@ def test_a_full_disk_changes_nothing(folder):
 
 def test_an_exception_among_the_renames_changes_nothing(folder, monkeypatch):
     manifest = (folder / MANIFEST).read_bytes()
+    (folder / "c.csv").write_bytes(b"mine")
     real = Path.replace
 
     def replace(source, target):
@@ -62,7 +81,7 @@ def test_an_exception_among_the_renames_changes_nothing(folder, monkeypatch):
     monkeypatch.setattr(Path, "replace", replace)
     with pytest.raises(KeyboardInterrupt):
         write_folder(folder, {"a.csv": [b"new"], "c.csv": [b"new"], "d.csv": [b"new"]})
-    assert contents(folder) == OLD and (folder / MANIFEST).read_bytes() == manifest
+    assert contents(folder) == OLD | {"c.csv": b"mine"} and (folder / MANIFEST).read_bytes() == manifest
 
 
 SIGNAL_AT_EACH_RENAME = """

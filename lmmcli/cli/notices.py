@@ -1,5 +1,9 @@
 """Warnings, failures and broken rules, on standard error. `prefix` names the spec, where there are several."""
 
+from collections.abc import Mapping
+from itertools import islice
+from pathlib import Path
+
 from lmmcli.batch.results import Results
 from lmmcli.cli.console import say
 from lmmcli.errors import Notice
@@ -43,6 +47,13 @@ def _some_of(titles: list[str]) -> str:
     if len(titles) > _MOST_RESULTS:
         text += f" and {len(titles) - _MOST_RESULTS:,} more"
     return text
+
+
+def say_backups(backups: Mapping[Path, Path]) -> None:
+    for path, backup in islice(backups.items(), _MOST_MESSAGES):
+        say(f"Warning: {path} was in the way, and lmmcli has no record of writing it. It was renamed to {backup.name}.")
+    if len(backups) > _MOST_MESSAGES:
+        say(f"Warning: {len(backups) - _MOST_MESSAGES:,} more were renamed likewise.")
 
 
 def say_broken_rules(results: Results, prefix: str) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from lmmcli.cli.console import emit, emit_text, say
-from lmmcli.cli.notices import say_broken_rules, say_failures, say_warnings
+from lmmcli.cli.notices import say_backups, say_broken_rules, say_failures, say_warnings
 from lmmcli.cli.status import Status
 from lmmcli.cli.task import Destination, Outcome, Request, Task, find_destination
 from lmmcli.errors import SpecError, plural
@@ -64,7 +64,7 @@ def _write_folders(outcomes: list[Outcome], inputs: list[Path]) -> dict[Path, Fi
         if outcome.destination.folder:
             folders.setdefault(outcome.destination.folder, {}).update(outcome.files)
     for folder, files in folders.items():
-        write_folder(folder, files, inputs)
+        say_backups(write_folder(folder, files, inputs))
     return folders
 
 

@@ -6,6 +6,7 @@ a later run removes those files and no others.
 """
 
 import errno
+import filecmp
 import itertools
 import json
 import os
@@ -13,6 +14,7 @@ import signal
 import stat
 import sys
 import time
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
@@ -40,15 +42,18 @@ def require_usable(folder: Path, names: Iterable[str], inputs: Collection[Path])
                 Path(trial, part).mkdir(exist_ok=True)  # the file system may refuse the name
 
 
-def write_folder(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Collection[Path] = ()) -> None:
-    """`files` maps paths inside the folder to their content. `inputs` are neither replaced nor removed."""
+def write_folder(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Collection[Path] = ()) -> dict[Path, Path]:
+    """`files` maps paths inside the folder to their content. `inputs` are neither replaced nor removed.
+
+    A file that is in the way, and that lmmcli did not write, is renamed. Returns the new path of each by its old one.
+    """
     with _explaining(folder):
         _require_free(folder, files, inputs)
         folder.mkdir(parents=True, exist_ok=True)
         with locked(folder):
             _remove_temporaries(folder)
             try:
-                _write(folder, files, inputs)
+                return _write(folder, files, inputs)
             finally:
                 _remove_temporaries(folder)
 
@@ -81,8 +86,9 @@ def _require_free(folder: Path, names: Iterable[str], inputs: Collection[Path]) 
             raise OSError(f"{name} is a folder, or lies behind a link that leads elsewhere")
 
 
-def _write(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Collection[Path]) -> None:
-    stale = [name for name in _earlier_files(folder) if name not in files and not _is_among(folder / name, inputs)]
+def _write(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Collection[Path]) -> dict[Path, Path]:
+    earlier = _earlier_files(folder)
+    stale = [name for name in earlier if name not in files and not _is_among(folder / name, inputs)]
     changes = _Changes(folder)
     staged = {name: changes.stage(content) for name, content in files.items()}
     # After a kill between the two manifests, the next run still knows every file that may be there.
@@ -90,8 +96,11 @@ def _write(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Collectio
     final_manifest = changes.stage([json.dumps([*files]).encode()])
     for name in files:
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
+    backups = {path: _backup_path(path) for path in _foreign_files(folder, staged, earlier)}
     with signals_deferred(_ENDING_SIGNALS):
         try:
+            for path, backup in backups.items():  # before any manifest lists them
+                changes.move(path, backup)
             changes.put(interim_manifest, folder / MANIFEST)
             for name in stale:  # first, since where case is ignored one of them may have the name of a new file
                 changes.remove(folder / name)
@@ -104,6 +113,35 @@ def _write(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Collectio
         for name in stale:
             _remove_empty_parents(folder, name)
         _remove_temporaries(folder)
+    return backups
+
+
+def _foreign_files(folder: Path, staged: Mapping[str, Path], earlier: list[str]) -> Iterator[Path]:
+    """Those that the staged files would replace with other content, and that the manifest does not list."""
+    listed = defaultdict(list)  # some file systems ignore case
+    for name in earlier:
+        listed[name.casefold()].append(folder / name)
+    for name, temporary in staged.items():
+        path = folder / name
+        is_foreign = path.is_file() and not _is_among(path, listed[name.casefold()])
+        if is_foreign and not _has_same_content(path, temporary):
+            yield path
+
+
+def _has_same_content(one: Path, other: Path) -> bool:
+    try:
+        return filecmp.cmp(one, other, shallow=False)
+    except OSError:  # a file that cannot be read can still be renamed
+        return False
+
+
+def _backup_path(path: Path) -> Path:
+    backup = path.with_name(f"{path.name}.bak")
+    copy = 1
+    while os.path.lexists(backup):
+        copy += 1
+        backup = path.with_name(f"{path.name}.{copy}.bak")
+    return backup
 
 
 class _Changes:
@@ -142,9 +180,11 @@ class _Changes:
 
     def remove(self, path: Path) -> None:
         if path.is_file() or path.is_symlink():
-            old = next(self._temporaries)
-            self._done.append((path, old))
-            _rename(path, old, shown=path)
+            self.move(path, next(self._temporaries))
+
+    def move(self, path: Path, target: Path) -> None:
+        self._done.append((path, target))
+        _rename(path, target, shown=path)
 
     def undo(self) -> None:
         for path, old in reversed(self._done):
@@ -178,7 +218,7 @@ def _is_inside(folder: Path, name: str) -> bool:
 
 
 def _is_among(path: Path, others: Iterable[Path]) -> bool:
-    return path.exists() and any(path.samefile(other) for other in others)
+    return path.exists() and any(other.exists() and path.samefile(other) for other in others)
 
 
 def _earlier_files(folder: Path) -> list[str]:
