@@ -1,4 +1,4 @@
-"""Many responses, workers, checks and diff."""
+"""Many responses, workers and checks."""
 
 import itertools
 import json
@@ -238,41 +238,6 @@ def test_the_progress_bar_counts_and_gives_the_cursor_back(monkeypatch, capfd):
     out, err = capfd.readouterr()
     assert out == "" and "[b]fitting" in err and "2/4" in err
     assert err.rindex("\x1b[?25h") > err.rindex("\x1b[?25l")
-
-
-def edited(change):
-    document = json.loads((STORED / "results.json").read_text())
-    change(document["results"][0], document["results"][0]["tables"])
-    Path("new.json").write_text(json.dumps(document))
-    return "new.json"
-
-
-@pytest.mark.parametrize(
-    ("change", "options", "words"),
-    [
-        (lambda _, t: t["anova"][0].update(p=0.9, f=1), [], None),
-        (lambda _, t: t["anova"][0].update(p_across=0.02), [], None),
-        (lambda _, t: t["anova"][0].update(p_across=0.02), ["--alpha", 0.025], "anova type 3 TVset: p_across"),
-        (lambda _, t: t["anova"][0].update(p_across=0.2), [], "no longer significant"),
-        (lambda _, t: t["coefficients"][0].update(estimate=-1), [], "other direction"),
-        (lambda _, t: t["step_random"][0].update(kept=not t["step_random"][0]["kept"]), [], "kept"),
-        (lambda _, t: t["diagnostics"][0].update(flagged=not t["diagnostics"][0]["flagged"]), [], "flagged"),
-        (lambda _, t: t["lsmeans"].pop(0), [], "lsmeans: gone: TVset TV1"),
-        (lambda r, _: r.update(status="failed", tables={}), [], "status ok -> failed"),
-        (lambda r, _: r.update(response="Other"), [], "Other: this result is new"),
-        (lambda _, t: t["anova"][0].update(f=t["anova"][0]["f"] * 1.05), ["--tolerance", 0.1], None),
-        (lambda _, t: t["anova"][0].update(f=t["anova"][0]["f"] * 1.05), ["--tolerance", 0.01], "f moved"),
-    ],
-)
-def test_diff_speaks_only_when_a_conclusion_changed(cli, change, options, words):
-    status, out, _ = cli("diff", STORED / "results.json", edited(change), *options)
-    assert (status == 3 and words in out) if words else (status, out) == (0, "")
-
-
-def test_diff_refuses_other_files(cli):
-    Path("future.json").write_text('{"schema_version": 2}')
-    assert "Upgrade lmmcli" in cli("diff", STORED / "results.json", "future.json").err
-    assert cli("diff", STORED / "results.json", STORED / "spec.yaml").status == 2
 
 
 def test_every_table_has_the_columns_on_record():

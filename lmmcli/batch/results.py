@@ -12,8 +12,6 @@ from lmmcli.tables import Table, Tables, as_list, concat, length, repeated, spre
 if TYPE_CHECKING:
     import pandas
 
-SCHEMA_VERSION = 1
-
 
 class Result(NamedTuple):
     """One response in one `by` group."""

@@ -1,91 +1,44 @@
 """The conclusions that differ between two results.json files."""
 
 import json
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from lmmcli.batch.results import SCHEMA_VERSION
-from lmmcli.errors import DataError, listing
+from lmmcli.errors import Notice, listing
 from lmmcli.report.numbers import p_value
-from lmmcli.spec.tables import CHECKS, RESPONSE_CORRELATIONS, TABLES
-from lmmcli.tables import Declaration, is_number
+from lmmcli.report.stored import Layout, Row, StoredFile, StoredResult
+from lmmcli.tables import is_number
 
-Row = dict[str, Any]
 Key = tuple[Any, ...]
-Rows = dict[Key, Row]
 
 _P_COLUMNS = ("p_across", "p_adjusted", "p")  # a conclusion rests on the first of these that a row has
 _VERDICTS = ("kept", "flagged", "passed")
 _INCIDENTAL = ("iterations",)  # numbers that say nothing about the data
-
-
-class Stored(NamedTuple):
-    """One result of a file."""
-
-    status: str
-    tables: dict[str, Rows]
+_REPEATING = ("summary",)  # tables that only repeat rows of others
 
 
 class Criteria(NamedTuple):
     alpha: float
     tolerance: float | None  # the fraction by which a number may move; None lets it move freely
+    warnings: bool  # a warning that came or went is a change
 
 
-def load_results(path: Path) -> dict[str, Stored]:
-    """The results of a results.json by title, and under "" the tables that span them. Format 1 is the only one."""
-    if path.is_dir():
-        path = path / "results.json"
-    try:
-        document = json.loads(path.read_bytes())
-        version = document["schema_version"]
-        if version == SCHEMA_VERSION:
-            return _index(document)
-    except OSError as error:
-        raise DataError(f"{path} cannot be read: {error.strerror}. Check its path.") from None
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-        raise DataError(
-            f"{path} is not a results file of lmmcli. Write one with: lmmcli run SPEC --format json"
-        ) from None
-    raise DataError(
-        f"{path} has results format {version}, and this lmmcli reads format {SCHEMA_VERSION}. Upgrade lmmcli."
-    )
+class _Side(NamedTuple):
+    """One table of one result, in one of the files."""
+
+    rows: list[Row]
+    layout: Layout
 
 
-def _index(document: dict[str, Any]) -> dict[str, Stored]:
-    compared = (CHECKS.name, RESPONSE_CORRELATIONS.name)  # the summary only repeats rows of the results
-    index = {"": Stored("ok", {name: _keyed(name, document["tables"].get(name, [])) for name in compared})}
-    for result in document["results"]:
-        levels = [f"{name}={level}" for name, level in sorted(result["by"].items())]
-        title = ", ".join([result["response"], *levels])
-        tables = {name: _keyed(name, rows) for name, rows in result["tables"].items()}
-        index[title] = Stored(result["status"], tables)
-    return index
-
-
-def _declaration(name: str) -> Declaration:
-    """A file of a later release may have a table that this one lacks. Its rows are then matched by position."""
-    return TABLES.get(name) or Declaration(name=name, title=name, values=())
-
-
-def _keyed(name: str, rows: list[Row]) -> Rows:
-    columns = _declaration(name).keys
-    found: Rows = {}
-    for row in rows:
-        key = tuple(row.get(column) for column in columns)
-        while key in found:  # the same request was made twice
-            key = (*key, None)
-        found[key] = row
-    return found
-
-
-def changes(old: dict[str, Stored], new: dict[str, Stored], criteria: Criteria) -> Iterator[str]:
-    for title in old | new:
-        for line in _result_changes(old.get(title), new.get(title), criteria):
+def changes(old: StoredFile, new: StoredFile, criteria: Criteria) -> Iterator[str]:
+    for title in old.results | new.results:
+        for line in _result_changes(title, old, new, criteria):
             yield f"{title}: {line}" if title else line
 
 
-def _result_changes(old: Stored | None, new: Stored | None, criteria: Criteria) -> Iterator[str]:
+def _result_changes(title: str, old_file: StoredFile, new_file: StoredFile, criteria: Criteria) -> Iterator[str]:
+    old = old_file.results.get(title)
+    new = new_file.results.get(title)
     if old is None:
         yield "this result is new"
     elif new is None:
@@ -94,25 +47,73 @@ def _result_changes(old: Stored | None, new: Stored | None, criteria: Criteria) 
         yield f"status {old.status} -> {new.status}"
     else:
         for name in old.tables | new.tables:
-            yield from _table_changes(name, old.tables.get(name, {}), new.tables.get(name, {}), criteria)
+            both_know = name in old_file.layouts and name in new_file.layouts
+            if both_know and name not in _REPEATING:
+                before = _Side(old.tables.get(name, []), old_file.layouts[name])
+                after = _Side(new.tables.get(name, []), new_file.layouts[name])
+                yield from _table_changes(name, before, after, criteria)
+        if criteria.warnings:
+            yield from _warning_changes(old, new)
 
 
-def _table_changes(name: str, old: Rows, new: Rows, criteria: Criteria) -> Iterator[str]:
+def _warning_changes(old: StoredResult, new: StoredResult) -> Iterator[str]:
+    for code, message in _only_in(old.warnings, new.warnings):
+        yield f"warning gone: {code}: {message}"
+    for code, message in _only_in(new.warnings, old.warnings):
+        yield f"warning new: {code}: {message}"
+
+
+def _only_in(warnings: list[Notice], others: list[Notice]) -> list[Notice]:
+    """Only codes are compared, since messages quote numbers that move, and releases reword them."""
+    other_codes = {warning.code for warning in others}
+    return [warning for warning in warnings if warning.code not in other_codes]
+
+
+def _table_changes(name: str, old_side: _Side, new_side: _Side, criteria: Criteria) -> Iterator[str]:
+    key_columns = [column for column in old_side.layout.keys if column in new_side.layout.keys]
+    old = _keyed(old_side.rows, key_columns, left_out=_unknown_to(new_side, old_side.rows))
+    new = _keyed(new_side.rows, key_columns, left_out=_unknown_to(old_side, new_side.rows))
     gone = [key for key in old if key not in new]
     added = [key for key in new if key not in old]
     for word, keys in (("gone", gone), ("new", added)):
         if keys:
-            yield f"{name}: {word}: {listing(_label(name, key) or 'the table' for key in keys)}"
+            yield f"{name}: {word}: {listing(_label(name, key_columns, key) or 'the table' for key in keys)}"
     for key in old:
         if key in new and (found := list(_row_changes(old[key], new[key], criteria))):
-            row = f"{name} {_label(name, key)}".rstrip()
+            row = f"{name} {_label(name, key_columns, key)}".rstrip()
             yield f"{row}: {'; '.join(found)}"
 
 
-def _label(name: str, key: Key) -> str:
-    table = _declaration(name)
-    parts = [(column, part) for column, part in zip(table.keys, key) if part is not None]
-    return " ".join(table.key_labels.get(column, "{}").format(part) for column, part in parts)
+def _unknown_to(side: _Side, rows: list[Row]) -> set[str]:
+    """The columns of these rows that the release of `side` would not have written, whatever the options."""
+    known = _columns(side.rows) | set(side.layout.on_request)
+    if "p" in known:
+        known.add("p_across")
+    return _columns(rows) - known
+
+
+def _columns(rows: list[Row]) -> set[str]:
+    return set().union(*rows)
+
+
+def _keyed(rows: list[Row], key_columns: Sequence[str], left_out: Collection[str]) -> dict[Key, Row]:
+    found: dict[Key, Row] = {}
+    for row in rows:
+        key = tuple(row.get(column) for column in key_columns)
+        while key in found:  # the same request was made twice
+            key = (*key, None)
+        if left_out:
+            row = {column: value for column, value in row.items() if column not in left_out}
+        found[key] = row
+    return found
+
+
+def _label(name: str, key_columns: Sequence[str], key: Key) -> str:
+    from lmmcli.spec.tables import TABLES  # slow to import, and needed only once something has changed
+
+    templates = TABLES[name].key_labels if name in TABLES else {}
+    parts = [(column, part) for column, part in zip(key_columns, key) if part is not None]
+    return " ".join(templates.get(column, "{}").format(part) for column, part in parts)
 
 
 def _row_changes(old: Row, new: Row, criteria: Criteria) -> Iterator[str]:

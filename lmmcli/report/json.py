@@ -4,8 +4,10 @@ from collections.abc import Collection, Iterator
 
 import msgspec
 
-from lmmcli.batch.results import SCHEMA_VERSION, Results
+from lmmcli.batch.results import Results
 from lmmcli.report.contents import Files, Report
+from lmmcli.report.stored import SCHEMA_VERSION, Layout
+from lmmcli.spec.tables import TABLES
 from lmmcli.tables import Table, Tables, batches
 
 _ENCODER = msgspec.json.Encoder()  # it writes NaN and infinity as null
@@ -18,7 +20,8 @@ def files(report: Report) -> Files:
 def _document(results: Results, only: Collection[str]) -> Iterator[bytes]:
     """One row a line, so that the file can be searched and compared as text."""
     yield b'{"schema_version":%d,\n' % SCHEMA_VERSION
-    yield b'"provenance":%s,\n' % _ENCODER.encode(results.provenance)
+    layouts = {name: Layout(table.keys, table.on_request) for name, table in TABLES.items()}
+    yield b'"provenance":%s,\n' % _ENCODER.encode(results.provenance | {"layouts": layouts})
     yield from _tables(results.tables, only)
     yield b',\n"results":['
     separator = b"\n"
