@@ -87,6 +87,7 @@ def with_cell(value, column=1):
         ("Title\n\n" + with_cell("1_0"), "'1_0' on line 44"),
         (with_cell("Inf", 0), "'Inf' on line 42"),
         (with_cell("1e999", 0), "too large"),
+        (with_cell("1\0"), "Line 42 has a zero byte"),
         (with_cell("1,5"), "Line 42 has 4 cells"),
         (with_cell('"3'), "quote on line 42 is never closed"),
         (lines([HEADER + ",Days", *(row + ",1" for row in BODY)]), "'Days' occurs 2 times"),

@@ -12,6 +12,7 @@ _CYRILLIC = "Windows-1251"
 # Nothing in a file tells these from Windows-1252, unless a column that the spec names shows up in one of them.
 _OTHER_CODE_PAGES = (_CYRILLIC, "Windows-1250", "Windows-1253", "Windows-1254", "cp932", "GBK", "cp949", "mac-roman")
 _SAMPLE_BYTES = 400_000
+_SHARE_OF_ZEROS = 0.05  # of bytes: UTF-16 has more in its digits and delimiters alone, and so has a binary file
 
 # Signs that Windows-1252 is the wrong reading. Western words have an accent here and there, and no symbols inside.
 _WORD_OF_ANOTHER_SCRIPT = rb"(?<![A-Za-z\x80-\xff])[\x80-\x9f\xa1-\xff]{3,}(?![A-Za-z])"
@@ -31,6 +32,9 @@ def as_utf8(raw: bytes, encoding: str | None, wanted: Collection[str]) -> tuple[
     if name is None:
         name, notices = guess_encoding(raw, wanted)
     text = _decoded(raw, name)
+    if text and 0 < text.count("\0") <= _SHARE_OF_ZEROS * len(text) and "\1" not in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise DataError(f"Line {line} has a zero byte, which is not text. Remove it, or export the file again.")
     if text is None or "\0" in text:
         raise DataError(
             f"The file is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. "
@@ -69,7 +73,7 @@ def _kind_of_utf16(raw: bytes) -> str | None:
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "UTF-16"
     start = raw[:200]
-    if b"\0" not in start:
+    if start.count(0) <= _SHARE_OF_ZEROS * len(start):
         return None
     return "UTF-16-LE" if start[1::2].count(0) > start[0::2].count(0) else "UTF-16-BE"
 
