@@ -20,7 +20,8 @@ from lmmcli.errors import DataError, listing
 _ROWS_OF_A_TABLE = 4  # of several cells each; a sheet with fewer is a cover or a note
 
 # calamine gives an error cell as a gap. These are the same errors after they were pasted or exported as text.
-_ERRORS = frozenset(["#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!", "#SPILL!", "#CALC!"])
+_EXCEL_ERRORS = {"#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!", "#SPILL!", "#CALC!"}
+_ERRORS = _EXCEL_ERRORS | {f"Err:{code}" for code in range(500, 600)}  # LibreOffice's
 
 
 class _Worksheet(NamedTuple):
@@ -49,7 +50,7 @@ def read_ods(raw: bytes, options: FileOptions, wanted: Collection[str]) -> Sheet
 
 
 def read_xls(raw: bytes, options: FileOptions, wanted: Collection[str]) -> Sheet:
-    """The format itself keeps a sheet small, and stores a result with each formula."""
+    """The format itself keeps a sheet small. A formula without a result passes for an empty cell."""
     return _read(raw, "xls", lambda title: Survey(), options, wanted)
 
 
