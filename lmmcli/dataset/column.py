@@ -30,7 +30,7 @@ class Column:
         self.missing = notation.gaps(source)
         if notation.spares_na(source):
             self.missing &= ~self._na_as_level()
-        self._gaps = self.missing.copy()  # as in the file, whereas `impute` changes `missing`
+        self._gaps = self.missing  # as in the file, whereas `impute` replaces `missing`
 
     def _na_as_level(self) -> Array:
         """The cells with the text NA, unless they stand among numbers, where they can only be gaps."""

@@ -23,7 +23,7 @@ def impute(data: Dataset, name: str, groups: tuple[str, ...]) -> list[Notice]:
     if not gaps.any():
         return []
     values[gaps] = means[gaps]
-    column.missing[gaps] = False
+    column.missing = column.missing & ~gaps
     within = f" within {' and '.join(groups)}" if groups else ""
     message = (
         f"Filled {plural(int(gaps.sum()), 'gap')} in '{name}' with its mean{within}. "

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lmmcli.arrays import Array
 from lmmcli.dataset.cells import Cells
 from lmmcli.dataset.readers.values import LARGEST_EXACT_INTEGER, cells_of_moments, cells_of_values, text_of, widen
 from lmmcli.dataset.sheet import Sheet
@@ -23,13 +24,19 @@ def read_frame(frame: Any, note: str = "DataFrame", untyped: Collection[str] = (
         )
     if index_names := [name for name in frame.index.names if name is not None and name not in frame.columns]:
         frame = frame.reset_index(index_names)
-    elif frame.index.names == [None] and _is_text(frame.index):  # row names, which `transpose` needs
+    elif frame.index.names == [None] and len(frame) and _is_text(frame.index):  # row names, which `transpose` needs
         frame = frame.reset_index(names="", allow_duplicates=True)
     names = [text_of(name) for name in frame.columns]
     if all(_is_text(column) for _, column in frame.items()):  # as read_csv(dtype=str) leaves it
         untyped = names
-    cells = _FrameCells(frame, names, set(untyped))
+    cells = _FrameCells(frame, _float_columns(frame), names, set(untyped))
     return Sheet(names, cells, np.arange(1, len(frame) + 1), [], [note], [])
+
+
+def _float_columns(frame: Any) -> dict[int, Array]:
+    """By position. For thousands of responses, one call to pandas is far quicker than one for each."""
+    positions = [j for j, dtype in enumerate(frame.dtypes) if isinstance(dtype, np.dtype) and dtype == np.float64]
+    return dict(zip(positions, frame.iloc[:, positions].to_numpy().T))
 
 
 def _is_text(column: Any) -> bool:
@@ -41,10 +48,13 @@ def _is_text(column: Any) -> bool:
 @dataclass
 class _FrameCells:
     frame: Any
+    floats: dict[int, Array]
     names: list[str]
     untyped: set[str]
 
     def __call__(self, j: int) -> Cells:
+        if j in self.floats:
+            return Cells(numbers=self.floats[j])
         name = self.names[j]
         return _cells_of_series(name, self.frame.iloc[:, j], declared=name not in self.untyped)
 
@@ -86,13 +96,17 @@ def _cells_of_categories(name: str, series: Any) -> Cells:
 
 
 def frame_digest(frame: Any) -> str:
-    """The SHA-256 of its names, its types and pandas' hashes of its rows."""
+    """The SHA-256 of its names, its floats, and pandas' hashes of the rest."""
     from pandas.util import hash_pandas_object
 
-    digest = hashlib.sha256(repr([*frame.index.names, *frame.columns, *map(str, frame.dtypes)]).encode())
+    floats = _float_columns(frame)
+    digest = hashlib.sha256(repr([*frame.index.names, *frame.columns, *floats]).encode())
+    for values in floats.values():
+        digest.update(values.tobytes())
+    rest = frame.iloc[:, [j for j in range(frame.shape[1]) if j not in floats]]
     try:
-        hashes = hash_pandas_object(frame)
+        hashes = hash_pandas_object(rest)
     except (TypeError, ValueError, NotImplementedError):  # a column, perhaps unused, holds lists or the like
-        hashes = hash_pandas_object(frame.map(ascii))
+        hashes = hash_pandas_object(rest.map(ascii))
     digest.update(hashes.to_numpy().tobytes())
     return digest.hexdigest()
