@@ -174,7 +174,7 @@ class Column:
         """The distinct cells, with None for a gap, and each cell's position among them."""
         spellings, codes = self.source.distinct()
         labels: list[str | None] = [spelling.decode() for spelling in spellings.tolist()]
-        for code in np.unique(codes[self._gaps]).tolist():
+        for code in np.flatnonzero(np.bincount(codes[self._gaps])).tolist():
             labels[code] = None
         return labels, codes
 

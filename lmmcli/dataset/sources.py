@@ -12,8 +12,6 @@ import numpy as np
 
 from lmmcli.dataset.options import FileOptions
 from lmmcli.dataset.readers.formats import FORMAT_KEYS, read_content, refusing_damage, require_applicable
-from lmmcli.dataset.readers.frames import frame_digest, read_frame
-from lmmcli.dataset.readers.parquet import read_parquet_folder
 from lmmcli.dataset.sheet import Sheet
 from lmmcli.dataset.table import Dataset
 from lmmcli.errors import DataError, Notice, plural, suggestion
@@ -49,6 +47,8 @@ def open_file(
 
 
 def open_frame(frame: Any, options: FileOptions) -> Opened:
+    from lmmcli.dataset.readers.frames import frame_digest, read_frame
+
     sheet = read_frame(frame)
     for key in FORMAT_KEYS:
         if getattr(options, key) is not None:
@@ -95,6 +95,8 @@ def _has_text(sheet: Sheet, option: str) -> bool:
 
 def _read(path: Path | None, options: FileOptions, wanted: Collection[str]) -> tuple[Sheet, str]:
     if path and _is_folder(path):
+        from lmmcli.dataset.readers.parquet import read_parquet_folder
+
         with refusing_damage("Parquet"):
             sheet, digest = read_parquet_folder(path)
         require_applicable(options, "Parquet", ())

@@ -2,18 +2,15 @@
 
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from typing import NamedTuple
 
 from msgspec import structs
 
 from lmmcli.dataset.options import FileOptions
-from lmmcli.dataset.readers import packages, workbook
-from lmmcli.dataset.readers.delimited import read_delimited
 from lmmcli.dataset.readers.packed import archived_files, decompress, extract, open_archive
-from lmmcli.dataset.readers.parquet import read_parquet
-from lmmcli.dataset.readers.transport import read_transport
 from lmmcli.dataset.sheet import Sheet
 from lmmcli.errors import DataError, LmmError, SpecError
 
@@ -25,23 +22,27 @@ _SAS_MAGIC = rb"\0{12}\xc2\xea\x81"
 
 class Format(NamedTuple):
     name: str
-    read: Callable[[bytes, FileOptions, Collection[str]], Sheet]
+    reader: str  # a function in this folder, which is imported only if a file needs it
     keys: tuple[str, ...] = ()
 
+    def read(self, raw: bytes, options: FileOptions, wanted: Collection[str]) -> Sheet:
+        module, function = self.reader.split(".")
+        return getattr(import_module(f"{__package__}.{module}"), function)(raw, options, wanted)
 
-_TEXT = Format("text", read_delimited, ("delimiter", "encoding", "skip", "row_names"))
-_XLSX = Format("xlsx", workbook.read_xlsx, ("sheet", "skip"))
-_ODS = Format("ods", workbook.read_ods, ("sheet", "skip"))
+
+_TEXT = Format("text", "delimited.read_delimited", ("delimiter", "encoding", "skip", "row_names"))
+_XLSX = Format("xlsx", "workbook.read_xlsx", ("sheet", "skip"))
+_ODS = Format("ods", "workbook.read_ods", ("sheet", "skip"))
 
 # Each of these tables is keyed by a pattern for the start of the file.
 _FORMATS = {
-    rb"\xd0\xcf\x11\xe0": Format("xls", workbook.read_xls, ("sheet", "skip")),
-    rb"PAR1\x15": Format("Parquet", read_parquet),
-    rb"HEADER RECORD\*{7}LIB": Format("SAS transport", read_transport, ("encoding", "sheet")),
-    _SAS_MAGIC + rb"\x60": Format("SAS", packages.read_sas, ("encoding",)),
-    rb"\$FL[23]": Format("SPSS", packages.read_spss, ("encoding",)),
-    rb".{40}ASCII SPSS PORT FILE": Format("SPSS portable", packages.read_spss_portable),
-    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": Format("Stata", packages.read_stata, ("encoding",)),
+    rb"\xd0\xcf\x11\xe0": Format("xls", "workbook.read_xls", ("sheet", "skip")),
+    rb"PAR1\x15": Format("Parquet", "parquet.read_parquet"),
+    rb"HEADER RECORD\*{7}LIB": Format("SAS transport", "transport.read_transport", ("encoding", "sheet")),
+    _SAS_MAGIC + rb"\x60": Format("SAS", "packages.read_sas", ("encoding",)),
+    rb"\$FL[23]": Format("SPSS", "packages.read_spss", ("encoding",)),
+    rb".{40}ASCII SPSS PORT FILE": Format("SPSS portable", "packages.read_spss_portable"),
+    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": Format("Stata", "packages.read_stata", ("encoding",)),
 }
 _COMPRESSED = {rb"\x1f\x8b": "gzip", rb"BZh[1-9]1AY&SY": "bzip2", rb"\xfd7zXZ\0": "xz"}
 
