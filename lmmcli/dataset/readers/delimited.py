@@ -7,6 +7,8 @@ from collections import Counter
 from collections.abc import Collection
 from itertools import islice
 
+import numpy as np
+
 from lmmcli import limits
 from lmmcli.dataset.options import FileOptions
 from lmmcli.dataset.readers.encodings import as_utf8
@@ -55,7 +57,8 @@ def read_delimited(raw: bytes, options: FileOptions, wanted: Collection[str]) ->
         first_line = lines[header + 1]
         if grid := split_grid(data, first_line, delimiter, names):
             sample = [cell for row in rows[header + 1 :] for cell in row[:HEAD]]
-            return Sheet(names, grid, grid.lines + skipped + first_line, sample, notes, notices, typed=False)
+            grid_lines = np.flatnonzero(grid.is_row) + skipped + first_line
+            return Sheet(names, grid, grid_lines, sample, notes, notices, typed=False)
 
     row_names = options.row_names
     if row_names is None:

@@ -27,12 +27,12 @@ class Grid:
         self.has_quotes = has_quotes
         self.has_blanks = has_blanks
         self.ends = ends
-        self.row_starts = np.append(0, ends[:-1, -1] + 1)
+        self.row_starts = np.insert(ends[:-1, -1] + 1, 0, 0)  # keeps the narrow type of `ends`
         row_lengths = ends[:, -1] - self.row_starts
-        self.lines = np.flatnonzero(row_lengths >= len(names))  # the others hold nothing but delimiters
-        if len(self.lines) < len(ends):
-            self.row_starts = self.row_starts[self.lines]
-            self.ends = ends[self.lines]
+        self.is_row = row_lengths >= len(names)  # the other lines hold nothing but delimiters
+        if not self.is_row.all():
+            self.row_starts = self.row_starts[self.is_row]
+            self.ends = ends[self.is_row]
 
     def __call__(self, j: int) -> Cells:
         starts = self.ends[:, j - 1] + 1 if j else self.row_starts
