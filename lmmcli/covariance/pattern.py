@@ -45,7 +45,8 @@ class Pattern(Structure):
 
     name: ClassVar[str]
     needs_time: ClassVar[bool] = True
-    needs_order: ClassVar[bool] = True  # lags matter, and not only which times are the same
+    needs_order: ClassVar[bool] = True  # the order of the times matters, and not only which are the same
+    counts_lags: ClassVar[bool] = True  # given that order, it also matters how far apart they are
     numeric_time: ClassVar[bool] = False  # lags are in the units of time, and not in its levels
     has_bands: ClassVar[bool] = False
     heterogeneous_by_default: ClassVar[bool] = False

@@ -13,8 +13,8 @@ from lmmcli.covariance.registry import STRUCTURES
 from lmmcli.covariance.structure import Structure
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.frame import Frame
-from lmmcli.design.times import Times, read_times
-from lmmcli.errors import DataError, SpecError
+from lmmcli.design.times import Times, read_times, uneven_steps
+from lmmcli.errors import DataError, Notice, SpecError
 from lmmcli.formula.terms import Variable
 from lmmcli.lazy import cached_property
 from lmmcli.options import Options
@@ -123,6 +123,7 @@ class Residual:
         self.options, self.strata, self.stratum, self.slot = options, strata, stratum, slot
         self.subject: tuple[Array, int] | None = None  # the rows that are correlated; None where R is diagonal
         self.gaps = Gaps()
+        self.notices: list[Notice] = []
 
     @cached_property
     def n_parameters(self) -> int:
@@ -198,6 +199,7 @@ def residual_design(frame: Frame, options: PatternOptions) -> Residual:
     residual = Residual(options, strata, by.codes, slot)
     residual.subject = series if options.correlated else None
     residual.gaps = gaps
+    residual.notices = uneven_steps(str(options.time), times, options.kind)
     return residual
 
 

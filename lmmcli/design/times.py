@@ -1,58 +1,73 @@
-"""The `time` of a residual pattern: its levels, and how far apart they are."""
+"""The `time` of a residual pattern: its levels, and how far apart they are.
+
+The levels are those of the frame's pool, so a visit whose responses are all missing still counts as a lag, and a visit
+that only another `by` group has does not.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from lmmcli.arrays import Array, representatives
+from lmmcli.arrays import Array, renumber, representatives
+from lmmcli.covariance.linear import Independent
 from lmmcli.covariance.pattern import Pattern
 from lmmcli.dataset.dates import date_readings
 from lmmcli.dataset.levels import differ_by_a_number
 from lmmcli.design.frame import Frame
-from lmmcli.errors import DataError, listing
+from lmmcli.errors import DataError, Notice, listing
+
+_EVEN = 1.2  # the longest step over the shortest, up to which they count as equal: months have 28 to 31 days
 
 
 class Times(NamedTuple):
     codes: Array  # of each row
-    labels: list[str]  # all that the file has after `filter`, so that a visit without responses still counts as a lag
-    positions: Array
+    labels: list[str]  # in order
+    positions: Array  # of each level, as the pattern counts lags
+    values: Array | None = None  # of each level as a number or in days, where that is known and matters
 
 
-def read_times(frame: Frame, name: str, kind: type[Pattern]) -> Times:
-    variables = frame.variables
-    column = variables.data.column(name)
-    if not variables.is_factor(name):
-        frame.numbers(name)
-        known = (~column.missing & ~column.unreadable).nonzero()[0]
-        values, codes = np.unique(column.parsed.values[known], return_inverse=True)
-        labels = [cell.decode() for cell in column.cells[known[representatives(codes, len(values))]].tolist()]
-        return Times(
-            codes[np.searchsorted(known, frame.rows)], labels, values if kind.numeric_time else np.arange(len(values))
-        )
-    factor = variables.factor(name)
-    labels, positions = list(factor.levels), np.arange(factor.size)
-    if kind.numeric_time or (kind.needs_order and not variables.options(name).levels):
-        values = column.values_of(labels)
-        if np.isnan(values).any():
-            values = _days(name, labels, kind, variables.data.options.dates)
-        if kind.numeric_time:
-            positions, first, merged = np.unique(values, return_index=True, return_inverse=True)
-            return Times(merged[factor.codes[frame.rows]], [labels[i] for i in first], positions)
-    return Times(factor.codes[frame.rows], labels, positions)
+def read_times(frame: Frame, name: str, kind: type[Pattern] = Independent) -> Times:
+    if frame.variables.is_factor(name):
+        codes, labels = _levels(frame, name)
+        values = _values_of_levels(frame, name, labels, kind) if kind.needs_order else None
+    else:
+        codes, labels, values = _numbers(frame, name)
+    if not kind.numeric_time:
+        return Times(codes, labels, np.arange(len(labels)), values)
+    assert values is not None
+    values, first_level, merged = np.unique(values, return_index=True, return_inverse=True)  # 1 and 1.0 are one time
+    return Times(merged[codes], [labels[i] for i in first_level], values, values)
 
 
-def _days(name: str, labels: list[str], kind: type[Pattern], order: str | None) -> Array:
-    """Text times as days. Where only their order matters, it is enough that there is no doubt about it."""
-    readings = date_readings(labels, order)
+def _numbers(frame: Frame, name: str) -> tuple[Array, list[str], Array]:
+    column = frame.variables.data.column(name)
+    used = frame.numbers(name)
+    known = frame.pool[~column.missing[frame.pool] & ~column.unreadable[frame.pool]]
+    values, codes = np.unique(column.parsed.values[known], return_inverse=True)
+    labels = column.spelled(known[representatives(codes, len(values))])
+    return np.searchsorted(values, used), labels, values
+
+
+def _levels(frame: Frame, name: str) -> tuple[Array, list[str]]:
+    factor = frame.variables.factor(name)
+    if frame.variables.options(name).levels:  # a listed level is a lag even if no row has it
+        return factor.codes[frame.rows], list(factor.levels)
+    in_pool = factor.codes[frame.pool]
+    _, present = renumber(in_pool[in_pool >= 0], factor.size)
+    return np.searchsorted(present, factor.codes[frame.rows]), [factor.levels[i] for i in present.tolist()]
+
+
+def _values_of_levels(frame: Frame, name: str, labels: list[str], kind: type[Pattern]) -> Array | None:
+    """The levels as numbers or days. Where only their order matters, it is enough that there is no doubt about it."""
+    data = frame.variables.data
+    numbers = data.column(name).values_of(labels)
+    if not np.isnan(numbers).any():
+        return numbers
+    readings = date_readings(labels, data.options.dates)
+    if frame.variables.options(name).levels and not kind.numeric_time:
+        return readings[0] if len(readings) == 1 else None
     if len(readings) > 1:
-        one, other = readings[:2] if kind.numeric_time else map(np.argsort, readings[:2])
-        if (one != other).any():
-            example = labels[int(np.argmax(readings[0] != readings[1]))]
-            raise DataError(
-                f"The dates in '{name}', such as {example}, could be day/month or month/day, and {kind.name} depends "
-                f"on which. Set `data.dates` to dmy or mdy"
-                + ("." if kind.numeric_time else f", or list them in order under `factors.{name}.levels`.")
-            )
+        _require_agreement(name, labels, kind, readings[0], readings[1])
     if readings:
         return readings[0]
     if kind.numeric_time:
@@ -62,4 +77,41 @@ def _days(name: str, labels: list[str], kind: type[Pattern], order: str | None) 
             f"{kind.name} depends on the order of the times, and that of '{name}' ({listing(labels, 6)}) is not "
             f"certain. List them in order: `factors: {{{name}: {{levels: [...]}}}}`."
         )
-    return np.arange(len(labels))
+    return None
+
+
+def _require_agreement(name: str, labels: list[str], kind: type[Pattern], days: Array, other_days: Array) -> None:
+    """Day/month and month/day must give the pattern the same lags."""
+    if kind.numeric_time:
+        agree = np.array_equal(days, other_days)
+        cure = "Set `data.dates` to dmy or mdy."
+    else:
+        agree = np.array_equal(np.argsort(days), np.argsort(other_days))
+        cure = f"Set `data.dates` to dmy or mdy, or list them in order under `factors.{name}.levels`."
+    if not agree:
+        example = labels[int(np.argmax(days != other_days))]
+        raise DataError(
+            f"The dates in '{name}', such as {example}, could be day/month or month/day, and {kind.name} depends "
+            f"on which. {cure}"
+        )
+
+
+def uneven_steps(name: str, times: Times, kind: type[Pattern]) -> list[Notice]:
+    """A warning, if the pattern takes steps for equal that are not."""
+    if (
+        times.values is None
+        or len(times.values) < 3
+        or kind.numeric_time
+        or not (kind.needs_order and kind.counts_lags)
+    ):
+        return []
+    steps = np.abs(np.diff(times.values))
+    if steps.max() <= _EVEN * steps.min():
+        return []
+    shortest, longest = (f"{times.labels[i]} to {times.labels[i + 1]}" for i in (steps.argmin(), steps.argmax()))
+    message = (
+        f"The steps of '{name}' are unequal, but {kind.name} counts each as one lag: {shortest}, and also {longest}. "
+        "If correlation fades with the time elapsed, use `structure: ar-time`. If some steps were only skipped, list "
+        f"every step under `factors.{name}.levels`."
+    )
+    return [Notice("uneven_times", message)]

@@ -25,7 +25,7 @@ def splits_variance_arbitrarily(fitted: Fitted) -> bool:
 
 def covariance_notices(fitted: Fitted) -> list[Notice]:
     fit = fitted.fit
-    notices = _fixed_and_random(fitted)
+    notices = fit.model.residual.notices + _fixed_and_random(fitted)
     arbitrary = np.zeros(fit.space.size, bool)
     if fit.n_unidentified:
         _, jacobian = in_user_terms(fit.model, fit.theta, fitted.weight_unit)

@@ -13,7 +13,6 @@ from scipy import special
 from lmmcli.analyses.checks.measures import Measures, covariates, upper_cholesky
 from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array, groups_by_size, is_nested, renumber
-from lmmcli.covariance.linear import Independent
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.random import RandomEffect, grouping
 from lmmcli.design.times import read_times
@@ -154,7 +153,7 @@ def _series_in_time(context: Context, measures: Measures) -> list[Array] | None:
     pattern = context.candidate.residual
     if not pattern.time:
         return None
-    times = read_times(frame, pattern.time, Independent).codes
+    times = read_times(frame, pattern.time).codes
     longest = _STRETCH
     if measures.model.residual.subject:
         codes, size = measures.model.residual.subject

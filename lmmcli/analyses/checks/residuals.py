@@ -8,7 +8,6 @@ from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.requests import ColumnUse
 from lmmcli.arrays import Array
-from lmmcli.covariance.linear import Independent
 from lmmcli.design.times import read_times
 from lmmcli.engine.after.subjects import cooks_distance
 from lmmcli.linalg import cholesky, triangular_inverse
@@ -67,7 +66,7 @@ def _rows(context: Context, measures: Measures) -> Table:
     frame = context.frame
     origin = frame.variables.data.origin.take(frame.rows)
     time = context.candidate.residual.time
-    times = read_times(frame, time, Independent) if time else None
+    times = read_times(frame, time) if time else None
     empty = np.full(frame.n, None)
     return {
         "row": origin.rows,

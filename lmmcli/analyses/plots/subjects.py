@@ -20,7 +20,6 @@ from lmmcli.analyses.plots.marks import (
     smoother,
 )
 from lmmcli.arrays import Array, is_nested
-from lmmcli.covariance.linear import Independent
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.times import read_times
 from lmmcli.plots import Panel, Plot, Series
@@ -76,7 +75,7 @@ def _time_axis(context: Context, who: Subjects) -> _Axis | None:
     frame = context.frame
     formula, pattern = context.candidate
     if pattern.time and frame.variables.is_factor(pattern.time):
-        times = read_times(frame, pattern.time, Independent)
+        times = read_times(frame, pattern.time)
         return _Axis(pattern.time, times.codes, times.labels)
     names = [pattern.time] if pattern.time else []
     names += [name for term in formula.random for variable in term.effects.variables() for name in variable.names]
