@@ -37,3 +37,29 @@ def test_unequal_steps_that_count_as_equal_get_a_warning(times, keys, warns):
     )
     assert ("uneven_times" in codes(results)) == warns
     assert ("ar-time" in messages(results)) == warns
+
+
+@pytest.mark.parametrize("method", ["wald", "profile"])
+@pytest.mark.parametrize("unit", [1 / 1440, 8760])
+def test_nothing_but_rho_depends_on_the_unit_of_time(method, unit):
+    analyses = {"confint": {"method": method}, "matrices": ["asymptotic"]}
+    keys = {"residual": AR1 | {"structure": "ar-time"}, "ddf": "kenward-roger"}
+    plain, scaled = (
+        run(trial(4).assign(time=lambda d, k=k: k * d.time), "y ~ arm + x", analyses, **keys) for k in (1, unit)
+    )
+    for table, columns in {
+        "coefficients": ["std_error", "df", "p"],
+        "variance": ["lag_correlation"],
+        "confint": ["lag_estimate", "lag_lower", "lag_upper"],
+        "matrices": ["value"],
+    }.items():
+        assert_allclose(
+            scaled.table(table)[columns].astype(float), plain.table(table)[columns].astype(float), rtol=1e-4
+        )
+    rho = plain.table("confint").iloc[1]
+    assert 0 < rho.lower < rho.estimate < rho.upper < 1
+    assert_allclose(
+        rho[["estimate", "lower", "upper"]].astype(float) ** rho.lag,
+        rho[["lag_estimate", "lag_lower", "lag_upper"]].astype(float),
+    )
+    assert_allclose(scaled.table("variance").lag[1], unit * rho.lag)

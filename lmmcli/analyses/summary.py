@@ -14,7 +14,7 @@ from lmmcli.formula.expressions import column_names
 from lmmcli.formula.terms import Variable
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.notices import splits_variance_arbitrarily
-from lmmcli.models.parameters import in_user_terms, labels
+from lmmcli.models.parameters import in_user_terms, labels, per_unit_of_time
 from lmmcli.tables import T_TEST, Declaration, Table, Tables, title_suffix
 
 FIT = Declaration(
@@ -56,6 +56,7 @@ VARIANCE = Declaration(
     title="Variance components",
     keys=("group", "stratum", "term", "term2"),
     values=("kind", "estimate", "std_error", "sd", "correlation", "n_levels"),
+    on_request=("lag", "lag_correlation"),
     plots=("caterpillar",),
     rounding="value",
 )
@@ -142,15 +143,17 @@ def _mean_residual_variance(fit: Fit) -> float:
 
 
 def _variance(fitted: Fitted) -> Table:
+    names = labels(fitted.model)
     estimates, errors = _covariance_parameters(fitted)
+    at_lags = estimates.tolist()
+    for i, label in enumerate(names):
+        if label.lag:
+            rho = per_unit_of_time(estimates[i], label.lag)
+            errors[i] *= rho / (label.lag * estimates[i])  # the delta method
+            estimates[i] = rho
     sd_of: dict[str | None, float] = {}  # by term: each structure lists its variances before its covariances
     rows = []
-    for label, estimate, error in zip(labels(fitted.model), estimates.tolist(), errors.tolist()):
-        if label.lag:  # rho is for one unit of time
-            estimate, error = (
-                estimate ** (1 / label.lag),
-                error * estimate ** (1 / label.lag - 1) / label.lag if estimate else math.nan,
-            )
+    for label, estimate, error in zip(names, estimates.tolist(), errors.tolist()):
         sd = math.nan
         correlation = math.nan
         if label.kind == "variance":
@@ -160,9 +163,12 @@ def _variance(fitted: Fitted) -> Table:
             correlation = estimate
         elif label.kind == "covariance":
             correlation = _correlation(estimate, sd_of[label.term] * sd_of[label.term2])
-        keys = (label.group, label.stratum, label.term, label.term2)
-        rows.append((*keys, label.kind, estimate, error, sd, correlation, label.n_levels))
-    return VARIANCE.from_rows(rows)
+        rows.append((*label.keys, label.kind, estimate, error, sd, correlation, label.n_levels))
+    table = VARIANCE.from_rows(rows)
+    if any(label.lag for label in names):
+        table["lag"] = [label.lag for label in names]
+        table["lag_correlation"] = [value if label.lag else None for label, value in zip(names, at_lags)]
+    return table
 
 
 def _correlation(covariance: float, product_of_sds: float) -> float:

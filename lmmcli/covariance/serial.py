@@ -37,7 +37,8 @@ class AutoRegressiveInTime(Pattern):
 
     def describe_parameters(self) -> list[Parameter]:
         gaps = self.layout.gaps
-        steps = gaps.usual / gaps.shortest
+        usual_lag = float(f"{gaps.usual:.12g}")  # without the rounding error of a difference of times
+        steps = usual_lag / gaps.shortest
         rho = Parameter(
             "correlation",
             "rho",
@@ -45,7 +46,7 @@ class AutoRegressiveInTime(Pattern):
             bounds=correlation_bounds(positive=True, may_be_singular=self.layout.may_be_singular),
             display=Display(power=steps),
             other_starts=(_NEARLY_CONSTANT ** (1 / steps),),
-            lag=gaps.usual,
+            lag=usual_lag,
         )
         return [rho]
 

@@ -36,6 +36,11 @@ class Label(NamedTuple):
         return self.group, self.stratum, self.term, self.term2
 
 
+def per_unit_of_time(correlation: Array, lag: float) -> Array:
+    """rho, from the correlation at this lag. It may round to 0 or 1, so all work is done before this step."""
+    return correlation ** (1 / lag)
+
+
 def _keeps_covariances(structure: Structure, in_G: bool, correlations: Correlations) -> bool:
     as_correlations = correlations == "everywhere" or (correlations == "in R" and not in_G)
     return isinstance(structure, Covariances) and (structure.diagonal or not as_correlations)

@@ -14,15 +14,16 @@ from lmmcli.engine.after.profile import coefficient_limits, measure_limits
 from lmmcli.engine.after.simulate import Sampler
 from lmmcli.errors import FitError, SpecError, listing
 from lmmcli.models.fitted import Fitted
-from lmmcli.models.parameters import Label, in_user_terms, labels
+from lmmcli.models.parameters import Label, in_user_terms, labels, per_unit_of_time
 from lmmcli.options import Options, Runs
-from lmmcli.tables import Declaration, Tables, title_suffix
+from lmmcli.tables import Declaration, Table, Tables, title_suffix
 
 CONFINT = Declaration(
     name="confint",
     title="Confidence intervals ({limits})",
     keys=("group", "stratum", "term", "term2"),
     values=("kind", "estimate", "lower", "upper", "method"),
+    on_request=("lag", "lag_estimate", "lag_lower", "lag_upper"),
     in_title={"method": title_suffix("method: {}")},
     rounding="value",
 )
@@ -92,8 +93,21 @@ def run(context: Context, options: ConfintOptions) -> Tables:
     else:
         limits = _bootstrap(context, parameters, options.replicates)
     numbers = _as_reported(np.column_stack([parameters.values(fitted.fit), limits]), parameters)
+    at_lags = _columns_at_lags(parameters, numbers)
+    for i, label in enumerate(parameters.labels):
+        if label.lag:
+            numbers[i] = per_unit_of_time(numbers[i], label.lag)
     rows = [(*keys, *values, options.method) for keys, values in zip(_keys(fitted), numbers.tolist())]
-    return {"confint": CONFINT.from_rows(rows)}
+    return {"confint": CONFINT.from_rows(rows) | at_lags}
+
+
+def _columns_at_lags(parameters: _Parameters, numbers: Array) -> Table:
+    """For correlations in continuous time, the estimate and its limits at the usual lag."""
+    lags = np.array([label.lag or np.nan for label in parameters.labels] + [np.nan] * len(parameters.L))
+    if np.isnan(lags).all():
+        return {}
+    estimate, lower, upper = np.where(np.isnan(lags), np.nan, numbers.T)
+    return {"lag": lags, "lag_estimate": estimate, "lag_lower": lower, "lag_upper": upper}
 
 
 def _keys(fitted: Fitted) -> Iterator[tuple[str | None, ...]]:
@@ -109,9 +123,6 @@ def _as_reported(numbers: Array, parameters: _Parameters) -> Array:
     reported = numbers.copy()
     reported[kinds == "variance"] = np.sqrt(np.maximum(numbers[kinds == "variance"], 0))
     reported[kinds == "correlation"] = numbers[kinds == "correlation"].clip(-1, 1)
-    for i, label in enumerate(parameters.labels):
-        if label.lag:  # rho is for one unit of time
-            reported[i] **= 1 / label.lag
     return reported
 
 
@@ -127,7 +138,13 @@ def _wald(fitted: Fitted, parameters: _Parameters, z: float) -> Array:
     on_log_scale = x * np.exp(margins / x)
     on_fisher_scale = np.tanh(np.arctanh(x) + margins / (1 - x * x))
     kinds = parameters.kinds[:, None]
-    return np.select([kinds == "variance", kinds == "correlation"], [on_log_scale, on_fisher_scale], x + margins)
+    limits = np.select([kinds == "variance", kinds == "correlation"], [on_log_scale, on_fisher_scale], x + margins)
+    for i, label in enumerate(parameters.labels):
+        if label.lag:  # normal limits for log(-log rho), which a change of the lag only shifts
+            limits[i] = x[i] ** np.exp(margins[i] / (x[i] * np.log(x[i])))
+        elif fit.space.lower[i] == 0:  # as `positive` keeps a correlation
+            limits[i] = np.maximum(limits[i], 0)
+    return limits
 
 
 def _bootstrap(context: Context, parameters: _Parameters, runs: int) -> Array:
