@@ -15,7 +15,7 @@ from lmmcli.errors import FitError
 Optimizer = Literal["newton", "fisher", "mivque", "differential-evolution"]
 
 # Residual sums of squares.
-_CLOSE_FIT = 1e-6  # of y'y: the residuals have then lost three digits, which a second pass recovers
+_CLOSE_FIT = 1e-6  # of y'y: the residuals have then lost three digits, which more care recovers
 _ROUNDING = 1e-28  # of y'y: what rounding y itself leaves
 _EXACT_FIT = 1e-20  # of the sum of squares about the mean: ten digits
 _LARGEST_VARIANCE = 1e60  # and its inverse the smallest. Derivatives hold its third and fourth powers
@@ -48,9 +48,7 @@ def _least_squares(model: Model, y: Array) -> tuple[Array, Array]:
     total = float(y @ y)
     left = float(residuals @ residuals)
     if left < _CLOSE_FIT * total:
-        correction = model.project(residuals)
-        beta += correction
-        residuals -= model.predict(correction)
+        beta, residuals = _careful_least_squares(model, y)
         left = float(residuals @ residuals)
         if left <= max(_ROUNDING * total, _EXACT_FIT * y.var() * len(y)):
             raise FitError(
@@ -60,4 +58,20 @@ def _least_squares(model: Model, y: Array) -> tuple[Array, Array]:
             )
     if not 1 / _LARGEST_VARIANCE < left / len(y) < _LARGEST_VARIANCE:
         raise FitError("The response's values are too large or too small to work with. Rescale it.", "bad_response")
+    return beta, residuals
+
+
+def _careful_least_squares(model: Model, y: Array) -> tuple[Array, Array]:
+    """Where X has an intercept, y's level goes into that alone. A second pass takes out what rounding left of X."""
+    first_column = model.predict(np.eye(1, model.p)[0])
+    has_intercept = first_column.min() == first_column.max()
+    level = y.mean() if has_intercept else 0.0
+    beta = np.zeros(model.p)
+    residuals = y - level  # exact, for values that share their leading digits
+    for _ in range(2):
+        correction = model.project(residuals)
+        beta += correction
+        residuals -= model.predict(correction)
+    if has_intercept:
+        beta[0] += level / first_column[0]
     return beta, residuals
