@@ -208,3 +208,25 @@ def test_the_better_of_two_optima_where_g_and_an_autoregression_compete():
     data, residual = trial(101, 7, 5, 0.3), {"structure": "ar-time", **REPEATED}
     fits = [run(data, "y ~ f + (1 | id)", residual=residual, optimizer=o) for o in ("newton", "differential-evolution")]
     assert_allclose(*(fit.table("fit").minus2loglik for fit in fits))
+
+
+@pytest.mark.parametrize("residual", [{}, {"structure": "ar1", **REPEATED}])
+def test_one_group_for_each_treatment_has_no_test_under_ml_either(residual):
+    """ML puts that variance at zero for any data, which would test the treatment against the rows."""
+    data = trial(3).assign(school=lambda d: d.arm)
+    results = run(data, "y ~ arm + x + (1 | school)", method="ml", residual=residual)
+    assert "not_identifiable" in codes(results) and "singular_fit" not in codes(results)
+    assert "no valid test" in messages(results)
+    assert list(results.table("anova").p.isna()) == [True, False]
+
+
+@pytest.mark.parametrize("kind", [1, 2, 3])
+@pytest.mark.parametrize(("n", "certified_f"), [(21, 21), (201, 201), (2001, 2001)])
+def test_f_keeps_its_digits_when_the_mean_is_1e12(n, certified_f, kind):
+    """NIST's StRD SmLs07 to SmLs09, built by their rule. The data themselves have only 4 digits left in a double."""
+    means = [4, 3, 5, 3, 5, 3, 5, 3, 5]
+    tenths = [mean + step for mean in means for step in [0, *[-1, 1] * (n // 2)]]
+    data = pd.DataFrame({"y": [float(f"1000000000000.{x}") for x in tenths], "g": np.repeat(list("abcdefghi"), n)})
+    found = run(data, "y ~ g", {"anova": {"type": kind}}).table("anova").f[0]
+    assert_allclose(found, run(data.assign(y=data.y - 1e12), "y ~ g").table("anova").f[0], rtol=1e-9)
+    assert_allclose(found, certified_f, rtol=1e-4)

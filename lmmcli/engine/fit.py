@@ -3,6 +3,7 @@
 import numpy as np
 
 from lmmcli.arrays import Array
+from lmmcli.engine.likelihood.information import Derivatives
 from lmmcli.engine.likelihood.sensitivity import Sensitivity
 from lmmcli.engine.search.chart import ROUNDING, Chart
 from lmmcli.engine.search.identify import resolution, uninformed, without_noise
@@ -32,7 +33,9 @@ class Fit:
         self.value = point.value
         self.beta = least_squares_beta + point.beta
         self.residuals = residuals
-        self._flat = self.plan.unidentified[self.reml]
+        # Where X takes up all that a variance describes, ML puts that variance at zero whatever the data are. Only
+        # REML shows that the data say nothing about it, so REML's flat directions hold for both.
+        self._flat = self.plan.unidentified[True]
         self.n_unidentified = len(self._flat)
 
     @property
@@ -85,12 +88,12 @@ class Fit:
     @cached_property
     def expected_covariance(self) -> Array:
         """2 I^-1, with the parameters on the boundary left in."""
-        return 2 * positive_inverse(self._information(), resolution(self.point))
+        return 2 * positive_inverse(self._information(self.point), resolution(self.point))
 
-    def _information(self) -> Array:
+    def _information(self, point: Derivatives) -> Array:
         """The expected information, with exact zeros for the parameters that it says nothing about."""
         informed = ~uninformed(self._flat)
-        return self.point.expected * (informed & informed[:, None])
+        return point.expected * (informed & informed[:, None])
 
     @cached_property
     def flat_directions(self) -> Array:
@@ -99,7 +102,8 @@ class Fit:
         if not len(flat):
             return flat
         if not self.space.linear:  # they turn as theta moves, so those of the start will not do
-            information = self._information()
+            by_reml = self.point if self.reml else Derivatives(self.plan, self.point.data, self.theta, reml=True)
+            information = self._information(by_reml)
             scale = 1 / np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1))
             _, vectors = eigen(information * scale * scale[:, None])
             flat = without_noise(vectors[:, : len(flat)].T) * scale / self._units

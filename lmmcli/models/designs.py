@@ -75,7 +75,7 @@ def _require_enough_data(model: Model) -> None:
     if model.size > limits.COVARIANCE_PARAMETERS:
         raise DataError(
             f"The model has {model.size:,} covariance parameters; the limit is {limits.COVARIANCE_PARAMETERS:,}. "
-            "Use || in place of |, or fewer random slopes.",
+            "Use fewer random slopes, or || in place of | (with `coding: sum`, if a slope is a factor).",
             "too_large",
         )
     has_plain_residuals = model.root_weights is None and model.residual.subject is None

@@ -6,7 +6,6 @@ import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.design.random import RandomEffect
-from lmmcli.engine import Model
 from lmmcli.errors import Notice, listing, plural
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.parameters import in_user_terms, labels
@@ -30,7 +29,7 @@ def covariance_notices(fitted: Fitted) -> list[Notice]:
     if fit.n_unidentified:
         _, jacobian = in_user_terms(fit.model, fit.theta, fitted.weight_unit)
         arbitrary = fit.is_arbitrary(jacobian)
-        notices.append(_undetermined(fit.model, arbitrary))
+        notices.append(_undetermined(fitted, arbitrary))
     for effect, rank, part in zip(fit.model.effects, fit.ranks, fit.model.G_parts):
         if rank < part.structure.size and not arbitrary[part.where].any():
             notices.append(Notice("singular_fit", _singular(effect, rank, part.matrix(fit.theta))))
@@ -51,21 +50,27 @@ def _fixed_and_random(fitted: Fitted) -> list[Notice]:
     return notices
 
 
-def _undetermined(model: Model, arbitrary: Array) -> Notice:
+def _undetermined(fitted: Fitted, arbitrary: Array) -> Notice:
     message = (
-        f"The data cannot determine these parameters: {listing(compress(labels(model), arbitrary), 8)}. "
-        f"They, and every result that depends on them, are left empty. {_cure(model, arbitrary)}"
+        f"The data cannot determine these parameters: {listing(compress(labels(fitted.model), arbitrary), 8)}. "
+        f"They, and every result that depends on them, are left empty. {_cure(fitted, arbitrary)}"
     )
     return Notice("not_identifiable", message)
 
 
-def _cure(model: Model, arbitrary: Array) -> str:
+def _cure(fitted: Fitted, arbitrary: Array) -> str:
+    model = fitted.model
     in_G = arbitrary[model.space.in_G].any()
     in_R = arbitrary[~model.space.in_G].any()
     if model.size > model.n - model.p:
         return f"There are more parameters ({model.p + model.size:,}) than rows ({model.n:,}); simplify the model."
     if in_G and in_R:
         return "A random term and the residual describe the same variation; drop that term, or simplify one of the two."
+    if in_G and np.isnan(fitted.tester.estimates(fitted.design.coefficients).std_error).any():
+        return (
+            "The fixed effects take up all differences between that term's groups, as when each treatment has one "
+            "group only. Those differences then have no valid test; dropping the random term would give a false one."
+        )
     if in_G:
         return "Drop the random term or slope that repeats another term, or that does not vary within its groups."
     if arbitrary[model.space.is_variance].any():
@@ -87,7 +92,7 @@ def _singular(effect: RandomEffect, rank: int, G: Array) -> str:
     return (
         f"The covariance matrix of {term} is singular: its {len(names)} effects vary in only "
         f"{plural(rank, 'direction')}, so some are perfectly correlated. The tests remain usable, but the data "
-        "support a simpler term: drop a slope, or write || for |."
+        "support a simpler term: drop a slope, or write || for | (with `coding: sum`, if a slope is a factor)."
     )
 
 

@@ -33,8 +33,20 @@ class Search:
         self.objective = partial(Derivatives, plan, plan.load(residuals), reml=reml)
         self._cold: Derivatives | None = None  # the point at the usual start, where it is already there
         if reml not in plan.unidentified:
-            plan.unidentified[reml], self._cold = find_flat_directions(self.objective, self.space, variance)
+            self._identify(plan)
         self.flat = plan.unidentified[reml]
+
+    def _identify(self, plan: Plan) -> None:
+        """REML's flat directions are needed for ML too, and include all of ML's. See `Fit`."""
+        by_reml = plan.unidentified.get(True)
+        if by_reml is None:
+            by_reml, point = find_flat_directions(partial(self.objective, reml=True), self.space, self.variance)
+            plan.unidentified[True] = by_reml
+            self._cold = point if self.reml else None
+        if not self.reml:
+            plan.unidentified[False] = by_reml
+            if len(by_reml):
+                plan.unidentified[False], self._cold = find_flat_directions(self.objective, self.space, self.variance)
 
     def run(self, start: Array | None, trust_start: bool = True) -> Minimum:
         """A trusted start that converges spares the search from the usual one."""
