@@ -10,9 +10,10 @@ import lmmcli
 from lmmcli.engine import fit_plan
 from lmmcli.models.fitted import Fitted
 
-from helpers import codes, fitted, messages, prepared, run, trial
+from helpers import ROOT, codes, fitted, messages, prepared, run, trial
 
 REPEATED = {"subject": "id", "time": "time"}
+FROM_R = ROOT / "tests" / "from_r"
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -230,3 +231,23 @@ def test_f_keeps_its_digits_when_the_mean_is_1e12(n, certified_f, kind):
     found = run(data, "y ~ g", {"anova": {"type": kind}}).table("anova").f[0]
     assert_allclose(found, run(data.assign(y=data.y - 1e12), "y ~ g").table("anova").f[0], rtol=1e-9)
     assert_allclose(found, certified_f, rtol=1e-4)
+
+
+def test_all_zero_baseline_rows_with_their_own_variance_fail_beside_a_random_term_too():
+    """-2l falls without bound as that variance and the random term's vanish together."""
+    data = trial(2, 30).assign(y=lambda d: d.y * (d.time > 0))
+    status = run(data, "y ~ arm * factor(time) + (1 | id)", residual={"by": "time"}).table("status").iloc[0]
+    assert status.code == "perfect_fit" and "exactly for time = 0" in status.message
+
+
+def test_ar_time_leaves_a_correlation_of_zero():
+    """-2l is that of nlme's lme(y ~ x, random = ~1 | g, correlation = corCAR1(form = ~u | g))."""
+    data = pd.read_csv(FROM_R / "small_series.csv")
+    results = run(data, "y ~ x + (1 | g)", residual={"structure": "ar-time", "subject": "g", "time": "u"})
+    assert_allclose(results.table("fit").minus2loglik, 130.03889, atol=1e-5)
+
+
+def test_the_better_of_two_optima_of_unequal_variances():
+    """-2l is that of nlme's lme(y ~ x, random = ~1 | g, weights = varIdent(form = ~1 | A), method = "ML")."""
+    results = run(pd.read_csv(FROM_R / "two_optima.csv"), "y ~ x + (1 | g)", residual={"by": "A"}, method="ml")
+    assert_allclose(results.table("fit").minus2loglik, 45.04141, atol=1e-5)

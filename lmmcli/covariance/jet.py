@@ -12,8 +12,6 @@ import numpy as np
 
 from lmmcli.arrays import Array
 
-_NEARLY_ZERO = 1e-100  # stands for a base of 0, whose negative powers would be infinite
-
 
 class _Each:
     """The parameter of a term, where that differs between entries. Two terms merge only if they share this object."""
@@ -103,9 +101,8 @@ class Jet:
         value = self.value**exponent
         if not self.first:
             return self.constant(value)
-        base = np.where(self.value == 0, _NEARLY_ZERO, self.value)
-        slope = _monomial(exponent, base, exponent - 1)
-        bend = _monomial(exponent * (exponent - 1), base, exponent - 2) if self.order == 2 else 0.0
+        slope = _monomial(exponent, self.value, exponent - 1)
+        bend = _monomial(exponent * (exponent - 1), self.value, exponent - 2) if self.order == 2 else 0.0
         return self.through(value, slope, bend)
 
     def sqrt(self) -> "Jet":
@@ -174,8 +171,12 @@ def where(condition: Array, one: Jet | float, other: Jet) -> Jet:
 
 
 def _monomial(coefficient: _Value, base: _Value, exponent: _Value) -> _Value:
-    """coefficient base^exponent, which is 0 where the coefficient is, however large the power would be."""
-    return coefficient * base ** np.where(coefficient == 0, 0.0, exponent)
+    """coefficient base^exponent, with 0 in place of a negative power of 0.
+
+    An infinite derivative holds only in a vanishing neighbourhood, and would freeze a search that reaches the bound.
+    """
+    is_pole = (base == 0) & (exponent < 0)
+    return coefficient * np.where(is_pole, 1.0, base) ** exponent * np.logical_not(is_pole)
 
 
 def _add_up(terms: Iterable[tuple[K, _Value]]) -> dict[K, _Value]:

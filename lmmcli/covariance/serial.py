@@ -7,6 +7,7 @@ from lmmcli.covariance.pattern import Pattern
 
 _START = 0.4  # between neighbours. At 0, the derivatives of all higher powers would vanish
 _NEARLY_CONSTANT = 0.97  # a second start, at which a series can do the work of a random intercept
+_FAINT = 0.02  # a third, at which only the closest rows are correlated
 
 
 class AutoRegressive(Pattern):
@@ -17,8 +18,9 @@ class AutoRegressive(Pattern):
 
     def describe_parameters(self) -> list[Parameter]:
         bounds = self.layout.correlation_bounds
-        start = _START ** (self.layout.gaps.shortest / self.layout.gaps.usual)
-        return [Parameter("correlation", "rho", start=start, bounds=bounds, other_starts=(start**0.03,))]
+        power = self.layout.gaps.shortest / self.layout.gaps.usual
+        others = (_NEARLY_CONSTANT**power, _FAINT if self.layout.positive else -_START)
+        return [Parameter("correlation", "rho", start=_START**power, bounds=bounds, other_starts=others)]
 
     def entries(self, theta: Jet, a: Array, b: Array) -> Jet:
         return theta[0] ** self.lag(a, b)
@@ -45,7 +47,7 @@ class AutoRegressiveInTime(Pattern):
             start=_START ** (1 / steps),
             bounds=correlation_bounds(positive=True, may_be_singular=self.layout.may_be_singular),
             display=Display(power=steps),
-            other_starts=(_NEARLY_CONSTANT ** (1 / steps),),
+            other_starts=(_NEARLY_CONSTANT ** (1 / steps), _FAINT ** (1 / steps), _START, _FAINT),
             lag=usual_lag,
         )
         return [rho]

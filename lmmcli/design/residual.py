@@ -123,6 +123,7 @@ class Residual:
         self.options, self.strata, self.stratum, self.slot = options, strata, stratum, slot
         self.subject: tuple[Array, int] | None = None  # the rows that are correlated; None where R is diagonal
         self.gaps = Gaps()
+        self.variance_groups: Factor | None = None  # rows with a variance of their own, each named as a condition
         self.notices: list[Notice] = []
 
     @cached_property
@@ -136,14 +137,6 @@ class Residual:
             return self.slot, np.zeros(1, np.intp)
         codes, size = combine([(self.stratum, len(self.strata)), (self.slot, int(self.slot.max()) + 1)])
         return codes, representatives(codes, size)
-
-    def describe_rows(self, stratum: str | None, time: str | None) -> str:
-        conditions = []
-        if stratum:
-            conditions.append(f"{self.options.by} = {stratum}")
-        if time:
-            conditions.append(f"time {time}")
-        return " and ".join(conditions)
 
     def take(self, rows: Array) -> "Residual":
         part = Residual(self.options, self.strata, self.stratum[rows], self.slot[rows])
@@ -199,8 +192,21 @@ def residual_design(frame: Frame, options: PatternOptions) -> Residual:
     residual = Residual(options, strata, by.codes, slot)
     residual.subject = series if options.correlated else None
     residual.gaps = gaps
+    conditions = [Factor(by.codes, [f"{options.by} = {level}" for level in by.levels])] if options.by else []
+    if options.has_variance_per_time:
+        conditions.append(Factor(times.codes, [f"time {label}" for label in times.labels]))
+    residual.variance_groups = _all_of(conditions)
     residual.notices = uneven_steps(str(options.time), times, options.kind)
     return residual
+
+
+def _all_of(conditions: list[Factor]) -> Factor | None:
+    """The combinations of conditions that occur."""
+    if not conditions:
+        return None
+    codes, size = combine([(np.zeros_like(conditions[0].codes), 1), *((c.codes, c.size) for c in conditions)])
+    rows = representatives(codes, size).tolist()
+    return Factor(codes, [" and ".join(c.levels[c.codes[row]] for c in conditions) for row in rows])
 
 
 def _require_distinct_times(

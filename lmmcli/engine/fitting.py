@@ -9,7 +9,7 @@ from lmmcli.engine.fit import Fit
 from lmmcli.engine.model import Model
 from lmmcli.engine.plan.plan import Plan
 from lmmcli.engine.search.optimize import Search
-from lmmcli.engine.search.verdict import require_optimum
+from lmmcli.engine.search.verdict import require_bounded, require_optimum
 from lmmcli.errors import FitError
 
 Optimizer = Literal["newton", "fisher", "mivque", "differential-evolution"]
@@ -29,6 +29,8 @@ def fit_plan(
     beta, residuals = _least_squares(model, y)
     weighted = model.weighted(residuals)
     variance = float(weighted @ weighted) / (model.n - model.p)
+    if optimizer != "mivque":
+        require_bounded(model, residuals, variance)
     with np.errstate(all="ignore"):
         try:
             search = Search(plan, residuals, variance, reml, fisher=optimizer == "fisher")

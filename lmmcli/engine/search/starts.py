@@ -10,8 +10,12 @@ from lmmcli.engine.model import Model
 from lmmcli.engine.search.newton import Minimum, Objective
 from lmmcli.engine.space import Space
 
-_FEW_ROWS = 2_000  # with more, a G and a correlated R are told apart well enough to have one optimum
-_SMALL_G = 0.01  # of its usual start
+# A second optimum needs few data. These counts are well above any at which simulations have shown one.
+_FEW_ROWS = 150  # residual df, for the shape of one structure
+_FEW_ROWS_BESIDE_G = 2_000  # rows, for telling a G from a correlated R
+_FEW_ROWS_FOR_VARIANCE = 25  # rows that have a variance of their own
+_MOST_VARIANCES = 6  # that are tried near zero in turn
+_SMALL = 0.01  # of a variance's usual start
 _FEW_GROUPS = 15  # for each parameter of a G. With more, no second optimum has been seen
 _SINGULAR = 1e-8  # of the largest variance
 _RANDOM_STARTS = 6  # about one such fit in 1,000 has a better optimum than the first that is found
@@ -27,18 +31,47 @@ _INFEASIBLE = 1e100  # stands for -2l where there is no covariance matrix
 def other_starts(best: Minimum, variance: float) -> Iterator[Array]:
     """Further starts, where a second optimum is plausible."""
     model = best.point.plan.model
-    yield from _with_R_in_place_of_G(model, variance)
+    yield from _other_shapes(best, variance)
+    yield from _other_variances(model, variance)
     yield from _for_singular_G(best, variance)
 
 
-def _with_R_in_place_of_G(model: Model, variance: float) -> Iterator[Array]:
-    """Correlations near 1 can do the work of a random term."""
+def _other_shapes(best: Minimum, variance: float) -> Iterator[Array]:
+    """Each parameter's `other_starts`, taken by all such parameters at once.
+
+    The first of those lets R do the work of a random term. The others are for few data, and for an estimate on its
+    bound: at a correlation of zero, only the shortest lags give the likelihood a slope.
+    """
+    model = best.point.plan.model
     space = model.space
-    movable = {i: parameter.other_starts[0] for i, parameter in enumerate(space.parameters) if parameter.other_starts}
-    if model.effects and movable and model.n < _FEW_ROWS:
-        theta = space.with_G_scaled(space.start(variance), _SMALL_G)
-        theta[list(movable)] = list(movable.values())
+    ladders = {i: parameter.other_starts for i, parameter in enumerate(space.parameters) if parameter.other_starts}
+    if not ladders:
+        return
+
+    def at_rung(rung: int) -> Array:
+        theta = space.start(variance)
+        for i, ladder in ladders.items():
+            theta[i] = ladder[rung % len(ladder)]
+        return theta
+
+    if model.effects and model.n < _FEW_ROWS_BESIDE_G:
+        yield space.with_G_scaled(at_rung(0), _SMALL)
+    on_bound = any(best.point.theta[i] == space.lower[i] for i in ladders)
+    if model.n - model.p < _FEW_ROWS or on_bound or not best.converged:
+        yield from map(at_rung, range(max(map(len, ladders.values()))))
+
+
+def _other_variances(model: Model, variance: float) -> Iterator[Array]:
+    """A few rows with a variance of their own may be taken as the precise ones, or as the noisy ones."""
+    groups, space = model.residual.variance_groups, model.space
+    if groups is None or model.residual.subject or np.bincount(groups.codes).min() > _FEW_ROWS_FOR_VARIANCE:
+        return
+    for position in space.open_variances[:_MOST_VARIANCES]:
+        theta = space.start(variance)
+        theta[position] *= _SMALL
         yield theta
+        if model.effects:
+            yield space.with_G_scaled(theta, _SMALL**2)
 
 
 def _for_singular_G(best: Minimum, variance: float) -> Iterator[Array]:

@@ -1,8 +1,9 @@
 """Decide whether the point where a search ended can be trusted, and say why not."""
 
 import numpy as np
+from scipy.linalg import lstsq
 
-from lmmcli.arrays import Array, pieces
+from lmmcli.arrays import Array, groups_by_size, pieces
 from lmmcli.engine.likelihood.information import Derivatives
 from lmmcli.engine.model import Model
 from lmmcli.engine.search.identify import resolution
@@ -15,7 +16,10 @@ FLOOR = 1e-13  # the smallest residual variance that is tried
 _AT_FLOOR = 100 * FLOOR
 _TINY_VARIANCE = 1e-7  # a residual variance below this may be on its way to zero
 _NO_ERROR = 1e-6  # a variance of a combination of beta below this comes from no real error
+_EXACT_FIT = 1e-20  # a mean square below this is rounding error
 
+_SPARE_ROWS = 20  # beyond p, in a first look at whether X reproduces some rows
+_ALIASED = 1e-9  # of the largest singular value of X on those rows
 _STILL_FALLING = 0.1  # the slope of -2l in a log variance. It is 1 for each row that is fitted exactly
 _UNMEASURED = 0.01  # about the degrees of freedom that a variance rests on
 
@@ -24,11 +28,36 @@ _HARMLESS = 1e-2
 _NEARLY_SINGULAR = 1e-6  # its square is then near the precision that the information matrix can have
 
 
+def require_bounded(model: Model, y: Array, variance: float) -> None:
+    """Where X reproduces rows that have a variance of their own, -2l falls without bound as that variance vanishes.
+
+    The random terms must vanish with it, so a search may well end at a local optimum and never see that.
+    """
+    groups = model.residual.variance_groups
+    if groups is None:
+        return
+    for index in groups_by_size(groups.codes, groups.size):
+        for rows in index.T:
+            sample = rows[:: max(1, len(rows) // (model.p + _SPARE_ROWS))]
+            if _spare_rows_fitted(model, sample, y, variance) and _spare_rows_fitted(model, rows, y, variance):
+                raise _no_error(groups.levels[groups.codes[rows[0]]])
+
+
+def _spare_rows_fitted(model: Model, rows: Array, y: Array, variance: float) -> bool:
+    """Whether X reproduces y on these rows, although they are more than its rank there."""
+    residuals, rank = y[rows], 0
+    if model.p:
+        X = model.X(rows).T
+        beta, _, rank, _ = lstsq(X, residuals, cond=_ALIASED, check_finite=False, lapack_driver="gelsy")
+        residuals = residuals - X @ beta
+    return bool(rank < len(rows) and residuals @ residuals < _EXACT_FIT * variance * len(rows))
+
+
 def require_optimum(best: Minimum, variance: float) -> None:
     point, model = best.point, best.point.plan.model
     if _has_no_error(best, variance):
-        smallest = min(model.space.open_variances.tolist(), key=point.theta.__getitem__)
-        raise no_error(_place_of(model, smallest))
+        groups = model.residual.variance_groups
+        raise _no_error(groups.levels[groups.codes[model.R_diagonal(point.theta).argmin()]] if groups else None)
     if model.residual.n_parameters > 1 and (not best.converged or _is_singular(point)):
         raise FitError(
             "The fit did not converge: the likelihood kept rising as R neared singularity, so these data cannot "
@@ -85,15 +114,7 @@ def _has_no_error(best: Minimum, variance: float) -> bool:
     return bool((variances_of_beta < _NO_ERROR * variance).any() and (unmeasured & is_tiny).any())
 
 
-def _place_of(model: Model, position: int) -> str:
-    """The rows that have this parameter as their residual variance, or nothing if all do."""
-    for stratum, part in zip(model.residual.strata, model.R_parts):
-        if position in part.positions:
-            return model.residual.describe_rows(stratum.label, model.space.parameters[position].term)
-    return ""
-
-
-def no_error(place: str) -> FitError:
+def _no_error(place: str | None) -> FitError:
     if place:
         message = (
             f"The model reproduces the response exactly for {place}, so the residual variance there is zero. If those "
