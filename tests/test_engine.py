@@ -12,6 +12,7 @@ from lmmcli.design import fixed
 from lmmcli.engine import Plan
 from lmmcli.engine.after import subjects
 from lmmcli.engine.after.rows import Projector
+from lmmcli.engine.after.simulate import Sampler
 from lmmcli.engine.likelihood.information import Derivatives
 from lmmcli.engine.likelihood.sensitivity import Sensitivity
 from lmmcli.engine.plan import buckets
@@ -162,11 +163,13 @@ def test_structure_derivatives_numerically(kind, heterogeneous):
         ("", {"structure": "unstructured", **REPEATED}, "rater"),
     ],
 )
-@pytest.mark.parametrize("large", [False, True])
-def test_residuals_influence_and_predictions(random, pattern, subject, large, monkeypatch):
-    """`large` sends every subject down the path of those too large for dense blocks."""
-    if large:
+@pytest.mark.parametrize("path", ["plain", "large subjects", "many pieces"])
+def test_residuals_influence_and_predictions(random, pattern, subject, path, monkeypatch):
+    """The other paths are those of subjects too large for dense blocks, and of arrays too large for one piece."""
+    if path == "large subjects":
         monkeypatch.setattr(subjects, "_DENSE", 0)
+    if path == "many pieces":
+        monkeypatch.setattr("lmmcli.arrays._CHUNK", 20)
     data, formula = trial(5, subjects=24), " + ".join(filter(None, ["y ~ arm + x", random]))
     keys = {"weights": "w", "residual": pattern}
     results, fit = (
@@ -217,3 +220,25 @@ def test_wide_models_reach_the_same_optimum(monkeypatch):
     found = run(data, formula, {"residuals": True})
     for table in ("anova", "variance", "residuals"):
         pd.testing.assert_frame_equal(found.table(table), expected.table(table), rtol=1e-3, atol=1e-4)
+
+
+def test_simulated_data_have_the_covariance_of_the_model():
+    """The response is linear in the normal draws, so one unit draw at a time gives an exact root of V."""
+
+    class OneDraw:
+        def __init__(self, position):
+            self.before = position
+
+        def standard_normal(self, shape):
+            values = 1.0 * (np.arange(np.prod(shape)) == self.before)
+            self.before -= len(values)
+            return values.reshape(shape)
+
+    data, random, pattern = trial(7), "(x | id) + (x | rater)", {"structure": "ar1", "heterogeneous": True, **REPEATED}
+    designs, candidate, _ = prepared(data, f"y ~ arm + x + {random}", weights="w", residual=pattern)
+    model = designs.model(candidate)
+    theta = some_theta(model, np.random.default_rng(7))
+    sampler = Sampler(model, np.zeros(model.p), theta)
+    root = np.array([sampler.draw(OneDraw(i)) for i in range(2 * len(data))])
+    user, _ = in_user_terms(model, theta, designs.weight_unit, "nowhere")
+    assert_allclose(root.T @ root, dense(data, random, pattern).V(user), atol=1e-10)
