@@ -6,6 +6,7 @@ NESTING = 40  # of a spec, a formula or an expression
 TERMS = 2_000  # after * and ^ are expanded
 FIXED_COLUMNS = 3_000
 RANDOM_COLUMNS = 40  # of one term with covariances
+UNCORRELATED_COLUMNS = 200  # of one random term without them
 COVARIANCE_PARAMETERS = 1_000
 CROSSED_COLUMNS = 10_000  # levels times columns, of the random terms outside the largest nested set
 TIMES_PER_SUBJECT = 1_000

@@ -251,3 +251,13 @@ def test_the_better_of_two_optima_of_unequal_variances():
     """-2l is that of nlme's lme(y ~ x, random = ~1 | g, weights = varIdent(form = ~1 | A), method = "ML")."""
     results = run(pd.read_csv(FROM_R / "two_optima.csv"), "y ~ x + (1 | g)", residual={"by": "A"}, method="ml")
     assert_allclose(results.table("fit").minus2loglik, 45.04141, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("term", "words"),
+    [(f"({' + '.join(f'I(x^{i})' for i in range(1, 42))} | id)", "42 columns"), ("(a || id)", r"write \(1 \| id:a\)")],
+)
+def test_random_terms_past_the_limits_are_refused(term, words):
+    data = trial(1, 230, missing=0).assign(a=lambda d: "L" + (d.index % 900).astype(str))
+    with pytest.raises(lmmcli.LmmError, match=words):
+        run(data, f"y ~ {term}")

@@ -10,10 +10,10 @@ from lmmcli.arrays import Array, combine, pieces, renumber, representatives
 from lmmcli.covariance.linear import Entrywise
 from lmmcli.covariance.pattern import Layout
 from lmmcli.covariance.structure import Structure
-from lmmcli.design.coding import Scheme, coding_of
+from lmmcli.design.coding import Coding, Scheme, coding_of
 from lmmcli.design.frame import Frame
 from lmmcli.errors import DataError
-from lmmcli.formula.terms import RandomTerm, Term, term_label
+from lmmcli.formula.terms import RandomTerm, Term, term_code, term_label
 from lmmcli.linalg import r_factor, triangular_inverse
 
 _NEW_SHARE = 1e-13  # of a column's size must be new for the columns to be made orthogonal; less is rounding error
@@ -97,9 +97,24 @@ def group_labels(frame: Frame, group: Term) -> list[str]:
 def random_columns(frame: Frame, term: RandomTerm, scheme: Scheme) -> tuple[list[str], Array]:
     """The term's columns as the user wrote them, (k, n), with their names."""
     coding = coding_of(frame, term.effects, scheme)
-    coding.require_narrow(limits.COVARIANCE_PARAMETERS if term.diagonal else limits.RANDOM_COLUMNS, term.code())
+    _require_narrow(coding, term)
     values = {variable: frame.value(variable) for variable in coding.shapes}
     return coding.names, coding.columns(values, slice(None), frame.n)
+
+
+def _require_narrow(coding: Coding, term: RandomTerm) -> None:
+    limit = limits.UNCORRELATED_COLUMNS if term.diagonal else limits.RANDOM_COLUMNS
+    if coding.width <= limit:
+        return
+    widest = max(coding.shapes, key=lambda variable: coding.shapes[variable].size)
+    cure = "Use fewer random slopes." if term.diagonal else "Use fewer random slopes, or || in place of |."
+    if coding.is_factor(widest) and coding.shapes[widest].size > limit / 2:
+        cure = (
+            f"'{widest.label}' has {coding.shapes[widest].size:,} levels. To let them vary within each group with one "
+            f"variance for all, write (1 | {term_code(term.group)}:{widest.code})."
+        )
+    message = f"A random term of {term_label(term.group)} would have {coding.width:,} columns; the limit is {limit:,}."
+    raise DataError(f"{message} {cure}", "too_large")
 
 
 def random_effects(frame: Frame, term: RandomTerm, scheme: Scheme) -> list[RandomEffect]:

@@ -37,7 +37,9 @@ def choose_split(model: Model) -> Split:
     """The split with the lowest estimated cost. Raises DataError if none is within the limits."""
     splits = _candidates(model)
     groups = {frozenset(effect.term.group) for effect in model.effects}
-    if len(groups) < 2 and splits[0].cells and not splits[0].outer:  # the commonest model, and always cheap
+    if (
+        len(groups) < 2 and len(splits) == 1 and splits[0].cells and not splits[0].outer
+    ):  # the commonest model, and always cheap
         return splits[0]
     estimates = [_estimate(model, split) for split in splits]
     best = min(estimates, key=lambda estimate: (estimate.memory > limits.ENGINE_BYTES, estimate.operations))
@@ -58,6 +60,9 @@ def _candidates(model: Model) -> list[Split]:
         nested = {key for key, (codes, size) in groupings.items() if codes is blocks or is_nested(codes, size, blocks)}
         inner = [i for i, effect in enumerate(model.effects) if frozenset(effect.term.group) in nested]
         splits.append(split_at(model, blocks, inner))
+    if model.effects and subject is None and model.residual.n_parameters > 1:
+        # Unequal variances compress less, so it may pay to have every random term in Z2.
+        splits.append(split_at(model, np.arange(model.n), []))
     return splits
 
 

@@ -14,7 +14,7 @@ from lmmcli.engine.space import Space
 _FEW_ROWS = 150  # residual df, for the shape of one structure
 _FEW_ROWS_BESIDE_G = 2_000  # rows, for telling a G from a correlated R
 _FEW_ROWS_FOR_VARIANCE = 25  # rows that have a variance of their own
-_MOST_VARIANCES = 6  # that are tried near zero in turn
+_MOST_VARIANCES = 12  # each costs a search or two, and among many no single one decides the fit
 _SMALL = 0.01  # of a variance's usual start
 _FEW_GROUPS = 15  # for each parameter of a G. With more, no second optimum has been seen
 _SINGULAR = 1e-8  # of the largest variance
@@ -64,9 +64,11 @@ def _other_shapes(best: Minimum, variance: float) -> Iterator[Array]:
 def _other_variances(model: Model, variance: float) -> Iterator[Array]:
     """A few rows with a variance of their own may be taken as the precise ones, or as the noisy ones."""
     groups, space = model.residual.variance_groups, model.space
-    if groups is None or model.residual.subject or np.bincount(groups.codes).min() > _FEW_ROWS_FOR_VARIANCE:
+    if groups is None or groups.size > _MOST_VARIANCES:
         return
-    for position in space.open_variances[:_MOST_VARIANCES]:
+    if model.residual.subject or np.bincount(groups.codes).min() > _FEW_ROWS_FOR_VARIANCE:
+        return
+    for position in space.open_variances:
         theta = space.start(variance)
         theta[position] *= _SMALL
         yield theta
