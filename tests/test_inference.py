@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import lmmcli.inference.tests
+from lmmcli.design import fixed
 
 from helpers import ROOT, fitted, run
 
@@ -71,6 +73,40 @@ def test_the_linear_variant_of_kenward_roger_omits_second_derivatives():
 def test_adjusted_p_values_and_limits(adjust):
     differences = run(DATA, INTERCEPTS, {"differences": {"term": "visit", "adjust": adjust}}).table("differences")
     assert_agrees(differences, ANSWERS[adjust])
+
+
+def test_one_sided_adjusted_limits():
+    request = {"term": "visit", "adjust": "bonferroni", "alternative": "less"}
+    assert_agrees(run(DATA, INTERCEPTS, {"differences": request}).table("differences"), ANSWERS["one-sided"])
+
+
+def test_a_difference_that_cannot_be_estimated_is_no_member_of_its_family():
+    """Without arm A at visit v4, three of the six pairs remain, so Bonferroni's limits are at a level of 5% / 3."""
+    data = DATA.query("not (arm == 'A' and visit == 'v4')")
+    request = {"differences": {"term": "visit", "adjust": "bonferroni"}}
+    adjusted = run(data, INTERCEPTS, request).table("differences").dropna(subset="p")
+    assert len(adjusted) == 3
+    half_width = stats.t.isf(0.05 / 3 / 2, adjusted.df) * adjusted.std_error
+    assert_allclose(adjusted.upper_adjusted, adjusted.estimate + half_width)
+
+
+def test_a_joint_test_of_values_other_than_zero():
+    contrast = {"name": "all", "coefficients": [{f"visit[v{i}]": 1} for i in (2, 3, 4)], "rhs": 1.5}
+    assert_agrees(run(DATA, INTERCEPTS, {"contrasts": contrast}).table("contrasts"), ANSWERS["rhs"])
+
+
+def test_residual_df_give_the_f_tests_of_least_squares():
+    anova = run(DATA, "y ~ arm * visit", {"anova": {"type": 1}}, ddf="residual").table("anova")
+    assert_agrees(anova, ANSWERS["least squares"])
+
+
+def test_the_reml_criterion_depends_on_the_coding_as_in_lme4():
+    assert_agrees(run(DATA, INTERCEPTS, coding="sum").table("fit"), ANSWERS["sum coding"], rtol=1e-7)
+
+
+def test_a_design_that_is_built_in_pieces_gives_the_same_tests(monkeypatch):
+    monkeypatch.setattr(fixed, "pieces", lambda n, width: [slice(start, start + 5) for start in range(0, n, 5)])
+    assert_agrees(run(DATA, INTERCEPTS).table("anova"), ANSWERS["satterthwaite type 3"])
 
 
 def test_an_unknown_method_is_no_other_method():

@@ -36,5 +36,12 @@ differences <- function(adjust, ...) {
   list(p_adjusted = table$p.value, lower_adjusted = table$lower.CL, upper_adjusted = table$upper.CL)
 }
 for (adjust in c("bonferroni", "sidak", "holm", "tukey")) answers[[adjust]] <- suppressMessages(differences(adjust))
+answers$`one-sided` <- differences("bonferroni", side = "<")[c("p_adjusted", "upper_adjusted")]
+
+joint <- contestMD(fit, diag(length(fixef(fit)))[4:6, ], rhs = 1.5)
+answers$rhs <- list(f = joint$`F value`, den_df = joint$DenDF, p = joint$`Pr(>F)`)
+answers$`least squares` <- with(anova(lm(y ~ arm * visit, data))[1:3, ], list(f = `F value`, p = `Pr(>F)`))
+summed <- update(fit, contrasts = list(arm = "contr.sum", visit = "contr.sum"))
+answers$`sum coding` <- list(minus2loglik = REMLcrit(summed))
 
 cat("{\n", paste0('"', names(answers), '": ', sapply(answers, jsonlite::toJSON, digits = I(8)), collapse = ",\n"), "\n}\n", sep = "")
