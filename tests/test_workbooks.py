@@ -81,6 +81,14 @@ def test_merged_cells_in_the_header_and_the_rows(opened, expected):
     assert data.numbers("id").tolist() == [7, 7, 8] and data.numbers("after").tolist() == [2, 4, 6]
 
 
+@pytest.mark.parametrize("cells", ["D1:D2", "D1:D4"])
+def test_a_merged_note_beside_the_table_takes_no_rows(opened, cells):
+    book = workbook(Data=ROWS)
+    book["Data"]["D1"] = "Measured in May"
+    book["Data"].merge_cells(cells)
+    assert opened(book).numbers("y").tolist() == [1.5, 2.5, 3.5]
+
+
 def test_merged_cells_in_ods(opened):
     rows = [ods_cell("id") + ods_cell("y"), ods_cell(7, 'table:number-rows-spanned="2"') + ods_cell(1)]
     rows.append("<table:covered-table-cell/>" + ods_cell(2))

@@ -17,6 +17,7 @@ from lmmcli.dataset.readers.values import cells_of_values, text_of
 from lmmcli.dataset.sheet import HEAD, Sheet, filled, header_names, header_position, matches, named_table
 from lmmcli.errors import DataError, listing
 
+_ROWS_OF_A_HEADER = 3  # at most; a cell that is merged further down is no name
 _ROWS_OF_A_TABLE = 4  # of several cells each; a sheet with fewer is a cover or a note
 
 # calamine gives an error cell as a gap. These are the same errors after they were pasted or exported as text.
@@ -125,13 +126,7 @@ def _as_sheet(worksheet: _Worksheet, skip: int | None, wanted: Collection[str], 
     position = header_position(head, wanted)
     if skip is not None:
         position = 0
-    names = header_names(head, position, wanted)
-
-    # A name that is merged with the cell below it shows that the header has more rows than one.
-    top = filled_rows[position]
-    bottom = max((merge.bottom for merge in merges if merge.top <= top <= merge.bottom), default=top)
-    for lower_names in _as_text(rows[top + 1 : bottom + 1]):
-        names = [lower or upper for lower, upper in zip(lower_names, names)]
+    names, bottom = _whole_header(rows, merges, filled_rows[position], header_names(head, position, wanted), wanted)
     if any(merge.top > bottom for merge in merges):
         notes = [*notes, "merged cells repeated in each of their rows"]
 
@@ -142,6 +137,20 @@ def _as_sheet(worksheet: _Worksheet, skip: int | None, wanted: Collection[str], 
     sample = [value for row in body[:HEAD] for value in row[:HEAD] if isinstance(value, str)]
     cells = _SheetCells(body, names, uncalculated, declared=has_numbers)
     return Sheet(names, cells, np.array(kept, np.intp) + 1, sample, notes, [])
+
+
+def _whole_header(
+    rows: list[list[Any]], merges: list[Merge], top: int, names: list[str], wanted: Collection[str]
+) -> tuple[list[str], int]:
+    """The names, and the header's last row. A name that is merged with the cell below shows that it has several."""
+    bottoms = [merge.bottom for merge in merges if merge.top <= top <= merge.bottom < top + _ROWS_OF_A_HEADER]
+    bottom = max(bottoms, default=top)
+    lowest_names = names
+    for row in _as_text(rows[top + 1 : bottom + 1]):
+        lowest_names = [lower or upper for lower, upper in zip(row, lowest_names)]
+    if matches(lowest_names, wanted) < matches(names, wanted):  # the merged cell is a note beside the table
+        return names, top
+    return lowest_names, bottom
 
 
 def _is_blank(row: list[Any]) -> bool:
