@@ -159,6 +159,12 @@ def test_value_labels_name_the_levels_in_the_order_of_their_codes(saved, functio
         assert list(run(path, "y ~ dose", filter=condition).table("coefficients").term[1:]) == ["dose[high]"]
 
 
+def test_labels_that_are_numbers_stand_for_their_own_values(saved):
+    labels = {"week": {1: "0", 2: "4", 3: "12"}}
+    data = open_file(saved(readstat("write_sav", pd.DataFrame({"week": [3, 1, 2]}), variable_value_labels=labels))).data
+    assert data.column("week").holds_levels() and data.numbers("week").tolist() == [12, 0, 4]
+
+
 def test_codes_that_share_a_label_stay_apart(saved):
     content = readstat(
         "write_sav", pd.DataFrame({"g": [1, 2, 3]}), variable_value_labels={"g": {1: "a", 2: "b", 3: "b"}}

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -16,6 +17,8 @@ from lmmcli.dataset.readers.calendars import Calendar, cells_in_format
 from lmmcli.dataset.readers.values import cells_of_values, text_of, widen
 from lmmcli.dataset.sheet import Sheet, require_few_cells
 from lmmcli.errors import DataError
+
+_NUMERAL = r"-?[0-9]+(\.[0-9]+)?"
 
 
 def read_sas(raw: bytes, options: FileOptions, wanted: Collection[str]) -> Sheet:
@@ -87,7 +90,10 @@ def _cells(name: str, values: list[Any], metadata: Any, calendar: Calendar) -> C
 
 
 def _with_labels(name: str, cells: Cells, labels: Mapping[Any, str]) -> Cells:
-    """The codes keep their values, and are spelled by their labels. If every code has one, they are a factor."""
+    """The codes keep their values, and are spelled by their labels. If every code has one, they are a factor.
+
+    Labels that are all numbers stand for their own values, since those are what the tables show.
+    """
     label_of = {text_of(code): text_of(label) for code, label in labels.items()}
     spellings, positions = cells.distinct()
     codes = [spelling.decode() for spelling in spellings.tolist()]
@@ -99,5 +105,7 @@ def _with_labels(name: str, cells: Cells, labels: Mapping[Any, str]) -> Cells:
     labelled = cells_of_values(name, texts).take(positions)._replace(numbers=cells.numbers)
     if not all(label_of.get(code) for code in codes if code):
         return labelled
+    if all(re.fullmatch(_NUMERAL, text) for text in texts if text):  # as haven saves weeks 0, 4 and 12, coded 1 to 3
+        labelled = labelled._replace(numbers=np.array([float(text or "nan") for text in texts])[positions])
     ordered = texts if cells.text is None else []  # distinct numbers are sorted, and codes in text need not be
     return labelled._replace(categories=tuple(text for text in ordered if text))
