@@ -214,6 +214,9 @@ def test_a_partitioned_folder(tmp_path):
     table.drop(columns="x").to_parquet(tmp_path / "other.parquet", index=False)
     with pytest.raises(lmmcli.LmmError, match=r"do not have the same columns \(x\)"):
         run(tmp_path, "y ~ f")
+    (tmp_path / "late.csv").write_bytes(csv(table))
+    with pytest.raises(lmmcli.LmmError, match=r"late\.csv is not a Parquet file"):
+        run(tmp_path, "y ~ f")
 
 
 def test_parquet_names_its_extra(saved, monkeypatch):

@@ -15,6 +15,7 @@ from lmmcli.dataset.sheet import Sheet, require_few_cells
 from lmmcli.errors import DataError, listing, plural
 
 _MAGIC = b"PAR1"
+_NOTES = (".md", ".txt", ".json", ".log", ".crc")  # files that may stand beside a table's parts
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -33,8 +34,6 @@ def read_parquet_folder(folder: Path) -> tuple[Sheet, str]:
     n_cells = 0
     for path in paths:
         raw = (folder / path).read_bytes()
-        if not raw.startswith(_MAGIC):
-            raise DataError(f"{path} is not a Parquet file. Move it out of the folder.")
         digest.update(path.as_posix().encode(errors="replace") + b"\0" + hashlib.sha256(raw).digest())
         table, file_factors = _read_table(raw)
         factors |= file_factors
@@ -62,8 +61,11 @@ def _data_files(folder: Path) -> list[Path]:
     paths = [path for path in paths if not any(part.startswith(("_", ".")) for part in path.parts)]
     if not any(_is_parquet(folder / path) for path in paths):
         raise DataError("This is a folder, and holds no Parquet files. Name the data file in it.")
-    meant_as_data = [path for path in paths if path.suffix in (".parquet", ".pq") or _is_parquet(folder / path)]
-    return sorted(meant_as_data, key=lambda path: natural_key(path.as_posix()))
+    tables = [path for path in paths if path.suffix.casefold() not in _NOTES]
+    for path in tables:
+        if not _is_parquet(folder / path):
+            raise DataError(f"{path} is not a Parquet file. Move it out of the folder, or name the data file itself.")
+    return sorted(tables, key=lambda path: natural_key(path.as_posix()))
 
 
 def _is_parquet(path: Path) -> bool:
