@@ -12,7 +12,7 @@ from lmmcli.dataset.dates import date_readings
 from lmmcli.dataset.options import FileOptions
 from lmmcli.dataset.sources import open_file
 
-from helpers import codes, messages, run, trial
+from helpers import QUICK, codes, messages, run, trial
 
 
 @pytest.fixture
@@ -121,6 +121,13 @@ def test_levels_that_look_like_gaps_are_reported_unless_listed(marker):
 @pytest.mark.parametrize("levels", [["None", "Low"], ["-", "+"], ["EU", "NA", "APAC"], ["Na", "K"]])
 def test_ordinary_levels_are_not(levels):
     assert codes(run(with_levels(levels), "y ~ g")) == []
+
+
+def test_na_is_meant_as_a_level_if_the_markers_leave_it_out_on_purpose(tmp_path):
+    with_levels(["low", "NA"]).to_csv(tmp_path / "data.csv")
+    for missing, expected in (([""], []), ([-99], ["suspicious_level"])):
+        spec = {"data": {"path": tmp_path / "data.csv", "missing": missing}, "formula": "y ~ g", "analyses": QUICK}
+        assert codes(lmmcli.run(spec)) == expected
 
 
 def test_many_dates_as_a_predictor_are_reported():

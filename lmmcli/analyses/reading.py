@@ -29,7 +29,7 @@ def reading_notices(outline: Outline) -> list[Notice]:
         name = variable.names[0]
         if isinstance(value, Factor):
             notices += _summary_row(frame, name, value)
-            notices += level_notices(name, value.levels, frame.variables.options(name))
+            notices += level_notices(frame.variables.data.column(name), value.levels, frame.variables.options(name))
             is_declared = frame.variables.data.position(name) in frame.variables.declared
             if variable.node.kind == "name" and variable not in in_other_roles and not is_declared:
                 notices += date_levels(name, value.levels, frame.variables.data.options.dates)

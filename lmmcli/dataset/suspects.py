@@ -4,9 +4,10 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+from lmmcli.dataset.column import Column
 from lmmcli.dataset.dates import date_readings
 from lmmcli.dataset.numbers import MANY_LEVELS
-from lmmcli.dataset.options import FactorOptions
+from lmmcli.dataset.options import MISSING, FactorOptions
 from lmmcli.errors import Notice, listing
 
 # How databases, spreadsheets, pandas, SAS and Stata write a missing value. None and Unknown are ordinary levels.
@@ -20,9 +21,12 @@ _MARKER = re.compile(
 _ABBREVIATION = re.compile("[A-Z]{2,5}")
 
 
-def level_notices(name: str, levels: Sequence[str], options: FactorOptions) -> list[Notice]:
+def level_notices(column: Column, levels: Sequence[str], options: FactorOptions) -> list[Notice]:
     """For a factor in any role. Levels that the spec lists are meant."""
-    return _similar_levels(name, levels) + ([] if options.levels else _marker_levels(name, levels))
+    notices = _similar_levels(column.name, levels)
+    if not options.levels:
+        notices += _marker_levels(column, levels)
+    return notices
 
 
 def _similar_levels(name: str, levels: Sequence[str]) -> list[Notice]:
@@ -45,9 +49,12 @@ def _similar_levels(name: str, levels: Sequence[str]) -> list[Notice]:
     return [Notice("similar_levels", message)]
 
 
-def _marker_levels(name: str, levels: Sequence[str]) -> list[Notice]:
+def _marker_levels(column: Column, levels: Sequence[str]) -> list[Notice]:
     """A warning of levels that look like the marks of missing values."""
     suspects = set(_MARKER.findall("\n".join(levels)))  # one long text is much quicker than many short ones
+    markers = column.notation.options.missing
+    if markers != MISSING and "" in markers:  # a list that is written with care, and leaves NA out on purpose
+        suspects -= set(MISSING)
     if suspects and "+" in levels:  # the low and high settings of a factorial design
         suspects.discard("-")
     if "NA" in suspects and all(_ABBREVIATION.fullmatch(level) for level in levels):  # as EU, NA and APAC
@@ -56,8 +63,9 @@ def _marker_levels(name: str, levels: Sequence[str]) -> list[Notice]:
     if not found:
         return []
     message = (
-        f"'{name}' has {listing(found, 5)} among its levels, which may stand for a missing value. If so, list it under "
-        f"`data.missing` with the other markers; if not, list the levels under `factors.{name}.levels`."
+        f"'{column.name}' has {listing(found, 5)} among its levels, which may stand for a missing value. If so, give "
+        f"`{column.notation.key}.missing` as a list of all markers; if not, list the levels under "
+        f"`factors.{column.name}.levels`."
     )
     return [Notice("suspicious_level", message)]
 

@@ -57,7 +57,7 @@ def find_groups(variables: Variables, by: Sequence[str]) -> tuple[list[Group], l
     factors = {name: variables.factor(name) for name in by}
     notices: list[Notice] = []
     for name, factor in factors.items():
-        notices += level_notices(name, factor.levels, variables.options(name))
+        notices += level_notices(variables.data.column(name), factor.levels, variables.options(name))
     known = np.flatnonzero(np.all([factor.codes >= 0 for factor in factors.values()], axis=0))
     if not len(known):
         raise SpecError(f"No row has a value for {listing(by)}. Choose another column.", "by")
