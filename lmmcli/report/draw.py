@@ -4,6 +4,7 @@ import io
 import logging
 import math
 import textwrap
+import threading
 import warnings
 from typing import Any
 
@@ -31,6 +32,7 @@ _STYLE = {
     "legend.frameon": False,
     "svg.hashsalt": "lmmcli",
 }
+_DRAWING = threading.Lock()  # matplotlib's style and fonts belong to the process, and a cluster's worker has threads
 _NO_DATES: dict[str, Any] = {"png": {"Software": None}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 
 # Lengths are in inches.
@@ -44,7 +46,7 @@ _CAPTION_CHARACTERS_PER_INCH = 16
 
 
 def render(plot: Plot, file_format: str) -> bytes:
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings(action="ignore"):
+    with _DRAWING, matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings(action="ignore"):
         buffer = io.BytesIO()
         figure(plot).savefig(buffer, format=file_format, dpi=130, metadata=_NO_DATES[file_format])
     return buffer.getvalue()
