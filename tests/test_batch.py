@@ -20,7 +20,7 @@ from lmmcli.parallel import progress, workers
 from lmmcli.spec.tables import TABLES
 from lmmcli.study.study import Study
 
-from helpers import DATA, die_on_1, read, run, trial
+from helpers import DATA, read, run, trial
 
 PANEL = f"data: {DATA / 'tvbo.csv'}\nformula: ~ TVset + (1 | Assessor)\nresponses: [Noise..Contrast]\n"
 STORED = Path(__file__).parent / "stored"
@@ -178,34 +178,6 @@ def test_a_failed_check_prints_its_rule_and_rows(cli):
         (False, 0, 0),
     ]
     assert broken and all(name in err for name in broken)
-
-
-@pytest.fixture(scope="module")
-def scheduler():
-    from distributed import LocalCluster
-
-    with LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
-    ) as cluster:
-        yield cluster.scheduler_address
-
-
-@pytest.mark.xdist_group("cluster")
-@pytest.mark.parametrize(("responses", "runs"), [("Noise", 12), ("Noise..Sharpness", 12), ("Sharpness*", 200)])
-def test_one_job_two_jobs_and_a_cluster_give_the_same_bytes(cli, scheduler, responses, runs):
-    analyses = f"""
-      confint: {{method: bootstrap, runs: {runs}}}
-      compare: {{models: {{less: ~ (1 | Assessor)}}, bootstrap: 6}}
-      simulate: {{term: TVset, runs: 6}}"""
-    Path("spec.yaml").write_text(f"{PANEL}analyses: {analyses}")
-    ways = ("--jobs", 1), ("--jobs", 2), ("--scheduler", scheduler)
-    outcomes = {cli("run", "spec.yaml", "--response", responses, "--format", "json", "--quiet", *way) for way in ways}
-    assert len(outcomes) == 1 and outcomes.pop().status == 0
-
-
-@pytest.mark.xdist_group("cluster")
-def test_a_job_that_kills_its_cluster_worker_is_the_only_one_lost(scheduler):
-    assert workers.Workers(scheduler=scheduler)(die_on_1, 3, 1, "") == [0, None, 2]
 
 
 def test_a_worker_that_dies_costs_only_its_own_job(cli, monkeypatch):

@@ -1,12 +1,12 @@
 """Run a whole spec."""
 
 import platform
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
@@ -19,7 +19,7 @@ from lmmcli.batch.correlations import require_few_correlations, response_correla
 from lmmcli.batch.job import PlotRequest, prepare, run_job, validate
 from lmmcli.batch.results import Result, Results
 from lmmcli.batch.summary import summary
-from lmmcli.errors import DataError, LmmError, Notice
+from lmmcli.errors import DataError, FitError, LmmError, Notice
 from lmmcli.parallel.blas import blas_threads
 from lmmcli.parallel.workers import Workers
 from lmmcli.spec.ignored import ignored_options
@@ -28,6 +28,7 @@ from lmmcli.spec.tables import RESPONSE_CORRELATIONS, SUMMARY
 from lmmcli.study.study import Study
 from lmmcli.version import __version__
 
+T = TypeVar("T")
 _THREADS_PAY = 400  # columns of the dense factor, beyond which a single fit gains from several BLAS threads
 # With this many simulated data sets for each of this few results, the former spread more evenly over the workers.
 _MANY_REPLICATES = 200
@@ -39,6 +40,20 @@ _REFITS_PER_ANALYSIS = 15
 _DIED = Notice(
     "worker_died", "The process working on this result died, probably for lack of memory. Try fewer `--jobs`."
 )
+_CLUSTER_LOST = Notice("cluster_lost", "The cluster was lost before this result was finished.")
+
+
+class _Replicates:
+    """Spreads the work inside one result, such as its simulated data sets, over the workers."""
+
+    def __init__(self, workers: Workers) -> None:
+        self.workers = workers
+
+    def __call__(self, function: Callable[[int], T], count: int, seconds: float, label: str) -> list[T | None]:
+        results = self.workers(function, count, seconds, label)
+        if self.workers.are_lost:  # limits from some of the data sets would pass for those from all
+            raise FitError(_CLUSTER_LOST.message, _CLUSTER_LOST.code)
+        return results
 
 
 def run_in_process(spec: str | PathLike[str] | Mapping[str, Any], data: Any) -> Results:
@@ -69,7 +84,7 @@ def run_study(study: Study, workers: Workers, plots: PlotRequest | None) -> Resu
 
 def _run_one(study: Study, workers: Workers, plots: PlotRequest | None) -> list[Result]:
     with blas_threads(None if _threads_pay(study) else 1):
-        return [run_job(study, plots, 0, workers)]
+        return [run_job(study, plots, 0, _Replicates(workers))]
 
 
 def _threads_pay(study: Study) -> bool:
@@ -113,7 +128,7 @@ def _spread_replicates(study: Study, workers: Workers, plots: PlotRequest | None
     with blas_threads(1):
         for index in range(len(study)):
             numbered = replace(workers, label_prefix=f"{index + 1}/{len(study)} ")
-            results.append(run_job(study, plots, index, numbered))
+            results.append(run_job(study, plots, index, _Replicates(numbered)))
     return results
 
 
@@ -123,12 +138,13 @@ def _spread_results(study: Study, workers: Workers, plots: PlotRequest | None, r
     n_fits = 1 + replicates + _REFITS_PER_ANALYSIS * n_refitting
     seconds = n_fits * (_SECONDS_PER_FIT + _SECONDS_PER_ROW * n_rows)
     found = workers(partial(run_job, study, plots), len(study), seconds, "fitting")
-    return [result or _lost(study, index) for index, result in enumerate(found)]
+    failure = _CLUSTER_LOST if workers.are_lost else _DIED
+    return [result or _failed(study, index, failure) for index, result in enumerate(found)]
 
 
-def _lost(study: Study, index: int) -> Result:
+def _failed(study: Study, index: int, failure: Notice) -> Result:
     response, group = study.job(index)
-    return Result(response.label, group.levels, _DIED, warnings=[], tables={}, plots=[])
+    return Result(response.label, group.levels, failure, warnings=[], tables={}, plots=[])
 
 
 def _provenance(study: Study) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """`lmmcli run` and `lmmcli fit`: every spec is checked and run before anything is written."""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from lmmcli.cli.notices import say_backups, say_broken_rules, say_failures, say_
 from lmmcli.cli.status import Status
 from lmmcli.cli.task import Destination, Outcome, Request, Task, find_destination
 from lmmcli.errors import SpecError, plural
-from lmmcli.parallel.cluster import connect
+from lmmcli.parallel.cluster import Cluster
 from lmmcli.parallel.workers import Workers
 from lmmcli.report.contents import Files
 from lmmcli.report.folder import require_usable, write_folder
@@ -28,18 +29,34 @@ def run_specs(specs: Sequence[Path | Mapping[str, Any]], request: Request) -> St
     for task in tasks:
         if task.destination.folder:
             require_usable(task.destination.folder, task.certain_files(), inputs)
-    if request.scheduler:
-        connect(request.scheduler).close()  # a wrong address is an error even if no work needs the cluster
     is_watched = sys.stderr.isatty() and not request.quiet
-    workers = Workers(request.jobs, request.scheduler, show_progress=is_watched)
-    outcomes = [task.run(workers, request.quiet) for task in tasks]
+    with _cluster(request) as cluster:
+        workers = Workers(request.jobs, cluster, show_progress=is_watched)
+        outcomes = [task.run(workers, request.quiet) for task in tasks]
     written = _write_folders(outcomes, inputs)
     for outcome in outcomes:
         _show(outcome, len(outcomes) > 1, request.quiet)
     if is_watched:
         for folder, files in written.items():
             say(f"Wrote {plural(len(files), 'file')} to {folder}")
-    return max(_status(outcome) for outcome in outcomes)
+    status = max(_status(outcome) for outcome in outcomes)
+    if cluster and cluster.loss:
+        say(f"Error: The cluster at {cluster.address} was lost: {cluster.loss}. The finished results were written.")
+        return max(status, Status.FIT_FAILED)
+    return status
+
+
+@contextmanager
+def _cluster(request: Request) -> Iterator[Cluster | None]:
+    """A wrong address is an error even if no work needs the cluster."""
+    if not request.scheduler:
+        yield None
+        return
+    with closing(Cluster(request.scheduler)) as cluster:
+        mismatches = cluster.numerical_mismatches()
+        if mismatches and not request.quiet:
+            say(f"Warning: {'. '.join(mismatches)}. Last digits may depend on where a result is fitted.")
+        yield cluster
 
 
 def _prepare(specs: Sequence[Path | Mapping[str, Any]], request: Request) -> list[Task]:

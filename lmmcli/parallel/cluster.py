@@ -2,90 +2,209 @@
 
 import logging
 import pickle
+import threading
 import warnings
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
+from concurrent import futures
+from contextlib import suppress
+from time import monotonic
 from typing import Any, TypeVar
 
 import numpy as np
 
-from lmmcli.errors import SpecError
+from lmmcli.errors import SpecError, listing
 from lmmcli.parallel.blas import blas_threads
 from lmmcli.version import __version__
 
 T = TypeVar("T")
 _CONNECT_SECONDS = 10
-_FIRST_WORKER_SECONDS = 60  # a cluster that scales on demand may have none yet
+_CLOSE_SECONDS = 2
+# How long a cluster may be without workers, or its scheduler silent. One that scales on demand takes a while to grow.
+_PATIENCE_SECONDS = 60
+_WATCH_SECONDS = 1  # between two looks at the cluster, while no answer comes
 # A task unpickles the data anew, so batches are larger than on one machine, while enough remain to share out.
 _BATCH_GROWTH = 20
 _ENOUGH_BATCHES = 64
+_NUMERICAL = ("numpy", "scipy")
+_PACKAGES = ("python", "dask", "distributed", *_NUMERICAL)
+_NO_SCHEDULER = "its scheduler stopped answering"
 
 
-def connect(address: str) -> Any:
-    """A client of that scheduler, once its workers are known to have this version of lmmcli."""
+class _Lost(Exception):
+    """The cluster can do no more work. The message says why."""
+
+
+class Cluster:
+    """A connection to a scheduler whose workers have this version of lmmcli."""
+
+    def __init__(self, address: str) -> None:
+        self.address = address
+        self.loss: str | None = None  # why it can do no more work
+        self._client = _connect(address)
+        self._versions: dict[str, Any] = {}  # of the packages on each machine, as dask reports them
+        try:
+            self._require_fit_workers()
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        with suppress(Exception):  # it may be gone already
+            self._client.close(timeout=_CLOSE_SECONDS)
+
+    def outcomes(self, function: Callable[[int], T], count: int, batch: int) -> Generator[tuple[int, T | None]]:
+        """Each index with its result, as they finish. If the cluster is lost they end early, and `loss` says why."""
+        if self.loss:
+            return
+        batch = max(batch, min(_BATCH_GROWTH * batch, count // _ENOUGH_BATCHES))
+        with warnings.catch_warnings(action="ignore"):
+            for indices, answer in self._answers(pickle.dumps(function), count, batch):
+                if isinstance(answer, Exception):
+                    raise answer
+                yield from zip(indices, answer)
+
+    def _answers(self, pickled: bytes, count: int, batch: int) -> Iterator[tuple[range, Any]]:
+        """A batch that kills its workers is sent again job by job, so that only the job at fault is lost."""
+        from distributed import KilledWorker, as_completed
+
+        try:
+            payload = self._submit(bytes, pickled)  # unlike scattered data, it outlives a worker
+            batches = {}
+            for start in range(0, count, batch):
+                indices = range(start, min(start + batch, count))
+                batches[self._submit(_run, __version__, payload, indices)] = indices
+            running = as_completed(list(batches), loop=self._client.loop)
+            suspects: list[int] = []
+            while batches:
+                future = self._watching(running.__next__)
+                indices = batches.pop(future)
+                try:
+                    yield indices, self._watching(future.result)
+                except KilledWorker:
+                    suspects += indices
+            for index in suspects:  # one at a time, since a death counts against every task on that worker
+                alone = range(index, index + 1)
+                future = self._submit(_run, __version__, self._submit(bytes, pickled), alone)
+                try:
+                    yield alone, self._watching(future.result)
+                except KilledWorker:
+                    yield alone, [None]
+        except Exception as error:  # those of the jobs come as answers, so this one is the cluster's
+            self.loss = self._cause(error)
+
+    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self._client.submit(function, *arguments, pure=False)
+
+    def _require_fit_workers(self) -> None:
+        try:
+            self._watching(lambda: self._client.wait_for_workers(1))
+            self._versions = self._watching(lambda: self._client.get_versions(packages=list(_NUMERICAL)))
+            # A task passes through the scheduler, and so shows whether its dask understands ours.
+            self._watching(self._submit(_version).result)
+            versions = set(self._watching(lambda: self._client.run(_version)).values())
+        except Exception as error:
+            raise SpecError(f"--scheduler {self.address}: {self._cause(error)}.") from None
+        if versions != {__version__}:
+            raise SpecError(
+                f"--scheduler {self.address}: its workers need lmmcli {__version__}, and have "
+                f"{listing(sorted(versions))}. Install the same version on every machine."
+            )
+
+    def _watching(self, call: Callable[[], T]) -> T:
+        """call(), which waits for the cluster. Dask would wait for ever for a worker, or for a silent scheduler."""
+        answer = _in_thread(call)
+        last_with_workers = monotonic()
+        while not futures.wait([answer], _WATCH_SECONDS).done:
+            try:
+                has_workers = bool(self._client.nthreads(callback_timeout=_PATIENCE_SECONDS))
+            except Exception:
+                raise _Lost(_NO_SCHEDULER) from None
+            if has_workers:
+                last_with_workers = monotonic()
+            elif monotonic() - last_with_workers > _PATIENCE_SECONDS:
+                raise _Lost(f"it has had no workers for {_PATIENCE_SECONDS} seconds. Start some")
+        return answer.result()
+
+    def _cause(self, error: Exception) -> str:
+        if isinstance(error, _Lost):
+            return str(error)
+        if self._client.status != "running" or isinstance(error, futures.CancelledError):
+            return ". ".join([_NO_SCHEDULER, *self._mismatches(_PACKAGES)])
+        first_line = str(error).strip().partition("\n")[0].rstrip(".")
+        cause = f"it could not run lmmcli's tasks ({type(error).__name__}: {first_line})"
+        cure = f"Every machine needs lmmcli {__version__}, and the same Python and libraries"
+        return ". ".join([cause, *self._mismatches(_PACKAGES), cure])
+
+    def numerical_mismatches(self) -> list[str]:
+        """Those that may change the last digits of a result."""
+        return self._mismatches(_NUMERICAL, of_scheduler=False)
+
+    def _mismatches(self, packages: tuple[str, ...], of_scheduler: bool = True) -> list[str]:
+        """A sentence for each version on the cluster that is not ours."""
+        if not self._versions:
+            return []
+        ours = self._versions["client"]["packages"]
+        machines = [("A worker", versions) for versions in self._versions["workers"].values()]
+        if of_scheduler:
+            machines.append(("The scheduler", self._versions["scheduler"]))
+        sentences = set()
+        for machine, versions in machines:
+            for package in packages:
+                theirs = versions["packages"].get(package)
+                if theirs and theirs != ours.get(package):
+                    sentences.add(f"{machine} has {package} {theirs}, and this machine {ours.get(package)}")
+        return sorted(sentences)
+
+
+def _connect(address: str) -> Any:
     try:
         import distributed
     except ImportError:
         raise SpecError(
             '--scheduler needs the cluster extra. In a copy of lmmcli, run: pip install ".[cluster]"'
         ) from None
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for library in ("distributed", "tornado"):
+        logging.getLogger(library).setLevel(logging.CRITICAL + 1)
     try:
         with warnings.catch_warnings(action="ignore"):
-            client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+            return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise SpecError(
             f"--scheduler {address}: no dask scheduler answers there ({error}). Start one, or check the address."
         ) from None
-    try:
-        client.wait_for_workers(1, timeout=_FIRST_WORKER_SECONDS)
-        versions = set(client.run(_version).values())
-    except Exception as error:  # no workers came, or they lack lmmcli
-        versions = {f"none: {error}"}
-    if versions != {__version__}:
-        client.close()
+    except Exception as error:
         raise SpecError(
-            f"--scheduler {address}: its workers need lmmcli {__version__}, and have {', '.join(sorted(versions))}."
-        )
-    return client
+            f"--scheduler {address}: its answer was not understood ({type(error).__name__}: {error}). "
+            f"Check that it has dask {distributed.__version__}, as this machine has."
+        ) from None
 
 
-def on_cluster(address: str, function: Callable[[int], T], count: int, batch: int) -> Generator[tuple[int, T | None]]:
-    """A batch that kills its workers is sent again job by job, so that only the job at fault is lost."""
-    batch = max(batch, min(_BATCH_GROWTH * batch, count // _ENOUGH_BATCHES))
-    with connect(address) as client, warnings.catch_warnings(action="ignore"):
-        from distributed import KilledWorker, as_completed
+def _in_thread(call: Callable[[], T]) -> "futures.Future[T]":
+    """Unlike an executor's, the thread does not keep the program from ending."""
+    answer: futures.Future[T] = futures.Future()
 
-        pickled = pickle.dumps(function)
-        payload = client.submit(bytes, pickled, pure=False)  # unlike scattered data, it outlives a worker
-        running = as_completed(loop=client.loop)
-        batches = {}
-        for start in range(0, count, batch):
-            indices = range(start, min(start + batch, count))
-            future = client.submit(_run, payload, indices, pure=False)
-            batches[future] = indices
-            running.add(future)
-        suspects: list[int] = []
-        for future in running:
-            indices = batches.pop(future)
-            try:
-                yield from zip(indices, future.result())
-            except KilledWorker:
-                suspects += indices
-        for index in suspects:  # one at a time, since a death counts against every task on that worker
-            try:
-                payload = client.submit(bytes, pickled, pure=False)
-                yield index, client.submit(_run, payload, range(index, index + 1), pure=False).result()[0]
-            except KilledWorker:
-                yield index, None
+    def work() -> None:
+        try:
+            answer.set_result(call())
+        except Exception as error:
+            answer.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    return answer
 
 
 def _version() -> str:
     return __version__
 
 
-def _run(payload: bytes, indices: range) -> list[Any]:
+def _run(version: str, payload: bytes, indices: range) -> list[Any] | Exception:
     """Each task unpickles a separate copy, since tasks may share a process and the caches are not thread-safe."""
+    if version != __version__:  # this worker joined after the others were asked
+        raise RuntimeError(f"a worker has lmmcli {__version__}")
     function = pickle.loads(payload)
     blas_threads(1)  # for good: restoring it could affect another task that is still running
-    with np.errstate(all="ignore"):
-        return [function(index) for index in indices]
+    try:
+        with np.errstate(all="ignore"):
+            return [function(index) for index in indices]
+    except Exception as error:
+        return error

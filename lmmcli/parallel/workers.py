@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from lmmcli.parallel.blas import blas_threads
-from lmmcli.parallel.cluster import on_cluster
+from lmmcli.parallel.cluster import Cluster
 from lmmcli.parallel.processes import in_processes
 from lmmcli.parallel.progress import Progress
 
@@ -35,12 +35,20 @@ def serial_map(function: Callable[[int], T], count: int, seconds: float, label: 
 @dataclass(frozen=True)
 class Workers:
     jobs: int | None = 1  # processes; None is one for each core, where that pays
-    scheduler: str | None = None  # the address of a dask cluster to use instead
+    cluster: Cluster | None = None  # to use instead
     show_progress: bool = False
     label_prefix: str = ""  # in front of every bar
 
+    @property
+    def are_lost(self) -> bool:
+        """The cluster can do no more work."""
+        return bool(self.cluster and self.cluster.loss)
+
     def __call__(self, function: Callable[[int], T], count: int, seconds: float, label: str) -> list[T | None]:
-        """function(i) for each i below count, in order; None where a worker died. Each takes about `seconds`."""
+        """function(i) for each i below count, in order. Each takes about `seconds`.
+
+        A result is None if its worker died, or if the workers were lost before it was done.
+        """
         if not count:
             return []
         results: list[T | None] = [None] * count
@@ -56,8 +64,8 @@ class Workers:
         """Each index with its result, as they finish."""
         n_workers = min(count, self._wanted(count * seconds))
         batch = max(1, min(int(_BATCH_SECONDS / seconds), count // (_BATCHES_PER_WORKER * n_workers)))
-        if self.scheduler:
-            return on_cluster(self.scheduler, function, count, batch)
+        if self.cluster:
+            return self.cluster.outcomes(function, count, batch)
         if n_workers > 1:
             return in_processes(function, count, n_workers, batch)
         return ((index, function(index)) for index in range(count))

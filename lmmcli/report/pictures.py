@@ -31,7 +31,8 @@ def draw_pictures(results: Results, count: int, file_format: str, workers: Worke
         if isinstance(content, bytes):
             pictures.append(blank._replace(content=content))
             continue
-        reason = content or "its process died"
+        unfinished = "the cluster was lost" if workers.are_lost else "its process died"
+        reason = content or unfinished
         warning = Notice("plot_failed", f"The plot `{blank.plot.name}` could not be drawn ({reason}).")
         warnings = results.results[blank.result].warnings
         if warning not in warnings:
