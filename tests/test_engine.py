@@ -242,3 +242,11 @@ def test_simulated_data_have_the_covariance_of_the_model():
     root = np.array([sampler.draw(OneDraw(i)) for i in range(2 * len(data))])
     user, _ = in_user_terms(model, theta, designs.weight_unit, "nowhere")
     assert_allclose(root.T @ root, dense(data, random, pattern).V(user), atol=1e-10)
+
+
+def test_shares_are_the_parts_of_the_mean_diagonal_of_v():
+    """V is linear in these parameters, so each one's part is the oracle's V with all others at zero."""
+    data, random, pattern = trial(8, 30), "(x | id) + (x | rater)", {"by": "f"}
+    table = run(data, f"y ~ arm + x + {random}", weights="w", residual=pattern).table("variance")
+    parts = np.array([np.trace(dense(data, random, pattern).V(theta)) for theta in np.diag(table.estimate)])
+    assert_allclose(table.share, parts / parts.sum(), atol=1e-10)

@@ -15,6 +15,7 @@ from lmmcli.formula.terms import Variable
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.notices import splits_variance_arbitrarily
 from lmmcli.models.parameters import in_user_terms, labels, per_unit_of_time
+from lmmcli.models.shares import contributions
 from lmmcli.tables import T_TEST, Declaration, Table, Tables, title_suffix
 
 FIT = Declaration(
@@ -55,7 +56,7 @@ VARIANCE = Declaration(
     name="variance",
     title="Variance components",
     keys=("group", "stratum", "term", "term2"),
-    values=("kind", "estimate", "std_error", "sd", "correlation", "n_levels"),
+    values=("kind", "estimate", "std_error", "sd", "correlation", "n_levels", "share"),
     on_request=("lag", "lag_correlation"),
     plots=("caterpillar",),
     rounding="value",
@@ -69,10 +70,11 @@ COEFFICIENTS = Declaration(
 
 
 def summarise(context: Context, n_dropped: int) -> Tables:
+    parts = contributions(context.fitted.fit)
     return {
-        "fit": _fit(context, n_dropped),
+        "fit": _fit(context, n_dropped, parts),
         "variables": variables(context, context.observed),
-        "variance": _variance(context.fitted),
+        "variance": _variance(context.fitted, parts),
         "coefficients": _coefficients(context),
     }
 
@@ -84,7 +86,7 @@ def _coefficients(context: Context) -> Table:
     return {"term": design.names, **{name: values.tolist() for name, values in columns.items()}}
 
 
-def _fit(context: Context, n_dropped: int) -> Table:
+def _fit(context: Context, n_dropped: int, parts: Array) -> Table:
     fitted = context.fitted
     formula, pattern = context.candidate
     row = {
@@ -100,17 +102,18 @@ def _fit(context: Context, n_dropped: int) -> Table:
         "converged": True,
         "singular": fitted.fit.singular,
         "iterations": fitted.fit.iterations,
-        **_shares_of_variance(fitted),
+        **_shares_of_variance(fitted, parts),
         "residual_pattern": pattern.describe(),
     }
     return {name: [value] for name, value in row.items()}
 
 
-def _shares_of_variance(fitted: Fitted) -> dict[str, float]:
+def _shares_of_variance(fitted: Fitted, parts: Array) -> dict[str, float]:
     """The intraclass correlation and the two R^2, as "Likelihood" in docs/methods.md defines them."""
     fixed = _variance_of_fixed_part(fitted.fit)
-    random = math.nan if splits_variance_arbitrarily(fitted) else _mean_random_variance(fitted.fit)
-    residual = _mean_residual_variance(fitted.fit)
+    in_G = fitted.fit.space.in_G
+    random = math.nan if splits_variance_arbitrarily(fitted) else float(parts[in_G].sum())
+    residual = float(parts[~in_G].sum())
     total = fixed + random + residual
     return {
         "icc": random / (random + residual),
@@ -125,24 +128,7 @@ def _variance_of_fixed_part(fit: Fit) -> float:
     return float(centred @ centred) / (fit.model.n - 1)
 
 
-def _mean_random_variance(fit: Fit) -> float:
-    """The mean diagonal of Z G Z', which is the sum of tr(G z z') / n over the random terms."""
-    total = 0.0
-    for effect, part in zip(fit.model.effects, fit.model.G_parts):
-        total += float(np.vdot(part.matrix(fit.theta), effect.z @ effect.z.T))
-    return total / fit.model.n
-
-
-def _mean_residual_variance(fit: Fit) -> float:
-    """The mean diagonal of R, with each row's variance divided by its weight."""
-    model = fit.model
-    variances = model.R_diagonal(fit.theta)
-    if model.root_weights is not None:
-        variances = variances / model.root_weights**2
-    return _mean(variances)
-
-
-def _variance(fitted: Fitted) -> Table:
+def _variance(fitted: Fitted, parts: Array) -> Table:
     names = labels(fitted.model)
     estimates, errors = _covariance_parameters(fitted)
     at_lags = estimates.tolist()
@@ -151,9 +137,10 @@ def _variance(fitted: Fitted) -> Table:
             rho = per_unit_of_time(estimates[i], label.lag)
             errors[i] *= rho / (label.lag * estimates[i])  # the delta method
             estimates[i] = rho
+    total = math.nan if splits_variance_arbitrarily(fitted) else parts.sum()
     sd_of: dict[str | None, float] = {}  # by term: each structure lists its variances before its covariances
     rows = []
-    for label, estimate, error in zip(names, estimates.tolist(), errors.tolist()):
+    for label, estimate, error, share in zip(names, estimates.tolist(), errors.tolist(), (parts / total).tolist()):
         sd = math.nan
         correlation = math.nan
         if label.kind == "variance":
@@ -163,7 +150,9 @@ def _variance(fitted: Fitted) -> Table:
             correlation = estimate
         elif label.kind == "covariance":
             correlation = _correlation(estimate, sd_of[label.term] * sd_of[label.term2])
-        rows.append((*label.keys, label.kind, estimate, error, sd, correlation, label.n_levels))
+        if label.kind not in ("variance", "covariance", "loading"):
+            share = math.nan
+        rows.append((*label.keys, label.kind, estimate, error, sd, correlation, label.n_levels, share))
     table = VARIANCE.from_rows(rows)
     if any(label.lag for label in names):
         table["lag"] = [label.lag for label in names]

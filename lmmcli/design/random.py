@@ -60,6 +60,10 @@ class RandomEffect(NamedTuple):
         codes = self.codes[index]
         return codes[:, None] == codes
 
+    def mean_squares(self) -> Array:
+        """The mean of z z' over the rows, (k, k)."""
+        return self.z @ self.z.T / self.z.shape[1]
+
     def user_jacobian(self) -> Array:
         """The matrix that turns its parameters into those for the user's columns."""
         structure = self.structure

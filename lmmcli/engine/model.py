@@ -124,6 +124,16 @@ class Model:
         codes, rows = self.residual.classes
         return self.R_blocks(theta, rows[None])[0, 0, codes]
 
+    def mean_R_slopes(self, theta: Array) -> Array:
+        """The derivatives of the mean residual variance of the rows, each at its weight."""
+        codes, rows = self.residual.classes
+        inverse_weights = None if self.root_weights is None else self.root_weights**-2.0
+        shares = np.bincount(codes, inverse_weights, len(rows)) / self.n
+        slopes, residual = np.zeros((self.size, len(rows))), ResidualAt(theta)
+        for entries in self.R_entries(rows[None]):
+            residual.fill_derivatives(entries, slopes[entries.part.where])
+        return slopes @ shares
+
     def V_blocks(self, theta: Array, index: Array) -> Array:
         """(k, k, m)."""
         V = self.R_blocks(theta, index)
