@@ -68,3 +68,8 @@ def trial(seed, subjects=14, times=4, missing=0.15):
 def die_on_1(index):
     """A job for a worker process."""
     return os._exit(1) if index == 1 else index
+
+
+def files(folder):
+    """The content of every file in it, hidden ones too."""
+    return {path.relative_to(folder): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}

@@ -13,15 +13,11 @@ from lmmcli.parallel import cluster
 from lmmcli.parallel.progress import Progress
 from lmmcli.parallel.workers import Workers
 
-from helpers import DATA, die_on_1
+from helpers import DATA, die_on_1, files
 
 pytestmark = pytest.mark.xdist_group("cluster")
 PANEL = f"data: {DATA / 'tvbo.csv'}\nformula: ~ TVset + (1 | Assessor)\nresponses: [Noise..Contrast]\n"
 FIT = "fit", DATA / "tvbo.csv", "~ TVset + (1 | Assessor)", "--format", "json", "--quiet"
-
-
-def files(folder):
-    return {path.relative_to(folder): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
 @pytest.fixture(scope="module")
@@ -151,9 +147,12 @@ def test_losing_every_worker_or_the_scheduler_keeps_what_was_done(cli, start, mo
 
     start(WORKER, address)
     kill_after_two_jobs(monkeypatch, scheduler)
-    status, _, err = cli(*command, "--out", "out", "--scheduler", address)
+    status, _, err = cli(*command, "--out", "out", "--scheduler", address, "--resume")
     assert status == 1 and "its scheduler stopped answering" in err
-    assert sum(result in results("whole") for result in results("out")) == 2
+    assert sum(result in results("whole") for result in results("out")) == 4
+
+    assert cli(*command, "--out", "out", "--resume") == (0, "", "")
+    assert files("out") == files("whole")
 
 
 def test_a_bootstrap_that_loses_its_cluster_fails_and_gives_no_limits(cli, scheduler, monkeypatch):

@@ -28,6 +28,11 @@ class Result(NamedTuple):
         return "failed" if self.error else "ok"
 
     @property
+    def was_cut_short(self) -> bool:
+        """It failed for a cause in the machines, so another try may succeed."""
+        return self.error is not None and self.error.code in ("worker_died", "out_of_memory", "cluster_lost")
+
+    @property
     def where(self) -> str | None:
         return ", ".join(f"{name}={level}" for name, level in self.by.items()) or None
 

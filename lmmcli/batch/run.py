@@ -17,7 +17,9 @@ from lmmcli.batch.across import add_p_across
 from lmmcli.batch.checks import apply_checks
 from lmmcli.batch.correlations import require_few_correlations, response_correlations
 from lmmcli.batch.job import PlotRequest, prepare, run_job, validate
+from lmmcli.batch.journal import Journal
 from lmmcli.batch.results import Result, Results
+from lmmcli.batch.shelves import replicate_shelf, result_shelf
 from lmmcli.batch.summary import summary
 from lmmcli.errors import DataError, FitError, LmmError, Notice
 from lmmcli.parallel.blas import blas_threads
@@ -46,11 +48,16 @@ _CLUSTER_LOST = Notice("cluster_lost", "The cluster was lost before this result 
 class _Replicates:
     """Spreads the work inside one result, such as its simulated data sets, over the workers."""
 
-    def __init__(self, workers: Workers) -> None:
+    def __init__(self, workers: Workers, journal: Journal | None, index: int) -> None:
         self.workers = workers
+        self.journal = journal
+        self.index = index  # of the result
+        self.n_calls = 0  # its analyses make the same calls in the same order in every run
 
     def __call__(self, function: Callable[[int], T], count: int, seconds: float, label: str) -> list[T | None]:
-        results = self.workers(function, count, seconds, label)
+        self.n_calls += 1
+        shelf = replicate_shelf(self.journal, f"{self.index} {self.n_calls}")
+        results = self.workers(function, count, seconds, label, shelf)
         if self.workers.are_lost:  # limits from some of the data sets would pass for those from all
             raise FitError(_CLUSTER_LOST.message, _CLUSTER_LOST.code)
         return results
@@ -62,12 +69,13 @@ def run_in_process(spec: str | PathLike[str] | Mapping[str, Any], data: Any) -> 
         return run_study(Study(source.spec, source.folder, data), Workers(), None)
 
 
-def run_study(study: Study, workers: Workers, plots: PlotRequest | None) -> Results:
+def run_study(study: Study, workers: Workers, plots: PlotRequest | None, journal: Journal | None = None) -> Results:
+    """The work that `journal` has is not done again, and the rest goes into it."""
     spec = study.spec
     if spec.analyses.response_correlations:
         require_few_correlations(study)
     run_jobs = _run_many if len(study) > 1 else _run_one
-    results = Results(run_jobs(study, workers, plots), _provenance(study), study.description)
+    results = Results(run_jobs(study, workers, plots, journal), provenance_of(study), study.description)
     ignored = ignored_options(spec)
     for result in results.results:
         result.warnings.extend(ignored)
@@ -82,9 +90,19 @@ def run_study(study: Study, workers: Workers, plots: PlotRequest | None) -> Resu
     return results
 
 
-def _run_one(study: Study, workers: Workers, plots: PlotRequest | None) -> list[Result]:
+def _run_one(study: Study, workers: Workers, plots: PlotRequest | None, journal: Journal | None) -> list[Result]:
     with blas_threads(None if _threads_pay(study) else 1):
-        return [run_job(study, plots, 0, _Replicates(workers))]
+        return [_run_here(study, workers, plots, journal, 0)]
+
+
+def _run_here(study: Study, workers: Workers, plots: PlotRequest | None, journal: Journal | None, index: int) -> Result:
+    """One result, fitted in this process. The workers get its replicates."""
+    shelf = result_shelf(journal)
+    result = shelf.get(index)
+    if result is None:
+        result = run_job(study, plots, index, _Replicates(workers, journal, index))
+        shelf.put(index, result)
+    return result
 
 
 def _threads_pay(study: Study) -> bool:
@@ -111,33 +129,37 @@ def validate_all(study: Study) -> DataError | None:
     return None
 
 
-def _run_many(study: Study, workers: Workers, plots: PlotRequest | None) -> list[Result]:
+def _run_many(study: Study, workers: Workers, plots: PlotRequest | None, journal: Journal | None) -> list[Result]:
     fault = validate_all(study)
     replicates = sum(getattr(options, "replicates", 0) for options in study.analyses.values())
     if replicates >= _MANY_REPLICATES and len(study) <= _FEW_RESULTS:
-        results = _spread_replicates(study, workers, plots)
+        results = _spread_replicates(study, workers, plots, journal)
     else:
-        results = _spread_results(study, workers, plots, replicates)
+        results = _spread_results(study, workers, plots, journal, replicates)
     if fault and all(result.error for result in results):
         raise fault
     return results
 
 
-def _spread_replicates(study: Study, workers: Workers, plots: PlotRequest | None) -> list[Result]:
+def _spread_replicates(
+    study: Study, workers: Workers, plots: PlotRequest | None, journal: Journal | None
+) -> list[Result]:
     results = []
     with blas_threads(1):
         for index in range(len(study)):
             numbered = replace(workers, label_prefix=f"{index + 1}/{len(study)} ")
-            results.append(run_job(study, plots, index, _Replicates(numbered)))
+            results.append(_run_here(study, numbered, plots, journal, index))
     return results
 
 
-def _spread_results(study: Study, workers: Workers, plots: PlotRequest | None, replicates: int) -> list[Result]:
+def _spread_results(
+    study: Study, workers: Workers, plots: PlotRequest | None, journal: Journal | None, replicates: int
+) -> list[Result]:
     n_rows = len(study.variables.data) / len(study.groups)
     n_refitting = sum(ANALYSES[name].refits for name in study.analyses)
     n_fits = 1 + replicates + _REFITS_PER_ANALYSIS * n_refitting
     seconds = n_fits * (_SECONDS_PER_FIT + _SECONDS_PER_ROW * n_rows)
-    found = workers(partial(run_job, study, plots), len(study), seconds, "fitting")
+    found = workers(partial(run_job, study, plots), len(study), seconds, "fitting", result_shelf(journal))
     failure = _CLUSTER_LOST if workers.are_lost else _DIED
     return [result or _failed(study, index, failure) for index, result in enumerate(found)]
 
@@ -147,7 +169,7 @@ def _failed(study: Study, index: int, failure: Notice) -> Result:
     return Result(response.label, group.levels, failure, warnings=[], tables={}, plots=[])
 
 
-def _provenance(study: Study) -> dict[str, Any]:
+def provenance_of(study: Study) -> dict[str, Any]:
     provenance: dict[str, Any] = {
         "version": __version__,
         "spec": msgspec.to_builtins(study.spec),

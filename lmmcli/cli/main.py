@@ -63,6 +63,7 @@ _OUTPUT_OPTIONS = [
         help="Worker processes. By default all cores, where that pays.",
     ),
     click.option("--scheduler", metavar="ADDRESS", help="Send the work to this dask.distributed cluster."),
+    click.option("--resume", is_flag=True, help="Keep finished work under --out, and go on from what is kept there."),
     click.option("--quiet", is_flag=True, help="No warnings and no progress on standard error, only errors."),
 ]
 

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from itertools import islice
 from pathlib import Path
 
+from lmmcli.batch.journal import Journal
 from lmmcli.batch.results import Results
 from lmmcli.cli.console import say
-from lmmcli.errors import Notice
+from lmmcli.errors import Notice, listing, plural
 from lmmcli.report.grid import grid
 from lmmcli.report.text import grid_lines
 from lmmcli.spec.tables import STATUS, WARNINGS
@@ -47,6 +48,14 @@ def _some_of(titles: list[str]) -> str:
     if len(titles) > _MOST_RESULTS:
         text += f" and {len(titles) - _MOST_RESULTS:,} more"
     return text
+
+
+def say_resumed(counts: Mapping[str, int], journal: Journal) -> None:
+    """`counts` has the number of each kind of work that the journal holds."""
+    if counts:
+        say(f"Resuming in {journal.folder}, which has {listing(plural(n, kind) for kind, n in counts.items())}.")
+    elif journal.has_other_runs():
+        say(f"Starting afresh: the work kept in {journal.folder} is of another spec, other data or another version.")
 
 
 def say_backups(backups: Mapping[Path, Path]) -> None:

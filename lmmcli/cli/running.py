@@ -6,6 +6,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
+from lmmcli.batch.journal import remove_journals
 from lmmcli.cli.console import emit, emit_text, say
 from lmmcli.cli.notices import say_backups, say_broken_rules, say_failures, say_warnings
 from lmmcli.cli.status import Status
@@ -32,16 +33,20 @@ def run_specs(specs: Sequence[Path | Mapping[str, Any]], request: Request) -> St
     is_watched = sys.stderr.isatty() and not request.quiet
     with _cluster(request) as cluster:
         workers = Workers(request.jobs, cluster, show_progress=is_watched)
-        outcomes = [task.run(workers, request.quiet) for task in tasks]
+        outcomes = [task.run(workers, request) for task in tasks]
     written = _write_folders(outcomes, inputs)
+    is_cut_short = workers.are_lost or any(_has_unfinished(outcome) for outcome in outcomes)
     for outcome in outcomes:
+        if outcome.destination.subfolder and not is_cut_short:
+            remove_journals(outcome.destination.subfolder)
         _show(outcome, len(outcomes) > 1, request.quiet)
     if is_watched:
         for folder, files in written.items():
             say(f"Wrote {plural(len(files), 'file')} to {folder}")
     status = max(_status(outcome) for outcome in outcomes)
     if cluster and cluster.loss:
-        say(f"Error: The cluster at {cluster.address} was lost: {cluster.loss}. The finished results were written.")
+        cure = " For the rest, run again with --resume." if written else ""
+        say(f"Error: The cluster at {cluster.address} was lost: {cluster.loss}. What was finished is written.{cure}")
         return max(status, Status.FIT_FAILED)
     return status
 
@@ -68,7 +73,7 @@ def _prepare(specs: Sequence[Path | Mapping[str, Any]], request: Request) -> lis
         name = names(source.path.stem) if source.path and len(sources) > 1 else None
         tasks.append(Task(source, find_destination(source, request, name)))
     destinations = [task.destination for task in tasks]
-    folders = [(place.folder / place.prefix).resolve() for place in destinations if place.folder]
+    folders = [place.subfolder.resolve() for place in destinations if place.subfolder]
     if len(set(folders)) < len(folders):
         raise SpecError("Two of these specs have the same `output.dir`, and would overwrite each other. Add --out DIR.")
     return tasks
@@ -83,6 +88,10 @@ def _write_folders(outcomes: list[Outcome], inputs: list[Path]) -> dict[Path, Fi
     for folder, files in folders.items():
         say_backups(write_folder(folder, files, inputs))
     return folders
+
+
+def _has_unfinished(outcome: Outcome) -> bool:
+    return any(result.was_cut_short for result in outcome.results.results)
 
 
 def _show(outcome: Outcome, among_several: bool, quiet: bool) -> None:

@@ -1,15 +1,19 @@
 """One spec of a `run` command: where its output goes, its results and its files."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 from lmmcli.analyses.registry import ANALYSES, BASIC_TABLES
 from lmmcli.batch.job import PlotRequest
+from lmmcli.batch.journal import Journal
 from lmmcli.batch.results import Results
-from lmmcli.batch.run import run_study
+from lmmcli.batch.run import provenance_of, run_study
+from lmmcli.batch.shelves import fingerprint
 from lmmcli.batch.summary import summary
 from lmmcli.cli.console import say
+from lmmcli.cli.notices import say_resumed
 from lmmcli.errors import SpecError, listing
 from lmmcli.parallel.workers import Workers
 from lmmcli.report.contents import Files, Report, files_of
@@ -35,6 +39,7 @@ class Request(NamedTuple):
     tables: Sequence[str]
     jobs: int | None
     scheduler: str | None
+    resume: bool
     quiet: bool
 
 
@@ -43,6 +48,11 @@ class Destination(NamedTuple):
     prefix: str  # of every file's name: empty, or a subfolder and a slash
     formats: list[str]
     tables: Sequence[str]  # if there are none, each format's usual selection
+
+    @property
+    def subfolder(self) -> Path | None:
+        """The one that has this spec's files."""
+        return self.folder / self.prefix if self.folder else None
 
 
 class Outcome(NamedTuple):
@@ -60,6 +70,8 @@ def find_destination(source: Source, request: Request, name: str | None) -> Dest
         return Destination(Path(request.out), f"{name}/" if name else "", formats, request.tables)
     if output.dir and request.out is None:
         return Destination(source.folder / output.dir, "", formats, request.tables)
+    if request.resume:
+        raise SpecError("--resume keeps finished results in the output folder, and this run has none. Add --out DIR.")
     if len(formats) > 1:
         raise SpecError(
             f"Standard output takes one format, not {listing(formats)}. Add --out DIR, or choose one with --format."
@@ -105,7 +117,7 @@ class Task:
         paths.append(self.source.data_folder / (options.path or ""))
         return [path for path in paths if path.is_file()]
 
-    def run(self, workers: Workers, quiet: bool) -> Outcome:
+    def run(self, workers: Workers, request: Request) -> Outcome:
         spec = self.source.spec
         asked = spec.output.plot_options()
         plots = asked or PlotOptions()
@@ -113,16 +125,18 @@ class Task:
         n_filed = len(self.study) if asked and self.destination.folder else 0
         embeds = any(WRITERS[name].embeds_plots for name in self.destination.formats)
         n_embedded = n_detailed(len(self.study)) if embeds and spec.output.plots is not False else 0
-        with self.source.locating():
-            results = run_study(self.study, workers, PlotRequest(plots.which, max(n_filed, n_embedded)))
-        del self.study  # drawing and writing may need its memory
+        plot_request = PlotRequest(plots.which, max(n_filed, n_embedded))
+
+        with self._journal(request, plot_request) as journal:
+            with self.source.locating():
+                results = run_study(self.study, workers, plot_request, journal)
+            del self.study  # drawing and writing may need its memory
+            filed = draw_pictures(results, n_filed, plots.format, workers, journal)
+            can_reuse = n_filed > 0 and plots.format == "png"
+            embedded = filed if can_reuse else draw_pictures(results, n_embedded, "png", workers, journal)
         if SUMMARY.name in self.destination.tables and SUMMARY.name not in results.tables:
             results.tables[SUMMARY.name] = summary(results.results, bool(spec.across))
-
-        filed = draw_pictures(results, n_filed, plots.format, workers)
-        can_reuse = n_filed > 0 and plots.format == "png"
-        embedded = filed if can_reuse else draw_pictures(results, n_embedded, "png", workers)
-        if asked and not n_filed and not n_embedded and not quiet:
+        if asked and not n_filed and not n_embedded and not request.quiet:
             say("Warning: plots are files, so none were drawn. Add --out DIR, or use --format html.")
 
         files: Files = {}
@@ -131,3 +145,18 @@ class Task:
         files |= {picture.path: [picture.content] for picture in filed}
         files = {self.destination.prefix + name: content for name, content in files.items()}
         return Outcome(self.source, self.destination, results, files)
+
+    @contextmanager
+    def _journal(self, request: Request, plots: PlotRequest) -> Iterator[Journal | None]:
+        """A run on a cluster keeps its work unasked, since a cluster can be lost."""
+        folder = self.destination.subfolder
+        if folder is None or not (request.resume or request.scheduler):
+            yield None
+            return
+        run = fingerprint(provenance_of(self.study), plots)
+        with closing(Journal(folder, run, warn=lambda message: say(f"Warning: {message}"))) as journal:
+            if request.resume:
+                counts = journal.load()
+                if not request.quiet:
+                    say_resumed(counts, journal)
+            yield journal

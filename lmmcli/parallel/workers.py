@@ -8,7 +8,8 @@ import os
 from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import partial
+from typing import Protocol, TypeVar
 
 from lmmcli.parallel.blas import blas_threads
 from lmmcli.parallel.cluster import Cluster
@@ -32,6 +33,18 @@ def serial_map(function: Callable[[int], T], count: int, seconds: float, label: 
     return [function(index) for index in range(count)]
 
 
+class Store(Protocol[T]):
+    """Keeps results from one run to the next."""
+
+    def get(self, index: int) -> T | None: ...
+
+    def put(self, index: int, outcome: T) -> None: ...
+
+
+def _call_on(function: Callable[[int], T], indices: list[int], position: int) -> T:
+    return function(indices[position])
+
+
 @dataclass(frozen=True)
 class Workers:
     jobs: int | None = 1  # processes; None is one for each core, where that pays
@@ -44,19 +57,25 @@ class Workers:
         """The cluster can do no more work."""
         return bool(self.cluster and self.cluster.loss)
 
-    def __call__(self, function: Callable[[int], T], count: int, seconds: float, label: str) -> list[T | None]:
+    def __call__(
+        self, function: Callable[[int], T], count: int, seconds: float, label: str, store: Store[T] | None = None
+    ) -> list[T | None]:
         """function(i) for each i below count, in order. Each takes about `seconds`.
 
-        A result is None if its worker died, or if the workers were lost before it was done.
+        A result is None if its worker died, or if the workers were lost before it was done. Those that `store` has are
+        not computed, and it is given the others as they finish.
         """
-        if not count:
-            return []
-        results: list[T | None] = [None] * count
-        outcomes = self._outcomes(function, count, seconds)
-        progress = Progress(self.label_prefix + label, count, self.show_progress)
+        results = [store.get(index) if store else None for index in range(count)]
+        pending = [index for index, result in enumerate(results) if result is None]
+        if not pending:
+            return results
+        outcomes = self._outcomes(partial(_call_on, function, pending), len(pending), seconds)
+        progress = Progress(self.label_prefix + label, len(pending), self.show_progress)
         with blas_threads(1), closing(outcomes), closing(progress):
-            for index, result in outcomes:
-                results[index] = result
+            for position, result in outcomes:
+                results[pending[position]] = result
+                if store and result is not None:
+                    store.put(pending[position], result)
                 progress.advance()
         return results
 

@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
+from lmmcli.batch.journal import Journal
 from lmmcli.batch.results import Result, Results
+from lmmcli.batch.shelves import picture_shelf
 from lmmcli.errors import Notice
 from lmmcli.parallel.workers import Workers
 from lmmcli.plots import Plot
@@ -22,12 +24,15 @@ class Picture(NamedTuple):
     content: bytes
 
 
-def draw_pictures(results: Results, count: int, file_format: str, workers: Workers) -> list[Picture]:
+def draw_pictures(
+    results: Results, count: int, file_format: str, workers: Workers, journal: Journal | None
+) -> list[Picture]:
     """The plots of the first `count` results. One that cannot be drawn becomes a warning of its result."""
     blanks = list(_blank_pictures(results.results[:count], file_format))
     draw = partial(_draw, [blank.plot for blank in blanks], file_format)
+    shelf = picture_shelf(journal, [blank.path for blank in blanks])
     pictures = []
-    for blank, content in zip(blanks, workers(draw, len(blanks), _SECONDS_PER_PLOT, "drawing")):
+    for blank, content in zip(blanks, workers(draw, len(blanks), _SECONDS_PER_PLOT, "drawing", shelf)):
         if isinstance(content, bytes):
             pictures.append(blank._replace(content=content))
             continue
