@@ -8,7 +8,7 @@ involve the family alone, so the work for a term grows with its family and not w
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import block_diag, lapack, solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
 from lmmcli.arrays import Array
 from lmmcli.design.cells import Cells, cell_columns
@@ -18,8 +18,8 @@ from lmmcli.formula.terms import Term
 from lmmcli.linalg import independent_columns, null_space, pivots, r_factor
 
 _NEW = 1e-7  # the share of a column that must lie outside the span of others, as when X's columns are chosen
-_CLEARLY_NEW = 1e-5  # if this much of each column is new, no SVD is needed to settle the rank
-_QR_PAYS = 50  # rows; below this, trying to avoid an SVD costs more than it saves
+_NO_PIVOT = 1e-9  # in a matrix whose entries are of order 1, a smaller pivot is rounding error
+_QR_PAYS = 50  # rows and columns; up to here an SVD takes under a millisecond
 
 
 def hypotheses(design: FixedDesign, kind: int) -> dict[Term, Array]:
@@ -65,19 +65,20 @@ class _Family:
 
 
 def _null_space(A: Array) -> Array:
-    """As `null_space`, for a large and tall A = Q R, whose SVD would be most of the work of a large factorial.
+    """As `null_space`, but by QR with pivoting where A is large. SVDs would be most of a large factorial's work.
 
-    The columns of Q beyond R's belong to the result. R adds more only if A's columns depend on each other.
+    The result is the columns of Q beyond A's rank.
     """
     rows, columns = A.shape
-    if rows <= max(columns, _QR_PAYS) or columns == 0:
+    if min(rows, columns) <= _QR_PAYS:
         return null_space(A)
-    workspace = 64 * rows  # lets LAPACK work in blocks of 64 columns
-    reflectors, factors, *_ = lapack.dgeqrf(A, lwork=workspace)
-    R = np.triu(reflectors[:columns])
-    of_R = np.empty((0, columns)) if np.abs(R.diagonal()).min() > _CLEARLY_NEW else null_space(R)
-    on_Q = block_diag(of_R, np.eye(rows - columns))
-    return lapack.dormqr("L", "N", reflectors, factors, on_Q.T, workspace)[0].T
+    workspace = 64 * (rows + columns)  # lets LAPACK work in blocks of columns
+    reflectors, _, factors, *_ = lapack.dgeqp3(A, lwork=workspace)
+    rank = int(np.count_nonzero(np.abs(reflectors.diagonal()) > _NO_PIVOT))
+    if rank == rows:
+        return np.empty((0, rows))
+    beyond = np.eye(rows, rows - rank, -rank)
+    return lapack.dormqr("L", "N", reflectors[:, : len(factors)], factors, beyond, workspace)[0].T
 
 
 def _type2(design: FixedDesign, block: Block) -> Array:
