@@ -63,6 +63,11 @@ def test_each_file_keeps_its_own_notation_through_a_filter():
     assert_as_merged(joined("~ age", filter="donor > 0"), "~ age", filter="donor > 0")
 
 
+def test_the_main_files_markers_hold_in_the_sheet():
+    Path("samples").write_bytes(csv(SAMPLES.assign(age=[*SAMPLES.age[:11], -99])))
+    assert joined("~ age", data={"missing": ["", -99]}, responses="P1").table("fit").n_obs[0] == 11
+
+
 def test_stacked_columns_and_several_keys_and_tables():
     Path("doses").write_bytes(csv(pd.DataFrame({"group": [*"aabb"], "old": [0, 1, 0, 1], "dose": [1, 2, 4, 8]})))
     Path("samples").write_bytes(csv(SAMPLES.assign(old=SAMPLES.donor // 3)))

@@ -52,7 +52,8 @@ class Column:
 
     @cached_property
     def parsed(self) -> Numbers:
-        text, stored = self.source.text, self.source.numbers
+        text = self.source.text
+        stored = self.source.numbers
         if stored is None:
             return self.notation.numbers(self.cells, self.missing)
         values = np.where(self.missing, np.nan, stored)

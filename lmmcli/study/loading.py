@@ -4,8 +4,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from msgspec import structs
+
 from lmmcli.dataset.joining import join
-from lmmcli.dataset.options import DataOptions, FileOptions
+from lmmcli.dataset.options import MISSING, DataOptions, FileOptions
 from lmmcli.dataset.reshape import stack, transpose
 from lmmcli.dataset.sources import Opened, open_file, open_frame
 from lmmcli.dataset.table import Dataset
@@ -40,6 +42,8 @@ def load(spec: Spec, folder: Path, data_folder: Path, frame: Any, needed: Sequen
     side_digests = {}
     notices = opened.notices
     for position, side_options in enumerate(options.join):
+        if side_options.missing == MISSING:
+            side_options = structs.replace(side_options, missing=options.missing)
         side = read_side_file(folder, side_options, expected, "data", "join", position)
         try:
             data = join(data, side.data, side_options.on)
