@@ -1,6 +1,7 @@
 """Real dask clusters, on the loopback address."""
 
 import json
+import logging
 import subprocess
 import sys
 from contextlib import ExitStack, closing
@@ -145,10 +146,12 @@ def test_losing_every_worker_or_the_scheduler_keeps_what_was_done(cli, start, mo
     assert sum(result in results("whole") for result in results("out")) == 2
     assert [result["error"]["code"] for result in results("out") if result["error"]] == ["cluster_lost"] * 3
 
+    logged = []
+    monkeypatch.setattr(logging.Logger, "handle", lambda _, record: logged.append(record))
     start(WORKER, address)
     kill_after_two_jobs(monkeypatch, scheduler)
     status, _, err = cli(*command, "--out", "out", "--scheduler", address, "--resume")
-    assert status == 1 and "its scheduler stopped answering" in err
+    assert status == 1 and "its scheduler stopped answering" in err and not logged
     assert sum(result in results("whole") for result in results("out")) == 4
 
     assert cli(*command, "--out", "out", "--resume") == (0, "", "")

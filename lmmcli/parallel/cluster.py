@@ -99,9 +99,9 @@ class Cluster:
         try:
             self._watching(lambda: self._client.wait_for_workers(1))
             self._versions = self._watching(lambda: self._client.get_versions(packages=list(_NUMERICAL)))
-            # A task passes through the scheduler, and so shows whether its dask understands ours.
-            self._watching(self._submit(_version).result)
             versions = set(self._watching(lambda: self._client.run(_version)).values())
+            # A task shows whether their dask understands ours. This one needs no lmmcli, or a worker could die of it.
+            self._watching(self._submit(int).result)
         except Exception as error:
             raise SpecError(f"--scheduler {self.address}: {self._cause(error)}.") from None
         if versions != {__version__}:
@@ -122,12 +122,12 @@ class Cluster:
             if has_workers:
                 last_with_workers = monotonic()
             elif monotonic() - last_with_workers > _PATIENCE_SECONDS:
-                raise _Lost(f"it has had no workers for {_PATIENCE_SECONDS} seconds. Start some")
+                raise _Lost(f"it has had no workers for {_PATIENCE_SECONDS} seconds")
         return answer.result()
 
     def _cause(self, error: Exception) -> str:
         if isinstance(error, _Lost):
-            return str(error)
+            return ". ".join([str(error), *self._mismatches(_PACKAGES)])
         if self._client.status != "running" or isinstance(error, futures.CancelledError):
             return ". ".join([_NO_SCHEDULER, *self._mismatches(_PACKAGES)])
         first_line = str(error).strip().partition("\n")[0].rstrip(".")
@@ -163,8 +163,7 @@ def _connect(address: str) -> Any:
         raise SpecError(
             '--scheduler needs the cluster extra. In a copy of lmmcli, run: pip install ".[cluster]"'
         ) from None
-    for library in ("distributed", "tornado"):
-        logging.getLogger(library).setLevel(logging.CRITICAL + 1)
+    logging.disable()  # several of dask's loggers print a traceback for a lost connection
     try:
         with warnings.catch_warnings(action="ignore"):
             return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
