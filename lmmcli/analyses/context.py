@@ -81,8 +81,7 @@ class Context(Outline):
     @property
     def residual_subject(self) -> Term:
         """The columns of `residual.subject`, if it is given."""
-        columns = self.candidate.residual.columns()
-        return tuple(Variable.named(column.name) for column in columns if column.role == "subject")
+        return self.candidate.subject
 
     @property
     def subject(self) -> Term:

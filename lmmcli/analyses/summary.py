@@ -42,7 +42,9 @@ FIT = Declaration(
         "r2_marginal",
         "r2_conditional",
         "residual_pattern",
+        "standard_errors",
     ),
+    on_request=("cluster", "n_clusters"),
     in_title={"method": title_suffix("method: {}")},
 )
 VARIABLES = Declaration(
@@ -82,7 +84,11 @@ def summarise(context: Context, n_dropped: int) -> Tables:
 def _coefficients(context: Context) -> Table:
     design = context.design
     context.record("coefficients", design.names, design.coefficients)
-    columns = context.fitted.tester.estimates(design.coefficients).columns(context.settings.confidence)
+    columns = (
+        context.fitted.tester.of_terms(design.coefficient_terms)
+        .estimates(design.coefficients)
+        .columns(context.settings.confidence)
+    )
     return {"term": design.names, **{name: values.tolist() for name, values in columns.items()}}
 
 
@@ -104,7 +110,11 @@ def _fit(context: Context, n_dropped: int, parts: Array) -> Table:
         "iterations": fitted.fit.iterations,
         **_shares_of_variance(fitted, parts),
         "residual_pattern": pattern.describe(),
+        "standard_errors": context.settings.standard_errors,
     }
+    if context.settings.standard_errors != "model":
+        clusters = fitted.units.clusters
+        row |= {"cluster": clusters.label, "n_clusters": clusters.size}
     return {name: [value] for name, value in row.items()}
 
 

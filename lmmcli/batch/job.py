@@ -18,6 +18,7 @@ from lmmcli.arrays import Array
 from lmmcli.batch.results import Result
 from lmmcli.errors import FitError, LmmError, Notice, bug_report
 from lmmcli.formula.terms import Response
+from lmmcli.inference.registry import require_units
 from lmmcli.models.designs import Designs
 from lmmcli.models.fallback import fit_with_fallback
 from lmmcli.models.notices import covariance_notices, splits_variance_arbitrarily
@@ -53,6 +54,8 @@ def validate(study: Study, designs: Designs, response: Response) -> Outline:
     """Raise the errors that need the data but no fit."""
     outline = Outline(designs, study.attempts[0], response)
     designs.model(study.attempts[-1])
+    if study.spec.needs_units:
+        require_units(designs.units(study.attempts[-1], study.attempts[-1]), study.spec.ddf, study.spec.standard_errors)
     for name, options in study.analyses.items():
         if check := ANALYSES[name].validate:
             with located("analyses", name):
@@ -98,7 +101,7 @@ def _analyse(context: Context, analyses: Mapping[str, Any], n_dropped: int) -> N
     describing = [name for name in analyses if name not in selecting]
     for name in selecting:
         _run(context, name, analyses[name])
-    context.notices += context.design.notices() + covariance_notices(context.fitted)
+    context.notices += context.design.notices() + covariance_notices(context.fitted) + context.fitted.tester.notices()
     context.notices += [*reused_id_notices(context), *jumping_code_notices(context)]
     context.tables |= summarise(context, n_dropped)
     for name in _determined(context, describing):

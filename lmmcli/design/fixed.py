@@ -18,7 +18,7 @@ from lmmcli.design.cells import empty_cells, recoded
 from lmmcli.design.coding import Scheme, coding_of
 from lmmcli.design.frame import Frame
 from lmmcli.errors import DataError, Notice, listing, plural
-from lmmcli.formula.terms import Effects, Variable
+from lmmcli.formula.terms import Effects, Term, Variable
 from lmmcli.lazy import cached_property
 from lmmcli.linalg import independent_columns, r_factor, triangular_inverse
 
@@ -176,6 +176,12 @@ class FixedDesign:
     @cached_property
     def names(self) -> list[str]:
         return [self.coding.names[j] for j in self._coefficients.kept.tolist()]
+
+    @cached_property
+    def coefficient_terms(self) -> list[Term]:
+        """The term that each coefficient belongs to."""
+        terms = [block.term for block in self.coding.blocks for _ in range(block.width)]
+        return [terms[j] for j in self._coefficients.kept.tolist()]
 
     @property
     def log_volume(self) -> float:

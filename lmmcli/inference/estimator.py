@@ -1,11 +1,14 @@
 """The estimate of beta and what is known of its distribution. No other module of this folder looks inside a `Fit`."""
 
+from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine import Fit
+from lmmcli.engine.after.clusters import ClusterStack, cluster_stacks
+from lmmcli.inference.units import Units
 from lmmcli.lazy import cached_property
 
 Information = Literal["auto", "expected", "observed"]
@@ -14,7 +17,8 @@ Information = Literal["auto", "expected", "observed"]
 class Estimator:
     """beta is (p,) and Phi is (p, p), both on the design's orthonormal basis. theta has r parameters."""
 
-    def __init__(self, fit: Fit, information: Information) -> None:
+    def __init__(self, fit: Fit, information: Information, units: Units | None) -> None:
+        self._units = units
         self._fit = fit
         self._information = information
         self.n = fit.model.n
@@ -22,6 +26,16 @@ class Estimator:
         self.beta = fit.beta
         self.Phi = fit.Phi
         self.identified = fit.n_unidentified == 0
+
+    @property
+    def units(self) -> Units:
+        assert self._units, "this method needs the units of the study"
+        return self._units
+
+    def cluster_stacks(self, root: Array, inverse_root: Array) -> Iterator[ClusterStack]:
+        """Each cluster's information and score, on the basis that this root of Phi gives."""
+        clusters = self.units.clusters
+        return cluster_stacks(self._fit, clusters.codes, clusters.size, root, inverse_root)
 
     @property
     def J(self) -> Array:

@@ -1,40 +1,69 @@
 """The two choices behind a test, each with its plainest cases: a covariance matrix of beta, and a method for the df."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from lmmcli.arrays import Array
+from lmmcli.errors import Notice
+from lmmcli.formula.terms import Term
 from lmmcli.inference.estimator import Estimator
 from lmmcli.inference.functions import Functions, Rows
+from lmmcli.lazy import cached_property
+from lmmcli.linalg import cholesky, triangular_inverse
 
 
-class Covariance(Protocol):
+class Roots(NamedTuple):
+    """A covariance matrix is `root` times its transpose."""
+
+    root: Array
+    inverse: Array
+
+    @staticmethod
+    def of(matrix: Array) -> "Roots":
+        root = cholesky(matrix)
+        return Roots(root, triangular_inverse(root, lower=True))
+
+
+class Covariance(ABC):
     """An estimate of the covariance matrix of beta."""
+
+    unadjusted: Array  # `matrix` before any adjustment for small samples. The df refer to this one
 
     @property
     def matrix(self) -> Array:
         """The (p, p) matrix that gives standard errors and Wald statistics."""
+        return self.unadjusted
 
-    @property
-    def unadjusted(self) -> Array:
-        """`matrix` before any adjustment for small samples, or `matrix` itself. The df refer to this one."""
+    @cached_property
+    def roots(self) -> Roots:
+        """Those of `unadjusted`."""
+        return Roots.of(self.unadjusted)
 
+    @abstractmethod
     def satterthwaite_df(self, functions: Functions) -> Array:
         """The df of the scaled chi-square that has the mean and variance of each l `unadjusted` l', (m,)."""
 
+    def covers(self, functions: Functions) -> Array | bool:
+        """Whether it gives each function a valid variance."""
+        return True
 
-class ModelBased:
+    def covers_jointly(self, standard: Array) -> bool:
+        """Whether it does so for all combinations of these rows, which it makes uncorrelated and of unit variance."""
+        return True
+
+    def notices(self) -> list[Notice]:
+        return []
+
+
+class ModelBased(Covariance):
     """Phi, which is right if the model's V is."""
 
     def __init__(self, estimator: Estimator) -> None:
         self.estimator = estimator
         self.unadjusted = estimator.Phi
-
-    @property
-    def matrix(self) -> Array:
-        return self.unadjusted
 
     def satterthwaite_df(self, functions: Functions) -> Array:
         """2 (l Phi l')^2 / (d' W d), where d_r = l J_r l' (Kuznetsova, Brockhoff and Christensen 2017)."""
@@ -54,9 +83,15 @@ class Denominator(NamedTuple):
 class DfMethod(ABC):
     """A method for the denominator degrees of freedom."""
 
+    by_term = False  # a function's df depend on the fixed term that it belongs to
+
     def __init__(self, estimator: Estimator, covariance: Covariance) -> None:
         self.estimator = estimator
         self.covariance = covariance
+
+    def of_terms(self, terms: Sequence[Term]) -> Self:
+        """The method for functions that belong to these terms: one for all, or one for each."""
+        return self
 
     @abstractmethod
     def for_t(self, functions: Functions) -> Array:

@@ -1,23 +1,29 @@
 """t and F tests of L beta = rhs, with any covariance matrix of beta and any method for the df."""
 
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from collections.abc import Sequence
+from copy import copy
+from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 import numpy as np
 from scipy import special
 
 from lmmcli.arrays import Array
 from lmmcli.engine import Fit
+from lmmcli.errors import Notice
+from lmmcli.formula.terms import Term
 from lmmcli.inference.estimator import Estimator
 from lmmcli.inference.estimator import Information as Information
 from lmmcli.inference.functions import Differences, Functions, Rows
-from lmmcli.inference.registry import COVARIANCES, DF_METHODS
-from lmmcli.lazy import cached_property
+from lmmcli.inference.registry import COVARIANCES, DF_METHODS, SANDWICHES
+from lmmcli.inference.units import Units
 from lmmcli.linalg import cholesky, singular_values, triangular_inverse
 
 if TYPE_CHECKING:
     Ddf = str
+    StandardErrors = str
 else:
     Ddf = Literal[tuple(DF_METHODS)]
+    StandardErrors = Literal[("model", *SANDWICHES)]
 Alternative = Literal["two-sided", "less", "greater"]
 
 _NORMAL_DF = 1e10  # stands in for infinite df in the t distribution
@@ -86,11 +92,35 @@ class FTest(NamedTuple):
 class Tester:
     """The tests on one fit. Each L is on the design's orthonormal basis, (rows, p)."""
 
-    def __init__(self, fit: Fit, ddf: Ddf, information: Information = "auto") -> None:
+    def __init__(
+        self,
+        fit: Fit,
+        ddf: Ddf,
+        information: Information = "auto",
+        standard_errors: StandardErrors = "model",
+        units: Units | None = None,
+    ) -> None:
+        """A sandwich needs `units`, and so do the df that go by terms."""
         entry = DF_METHODS[ddf]
-        self._estimator = Estimator(fit, information if entry.reads_information else "observed")
-        self._covariance = COVARIANCES[entry.covariance](self._estimator)
+        self._estimator = Estimator(fit, information if entry.reads_information else "observed", units)
+        covariance = entry.covariance if standard_errors == "model" else standard_errors
+        self._covariance = COVARIANCES[covariance](self._estimator)
         self._df = entry.method(self._estimator, self._covariance)
+
+    def of_term(self, term: Term) -> Self:
+        """The tests of this fixed term's hypotheses, means and differences, which some methods give the term's df."""
+        return self.of_terms([term])
+
+    def of_terms(self, terms: Sequence[Term]) -> Self:
+        """The same, with a term for each row of L."""
+        if not self._df.by_term:
+            return self
+        tester = copy(self)
+        tester._df = self._df.of_terms(terms)
+        return tester
+
+    def notices(self) -> list[Notice]:
+        return self._covariance.notices()
 
     @property
     def W(self) -> Array:
@@ -113,7 +143,7 @@ class Tester:
         estimator = self._estimator
         estimate = functions.times(estimator.beta)
         variance = functions.forms(self.covariance[None])[0]
-        variance[variance <= 0] = np.nan
+        variance[~((variance > 0) & self._covariance.covers(functions))] = np.nan
         if not estimator.identified:
             model_variance = functions.forms(estimator.Phi[None])[0]
             variance_drift = np.abs(functions.forms(estimator.Phi_drift)).max(axis=0)
@@ -129,7 +159,7 @@ class Tester:
         if h == 0:
             return FTest(num_df=0)
         L, deviation = self._standardise(L, rhs)
-        if self._is_arbitrary(L):
+        if self._is_arbitrary(L) or not self._covariance.covers_jointly(L):
             return FTest(num_df=h)
         df, scale = self._df.for_f(Rows(L))
         if not (df > 0 and scale > 0):
@@ -151,7 +181,7 @@ class Tester:
         They are the eigenvectors of L C L', with C the unadjusted covariance. The singular values of L C^1/2 give
         them without squaring the condition number.
         """
-        root, inverse_root = self._roots
+        root, inverse_root = self._covariance.roots
         rotation, std_errors, directions = singular_values(L @ root)
         standard = directions @ inverse_root
         # The first coefficient holds the response's level, which may dwarf all else. It is taken through L itself,
@@ -160,12 +190,6 @@ class Tester:
         level = L[:, 0] * beta[0] - (0 if rhs is None else rhs)
         deviation = standard[:, 1:] @ beta[1:] + level @ rotation / std_errors
         return standard, deviation
-
-    @cached_property
-    def _roots(self) -> tuple[Array, Array]:
-        """The Cholesky factor of the unadjusted covariance, and its inverse."""
-        root = cholesky(self._covariance.unadjusted)
-        return root, triangular_inverse(root, lower=True)
 
     def _is_arbitrary(self, standard: Array) -> bool:
         """Whether the covariance of these standardised rows depends on parameters that the data do not identify."""

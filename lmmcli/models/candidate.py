@@ -7,8 +7,9 @@ from msgspec import Meta
 from lmmcli.design.coding import Scheme
 from lmmcli.design.residual import PatternOptions
 from lmmcli.engine import Optimizer
-from lmmcli.formula.terms import Effects, Formula
-from lmmcli.inference.tests import Ddf, Information
+from lmmcli.formula.terms import Effects, Formula, Term, Variable
+from lmmcli.inference.registry import DF_METHODS
+from lmmcli.inference.tests import Ddf, Information, StandardErrors
 from lmmcli.options import Options, Probability
 
 
@@ -18,15 +19,28 @@ class Settings(Options, frozen=True, kw_only=True):
     method: Literal["reml", "ml"] = "reml"
     ddf: Ddf = "satterthwaite"
     information: Information = "auto"
+    standard_errors: StandardErrors = "model"
+    cluster: tuple[str, ...] = ()
     coding: Scheme = "treatment"
     confidence: Probability = 0.95
     optimizer: Optimizer = "newton"
     seed: Annotated[int, Meta(ge=0, lt=2**32)] = 1
 
+    @property
+    def needs_units(self) -> bool:
+        """Whether the tests need to know the clusters or the subjects."""
+        return self.standard_errors != "model" or DF_METHODS[self.ddf].method.by_term
+
 
 class Candidate(NamedTuple):
     formula: Formula
     residual: PatternOptions
+
+    @property
+    def subject(self) -> Term:
+        """The columns of `residual.subject`, if it is given."""
+        names = [column.name for column in self.residual.columns() if column.role == "subject"]
+        return tuple(Variable.named(name) for name in dict.fromkeys(names))
 
     def with_fixed(self, fixed: Effects) -> "Candidate":
         return self._replace(formula=self.formula._replace(fixed=fixed))

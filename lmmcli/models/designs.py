@@ -14,7 +14,8 @@ from lmmcli.design.random import RandomEffect, random_effects
 from lmmcli.design.residual import residual_design
 from lmmcli.engine import Model, Plan
 from lmmcli.errors import DataError, plural
-from lmmcli.formula.terms import Effects, Formula
+from lmmcli.formula.terms import Effects, Formula, Variable
+from lmmcli.inference.units import Units
 from lmmcli.models.candidate import Candidate, Settings
 
 T = TypeVar("T")
@@ -59,6 +60,16 @@ class Designs:
         model = Model(design, design.p, effects, residual, root_weights)
         _require_enough_data(model)
         return model
+
+    def units(self, candidate: Candidate, original: Candidate) -> Units:
+        """The clusters are those of the `original` model, so that they stay when a refit drops a random term."""
+
+        def build() -> Units:
+            named = tuple(map(Variable.named, self.settings.cluster)) or original.subject
+            choices = [named] if named else [term.group for term in original.formula.random]
+            return Units(self.fixed(candidate.formula.fixed), self.model(candidate), candidate.subject, choices)
+
+        return self._once((Units, candidate, original), build)
 
     def offset(self, formula: Formula) -> Array | float:
         return sum((self.frame.evaluate(variable.node) for variable in formula.offsets), 0.0)

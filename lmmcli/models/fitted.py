@@ -9,6 +9,7 @@ from lmmcli.covariance.linear import Entrywise
 from lmmcli.design.random import RandomEffect
 from lmmcli.engine import Fit, Model, fit_plan
 from lmmcli.inference.tests import Tester
+from lmmcli.inference.units import Units
 from lmmcli.lazy import cached_property
 from lmmcli.models.candidate import Candidate
 from lmmcli.models.designs import Designs
@@ -21,6 +22,8 @@ class Fitted:
         self, designs: Designs, candidate: Candidate, observed: Array, reml: bool, near: "Fitted | None"
     ) -> None:
         self.candidate = candidate
+        self.original: Candidate = near.original if near else candidate  # before any refit
+        self.designs = designs
         self.settings = designs.settings
         self.weight_unit = designs.weight_unit
         self.design = designs.fixed(candidate.formula.fixed)
@@ -40,7 +43,13 @@ class Fitted:
 
     @cached_property
     def tester(self) -> Tester:
-        return Tester(self.fit, self.settings.ddf, self.settings.information)
+        settings = self.settings
+        units = self.units if settings.needs_units else None
+        return Tester(self.fit, settings.ddf, settings.information, settings.standard_errors, units)
+
+    @property
+    def units(self) -> Units:
+        return self.designs.units(self.candidate, self.original)
 
     def criteria(self) -> dict[str, float]:
         """As "Likelihood" in docs/methods.md defines them."""

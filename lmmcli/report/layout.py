@@ -10,7 +10,7 @@ from typing import Any
 from lmmcli.analyses.summary import FIT
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import printable
-from lmmcli.inference.registry import DF_METHODS
+from lmmcli.inference.registry import title_of_tests
 from lmmcli.report.grid import Grid, grid
 from lmmcli.report.overview import overview_grids
 from lmmcli.spec.tables import STATUS, SUMMARY, TABLES, WARNINGS
@@ -57,7 +57,8 @@ def result_grids(results: Results, result: Result, only: Collection[str], most: 
 def _grid(results: Results, name: str, table: Table, most: int | None) -> Grid:
     spec = results.provenance["spec"]
     limits = f"{100 * spec['confidence']:g}% limits"
-    return grid(TABLES[name], table, most, ddf=DF_METHODS[spec["ddf"]].title, limits=limits)
+    tests = title_of_tests(spec["ddf"], spec["standard_errors"])
+    return grid(TABLES[name], table, most, ddf=tests, limits=limits)
 
 
 def facts(result: Result) -> list[tuple[str, str]]:
@@ -69,7 +70,9 @@ def facts(result: Result) -> list[tuple[str, str]]:
     lines["Rows"] = f"{fit['n_obs']:,} used"
     if fit["n_dropped"]:
         lines["Rows"] += f", {fit['n_dropped']:,} dropped"
-    lines["Method"] = f"{fit['method'].upper()}; {DF_METHODS[fit['ddf']].title}"
+    lines["Method"] = f"{fit['method'].upper()}; {title_of_tests(fit['ddf'], fit['standard_errors'])}"
+    if "n_clusters" in fit:
+        lines["Clusters"] = f"{fit['n_clusters']:,} ({fit['cluster']})"
     lines["Fit"] = f"-2 log likelihood {fit['minus2loglik']:.2f}, AIC {fit['aic']:.2f}, BIC {fit['bic']:.2f}"
     if fit["singular"]:
         lines["Fit"] += ", singular"

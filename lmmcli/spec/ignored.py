@@ -17,9 +17,24 @@ def ignored_options(spec: Spec) -> list[Notice]:
     # A simulation runs Kenward-Roger's test whatever `ddf` is.
     if spec.information != "auto" and not DF_METHODS[spec.ddf].reads_information and "simulate" not in analyses:
         messages.append(f"`information` has no effect under `ddf: {spec.ddf}`. Remove it, or use `ddf: kenward-roger`.")
+    messages += _beside_sandwich(spec)
     if "step" in analyses:
         messages += _unused_alphas(analyses["step"])
     return [Notice("option_ignored", message) for message in messages]
+
+
+def _beside_sandwich(spec: Spec) -> Iterator[str]:
+    analyses = spec.chosen_analyses()
+    if spec.standard_errors == "model":
+        if spec.cluster:
+            yield "`cluster` has no effect under `standard_errors: model`. Remove it, or use `standard_errors: cr2`."
+        return
+    key = f"`standard_errors: {spec.standard_errors}`"
+    if "confint" in analyses and analyses["confint"].method != "wald":
+        yield f"{key} has no effect on profile and bootstrap limits, which trust the model. Use `method: wald`."
+    for name in ("simulate", "power"):
+        if name in analyses:
+            yield f"{key} has no effect on `{name}`, whose tests use the model's own standard errors."
 
 
 def _unused_alphas(step: StepOptions) -> Iterator[str]:

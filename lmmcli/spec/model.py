@@ -134,6 +134,12 @@ class Spec(Settings, frozen=True, kw_only=True):
             raise SpecError(
                 "Kenward-Roger is defined for REML only. Use `method: reml`, or `ddf: satterthwaite`.", "ddf"
             )
+        if self.standard_errors != "model" and DF_METHODS[self.ddf].covariance != "model":
+            raise SpecError(
+                "Kenward-Roger has standard errors of its own, which trust the model's covariance, so it cannot go "
+                "with a sandwich. Use `ddf: satterthwaite`, which then gives Bell and McCaffrey's df.",
+                "standard_errors",
+            )
         candidates = self.candidates()  # raises any fault in a fallback, or in a model that an analysis names
         if self.optimizer == "mivque":
             self._check_mivque(candidates)

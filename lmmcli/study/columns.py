@@ -22,6 +22,8 @@ def model_columns(spec: Spec, header: Sequence[str]) -> list[ColumnUse]:
                 uses.append(use._replace(key=("analyses", name, "models")))
     if spec.weights:
         uses.append(ColumnUse(spec.weights, ("weights",)))
+    if spec.standard_errors != "model":
+        uses += [ColumnUse(name, ("cluster",), is_group=True) for name in spec.cluster]
     for name, options in spec.chosen_analyses().items():
         if columns := ANALYSES[name].columns:
             uses += [use.under("analyses", name) for use in columns(options)]
@@ -43,6 +45,7 @@ def _pattern_columns(pattern: PatternOptions) -> list[ColumnUse]:
 def other_columns(spec: Spec) -> list[ColumnUse]:
     """The columns that must exist, although no model needs them."""
     uses = [ColumnUse(name, ("by",), is_group=True) for name in spec.by]
+    uses += [ColumnUse(name, ("cluster",)) for name in spec.cluster]
     uses += [ColumnUse(name, ("factors", name)) for name in spec.factor_options]
     for imputed, groups in spec.data_options.impute.items():
         uses += [ColumnUse(name, ("data", "impute")) for name in (imputed, *groups)]

@@ -183,7 +183,7 @@ def _fixed_choices(context: Context, options: StepOptions, keep: set[Term], curr
     for term in current.candidate.formula.fixed.outermost():
         candidate = current.candidate.with_fixed(current.design.coding.without(term))
         is_last = candidate.formula.fixed.empty  # a model needs some fixed effect
-        test = current.tester.f_test(L[term])
+        test = current.tester.of_term(term).f_test(L[term])
         without = {"aic": math.nan, "bic": math.nan}
         if by_ml and not is_last:
             without = context.refit(candidate, near=by_ml).criteria()

@@ -1,0 +1,80 @@
+"""The units of a study, such as its subjects, as the sandwich and the df of each term need them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmcli.arrays import Array, is_nested
+from lmmcli.design.fixed import FixedDesign
+from lmmcli.design.frame import Frame
+from lmmcli.design.random import grouping
+from lmmcli.engine import Model
+from lmmcli.errors import DataError
+from lmmcli.formula.terms import Term, term_label
+from lmmcli.lazy import cached_property
+
+
+class Grouping(NamedTuple):
+    label: str
+    codes: Array
+    size: int
+
+    @staticmethod
+    def of(frame: Frame, term: Term) -> "Grouping":
+        return Grouping(term_label(term), *grouping(frame, term))
+
+    def lies_within(self, outer: "Grouping") -> bool:
+        return is_nested(self.codes, self.size, outer.codes)
+
+
+class Units:
+    """Those of one model on one set of rows. Responses with the same rows share them, and what is found from them."""
+
+    def __init__(self, design: FixedDesign, model: Model, subject: Term, cluster_choices: Sequence[Term]) -> None:
+        """`subject` is `residual.subject`, if there is one. Of `cluster_choices`, the outermost gives the clusters."""
+        self.design = design
+        self.model = model
+        self._subject = subject
+        self._cluster_choices = cluster_choices
+        self.term_df: dict[type, dict[Term, int]] = {}  # by the method that found them
+
+    @cached_property
+    def groupings(self) -> list[Grouping]:
+        """Those of the random terms and of the residuals, from the fewest groups to the most."""
+        found = [Grouping(effect.group, effect.codes, effect.size) for effect in self.model.effects]
+        if self._subject:
+            found.append(Grouping.of(self.design.frame, self._subject))
+        return sorted(found, key=lambda groups: groups.size)
+
+    @cached_property
+    def clusters(self) -> Grouping:
+        """Sets of rows that the model takes to be independent. Without any grouping, each row is one."""
+        n = self.model.n
+        choices = [Grouping.of(self.design.frame, term) for term in self._cluster_choices]
+        clusters = min(choices, key=lambda groups: groups.size, default=Grouping("row", np.arange(n), n))
+        if clusters.size < 2:
+            raise DataError(
+                f"Sandwich standard errors compare independent clusters, and '{clusters.label}' makes only one. Name "
+                "another column under `cluster`, or use `standard_errors: model`.",
+                "one_level",
+            )
+        for groups in self.groupings:
+            if not groups.lies_within(clusters):
+                raise DataError(
+                    f"Sandwich standard errors need independent clusters, but the groups of '{groups.label}' cross "
+                    f"the clusters of '{clusters.label}'. {self._cure_for_crossing()}"
+                )
+        subject = self.model.residual.subject
+        if subject and not is_nested(*subject, clusters.codes):
+            raise DataError(
+                "Sandwich standard errors need independent clusters, but without `residual.subject` all residuals "
+                "are correlated. Give a subject, or use `standard_errors: model`."
+            )
+        return clusters
+
+    def _cure_for_crossing(self) -> str:
+        outermost = self.groupings[0]
+        if all(groups.lies_within(outermost) for groups in self.groupings):
+            return f"Write `cluster: [{outermost.label.replace(':', ', ')}]`, or use `standard_errors: model`."
+        return "Name a column that holds all groups under `cluster`, or use `standard_errors: model`."
