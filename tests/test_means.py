@@ -168,6 +168,34 @@ def test_other_transforms_are_undone(left, undo):
     )
 
 
+@pytest.mark.parametrize(
+    ("left", "undo"),
+    [
+        ("log(y / w)", np.exp),
+        ("I(log2(y) - log2(w))", np.exp2),
+        ("logit(y / 50)", lambda x: 50 / (1 + np.exp(-x))),
+        ("asin(sqrt(y / 50))", lambda x: 50 * np.sin(x) ** 2),
+    ],
+)
+def test_ratios_to_a_baseline_and_proportions_are_undone(left, undo):
+    data = trial(1).assign(y=lambda d: d.y + 20)
+    means = run(data, f"{left} ~ f + (1 | id)", {"lsmeans": {"back_transform": True}}).table("lsmeans")
+    assert_allclose(means[["back_lower", "back_estimate", "back_upper"]], undo(means[["lower", "estimate", "upper"]]))
+
+
+def test_undoing_scale_gives_the_means_of_the_raw_response():
+    scaled = run(trial(1), "scale(y) ~ f + (1 | id)", {"lsmeans": {"back_transform": True}}).table("lsmeans")
+    raw = run(trial(1), "y ~ f + (1 | id)", {"lsmeans": True}).table("lsmeans")
+    assert_allclose(scaled[["back_lower", "back_estimate", "back_upper"]], raw[["lower", "estimate", "upper"]], 1e-6)
+
+
+def test_differences_of_logits_give_odds_ratios():
+    data = trial(1).assign(y=lambda d: (d.y + 20) / 50)
+    odds = (data.y / (1 - data.y)).groupby(data.arm).apply(stats.gmean)
+    table = run(data, "logit(y) ~ arm", {"differences": {"term": "arm", "back_transform": True}}).table("differences")
+    assert_allclose(table.ratio, odds["A"] / odds["B"])
+
+
 def test_slices_families_and_cells():
     """With a variance for each slice, its test is the one-way ANOVA of that slice alone."""
     data = trial(2, subjects=30)
@@ -302,7 +330,7 @@ def test_ratios_of_a_true_log_are_those_of_geometric_means(log, amount):
 
 
 @pytest.mark.parametrize(
-    "left", ["log(y + 1)", "log10(100 - y)", "log(1 / y)", "log(y^2)", "log(log(y))", "log((y + 1) / w)"]
+    "left", ["log(y + 1)", "log10(100 - y)", "log(1 / y)", "log(y^2)", "log(log(y))", "log((y + 1) / w)", "log1p(y)"]
 )
 def test_a_shifted_or_reflected_log_has_no_ratios(left):
     data = trial(1).assign(y=lambda d: d.y + 20)

@@ -9,7 +9,7 @@ from lmmcli.analyses.means.margins import margin_value, warn_of_margin_scale
 from lmmcli.analyses.means.notes import ABSENT, notes
 from lmmcli.analyses.means.pairs import Family, require_few_pairs
 from lmmcli.analyses.means.slices import Slice, slices, with_levels
-from lmmcli.analyses.means.transforms import gives_ratios, log_base, log_name
+from lmmcli.analyses.means.transforms import note_on_ratios, ratio_columns, require_log
 from lmmcli.analyses.requests import At, find_by, find_factors, located, unless_dropped
 from lmmcli.arrays import Array
 from lmmcli.design.grid import Weighting, is_estimable
@@ -113,12 +113,8 @@ def validate(outline: Outline, requests: tuple[DifferenceOptions, ...]) -> None:
     for position, request in enumerate(requests):
         with located(position):
             _compared(outline, request, _slices(outline, request))
-            if request.back_transform and not log_name(outline.response.node):
-                raise SpecError(
-                    f"Only differences of logs turn into ratios, and the response is {outline.response.label}. "
-                    "Remove `back_transform` here; under `lsmeans` it works for other transforms.",
-                    "back_transform",
-                )
+            if request.back_transform:
+                require_log(outline.response)
 
 
 def run(context: Context, requests: tuple[DifferenceOptions, ...]) -> Tables:
@@ -194,14 +190,13 @@ def _table(context: Context, request: DifferenceOptions, family: Family, adjuste
         **repeated(len(contrasts), alternative=request.alternative, margin=family.margin),
     }
     if request.back_transform:
-        base = log_base(context.response.node) if gives_ratios(context.response.node) else np.nan
-        table |= {"ratio": base**family.estimates.estimate, "ratio_lower": base**lower, "ratio_upper": base**upper}
+        table |= ratio_columns(context.response, family.estimates.estimate, lower, upper)
     if part.lacks_level:
         table["note"] = [ABSENT for _ in contrasts]
     else:
         table["note"] = notes(context, f"differences of {part.label}", family.estimable, family.estimates.std_error)
-    if request.back_transform and not gives_ratios(context.response.node):
-        no_ratio = f"the ratios, since differences of {context.response.label} are no ratios of the response itself"
+    if request.back_transform:
+        no_ratio = note_on_ratios(context.response)
         table["note"] = [note or no_ratio for note in table["note"]]
     return table
 

@@ -6,12 +6,15 @@ Values are (3, m) arrays of estimates, lower limits and upper limits, so a decre
 from collections.abc import Callable
 
 import numpy as np
+from scipy import special
 
 from lmmcli.arrays import Array
 from lmmcli.design.frame import Frame
 from lmmcli.errors import SpecError
 from lmmcli.formula.expressions import Evaluator, column_names
 from lmmcli.formula.syntax import Node
+from lmmcli.formula.terms import Response
+from lmmcli.tables import Table
 
 _LOG_BASES = {"log": np.e, "log2": 2.0, "log10": 10.0}
 _ARITHMETIC = ("+", "-", "*", "/", "^")
@@ -24,20 +27,56 @@ def log_name(node: Node) -> str | None:
 
 
 def log_base(node: Node) -> float:
-    """The base, if the expression is a logarithm, and NaN otherwise."""
+    """The base, if the expression is a logarithm or a logit, and NaN otherwise."""
+    if _unwrapped(node).is_call("log1p", "logit"):
+        return np.e
     name = log_name(node)
     return _LOG_BASES[name] if name else np.nan
 
 
 def gives_ratios(node: Node) -> bool:
-    """Whether differences of this response are logs of ratios: so for log(y) and log(y / dose), not for log(y + 1)."""
+    """Whether differences of this response are logs of ratios: so for log(y) and log(y / dose), not for log(y + 1).
+
+    Those of a logit are logs of odds ratios.
+    """
     node = _unwrapped(node)
-    return node.is_call(*_LOG_BASES) and _is_amount(node.children[0])
+    return node.is_call(*_LOG_BASES, "logit") and _is_amount(node.children[0])
+
+
+def require_log(response: Response) -> None:
+    if np.isnan(log_base(response.node)):
+        raise SpecError(
+            f"Only differences of logs turn into ratios, and the response is {response.label}. "
+            "Remove `back_transform` here; under `lsmeans` it works for other transforms.",
+            "back_transform",
+        )
+
+
+def ratio_columns(response: Response, estimate: Array, lower: Array, upper: Array) -> Table:
+    base = log_base(response.node) if gives_ratios(response.node) else np.nan
+    known = np.isfinite(base)  # NaN to the power of 0 would be 1
+    return {
+        "ratio": np.where(known, base**estimate, np.nan),
+        "ratio_lower": np.where(known, base**lower, np.nan),
+        "ratio_upper": np.where(known, base**upper, np.nan),
+    }
+
+
+def note_on_ratios(response: Response) -> str | None:
+    if gives_ratios(response.node):
+        return None
+    return f"the ratios, since differences of {response.label} are no ratios of the response itself"
 
 
 def _unwrapped(node: Node) -> Node:
+    """Without brackets, and with log(a) - log(b) as log(a / b)."""
     while node.kind == "group" or node.is_call("I"):
         node = node.children[0]
+    if node.kind == "chain" and list(node.operators) == ["-"]:
+        left, right = map(_unwrapped, node.children)
+        if left.is_call(*_LOG_BASES) and right.is_call(left.value):
+            amounts = tuple(side._replace(kind="group", value="") for side in (left, right))
+            return left._replace(children=(node._replace(children=amounts, operators=("/",)),))
     return node
 
 
@@ -56,27 +95,51 @@ def _is_amount(node: Node) -> bool:
 
 
 def back_transform(node: Node, frame: Frame, values: Array) -> Array:
-    """The values on the scale of the response's column, by undoing the outermost operation, again and again."""
-    if node.kind == "name":
-        return values
-    unknowns = [child for child in node.children if column_names(child)]
-    if len(unknowns) != 1:
-        raise _cannot_undo(node)
+    """The values on the scale of `original_scale(node)`, by undoing the outermost operation, again and again."""
+    layers = _layers(node)
+    if len(layers) == 1 and layers[0].kind != "name":
+        raise _cannot_undo(layers[0])
+    for outer in layers[:-1]:
+        values = _undo(outer, frame, values)
+    return values
+
+
+def original_scale(node: Node) -> str:
+    """The response's column, or what combines several, such as the y/base of log(y/base)."""
+    return _layers(node)[-1].label()
+
+
+def _layers(node: Node) -> list[Node]:
+    """The expression, its one part that holds columns, that part's, and so on."""
+    layers = [_unwrapped(node)]
+    while len(unknowns := [child for child in layers[-1].children if column_names(child)]) == 1:
+        layers.append(_unwrapped(unknowns[0]))
+    return layers
+
+
+def _undo(node: Node, frame: Frame, values: Array) -> Array:
+    """The values of the part of this expression that holds columns."""
     if node.kind == "chain":
         if len(node.operators) > 1 or node.operators[0] not in _ARITHMETIC:
             raise _cannot_undo(node)
         left, right = node.children
-        if unknowns[0] is left:
-            values = _solve_for_left(node.operators[0], float(Evaluator(frame)(right)), values)
-        else:
-            values = _solve_for_right(node.operators[0], float(Evaluator(frame)(left)), values)
-    elif node.value in _LOG_BASES:
-        values = _LOG_BASES[node.value] ** values
-    elif node.value in _INVERSES:
-        values = _INVERSES[node.value](values)
-    elif node.kind != "group" and node.value not in ("I", "+"):
-        raise _cannot_undo(node)
-    return back_transform(unknowns[0], frame, values)
+        if column_names(left):
+            return _solve_for_left(node.operators[0], float(Evaluator(frame)(right)), values)
+        return _solve_for_right(node.operators[0], float(Evaluator(frame)(left)), values)
+    if node.is_call("scale"):
+        return _unscale(node, frame, values)
+    if node.value in _LOG_BASES:
+        return _LOG_BASES[node.value] ** values
+    if node.value in _INVERSES:
+        return _INVERSES[node.value](values)
+    raise _cannot_undo(node)
+
+
+def _unscale(node: Node, frame: Frame, values: Array) -> Array:
+    """scale() is a rising straight line, which its least and greatest value settle."""
+    raw = frame.evaluate(node.children[0])
+    scaled = frame.evaluate(node)
+    return raw.min() + (values - scaled.min()) * np.ptp(raw) / np.ptp(scaled)
 
 
 def _cannot_undo(node: Node) -> SpecError:
@@ -134,5 +197,8 @@ _INVERSES: dict[str, Callable[[Array], Array]] = {
     "log1p": np.expm1,
     "exp": np.log,
     "sqrt": lambda values: _power(values, 2),
+    "logit": special.expit,
+    "asin": lambda values: np.sin(np.clip(values, -np.pi / 2, np.pi / 2)),
+    "+": np.positive,
     "-": _negate,
 }

@@ -8,7 +8,7 @@ import numpy as np
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.means.differences import DifferenceOptions, reported_differences
 from lmmcli.analyses.means.lsmeans import reported_means
-from lmmcli.analyses.means.transforms import gives_ratios, log_base
+from lmmcli.analyses.means.transforms import gives_ratios, log_base, original_scale
 from lmmcli.analyses.plots.marks import ACCENT, GREY, MOST_INTERVALS, NAMED_DOWN, evenly_spaced
 from lmmcli.analyses.requests import describe
 from lmmcli.plots import Panel, Plot, Series
@@ -81,7 +81,7 @@ def _means_of_term(context: Context, term: str, rows: list[_Row]) -> Plot:
         caption += " Means that share a letter do not differ."
     if len(by_panel) > _MOST_PANELS:
         caption += f" The first {_MOST_PANELS} of {len(by_panel)} panels."
-    response = " ".join(context.response.node.names()) if is_back_transformed else context.response.label
+    response = original_scale(context.response.node) if is_back_transformed else context.response.label
     return Plot(
         name="means",
         term=term,
