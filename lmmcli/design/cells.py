@@ -8,6 +8,7 @@ import numpy as np
 from lmmcli.arrays import Array
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.coding import Block, Coding, coded_levels
+from lmmcli.design.nesting import Nesting
 from lmmcli.errors import Notice, listing, plural
 from lmmcli.formula.terms import Term, Variable, term_label
 
@@ -86,7 +87,7 @@ def cell_counts(factors: list[Factor], n: int) -> Array:
     return np.bincount(codes, minlength=int(np.prod(shape))).reshape(shape)
 
 
-def empty_cells(coding: Coding, factors: Mapping[Variable, Factor]) -> list[Notice]:
+def empty_cells(coding: Coding, factors: Mapping[Variable, Factor], nesting: Nesting) -> list[Notice]:
     """A warning for each crossing of factors that has empty cells, and is part of no larger one."""
     crossings = [tuple(variable for variable in term if variable in factors) for term in coding.effects.outermost()]
     notices = []
@@ -94,12 +95,18 @@ def empty_cells(coding: Coding, factors: Mapping[Variable, Factor]) -> list[Noti
         if len(term) < 2:
             continue
         crossed = [factors[variable] for variable in term]
-        empty = np.argwhere(cell_counts(crossed, 0) == 0).tolist()
-        names = [":".join(factor.levels[code] for factor, code in zip(crossed, cell)) for cell in empty]
-        if names:
-            message = (
-                f"{term_label(term)} has {plural(len(names), 'empty cell')}: {listing(names)}. Means that average "
-                "over an empty cell cannot be estimated, and Type III tests compare only the cells that exist."
-            )
-            notices.append(Notice("missing_cells", message))
+        empty = np.argwhere(cell_counts(crossed, 0) == 0)
+        codes = dict(zip(term, empty.T))
+        empty = empty[nesting.labels_allow(codes, len(empty))]
+        names = [":".join(factor.levels[code] for factor, code in zip(crossed, cell)) for cell in empty.tolist()]
+        if not names:
+            continue
+        effect = "Means that average over an empty cell cannot be estimated"
+        if not nesting.can_occur(dict(zip(term, empty.T)), len(empty)).any():
+            effect = "The formula nests these factors, so means average over the levels that each nest has"
+        message = (
+            f"{term_label(term)} has {plural(len(names), 'empty cell')}: {listing(names)}. {effect}, "
+            "and Type III tests compare only the cells that exist."
+        )
+        notices.append(Notice("missing_cells", message))
     return notices

@@ -17,6 +17,7 @@ from lmmcli.design.absent import absence_notices
 from lmmcli.design.cells import empty_cells, recoded
 from lmmcli.design.coding import Scheme, coding_of
 from lmmcli.design.frame import Frame
+from lmmcli.design.nesting import Nesting
 from lmmcli.errors import DataError, Notice, listing, plural
 from lmmcli.formula.terms import Effects, Term, Variable
 from lmmcli.lazy import cached_property
@@ -132,6 +133,10 @@ class FixedDesign:
         """The standard columns that earlier ones determine."""
         return np.delete(np.arange(self.standard.width), self.kept)
 
+    @cached_property
+    def nesting(self) -> Nesting:
+        return Nesting(self.frame, self.standard)
+
     def __call__(self, rows: Array | slice) -> Array:
         """Q on these rows, transposed: (p, rows)."""
         if self._stored is not None:
@@ -193,7 +198,7 @@ class FixedDesign:
         if self.p == self.coding.width == self.standard.width:
             return notices
         factors = {v: value for v, value in self.values.items() if isinstance(value, Factor)}
-        notices += empty_cells(self.standard, factors)
+        notices += empty_cells(self.standard, factors, self.nesting)
         kept = set(self.names)
         if dropped := [name for name in self.coding.names if name not in kept]:
             message = (

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from itertools import product
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -11,8 +10,9 @@ from lmmcli import limits
 from lmmcli.arrays import Array
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.cells import cell_counts
-from lmmcli.design.coding import Block
+from lmmcli.design.coding import Block, Coding
 from lmmcli.design.fixed import FixedDesign
+from lmmcli.design.nesting import Nesting
 from lmmcli.errors import SpecError
 from lmmcli.formula.expressions import is_condition
 from lmmcli.formula.terms import Term, Variable, term_label
@@ -21,6 +21,8 @@ Weighting = Literal["equal", "proportional"]
 
 _ESTIMABLE = 1e-7  # a smaller defect is rounding error; it is the tolerance by which columns are found aliased
 _MOST_ENTRIES = 100 * limits.TABLE_ROWS  # of the L of one term's means
+_STEP = 1e-5  # of a central difference, in SDs of the covariate: truncation and rounding then both cost about 1e-10
+_JUMP = 100  # a variable jumps if its slopes to the left and right differ by this many of its ranges for each SD
 
 
 class Means(NamedTuple):
@@ -30,33 +32,21 @@ class Means(NamedTuple):
     defects: Array  # a combination of means is estimable where the same combination of these is zero
     offsets: Array
 
+    def take(self, rows: Array | list[int]) -> "Means":
+        cells = [self.cells[row] for row in rows]
+        return Means(cells, self.counts[rows], self.L[rows], self.defects[rows], self.offsets[rows])
+
 
 def is_estimable(defects: Array) -> Array:
     return np.abs(defects).max(axis=-1, initial=0) < _ESTIMABLE
 
 
-def means(
-    design: FixedDesign, offsets: Term, factors: Sequence[Variable], at: Mapping[str, float], weighting: Weighting
-) -> Means:
-    """The means of each combination of the factors' levels, with covariates at `at` or else at their means."""
-    chosen = [design.frame.factor(variable) for variable in factors]
-    n_cells = math.prod(factor.size for factor in chosen)
-    if n_cells > limits.TABLE_ROWS or n_cells * design.standard.width > _MOST_ENTRIES:
-        raise SpecError(f"{term_label(tuple(factors))} has {n_cells:,} cells, too many to list. Use fewer factors.")
-    grid = _Grid(design, offsets, factors, at, weighting)
-    standard_L = np.empty((n_cells, design.standard.width))
-    for block in design.standard.blocks:
-        standard_L[:, block.columns] = grid.average(block)
-    shift = np.zeros(n_cells)
-    for offset in offsets:
-        shift += grid.average(Block((offset,), slice(0, 1), (None,)))[:, 0]
-    L, defects = design.functions(standard_L)
-    cells = list(product(*(factor.levels for factor in chosen)))
-    return Means(cells, cell_counts(chosen, design.n).ravel(), L, defects, shift)
+class Grid:
+    """The cells of the chosen factors that can occur, with covariates at `at` or else at their means.
 
-
-class _Grid:
-    """Averages the columns of one term at a time, for each cell of the chosen factors."""
+    With `slope`, the name of a column, every average is replaced by its derivative in that column. The chosen factors
+    may include groupings of random terms, and `random_columns` are the variables of such terms that will be averaged.
+    """
 
     def __init__(
         self,
@@ -65,83 +55,200 @@ class _Grid:
         chosen: Sequence[Variable],
         at: Mapping[str, float],
         weighting: Weighting,
+        slope: str | None = None,
+        random_columns: Sequence[Variable] = (),
     ) -> None:
-        self.frame = design.frame
-        self.coding = design.standard
-        self.at = at
-        self.weighting = weighting
-        self.n_cells = math.prod(self.frame.factor(variable).size for variable in chosen)
-        self.codes = self._combinations(chosen)
-        self.drivers = self._find_drivers(chosen, offsets)
+        self._design = design
+        self._frame = design.frame
+        self._offsets = offsets
+        self._at = at
+        self._weighting = weighting
+        self._slope = slope
+        n_combinations = self._count(chosen)
+        if n_combinations > limits.TABLE_ROWS or n_combinations * design.standard.width > _MOST_ENTRIES:
+            label = term_label(tuple(chosen))
+            raise SpecError(f"{label} has {n_combinations:,} cells, too many to list. Use fewer factors.")
+        groupings = [variable for variable in chosen if variable not in design.standard.shapes]
+        self._nesting = Nesting(self._frame, design.standard, groupings) if groupings else design.nesting
+        combinations = self._combinations(chosen)
+        self._possible = self._nesting.can_occur(combinations, n_combinations)
+        self.codes = {variable: codes[self._possible] for variable, codes in combinations.items()}
+        self.n_cells = int(np.count_nonzero(self._possible))
+        self._drivers = self._find_drivers([*design.standard.shapes, *random_columns])
+
+    def means(self) -> Means:
+        standard = self._design.standard
+        L, defects = self._design.functions(self.columns(standard))
+        shift = np.zeros(self.n_cells)
+        for offset in self._offsets:
+            shift += self._average(standard, Block((offset,), slice(0, 1), (None,)))[:, 0]
+        factors = [self._frame.factor(variable) for variable in self.codes]
+        levels = [[factor.levels[i] for i in codes.tolist()] for factor, codes in zip(factors, self.codes.values())]
+        cells: list[tuple[str, ...]] = list(zip(*levels)) if factors else [()]
+        counts = cell_counts(factors, self._frame.n).ravel()[self._possible]
+        return Means(cells, counts, L, defects, shift)
+
+    def columns(self, coding: Coding) -> Array:
+        """The model matrix of these terms, averaged over the factors that are not chosen: (cells, columns)."""
+        columns = np.empty((self.n_cells, coding.width))
+        for block in coding.blocks:
+            columns[:, block.columns] = self._average(coding, block)
+        return columns
+
+    def _sizes(self, factors: Sequence[Variable]) -> list[int]:
+        return [self._frame.factor(variable).size for variable in factors]
+
+    def _count(self, factors: Sequence[Variable]) -> int:
+        return math.prod(self._sizes(factors))
 
     def _combinations(self, factors: Sequence[Variable]) -> dict[Variable, Array]:
         """Each factor's level in every combination of their levels. The first varies slowest."""
-        sizes = [self.frame.factor(variable).size for variable in factors]
+        sizes = self._sizes(factors)
         return dict(zip(factors, np.indices(sizes).reshape(len(sizes), math.prod(sizes))))
 
-    def _find_drivers(self, chosen: Sequence[Variable], offsets: Term) -> dict[Variable, list[Variable]]:
+    def _is_factor(self, variable: Variable) -> bool:
+        return variable not in self._offsets and isinstance(self._frame.value(variable), Factor)
+
+    def _find_drivers(self, in_terms: Sequence[Variable]) -> dict[Variable, list[Variable]]:
         """For each variable, the factors that its value varies with.
 
         A factor varies with itself. Beside factor(x), though, x and I(x > 0) follow its levels, and beside a covariate
         x, I(x > 0) follows that, so that no mean averages over combinations which cannot occur.
         """
-        variables = self.frame.variables
+        variables = self._frame.variables
         factor_of_column = {}
         settled_columns = set()  # those whose value a factor's level, `at` or a mean gives
-        for variable in self.coding.shapes:
+        for variable in in_terms:
             columns = [variables.data.position(name) for name in variable.names]
-            if not self.coding.is_factor(variable):
+            if not self._is_factor(variable):
                 settled_columns.update(columns)
             elif not is_condition(variable.node) and not variables.options(variable.names[0]).recode:
                 factor_of_column[columns[0]] = variable
                 settled_columns.update(columns)
         drivers = {}
-        for variable in [*self.coding.shapes, *offsets]:
+        for variable in [*in_terms, *self._offsets]:
             columns = [variables.data.position(name) for name in variable.names]
-            if variable in offsets or not self.coding.is_factor(variable):
+            if not self._is_factor(variable):
                 follows = True
             else:
-                follows = is_condition(variable.node) and variable not in chosen and settled_columns.issuperset(columns)
+                is_settled = settled_columns.issuperset(columns)
+                follows = is_condition(variable.node) and variable not in self.codes and is_settled
             leaders = [factor_of_column[j] for j in columns if j in factor_of_column]
             drivers[variable] = leaders if follows else [variable]
         return drivers
 
-    def average(self, block: Block) -> Array:
-        """The term's columns, averaged over the factors that are not chosen: (cells, columns)."""
-        drivers = dict.fromkeys(driver for variable in block.term for driver in self.drivers[variable])
+    def _average(self, coding: Coding, block: Block) -> Array:
+        """One term's part of `columns`."""
+        drivers = dict.fromkeys(driver for variable in block.term for driver in self._drivers[variable])
         averaged = [driver for driver in drivers if driver not in self.codes]
         listed = [driver for driver in drivers if driver in self.codes]
-        weights = self._weights(averaged)
-        columns = self.coding.block_columns(block, self._values(block.term, averaged + listed), slice(None))
-        averages = weights @ columns.reshape(len(columns), len(weights), -1)  # (columns, combinations of `listed`)
+        weights, nests = self._weights(averaged, listed)
+        columns = self._block_columns(coding, block, averaged + listed)
+        columns = columns.reshape(len(columns), weights.shape[-1], -1)  # (columns, averaged, listed)
+        averages = weights @ columns.T  # (listed, nests, columns)
+        return averages[self._combination(listed), self._combination(nests)]
+
+    def _combination(self, factors: list[Variable]) -> Array:
+        """The place of each cell among the combinations of some of the chosen factors."""
         combination = np.zeros(self.n_cells, np.intp)
-        for variable in listed:
-            combination = combination * self.frame.factor(variable).size + self.codes[variable]
-        return averages.T[combination]
+        for variable in factors:
+            combination = combination * self._frame.factor(variable).size + self.codes[variable]
+        return combination
 
-    def _weights(self, averaged: list[Variable]) -> Array:
-        """Of each combination of these factors' levels."""
-        factors = [self.frame.factor(variable) for variable in averaged]
-        if self.weighting == "proportional":
-            return cell_counts(factors, self.frame.n).ravel() / self.frame.n
-        count = math.prod(factor.size for factor in factors)
-        return np.full(count, 1 / count)
+    def _weights(self, averaged: list[Variable], listed: list[Variable]) -> tuple[Array, list[Variable]]:
+        """The weights of the averaged factors, and the other chosen factors that these depend on, the `nests`.
 
-    def _values(self, term: Term, factors: list[Variable]) -> dict[Variable, Factor | Array]:
-        """The term's variables in each combination of these factors' levels."""
+        The weights are (listed, nests, averaged), by combinations of levels. They are the joint distribution of the
+        free factors, times that of each nested factor within its nest, summed over the factors outside this term.
+        """
+        given = self._conditions(averaged)
+        free = [variable for variable, outer in given.items() if not outer]
+        if len(free) == len(given):
+            return self._shares(averaged, []).reshape(1, 1, -1), []
+        reached = dict.fromkeys(variable for outer in given.values() for variable in outer)
+        nests = [variable for variable in reached if variable in self.codes and variable not in listed]
+        tables = [(np.ones(self._sizes(listed)), listed), (self._shares(free, []), free)]
+        tables += [(self._shares([inner], outer), [*outer, inner]) for inner, outer in given.items() if outer]
+        axis = {variable: i for i, variable in enumerate([*listed, *nests, *given])}
+        operands: list[object] = []
+        for table, factors in tables:
+            operands += [table, [axis[variable] for variable in factors]]
+        result_axes = [axis[variable] for variable in [*listed, *nests, *averaged]]
+        weights = np.einsum(*operands, result_axes, optimize=True)  # type: ignore[call-overload]
+        return weights.reshape(self._count(listed), self._count(nests), -1), nests
+
+    def _conditions(self, averaged: list[Variable]) -> dict[Variable, list[Variable]]:
+        """These factors and their nests that are not chosen, each with the factors that its weights depend on."""
+        given: dict[Variable, list[Variable]] = {}
+        waiting = list(averaged)
+        while waiting:
+            variable = waiting.pop()
+            if variable not in given and variable not in self.codes:
+                given[variable] = self._depends_on(variable)
+                waiting += given[variable]
+        return given
+
+    def _depends_on(self, variable: Variable) -> list[Variable]:
+        for chosen in self.codes:
+            if variable in self._nesting.by_labels.get(chosen, ()):
+                return [chosen]  # which settles its level
+        outer = self._nesting.outer.get(variable, [])
+        if self._count([variable, *outer]) > _MOST_ENTRIES // 10:  # it counts as crossed, and its means stay null
+            return []
+        if self._weighting == "proportional":  # joint counts keep to the nests, unless a chosen factor picks one
+            is_picked = any(other in self.codes or self._depends_on(other) for other in outer)
+            return outer if is_picked else []
+        return outer
+
+    def _shares(self, factors: list[Variable], outer: list[Variable]) -> Array:
+        """The weight of each combination of `factors` within each of `outer`, with an axis for each, `outer` first."""
+        if self._weighting == "equal" and not outer:
+            return np.full(self._sizes(factors), 1 / self._count(factors))
+        counts = cell_counts([self._frame.factor(variable) for variable in [*outer, *factors]], self._frame.n)
+        table = counts.reshape(self._count(outer), -1)
+        if self._weighting == "equal":
+            table = np.minimum(table, 1)
+        table[~table.any(axis=1)] = 1  # a nest without rows keeps its weight, so that what needs it is not estimable
+        return (table / table.sum(axis=1, keepdims=True)).reshape(counts.shape)
+
+    def _block_columns(self, coding: Coding, block: Block, factors: list[Variable]) -> Array:
+        """The term's columns, or their derivatives, in each combination of these factors' levels."""
         codes = self._combinations(factors)
-        count = math.prod(self.frame.factor(variable).size for variable in factors)
-        values: dict[Variable, Factor | Array] = {}
-        for variable in term:
-            drivers = self.drivers[variable]
-            if drivers == [variable]:
-                found = codes[variable][None]
-            else:
-                found = self.frame.at(variable, self.at, {driver: codes[driver] for driver in drivers})
-                found = np.broadcast_to(found, (len(found), count))
-            in_data = self.frame.value(variable)
-            if isinstance(in_data, Factor):
-                values[variable] = in_data._replace(codes=found[0].astype(np.intp))
-            else:
-                values[variable] = found
-        return values
+        count = self._count(factors)
+        values = {variable: self._value(variable, codes, count) for variable in block.term}
+        if self._slope is None:
+            return coding.block_columns(block, values, slice(None))
+        derivatives = np.zeros((block.width, count))
+        for variable in block.term:  # the product rule
+            if self._slope in variable.names and not self._is_factor(variable):
+                derivative = self._derivative(variable, self._slope, codes, count)
+                derivatives += coding.block_columns(block, {**values, variable: derivative}, slice(None))
+        return derivatives
+
+    def _value(self, variable: Variable, codes: dict[Variable, Array], count: int) -> Factor | Array:
+        if self._drivers[variable] == [variable]:
+            found = codes[variable][None]
+        else:
+            found = self._evaluate(variable, self._at, codes, count)
+        in_data = self._frame.value(variable)
+        return in_data._replace(codes=found[0].astype(np.intp)) if isinstance(in_data, Factor) else found
+
+    def _evaluate(self, variable: Variable, at: Mapping[str, float], codes: dict[Variable, Array], count: int) -> Array:
+        found = self._frame.at(variable, at, {driver: codes[driver] for driver in self._drivers[variable]})
+        return np.broadcast_to(found, (len(found), count))
+
+    def _derivative(self, variable: Variable, name: str, codes: dict[Variable, Array], count: int) -> Array:
+        """By a central difference, which at a kink gives the mean of the two slopes."""
+        in_data = self._frame.numbers(name)
+        x = float(self._frame.at(Variable.named(name), self._at)[0, 0])
+        spread = float(in_data.std()) or 1.0
+        step = _STEP * spread
+        if x > 0 and in_data.min() > 0:  # a log or a root bends on the scale of x itself
+            step = min(step, _STEP * x)
+        points = (x - step, x, x + step)
+        left, middle, right = (self._evaluate(variable, {**self._at, name: point}, codes, count) for point in points)
+        bend = np.abs(right - 2 * middle + left) / step
+        ranges = np.ptp(np.asarray(self._frame.value(variable)), axis=1, keepdims=True)
+        if (bend > _JUMP * (ranges + np.abs(middle)) / spread).any():
+            raise SpecError(f"{variable.label} jumps at {name} = {x:g}, so it has no slope there. Use another value.")
+        return (right - left) / ((x + step) - (x - step))

@@ -123,10 +123,12 @@ def run(context: Context, requests: tuple[DifferenceOptions, ...]) -> Tables:
     for request in requests:
         with unless_dropped(context, "differences"):
             parts = _slices(context, request)
-            compared, control = _compared(context, request, parts)
+            compared = _compared(context, request, parts)
             warn_of_margin_scale(context, request.margin, request.back_transform)
             margin = margin_value(request.margin)
-            families = [Family(context, part, control, request.alternative, margin) for part in compared]
+            families = [
+                Family(context, part, _control(request, part), request.alternative, margin) for part in compared
+            ]
             adjustments = _adjust(context, request, families)
             tables = [_table(context, request, family, adjusted) for family, adjusted in zip(families, adjustments)]
             context.shared(reported_differences).append((request, tables))
@@ -146,14 +148,17 @@ def _slices(outline: Outline, request: DifferenceOptions) -> list[Slice]:
     return slices(outline, term, find_by(outline, request.by), request.at, request.weights)
 
 
-def _compared(outline: Outline, request: DifferenceOptions, parts: list[Slice]) -> tuple[list[Slice], int | None]:
-    """The slices with a cell for the control, even if these rows lack it, and the position of that cell."""
+def _compared(outline: Outline, request: DifferenceOptions, parts: list[Slice]) -> list[Slice]:
+    """The slices with a cell for the control, even if these rows lack it."""
     if request.control is None:
         require_few_pairs(parts)
-        return parts, None
+        return parts
     with located("control"):
-        parts = [with_levels(outline, part, [request.control]) for part in parts]
-    return parts, parts[0].levels.index(request.control)
+        return [with_levels(outline, part, [request.control]) for part in parts]
+
+
+def _control(request: DifferenceOptions, part: Slice) -> int | None:
+    return None if request.control is None else part.levels.index(request.control)
 
 
 def _adjust(context: Context, request: DifferenceOptions, families: list[Family]) -> list[_Adjusted]:
@@ -163,8 +168,9 @@ def _adjust(context: Context, request: DifferenceOptions, families: list[Family]
     pooled = {name: np.concatenate([family.columns[name] for family in families]) for name in ("t", "df", "p")}
     # Only Tukey's and Dunnett's methods need the last two arguments, and neither spans slices.
     p, critical = adjust(pooled, request.method(), context.settings.confidence, request.alternative, 0, np.asarray)
-    p_by_slice = np.split(p, len(families))
-    critical_by_slice = np.split(critical, len(families))
+    ends = np.cumsum([len(family.first) for family in families])[:-1]
+    p_by_slice = np.split(p, ends)
+    critical_by_slice = np.split(critical, ends)
     return [_Adjusted(p, critical, sum(counts)) for p, critical in zip(p_by_slice, critical_by_slice)]
 
 

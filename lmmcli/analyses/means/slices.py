@@ -1,6 +1,5 @@
 """The means of a term's cells, within each combination of `by` and `at`."""
 
-import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 from lmmcli import limits
 from lmmcli.analyses.context import Outline
 from lmmcli.analyses.requests import At, describe, find_points
-from lmmcli.design.grid import Means, Weighting, means
+from lmmcli.design.grid import Grid, Means, Weighting
 from lmmcli.errors import SpecError, listing, suggestion
 from lmmcli.formula.expressions import is_condition
 from lmmcli.formula.terms import Term, Variable, term_label
@@ -81,17 +80,17 @@ def slices(outline: Outline, term: Term, by: Sequence[Variable], at: At, weighti
     for variable in outline.design.coding.shapes:
         if variable.makes_factor and variable.names[0] in points[0]:
             raise SpecError(f"'{variable.names[0]}' follows the levels of {variable.label}. Use `by`, not `at`.", "at")
-    cells_in_a_slice = math.prod(outline.frame.factor(variable).size for variable in term)
     result = []
     for point in points:
-        whole = means(outline.design, outline.candidate.formula.offsets, [*by, *term], point, weighting)
+        whole = Grid(outline.design, outline.candidate.formula.offsets, [*by, *term], point, weighting).means()
         n_means = len(whole.cells) * len(points)
         if n_means > limits.TABLE_ROWS:
             raise SpecError(f"This asks for {n_means:,} means, too many to list. Use fewer values under `at`.")
-        for start in range(0, len(whole.cells), cells_in_a_slice):
-            rows = slice(start, start + cells_in_a_slice)
-            by_levels = {variable.label: level for variable, level in zip(by, whole.cells[start])}
-            cells = [cell[len(by) :] for cell in whole.cells[rows]]
-            part = Means(cells, whole.counts[rows], whole.L[rows], whole.defects[rows], whole.offsets[rows])
-            result.append(Slice(term, by_levels, point, part))
+        rows_of_slice: dict[tuple[str, ...], list[int]] = {}
+        for row, cell in enumerate(whole.cells):
+            rows_of_slice.setdefault(cell[: len(by)], []).append(row)
+        for levels, rows in rows_of_slice.items():
+            part = whole.take(rows)
+            part = part._replace(cells=[cell[len(by) :] for cell in part.cells])
+            result.append(Slice(term, {variable.label: level for variable, level in zip(by, levels)}, point, part))
     return result
