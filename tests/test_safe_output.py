@@ -163,6 +163,7 @@ def test_the_data_file_is_never_overwritten(cli):
         ("file", "file is a file, not a folder"),
         ("file/below/out", "file is a file, not a folder"),
         ("dangling", "a link that leads nowhere"),
+        ("loop/out", "a link that leads nowhere"),
         ("new/" + "x" * 300, "too long"),
         ("has_folder", "anova.csv is a folder"),
         ("has_file", "plots is a file, not a folder"),
@@ -173,6 +174,7 @@ def test_the_data_file_is_never_overwritten(cli):
 def test_an_unusable_folder_is_refused_before_any_fit(cli, monkeypatch, out, words):
     Path("fit.csv").write_bytes((DATA / "sleepstudy.csv").read_bytes())
     Path("dangling").symlink_to("nowhere")
+    Path("loop").symlink_to("loop")
     Path("has_folder/anova.csv").mkdir(parents=True)
     Path("has_file").mkdir()
     for name in ("file", "has_file/plots"):
@@ -183,6 +185,11 @@ def test_an_unusable_folder_is_refused_before_any_fit(cli, monkeypatch, out, wor
     status, _, err = cli("fit", "fit.csv", "Reaction ~ Days", *options)
     assert status == 2 and words in err
     assert sorted(Path().rglob("*")) == before
+
+
+def test_a_folder_with_a_null_character_is_refused(cli):
+    status, _, err = cli(*COMMAND[3:], "--set", r'output.dir="results\01"')
+    assert status == 2 and "`output.dir`: A path cannot hold a null character" in err
 
 
 def test_a_protected_folder_is_refused_before_any_fit(cli, monkeypatch):

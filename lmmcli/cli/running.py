@@ -1,5 +1,6 @@
 """`lmmcli run` and `lmmcli fit`: every spec is checked and run before anything is written."""
 
+import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
@@ -73,7 +74,7 @@ def _prepare(specs: Sequence[Path | Mapping[str, Any]], request: Request) -> lis
         name = names(source.path.stem) if source.path and len(sources) > 1 else None
         tasks.append(Task(source, find_destination(source, request, name)))
     destinations = [task.destination for task in tasks]
-    folders = [place.subfolder.resolve() for place in destinations if place.subfolder]
+    folders = [os.path.realpath(place.subfolder) for place in destinations if place.subfolder]
     if len(set(folders)) < len(folders):
         raise SpecError("Two of these specs have the same `output.dir`, and would overwrite each other. Add --out DIR.")
     return tasks

@@ -69,6 +69,9 @@ def find_destination(source: Source, request: Request, name: str | None) -> Dest
     if request.out is not None and request.out != "-":
         return Destination(Path(request.out), f"{name}/" if name else "", formats, request.tables)
     if output.dir and request.out is None:
+        if "\0" in output.dir:  # as from "results\01" on Windows, which YAML reads as an escape
+            with source.locating():
+                raise SpecError("A path cannot hold a null character. Write it without double quotes.", "output", "dir")
         return Destination(source.folder / output.dir, "", formats, request.tables)
     if request.resume:
         raise SpecError("--resume keeps finished results in the output folder, and this run has none. Add --out DIR.")
