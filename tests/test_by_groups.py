@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import lmmcli
 from lmmcli.analyses.registry import ANALYSES
 
-from helpers import trial
+from helpers import codes, run, trial
 
 EVERY_ANALYSIS = {
     "step": {"keep": ["arm", "x", "(1 | id)"], "reduce_fixed": False},
@@ -101,3 +102,20 @@ def test_gaps_get_the_mean_of_their_own_group():
     for name in ("coefficients", "response_correlations"):
         pd.testing.assert_frame_equal(imputed.table(name), filled.table(name))
     assert list(imputed.table("warnings").code).count("reference_changed") == 2
+
+
+@pytest.mark.parametrize(
+    ("written", "used"),
+    [
+        ("x * arm + f + (1 | id)", "x + f + (1 | id)"),
+        ("0 + ARM + ARM:x + (1 | arm/id)", "x + (1 | id)"),
+        ("factor(arm):f + x + (arm | id)", "f + x + (1 | id)"),
+    ],
+)
+def test_a_by_column_drops_out_of_the_formula(written, used):
+    data = trial(2)
+    results = run(data, f"y ~ {written}", {"compare": {"models": {"less": "~ arm + (1 | id)"}}}, by="arm")
+    assert codes(results).count("by_in_formula") == 2
+    alone = run(data[data.arm == "B"], f"y ~ {used}", {"compare": {"models": {"less": "~ (1 | id)"}}})
+    for name in ("coefficients", "compare"):
+        assert_allclose(results.table(name).query("by_arm == 'B'").p, alone.table(name).p, rtol=1e-5)

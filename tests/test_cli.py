@@ -119,7 +119,6 @@ def test_output_folders(cli):
         ("checks: [{table: ranova, expect: p < 1}]", "Turn on `analyses.ranova`"),
         ("checks: [{table: anova, expect: pp < 1}]", "no column 'pp'"),
         ("output: {plots: {which: [simulation]}}", "`analyses.simulate`"),
-        ("by: [Type]", "cannot be in the formula too"),
         ("responses: [*x]", "put it in quotes"),
         ("factors: [a", "line 3: This is not valid YAML"),
         ("factors: !!python/object/apply:os.getcwd []", "as a tag"),

@@ -31,6 +31,7 @@ class Analysis(NamedTuple):
     selects: bool = False  # it runs before the summary, and may adopt another model
     refits: bool = False  # it compares likelihoods, or fits simulated data
     splits_variance: bool = False  # it needs G and R apart, and not just V
+    pools: bool = False  # all its numbers come from the tester, so it can run on imputed copies
 
     def plain_options(self) -> Any:
         """What `true` stands for: the defaults, or every choice. None if some option has no default."""
@@ -55,6 +56,7 @@ ANALYSES = {
         run=anova.run,
         tables=(anova.ANOVA,),
         validate=anova.validate,
+        pools=True,
         default=True,
     ),
     "lsmeans": Analysis(
@@ -62,6 +64,7 @@ ANALYSES = {
         run=lsmeans.run,
         tables=(lsmeans.LSMEANS,),
         validate=lsmeans.validate,
+        pools=True,
         default=True,
     ),
     "differences": Analysis(
@@ -69,12 +72,14 @@ ANALYSES = {
         run=differences.run,
         tables=(differences.DIFFERENCES, differences.SLICES),
         validate=differences.validate,
+        pools=True,
     ),
     "contrasts": Analysis(
         options=tuple[contrasts.ContrastOptions, ...],
         run=contrasts.run,
         tables=(contrasts.CONTRASTS,),
         validate=contrasts.validate,
+        pools=True,
     ),
     "ranova": Analysis(
         options=ranova.RanovaOptions,

@@ -10,6 +10,7 @@ from lmmcli.analyses.codes import jumping_code_notices
 from lmmcli.analyses.context import Context, Mapper, Outline
 from lmmcli.analyses.pitfalls import pitfall_notices
 from lmmcli.analyses.plots.registry import describe_plots
+from lmmcli.analyses.pooled import pool_summaries
 from lmmcli.analyses.reading import reading_notices
 from lmmcli.analyses.registry import ANALYSES, RESULT_TABLES
 from lmmcli.analyses.requests import located
@@ -21,9 +22,12 @@ from lmmcli.formula.terms import Response
 from lmmcli.inference.registry import require_units
 from lmmcli.models.designs import Designs
 from lmmcli.models.fallback import fit_with_fallback
+from lmmcli.models.fitted import Fitted
 from lmmcli.models.notices import covariance_notices, splits_variance_arbitrarily
+from lmmcli.models.pooled import Copy, Pooled, fit_copies, naming_copy
 from lmmcli.parallel.workers import serial_map
-from lmmcli.study.samples import Group, observe
+from lmmcli.study.imputations import require_alike, split_into_copies
+from lmmcli.study.samples import Group, Pool, observe
 from lmmcli.study.study import Study
 
 
@@ -39,15 +43,37 @@ class Prepared(NamedTuple):
     observed: Array
     n_dropped: int
     notices: list[Notice]
+    copies: Mapping[str, Copy] = {}  # under `pool`; the other fields then describe the first
 
 
 def prepare(study: Study, response: Response, group: Group) -> Prepared:
     """The way of a response's rows: its group's, the complete ones, the designs on those, and its values there."""
     pool = study.pool(group)
+    if study.spec.pool:
+        return _prepare_copies(study, response, pool, study.spec.pool)
     sample = study.sample(response, pool)
     designs = study.designs(pool, sample.rows)
     observed = observe(response, sample, designs.frame)
     return Prepared(designs, observed, sample.n_dropped, pool.notices + sample.notices)
+
+
+def _prepare_copies(study: Study, response: Response, pool: Pool, column: str) -> Prepared:
+    samples = {}
+    designs = {}
+    for label, rows in split_into_copies(pool, column).items():
+        with naming_copy(column, label):
+            samples[label] = study.sample(response, rows)
+            designs[label] = study.designs(rows, samples[label].rows)
+    frames = {label: of_copy.frame for label, of_copy in designs.items()}
+    for frame in frames.values():
+        frame.join_copies(list(frames.values()))
+    require_alike(frames, column, study.attempts[0])
+    copies = {}
+    for label, sample in samples.items():
+        with naming_copy(column, label):
+            copies[label] = Copy(designs[label], observe(response, sample, frames[label]))
+    first = next(iter(copies))
+    return Prepared(*copies[first], samples[first].n_dropped, pool.notices + samples[first].notices, copies)
 
 
 def validate(study: Study, designs: Designs, response: Response) -> Outline:
@@ -69,14 +95,18 @@ def run_job(study: Study, plots: PlotRequest | None, index: int, mapper: Mapper 
     notices = list(study.notices)
     try:
         with np.errstate(all="ignore"):
-            designs, observed, n_dropped, row_notices = prepare(study, response, group)
+            designs, observed, n_dropped, row_notices, copies = prepare(study, response, group)
             notices += row_notices
             if len(study) == 1:
                 validate(study, designs, response)
-            fitted, fit_notices = fit_with_fallback(designs, study.attempts, observed)
+            fitted: Fitted
+            if copies:
+                fitted, fit_notices = fit_copies(copies, study.attempts)
+            else:
+                fitted, fit_notices = fit_with_fallback(designs, study.attempts, observed)
             notices += fit_notices
             context = Context(designs, fitted, response, observed, mapper)
-            _analyse(context, study.analyses, n_dropped)
+            _analyse(context, study.analyses, n_dropped, copies)
             described = describe_plots(context, plots.which) if plots and index < plots.results else []
         tables = {name: context.tables[name] for name in RESULT_TABLES if name in context.tables}
         return Result(response.label, group.levels, None, notices + context.notices, tables, described)
@@ -91,7 +121,7 @@ def run_job(study: Study, plots: PlotRequest | None, index: int, mapper: Mapper 
     return Result(response.label, group.levels, failure, notices, {}, [])
 
 
-def _analyse(context: Context, analyses: Mapping[str, Any], n_dropped: int) -> None:
+def _analyse(context: Context, analyses: Mapping[str, Any], n_dropped: int, copies: Mapping[str, Copy]) -> None:
     """Settle on a model, summarise it, and then run the analyses that describe it."""
     context.notices += reading_notices(context) + pitfall_notices(context, context.observed)
     for name, options in analyses.items():
@@ -101,9 +131,19 @@ def _analyse(context: Context, analyses: Mapping[str, Any], n_dropped: int) -> N
     describing = [name for name in analyses if name not in selecting]
     for name in selecting:
         _run(context, name, analyses[name])
-    context.notices += context.design.notices() + covariance_notices(context.fitted) + context.fitted.tester.notices()
+    context.notices += context.design.notices()
+    if isinstance(context.fitted, Pooled):
+        context.notices += context.fitted.notices()
+    else:
+        context.notices += covariance_notices(context.fitted) + context.fitted.tester.notices()
     context.notices += [*reused_id_notices(context), *jumping_code_notices(context)]
     context.tables |= summarise(context, n_dropped)
+    if isinstance(context.fitted, Pooled):
+        fits = context.fitted.copies
+        each = [
+            Context(designs, fits[label], context.response, y, context.map) for label, (designs, y) in copies.items()
+        ]
+        context.tables = pool_summaries(context.tables, [summarise(copy, n_dropped) for copy in each])
     for name in _determined(context, describing):
         _run(context, name, analyses[name])
 

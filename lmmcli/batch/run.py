@@ -27,6 +27,7 @@ from lmmcli.parallel.workers import Workers
 from lmmcli.spec.ignored import ignored_options
 from lmmcli.spec.load import Source
 from lmmcli.spec.tables import RESPONSE_CORRELATIONS, SUMMARY
+from lmmcli.study.imputations import split_into_copies
 from lmmcli.study.study import Study
 from lmmcli.version import __version__
 
@@ -118,6 +119,9 @@ def validate_all(study: Study) -> DataError | None:
     """Check the options against all complete rows. A fault in the data is returned: it may spare some results."""
     rows = np.flatnonzero(study.whole.gaps.complete)
     try:
+        if study.spec.pool:  # one copy stands for all
+            first = next(iter(split_into_copies(study.whole, study.spec.pool).values()))
+            rows = np.intersect1d(rows, first.rows)
         if not len(rows):
             raise DataError(
                 f"No row has values for all of: {', '.join(study.needed)}. Check those columns and `data.missing`."

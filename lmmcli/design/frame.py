@@ -1,6 +1,6 @@
 """The variables of a spec: which are factors, which rows are complete, and their values on a set of rows."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -77,6 +77,15 @@ class Frame:
             )
         self._values: dict[Variable, Factor | Array] = {}
         self._learnt: dict[str, Basis] = {}
+        self._imputed: Sequence[Frame] = ()
+
+    def join_copies(self, frames: Sequence["Frame"]) -> None:
+        """As one of these imputed copies, take the first one's bases, and the covariates' means over all.
+
+        A coefficient or a mean is then the same function in each.
+        """
+        self._learnt = frames[0]._learnt
+        self._imputed = frames
 
     def place(self, row: int) -> str:
         return self.variables.data.origin.place(self.rows[row])
@@ -174,6 +183,8 @@ class Frame:
     def _mean(self, variable: Variable, name: str) -> float:
         if self.holds_text(name):
             raise SpecError(f"{variable.label} has no mean value, since '{name}' is text. Write it as an interaction.")
+        if self._imputed:
+            return float(np.mean([frame.numbers(name).mean() for frame in self._imputed]))
         return float(self.numbers(name).mean())
 
 

@@ -123,6 +123,10 @@ class Tester:
         return self._covariance.notices()
 
     @property
+    def beta(self) -> Array:
+        return self._estimator.beta
+
+    @property
     def W(self) -> Array:
         """The covariance matrix of theta that these tests use."""
         return self._estimator.W

@@ -1,5 +1,6 @@
 """What a spec says about its models, before there are any data."""
 
+from collections.abc import Collection
 from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta
@@ -7,6 +8,7 @@ from msgspec import Meta
 from lmmcli.design.coding import Scheme
 from lmmcli.design.residual import PatternOptions
 from lmmcli.engine import Optimizer
+from lmmcli.formula.subgroups import without_constants
 from lmmcli.formula.terms import Effects, Formula, Term, Variable
 from lmmcli.inference.registry import DF_METHODS
 from lmmcli.inference.tests import Ddf, Information, StandardErrors
@@ -16,6 +18,8 @@ from lmmcli.options import Options, Probability
 class Settings(Options, frozen=True, kw_only=True):
     """The spec's keys that say how every model is fitted and tested."""
 
+    by: tuple[str, ...] = ()
+    pool: str | None = None
     method: Literal["reml", "ml"] = "reml"
     ddf: Ddf = "satterthwaite"
     information: Information = "auto"
@@ -41,6 +45,10 @@ class Candidate(NamedTuple):
         """The columns of `residual.subject`, if it is given."""
         names = [column.name for column in self.residual.columns() if column.role == "subject"]
         return tuple(Variable.named(name) for name in dict.fromkeys(names))
+
+    def in_data(self, header: Collection[str], by: Collection[str]) -> "Candidate":
+        """For data with these column names, and within one group of the `by` columns."""
+        return self._replace(formula=without_constants(self.formula.resolved(header), by))
 
     def with_fixed(self, fixed: Effects) -> "Candidate":
         return self._replace(formula=self.formula._replace(fixed=fixed))

@@ -73,7 +73,10 @@ def facts(result: Result) -> list[tuple[str, str]]:
     lines["Method"] = f"{fit['method'].upper()}; {title_of_tests(fit['ddf'], fit['standard_errors'])}"
     if "n_clusters" in fit:
         lines["Clusters"] = f"{fit['n_clusters']:,} ({fit['cluster']})"
-    lines["Fit"] = f"-2 log likelihood {fit['minus2loglik']:.2f}, AIC {fit['aic']:.2f}, BIC {fit['bic']:.2f}"
+    if "n_copies" in fit:
+        lines["Fit"] = f"pooled over {fit['n_copies']:,} imputed copies of those rows, by Rubin's rules"
+    else:
+        lines["Fit"] = f"-2 log likelihood {fit['minus2loglik']:.2f}, AIC {fit['aic']:.2f}, BIC {fit['bic']:.2f}"
     if fit["singular"]:
         lines["Fit"] += ", singular"
     lines["Explained"] = _explained(fit)

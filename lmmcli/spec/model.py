@@ -111,7 +111,6 @@ class Spec(Settings, frozen=True, kw_only=True):
     data: str | DataOptions | None = None
     formula: str
     responses: tuple[str, ...] = ()
-    by: tuple[str, ...] = ()
     filter: str | None = None
     factors: tuple[str, ...] | dict[str, FactorOptions | None] = ()
     weights: str | None = None
@@ -143,6 +142,8 @@ class Spec(Settings, frozen=True, kw_only=True):
         candidates = self.candidates()  # raises any fault in a fallback, or in a model that an analysis names
         if self.optimizer == "mivque":
             self._check_mivque(candidates)
+        if self.pool:
+            self._check_pool()
         self._check_rules()
         self._check_plots()
 
@@ -170,6 +171,20 @@ class Spec(Settings, frozen=True, kw_only=True):
                     "optimizer",
                 )
 
+    def _check_pool(self) -> None:
+        if self.pool and self.pool.casefold() in [name.casefold() for name in self.by]:
+            raise SpecError(f"'{self.pool}' is under both `by` and `pool`. Keep it in one.", "pool")
+        refused = [name for name in self.chosen_analyses() if not ANALYSES[name].pools]
+        if self.analyses.response_correlations:
+            refused.append("response_correlations")
+        if refused:
+            raise SpecError(
+                f"Rubin's rules pool estimates and their tests, and not `{refused[0]}`. To get it for each copy, "
+                f"write `by: {self.pool}` in place of `pool`.",
+                "analyses",
+                refused[0],
+            )
+
     def _check_rules(self) -> None:
         checkable = [name for name in self.tables() if name != CHECKS.name]
         for position, rule in enumerate(self.checks):
@@ -190,6 +205,11 @@ class Spec(Settings, frozen=True, kw_only=True):
     @property
     def data_options(self) -> DataOptions:
         return self.data if isinstance(self.data, DataOptions) else DataOptions(path=self.data)
+
+    @property
+    def splitting_columns(self) -> tuple[str, ...]:
+        """Those whose levels are fitted apart."""
+        return (*self.by, self.pool) if self.pool else self.by
 
     @property
     def factor_options(self) -> dict[str, FactorOptions]:
@@ -223,6 +243,8 @@ class Spec(Settings, frozen=True, kw_only=True):
         chosen = {}
         for name, analysis in ANALYSES.items():
             value = getattr(self.analyses, name)
+            if value is True and analysis.default and self.pool and not analysis.pools:
+                continue
             if value is True:
                 value = analysis.plain_options()
             if value is None:

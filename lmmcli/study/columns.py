@@ -45,6 +45,8 @@ def _pattern_columns(pattern: PatternOptions) -> list[ColumnUse]:
 def other_columns(spec: Spec) -> list[ColumnUse]:
     """The columns that must exist, although no model needs them."""
     uses = [ColumnUse(name, ("by",), is_group=True) for name in spec.by]
+    if spec.pool:
+        uses.append(ColumnUse(spec.pool, ("pool",), is_group=True))
     uses += [ColumnUse(name, ("cluster",)) for name in spec.cluster]
     uses += [ColumnUse(name, ("factors", name)) for name in spec.factor_options]
     for imputed, groups in spec.data_options.impute.items():

@@ -78,7 +78,7 @@ def _open_data(options: DataOptions, folder: Path, frame: Any, expected: list[st
 def _expected_names(spec: Spec, needed: Sequence[str]) -> list[str]:
     """Column names by which the reader tells the header from the lines above it."""
     options = spec.data_options
-    names = [*needed, *spec.by]
+    names = [*needed, *spec.splitting_columns]
     if left := parse_formula(spec.formula)[0]:
         names += left.names()
     stacked = [pattern for stack_options in options.stack for pattern in stack_options.columns]

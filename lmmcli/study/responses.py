@@ -25,7 +25,7 @@ def find_responses(spec: Spec, data: Dataset, needed: Sequence[str]) -> list[Res
     if not spec.responses:
         return [Response.of(left)]
     with located("responses"):
-        taken = [*needed, *spec.by, *spec.factor_options, *on_left]
+        taken = [*needed, *spec.splitting_columns, *spec.factor_options, *on_left]
         return [Response.of(left, name) for name in data.select(spec.responses, taken)]
 
 
@@ -33,12 +33,8 @@ def require_distinct_roles(spec: Spec, data: Dataset, needed: Sequence[str], res
     def positions(names: Iterable[str]) -> set[int]:
         return {data.position(name) for name in names}
 
-    fixed = parse_formula(spec.formula)[1].fixed
-    in_formula = positions(variable.label for variable in fixed.variables() if variable.node.kind == "name")
-    for name in spec.by:
-        if data.position(name) in in_formula:
-            message = f"'{name}' is the same in all rows of a `by` group, so it cannot be in the formula too."
-            raise SpecError(f"{message} Remove one.", "by")
+    if spec.pool and data.position(spec.pool) in positions(needed):
+        raise SpecError(f"'{spec.pool}' numbers the imputed copies, so it cannot be in the model too.", "pool")
     conflicts = {
         "is also used by the model": positions(needed),
         "is listed under `factors`, but must be numbers": positions(spec.factor_options),

@@ -14,7 +14,7 @@ from lmmcli.dataset.table import Dataset
 from lmmcli.design.frame import Frame, Variables
 from lmmcli.errors import Notice
 from lmmcli.formula.expressions import column_names
-from lmmcli.formula.terms import Response
+from lmmcli.formula.terms import Formula, Response
 from lmmcli.models.designs import Designs
 from lmmcli.spec.model import Spec
 from lmmcli.study.columns import model_columns, other_columns, require_columns
@@ -49,7 +49,7 @@ class Study:
         self.side_digests = loaded.side_digests
 
         header = loaded.data.names
-        self.attempts = [attempt._replace(formula=attempt.formula.resolved(header)) for attempt in spec.attempts()]
+        self.attempts = [attempt.in_data(header, spec.by) for attempt in spec.attempts()]
         uses = model_columns(spec, header)
         self.needed = list(dict.fromkeys(use.name for use in uses))
         require_columns(loaded.data, uses + other_columns(spec))
@@ -63,6 +63,7 @@ class Study:
         gaps = find_gaps(self.variables, self.needed, spec.weights)
         self.groups, group_notices = find_groups(self.variables, spec.by)
         self.notices = loaded.notices + filter_notices + imputing_notices + group_notices
+        self.notices += _dropped_by_columns(spec.attempts()[0].formula.resolved(header), self.attempts[0].formula)
 
         all_rows = np.arange(len(data))
         self.whole = Pool(Group({}, all_rows), self.variables, all_rows, gaps, [])
@@ -116,6 +117,13 @@ class Study:
         return designs
 
 
+def _dropped_by_columns(written: Formula, used: Formula) -> list[Notice]:
+    if written == used:
+        return []
+    message = f"A `by` column has one value in each group, so it drops out of the model, which is ~ {used.code()}."
+    return [Notice("by_in_formula", message)]
+
+
 def _filtered(
     spec: Spec, data: Dataset, needed: Sequence[str], responses: Sequence[Response]
 ) -> tuple[Dataset, list[Notice]]:
@@ -131,7 +139,7 @@ def _filtered(
 
 def _variables(spec: Spec, data: Dataset, uses: Sequence[ColumnUse]) -> Variables:
     groups = [use.name for use in uses if use.is_group]
-    variables = Variables(data, spec.factor_options, [*groups, *spec.by])
+    variables = Variables(data, spec.factor_options, [*groups, *spec.splitting_columns])
     for name in spec.factor_options:
         variables.factor(name)  # raises any fault in its options, once for all results
     return variables

@@ -47,6 +47,6 @@ def describe_plots(context: Context, which: Sequence[str] | None) -> list[Plot]:
 
 def _describe(context: Context, kind: Kind) -> list[Plot]:
     shows_residuals_or_predictions = kind.needs is None
-    if shows_residuals_or_predictions and splits_variance_arbitrarily(context.fitted):
+    if shows_residuals_or_predictions and (context.settings.pool or splits_variance_arbitrarily(context.fitted)):
         return []
     return list(kind.describe(context))

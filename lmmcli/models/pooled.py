@@ -1,0 +1,84 @@
+"""One model, fitted to each imputed copy of the data."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmcli.arrays import Array
+from lmmcli.errors import DataError, FitError, Notice, listing
+from lmmcli.inference.pooling import PooledTester
+from lmmcli.models.candidate import Candidate
+from lmmcli.models.designs import Designs
+from lmmcli.models.fallback import fit_with_fallback
+from lmmcli.models.fitted import Fitted
+from lmmcli.models.notices import covariance_notices
+
+
+class Copy(NamedTuple):
+    designs: Designs
+    observed: Array
+
+
+class Pooled(Fitted):
+    """The first copy's fit, with the tests of all. What has no pooled value is NaN."""
+
+    def __init__(self, copies: Mapping[str, Fitted]) -> None:
+        first = next(iter(copies.values()))
+        vars(self).update(vars(first))
+        self.copies = copies
+        translations = []
+        for label, fitted in copies.items():
+            if not np.array_equal(fitted.design.kept, first.design.kept):
+                raise DataError(
+                    f"The copy with {self.settings.pool} = {label} can estimate other fixed effects than the first, "
+                    "since its empty cells differ. Drop the interaction of the imputed factor, or merge rare levels."
+                )
+            translations.append(first.design.T @ fitted.design.inverse)
+        self.tester = PooledTester([fitted.tester for fitted in copies.values()], translations)
+
+    def criteria(self) -> dict[str, float]:
+        return dict.fromkeys(super().criteria(), math.nan)
+
+    def residual_variance(self) -> float:
+        return math.nan
+
+    def notices(self) -> list[Notice]:
+        """Each warning once, with the copies that have it unless all do."""
+        labels = defaultdict(list)
+        for label, fitted in self.copies.items():
+            for notice in covariance_notices(fitted) + fitted.tester.notices():
+                labels[notice].append(label)
+        return [
+            notice if len(found) == len(self.copies) else _of_copies(notice, self.settings.pool, found)
+            for notice, found in labels.items()
+        ]
+
+
+def fit_copies(copies: Mapping[str, Copy], attempts: Sequence[Candidate]) -> tuple[Pooled, list[Notice]]:
+    """If one copy needs a fallback pattern, all take it."""
+    fits = {}
+    for label, (designs, observed) in copies.items():
+        column = designs.settings.pool
+        with naming_copy(column, label):
+            fits[label], notices = fit_with_fallback(designs, attempts, observed)
+        if notices:
+            pooled, later = fit_copies(copies, attempts[attempts.index(fits[label].candidate) :])
+            return pooled, [_of_copies(notice, column, [label], "and so in all") for notice in notices] + later
+    return Pooled(fits), []
+
+
+@contextmanager
+def naming_copy(column: str | None, label: str) -> Iterator[None]:
+    try:
+        yield
+    except (FitError, DataError) as error:
+        raise type(error)(f"The copy with {column} = {label} failed. {error}", error.code) from None
+
+
+def _of_copies(notice: Notice, column: str | None, labels: Sequence[str], *remarks: str) -> Notice:
+    where = ", ".join([f"With {column} = {listing(labels)}", *remarks])
+    return notice._replace(message=f"{where}: {notice.message}")

@@ -1,0 +1,109 @@
+"""Results that are pooled over imputed copies. from_r/pooling.R gave the answers."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import lmmcli
+
+from helpers import ROOT, messages, run
+
+ANSWERS = json.loads((ROOT / "tests" / "from_r" / "pooling.json").read_text())
+DATA = pd.read_csv(ROOT / "tests" / "from_r" / "unbalanced.csv")
+MODEL = "y ~ arm + visit + x + (1 | id)"
+ANALYSES = {"lsmeans": {"terms": "visit"}, "differences": {"term": "visit"}}
+
+
+def copies():
+    row = np.arange(1, len(DATA) + 1)
+    parts = [
+        DATA.assign(
+            copy=j, y=DATA.y + 2 * np.sin(j * row) * (row % 3 == 0), x=DATA.x + np.cos(j * row) * (row % 5 == 0)
+        )
+        for j in (1, 2, 3, 4)
+    ]
+    return pd.concat(parts).sample(frac=1, random_state=1).reset_index(drop=True)
+
+
+def test_rubins_rules_and_d1():
+    results = run(copies(), MODEL, ANALYSES, pool="copy")
+    for name, answer in ANSWERS.items():
+        for column, values in answer.items():
+            assert_allclose(results.table(name)[column], values, rtol=1e-5, err_msg=f"{name} {column}")
+    anova = results.table("anova").set_index("term")
+    assert_allclose(anova.f["visit"], ANSWERS["slices"]["f"], rtol=1e-5)
+    assert_allclose(anova.p["x"], results.table("coefficients").p.iloc[-1])
+    fit = results.table("fit").iloc[0]
+    assert (fit.n_obs, fit.n_copies) == (len(DATA), 4) and np.isnan(fit.aic)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"ddf": "kenward-roger-linear"},
+        {"standard_errors": "cr2"},
+        {"ddf": "between-within"},
+        {"ddf": "asymptotic"},
+    ],
+)
+def test_identical_copies_give_the_result_of_one(keys):
+    keys = keys | {"residual": {"structure": "ar1", "subject": "id", "time": "visit"}}
+    analyses = {"differences": {"term": "visit", "control": "v1"}}
+    formula = "y ~ arm + visit + poly(x, 2)"
+    one = run(DATA, formula, analyses, **keys)
+    pooled = run(pd.concat([DATA.assign(copy=j) for j in "ab"]), formula, analyses, pool="copy", **keys)
+    for name in ("coefficients", "differences"):
+        expected, found = one.table(name), pooled.table(name)
+        assert_allclose(found[["estimate", "std_error"]], expected[["estimate", "std_error"]], rtol=1e-8)
+        assert_allclose(found.df, expected.df * (expected.df + 1) / (expected.df + 3), rtol=1e-8)
+
+
+def test_the_copies_share_the_basis_of_an_imputed_covariate():
+    analyses = {"lsmeans": {"terms": "visit", "at": {"x": 1}}}
+    curves = "poly(x, 2)", "x + I(x^2)"
+    one, other = (run(copies(), f"y ~ visit + {x} + (1 | id)", analyses, pool="copy").table("lsmeans") for x in curves)
+    assert_allclose(one[["estimate", "std_error"]], other[["estimate", "std_error"]], rtol=1e-6)
+
+
+def test_each_response_in_each_group_is_pooled():
+    data = pd.concat([copies().assign(g="a"), copies().assign(g="b", y=lambda data: -data.y)]).assign(
+        y2=lambda data: 2 * data.y
+    )
+    table = run(data, MODEL, pool="copy", by="g", responses="y*").table("coefficients")
+    expected = np.outer([1, -1, 2, -2], ANSWERS["coefficients"]["estimate"])
+    assert_allclose(table.estimate, expected.ravel(), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda data: data.query("copy != 3 or id != 's00'"), "copy = 1 and 3 differ: they have 42 and 38"),
+        (lambda data: data.assign(arm=data.arm.mask((data["copy"] == 2) & (data.arm == "A"), "D")), "arm = A, D"),
+        (lambda data: data.assign(id=data.id.mask((data["copy"] == 2) & (data.x == 0.03), "s01")), "the same id"),
+        (lambda data: data.query("copy == 1"), "at least two"),
+        (lambda data: data.assign(copy=data["copy"].mask(data.index == 5)), "in no copy"),
+    ],
+)
+def test_copies_that_differ_are_an_error(change, message):
+    with pytest.raises(lmmcli.LmmError, match=message):
+        run(change(copies()), MODEL, pool="copy")
+
+
+def test_a_copy_that_fails_or_warns_is_named():
+    data = copies()
+    third = data["copy"] == 3
+    status = run(data.assign(y=data.y.mask(third, data.x)), MODEL, pool="copy").table("status")
+    assert status.code[0] == "perfect_fit" and "copy = 3 failed" in status.message[0]
+    within = data.y - data.groupby(["copy", "id"]).y.transform("mean")
+    assert "With copy = 3: The variance of" in messages(
+        run(data.assign(y=data.y.mask(third, within)), MODEL, pool="copy")
+    )
+
+
+@pytest.mark.parametrize("analysis", ["step", "ranova", "confint", "residuals", "response_correlations"])
+def test_what_cannot_be_pooled_is_refused(analysis):
+    with pytest.raises(lmmcli.LmmError, match=f"and not `{analysis}`"):
+        run(copies(), MODEL, {analysis: True}, pool="copy")
