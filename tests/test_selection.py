@@ -271,3 +271,32 @@ def test_a_profile_that_overshoots_to_a_zero_variance_still_finds_its_limit():
         best = optimize.minimize(deviance, np.ones(3), (rho,), bounds=[(0.01, 10)] * 3).fun
         excess = best - results.table("fit").minus2loglik[0] - stats.chi2.ppf(0.95, 1)
         assert abs(excess) < 1e-3 or (abs(rho) == 1 and excess < 0)
+
+
+def test_aicc_with_its_deltas_and_weights():
+    """Hurvich and Tsai's correction, and Akaike's weights."""
+    data = read("sleepstudy").drop([1, 12, 13, 50])
+    models = {"intercepts": "~ Days + (1 | Subject)", "apart": "~ Days + (Days || Subject)"}
+    results = run(data, "Reaction ~ Days + (Days | Subject)", {"compare": {"models": models}})
+    table = results.table("compare")
+    k = np.array([6, 4, 5])
+    aicc = table.aic + 2 * k * (k + 1) / (176 - k - 1)
+    assert_allclose(table.aicc, aicc)
+    assert_allclose(table.delta, aicc - aicc.min(), atol=1e-9)
+    assert_allclose(table.weight, np.exp(-table.delta / 2) / np.exp(-table.delta / 2).sum())
+    assert_allclose(results.table("fit").aicc, aicc[0])
+
+
+@pytest.mark.parametrize(
+    ("random", "residual", "n"),
+    [
+        (" + (1 | id) + (1 | site)", {}, 5),
+        (" + (1 | id) + (1 | rater)", {}, 14),
+        ("", {"structure": "cs", "subject": "id"}, 14),
+        ("", {}, 46),
+    ],
+)
+def test_sas_bic_counts_subjects(random, residual, n):
+    """The rule under "Fit Statistics" in the SAS/STAT User's Guide."""
+    fit = run(trial(1), f"y ~ x{random}", residual=residual).table("fit").iloc[0]
+    assert_allclose(fit.bic_sas, fit.minus2loglik + fit.n_covariance_parameters * np.log(n))

@@ -43,8 +43,10 @@ FIT = Declaration(
         "r2_conditional",
         "residual_pattern",
         "standard_errors",
+        "aicc",
+        "bic_sas",
     ),
-    on_request=("cluster", "n_clusters"),
+    on_request=("cluster", "n_clusters", "n_copies"),
     in_title={"method": title_suffix("method: {}")},
 )
 VARIABLES = Declaration(
@@ -115,7 +117,7 @@ def _fit(context: Context, n_dropped: int, parts: Array) -> Table:
     if context.settings.standard_errors != "model":
         clusters = fitted.units.clusters
         row |= {"cluster": clusters.label, "n_clusters": clusters.size}
-    return {name: [value] for name, value in row.items()}
+    return {name: [row[name]] for name in FIT.possible_columns if name in row}
 
 
 def _shares_of_variance(fitted: Fitted, parts: Array) -> dict[str, float]:

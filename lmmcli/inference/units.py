@@ -73,8 +73,21 @@ class Units:
             )
         return clusters
 
+    @cached_property
+    def outermost(self) -> Grouping | None:
+        """The grouping that holds all others, if one does."""
+        if self.groupings and all(groups.lies_within(self.groupings[0]) for groups in self.groupings[1:]):
+            return self.groupings[0]
+        return None
+
+    @property
+    def n_subjects(self) -> int | None:
+        """As SAS counts them for its BIC: the outermost groups, else those of the first random term."""
+        if self.outermost and self.outermost.size > 1:
+            return self.outermost.size
+        return self.model.effects[0].size if self.model.effects else None
+
     def _cure_for_crossing(self) -> str:
-        outermost = self.groupings[0]
-        if all(groups.lies_within(outermost) for groups in self.groupings):
+        if outermost := self.outermost:
             return f"Write `cluster: [{outermost.label.replace(':', ', ')}]`, or use `standard_errors: model`."
         return "Name a column that holds all groups under `cluster`, or use `standard_errors: model`."

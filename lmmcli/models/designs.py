@@ -67,7 +67,7 @@ class Designs:
         def build() -> Units:
             named = tuple(map(Variable.named, self.settings.cluster)) or original.subject
             choices = [named] if named else [term.group for term in original.formula.random]
-            return Units(self.fixed(candidate.formula.fixed), self.model(candidate), candidate.subject, choices)
+            return Units(self.fixed(candidate.formula.fixed), self.plan(candidate).model, candidate.subject, choices)
 
         return self._once((Units, candidate, original), build)
 

@@ -60,7 +60,13 @@ class Fitted:
             "bic": value + k * math.log(n),
             "aic_sas": value + 2 * self.n_covariance_parameters if self.fit.reml else math.nan,
             "bic_nlme": value + k * math.log(n - self.model.p) if self.fit.reml else math.nan,
+            "aicc": value + 2 * k * n / (n - k - 1) if n > k + 1 else math.nan,
+            "bic_sas": self._bic_sas() if self.fit.reml else math.nan,
         }
+
+    def _bic_sas(self) -> float:
+        n = self.units.n_subjects or self.model.n - self.model.p
+        return self.minus2loglik + self.n_covariance_parameters * math.log(n)
 
     def residual_variance(self) -> float:
         """sigma^2, for a row of weight 1. It is NaN unless that is R's one parameter, and the data determine it."""

@@ -45,6 +45,9 @@ COMPARE = Declaration(
         "p_f",
         "p_bootstrap",
         "note",
+        "aicc",
+        "delta",
+        "weight",
     ),
     in_title={"method": title_suffix("method: {}")},
     note_is_footnote=False,
@@ -105,7 +108,7 @@ def alternatives(options: CompareOptions, model: Candidate, left: Node | None) -
 def _resolved_candidates(outline: Outline, options: CompareOptions) -> dict[str, Candidate]:
     header = outline.frame.variables.data.names
     candidates = options.candidates(outline.candidate)
-    return {name: given._replace(formula=given.formula.resolved(header)) for name, given in candidates.items()}
+    return {name: given.in_data(header, outline.settings.by) for name, given in candidates.items()}
 
 
 def validate(outline: Outline, options: CompareOptions) -> None:
@@ -127,7 +130,19 @@ def run(context: Context, options: CompareOptions) -> Tables:
         except (FitError, DataError) as error:
             context.warn("refit_failed", f"The model '{name}' could not be fitted. {error}")
             rows.append({"name": name, "method": rows[0]["method"], "note": "could not be fitted"})
+    _add_weights(rows)
     return {"compare": COMPARE.from_rows([[row.get(column) for column in COMPARE.columns] for row in rows])}
+
+
+def _add_weights(rows: list[_Row]) -> None:
+    """Each model's AICc above the least, and its Akaike weight among those that have an AICc."""
+    aicc = np.array([row.get("aicc") for row in rows], float)
+    if np.isnan(aicc).all():
+        return
+    deltas = aicc - np.nanmin(aicc)
+    support = np.exp(-deltas / 2)
+    for row, delta, weight in zip(rows, deltas.tolist(), (support / np.nansum(support)).tolist()):
+        row |= {"delta": delta, "weight": weight}
 
 
 def _same_means(context: Context, candidate: Candidate) -> bool:
