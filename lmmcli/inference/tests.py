@@ -188,11 +188,12 @@ class Tester:
         root, inverse_root = self._covariance.roots
         rotation, std_errors, directions = singular_values(L @ root)
         standard = directions @ inverse_root
-        # The first coefficient holds the response's level, which may dwarf all else. It is taken through L itself,
-        # whose zero there is exact.
-        beta = self._estimator.beta
-        level = L[:, 0] * beta[0] - (0 if rhs is None else rhs)
-        deviation = standard[:, 1:] @ beta[1:] + level @ rotation / std_errors
+        # The first coefficient holds the response's level, which may dwarf all else. So a zero there must stay exact.
+        if not L[:, 0].any():
+            standard[:, 0] = 0
+        deviation = standard @ self._estimator.beta
+        if rhs is not None:
+            deviation -= rhs @ rotation / std_errors
         return standard, deviation
 
     def _is_arbitrary(self, standard: Array) -> bool:
