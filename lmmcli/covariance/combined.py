@@ -1,14 +1,15 @@
 """Structures that are built from others."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
-from operator import mul
+from operator import add, mul
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from lmmcli.arrays import Array
 from lmmcli.covariance.jet import Jet
+from lmmcli.covariance.parameter import Parameter
 from lmmcli.covariance.structure import Curvature, Structure
 
 
@@ -46,3 +47,41 @@ class Product(_Combination):
 
     def entries(self, theta: Jet, a: Array, b: Array) -> Jet:
         return reduce(mul, self._entries_of_parts(theta, a, b))
+
+
+class Sum(_Combination):
+    """The sum of independent components. They start with equal shares of the variance."""
+
+    def __init__(self, parts: Sequence[Structure]) -> None:
+        super().__init__(parts)
+        share = 1 / len(parts)
+        self.parameters = [p._replace(start=p.start * share ** (p.degree / 2)) for p in self.parameters]
+        self.linear = all(part.linear for part in parts)
+        self.diagonal = all(part.diagonal for part in parts)
+        self.curvature = "none" if all(part.curvature == "none" for part in parts) else "undefined"
+
+    def entries(self, theta: Jet, a: Array, b: Array) -> Jet:
+        return reduce(add, self._entries_of_parts(theta, a, b))
+
+
+class Indexed(_Combination):
+    """A structure on more points than it has rows: point i is its row `rows[i]`.
+
+    Points in different `groups` are uncorrelated. `rename` gives its parameters their names in the larger whole.
+    """
+
+    def __init__(
+        self, structure: Structure, rows: Array, groups: Array | None, rename: Callable[[Parameter], Parameter]
+    ) -> None:
+        super().__init__([structure])
+        self.size = len(rows)
+        self.parameters = [rename(parameter) for parameter in self.parameters]
+        self.linear = structure.linear
+        self.curvature = structure.curvature
+        self._structure = structure
+        self._rows = rows
+        self._groups = groups
+
+    def entries(self, theta: Jet, a: Array, b: Array) -> Jet:
+        entries = self._structure.entries(theta, self._rows[a], self._rows[b])
+        return entries if self._groups is None else entries * (self._groups[a] == self._groups[b])

@@ -17,6 +17,7 @@ class Linked(Pattern):
     """Each entry off the diagonal is one of the parameters, or zero."""
 
     curvature = "defined"
+    confined = False
 
     @abstractmethod
     def names(self) -> list[tuple[str, str | None]]:
@@ -50,7 +51,7 @@ class Linked(Pattern):
     def covariance(cls, layout: Layout) -> Structure:
         if layout.heterogeneous:
             return super().covariance(layout)
-        if layout.may_be_singular:  # its bounds are simple only for correlations
+        if layout.may_be_singular or layout.holdable:  # bounds and held values are simple only for correlations
             return Product([Variances(layout), cls(layout)], curvature="none")
         return OneVariance(cls(layout))
 
@@ -62,6 +63,7 @@ class Independent(Linked):
     needs_time = False
     needs_order = False
     diagonal = True
+    confined = True
 
     def names(self) -> list[tuple[str, str | None]]:
         return []
@@ -87,6 +89,14 @@ class CompoundSymmetry(Linked):
     def link(self, a: Array, b: Array) -> Array:
         return np.zeros(len(a), np.intp)
 
+    def describe_parameters(self) -> list[Parameter]:
+        (rho,) = super().describe_parameters()
+        if not self.may_be_singular:
+            return [rho]
+        self.confined = True  # the eigenvalues are 1 - rho and 1 + (size - 1) rho
+        lower = max(rho.bounds.lower, -1 / max(self.size - 1, 1))
+        return [rho._replace(bounds=rho.bounds._replace(lower=lower))]
+
 
 class Banded(Linked):
     """One correlation at lags below `bands`, and none beyond."""
@@ -105,6 +115,7 @@ class Toeplitz(Linked):
     """A correlation for each lag below `bands`."""
 
     name = "toeplitz"
+    grows_with_times = True
     has_bands = True
 
     @cached_property
@@ -127,12 +138,17 @@ class Unstructured(Linked):
     name = "unstructured"
     needs_order = False
     heterogeneous_by_default = True
+    grows_with_times = True
+    has_bands = True
 
     @cached_property
     def pairs(self) -> tuple[Array, Array]:
         """The row and the column of each parameter, above the diagonal."""
         rows, columns = np.triu_indices(self.size, 1)
-        return rows, columns
+        if not self.layout.bands:
+            return rows, columns
+        within_bands = self.lag(rows, columns) < self.layout.bands
+        return rows[within_bands], columns[within_bands]
 
     @cached_property
     def _links(self) -> Array:
@@ -150,7 +166,18 @@ class Unstructured(Linked):
 
     @classmethod
     def covariance(cls, layout: Layout) -> Structure:
-        return Entrywise(layout, diagonal=False) if layout.heterogeneous else super().covariance(layout)
+        if not layout.heterogeneous:
+            return super().covariance(layout)
+        if layout.holdable:
+            return Product([Variances(layout), cls(layout)])
+        return Entrywise(layout, diagonal=False)
+
+
+class BandedUnstructured(Unstructured):
+    """With `bands`, the order of the times comes to matter."""
+
+    needs_order = True
+    counts_lags = False
 
 
 class Covariances(Structure):
@@ -163,6 +190,8 @@ class Covariances(Structure):
         self.layout = layout
         self.size = pattern.size
         self.diagonal = pattern.diagonal
+        self.confined = pattern.diagonal
+        self.may_be_singular = layout.may_be_singular
         self.pattern = pattern
         self.variances_of = variances_of
         self.parameters = layout.variances()

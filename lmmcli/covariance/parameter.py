@@ -40,6 +40,13 @@ class Display(NamedTuple):
     def shown(self, x: Jet) -> Jet:
         return (x.exp() if self.logarithmic else x**self.power) * self.unit
 
+    def parameter_for(self, shown: float) -> float:
+        """The inverse of `shown`. NaN where there is none."""
+        value = shown / self.unit
+        if self.logarithmic:
+            return math.log(value) if value > 0 else math.nan
+        return float(value ** (1 / self.power)) if value >= 0 or self.power == 1 else math.nan
+
 
 class Parameter(NamedTuple):
     kind: Kind

@@ -13,22 +13,26 @@ from lmmcli.covariance.structure import Structure
 
 
 class Gaps(NamedTuple):
-    """Lags between the rows of one subject."""
+    """Lags, or distances, between the rows of one subject."""
 
     shortest: float = 1.0
     usual: float = 1.0  # the median between neighbours
+    longest: float = 1.0
 
 
 class Layout(NamedTuple):
     """The rows of the matrix (a random term's columns, or a residual pattern's times), and the options for it."""
 
     labels: list[str]
-    positions: Array  # where each row lies in time
+    positions: Array  # where each row lies in time, or in space
     heterogeneous: bool = True  # each row has a variance
     bands: int | None = None
     positive: bool = False  # no correlation is negative
     gaps: Gaps = Gaps()
-    may_be_singular: bool = False  # as a G may. R alone must stay regular
+    may_be_singular: bool = False  # as a G may, or one part of a sum. R alone must stay regular
+    order: tuple[int, int] = (1, 1)  # of an ARMA process
+    rank: int = 1  # of a factor-analytic matrix
+    holdable: bool = False  # each value in the `variance` table must depend on one parameter alone
 
     @property
     def correlation_bounds(self) -> Bounds:
@@ -48,12 +52,18 @@ class Pattern(Structure):
     needs_order: ClassVar[bool] = True  # the order of the times matters, and not only which are the same
     counts_lags: ClassVar[bool] = True  # given that order, it also matters how far apart they are
     numeric_time: ClassVar[bool] = False  # lags are in the units of time, and not in its levels
+    needs_coordinates: ClassVar[bool] = False
     has_bands: ClassVar[bool] = False
+    has_order: ClassVar[bool] = False
+    has_rank: ClassVar[bool] = False
+    is_correlation: ClassVar[bool] = True  # else it brings its variances with it
+    grows_with_times: ClassVar[bool] = False  # it has a parameter for each time, or more
     heterogeneous_by_default: ClassVar[bool] = False
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.size = len(layout.labels)
+        self.may_be_singular = layout.may_be_singular
         self.parameters = self.describe_parameters()
 
     @abstractmethod

@@ -1,8 +1,12 @@
 """Correlations that die away with the lag."""
 
+from itertools import pairwise
+
+import numpy as np
+
 from lmmcli.arrays import Array
-from lmmcli.covariance.jet import Jet
-from lmmcli.covariance.parameter import Display, Parameter, correlation_bounds
+from lmmcli.covariance.jet import Jet, stack, where
+from lmmcli.covariance.parameter import Bounds, Display, Parameter, correlation_bounds
 from lmmcli.covariance.pattern import Pattern
 
 _START = 0.4  # between neighbours. At 0, the derivatives of all higher powers would vanish
@@ -54,3 +58,111 @@ class AutoRegressiveInTime(Pattern):
 
     def entries(self, theta: Jet, a: Array, b: Array) -> Jet:
         return theta[0] ** (self.lag(a, b) / self.layout.gaps.shortest)
+
+
+class AnteDependence(Pattern):
+    """A correlation between each time and the next. Between any two times, those on the way multiply."""
+
+    name = "antedependence"
+    counts_lags = False
+    heterogeneous_by_default = True
+    grows_with_times = True
+    curvature = "defined"
+
+    def describe_parameters(self) -> list[Parameter]:
+        bounds = self.layout.correlation_bounds
+        neighbours = pairwise(self.layout.labels)
+        return [Parameter("correlation", one, following, _START, bounds) for one, following in neighbours]
+
+    def entries(self, theta: Jet, a: Array, b: Array) -> Jet:
+        earlier, later = np.minimum(a, b), np.maximum(a, b)
+        product = theta.constant(np.ones(len(a)))
+        for step in range(self.size - 1):
+            product *= where((earlier > step) | (later <= step), 1.0, theta[step])
+        return product
+
+
+class Arma(Pattern):
+    """e_t = phi_1 e_(t-1) + ... + phi_p e_(t-p) + a_t + theta_1 a_(t-1) + ... + theta_q a_(t-q), for white noise a.
+
+    The signs are nlme's. The process is stationary and invertible exactly where both polynomials have partial
+    autocorrelations within -1 and 1, so theta holds those. Only if a coefficient is held does it hold coefficients.
+    """
+
+    name = "arma"
+    has_order = True
+
+    def describe_parameters(self) -> list[Parameter]:
+        p, q = self.layout.order
+        autoregressive = self._polynomial("phi", p, correlation_bounds(positive=False, may_be_singular=False))
+        moving = self._polynomial("theta", q, correlation_bounds(positive=False, may_be_singular=True))
+        # At phi = -theta the two cancel, and neither is identified. Other optima lie on either side of that ridge.
+        if p:
+            autoregressive[0] = autoregressive[0]._replace(start=_START, other_starts=(0.9, -0.8, 0.7, -0.5, 0.9, -0.9))
+        if q:
+            moving[0] = moving[0]._replace(start=0.1, other_starts=(-0.6, 0.5, -0.95, 0.95, 0.5, -0.5))
+        return autoregressive + moving
+
+    def _polynomial(self, name: str, order: int, bounds: Bounds) -> list[Parameter]:
+        if self.layout.holdable and order > 1:
+            bounds = Bounds()
+        return [Parameter("coefficient", f"{name} {i}", bounds=bounds, typical=0.2 / i) for i in range(1, order + 1)]
+
+    def _predictors(self, theta: Jet) -> tuple[list[list[Jet]], list[Jet]]:
+        """The autoregression's best predictors from 0, 1, ... p earlier values, and the moving average's weights."""
+        p, q = self.layout.order
+        autoregressive = [theta[i] for i in range(p)]
+        negated = [-theta[p + i] for i in range(q)]  # as an autoregression, 1 + theta_1 B + ... has these signs
+        if self.layout.holdable:
+            _from_coefficients(negated)  # it raises unless the process is invertible
+            return _from_coefficients(autoregressive), [-weight for weight in negated]
+        return _from_partials(autoregressive), [-weight for weight in _from_partials(negated)[-1]]
+
+    def entries(self, theta: Jet, a: Array, b: Array) -> Jet:
+        """The process is a moving average of an autoregression, so its covariances are sums of the latter's."""
+        predictors, moving = self._predictors(theta)
+        weights = [theta.constant(1.0), *moving]
+        lag = self.lag(a, b).astype(np.intp)
+        lags = np.arange(lag.max(initial=0) + 1)
+        autoregression = stack(_autocorrelations(predictors, len(lags) + len(moving), weights[0]))
+        covariances = theta.constant(np.zeros(len(lags)))
+        for i, one in enumerate(weights):
+            for j, other in enumerate(weights):
+                covariances += one * other * autoregression[np.abs(lags + i - j)]
+        return (covariances / covariances[0])[lag]
+
+    def report(self, theta: Array) -> tuple[Array, Array]:
+        predictors, moving = self._predictors(Jet.of_parameters(theta, order=1))
+        coefficients = stack([*predictors[-1], *moving])
+        return coefficients.value, coefficients.jacobian(len(theta)).T
+
+
+def _from_partials(partials: list[Jet]) -> list[list[Jet]]:
+    """The coefficients of the best predictors from 0, 1, ... p earlier values, by Durbin and Levinson's recursion."""
+    predictors: list[list[Jet]] = [[]]
+    for partial in partials:
+        last = predictors[-1]
+        predictors.append([*(one - partial * mirrored for one, mirrored in zip(last, reversed(last))), partial])
+    return predictors
+
+
+def _from_coefficients(phi: list[Jet]) -> list[list[Jet]]:
+    """The same from the last predictor, by that recursion backwards. Raises LinAlgError unless it is stationary."""
+    predictors = [phi]
+    while predictors[0]:
+        *rest, partial = predictors[0]
+        if not abs(partial.value) < 1:
+            raise np.linalg.LinAlgError
+        scale = 1 - partial * partial
+        predictors.insert(0, [(one + partial * mirrored) / scale for one, mirrored in zip(rest, reversed(rest))])
+    return predictors
+
+
+def _autocorrelations(predictors: list[list[Jet]], count: int, one: Jet) -> list[Jet]:
+    """At lags 0 to count - 1, by the Yule-Walker equations."""
+    correlations = [one]
+    for lag in range(1, count):
+        coefficients = predictors[min(lag, len(predictors) - 1)]
+        terms = (coefficient * earlier for coefficient, earlier in zip(coefficients, reversed(correlations)))
+        correlations.append(sum(terms, start=one * 0.0))
+    return correlations

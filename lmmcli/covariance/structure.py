@@ -25,6 +25,9 @@ class Structure(ABC):
     linear: bool = False  # the entries are linear in theta, so their derivatives are computed only once
     diagonal: bool = False  # every entry off the diagonal is zero
     curvature: Curvature = "undefined"
+    confined: bool = True  # every theta within the bounds gives a matrix without negative eigenvalues
+    may_be_singular: bool = False  # other terms keep V regular, so nothing else stops it at such an eigenvalue
+    has_corners: bool = False  # the entries have no derivative at some theta, where an optimum may well lie
 
     @abstractmethod
     def entries(self, theta: Jet, a: Array, b: Array) -> Jet:
