@@ -1,11 +1,22 @@
 """The base of every group of options in a spec, and the field types that they share."""
 
+from collections.abc import Mapping
 from typing import Annotated
 
 from msgspec import Meta, Struct
 
 Probability = Annotated[float, Meta(gt=0, lt=1)]
 Runs = Annotated[int, Meta(ge=1, le=1_000_000)]
+
+
+class Spellings:
+    """Annotates a choice with what other programs call its values, and what to write for each."""
+
+    def __init__(self, ours: Mapping[str, str]) -> None:
+        self._ours = ours
+
+    def ours(self, text: str) -> str | None:
+        return self._ours.get("".join(text.lower().split()))
 
 
 class Options(Struct, frozen=True, kw_only=True):

@@ -37,9 +37,10 @@ RANDOM = {
         *[("1", "rater", False, arm) for arm in "AB"],
     ],
 }
+CLASSIC = ("independent", "cs", "ar1", "ar-time", "toeplitz", "banded", "unstructured")
 REPEATED = {"subject": "id", "time": "time"}
 PATTERNS = [
-    *({"structure": name, "heterogeneous": each, **REPEATED} for name in STRUCTURES for each in (False, True)),
+    *({"structure": name, "heterogeneous": each, **REPEATED} for name in CLASSIC for each in (False, True)),
     {"structure": "toeplitz", "bands": 2, **REPEATED},
     {"structure": "banded", "bands": 3, "heterogeneous": True, **REPEATED},
     {"structure": "ar1", "by": "arm", **REPEATED},
@@ -138,7 +139,14 @@ def test_blocks_that_share_one_matrix(pattern, monkeypatch):
 @pytest.mark.parametrize("heterogeneous", [False, True])
 @pytest.mark.parametrize("kind", STRUCTURES.values())
 def test_structure_derivatives_numerically(kind, heterogeneous):
-    structure = kind.covariance(Layout(list("abcd"), np.array([0, 1, 3, 4]), heterogeneous, gaps=Gaps(0.8, 1.0)))
+    structure = kind.covariance(
+        Layout(
+            list("abcd"),
+            np.array([[0, 1, 3, 4]] if kind.needs_coordinates else [0, 1, 3, 4]),
+            heterogeneous,
+            gaps=Gaps(0.8, 1.0),
+        )
+    )
     rng, matrix = np.random.default_rng(3), whole(structure)
     theta = np.array([parameter.start + rng.uniform(0.05, 0.2) for parameter in structure.parameters])
 

@@ -46,7 +46,7 @@ def test_expansion(written, expanded):
 
 def generated_formulas():
     """Each formula of from_r/formulas.tsv that is not refused for a reason that the manual gives, with its row."""
-    refusals = "adds nothing|a number is no term|no fixed effect|has no effects"
+    refusals = "adds nothing|a number is no term|has no effects"
     for row in pd.read_csv(FROM_R / "formulas.tsv", sep="\t").itertuples():
         try:
             yield parse_formula(f"y ~ {row.formula}")[1], row
@@ -94,7 +94,6 @@ def test_a_response_is_the_left_side_as_written_with_its_dot_filled_in():
         ("y ~ x + offset(2)", "must name a column"),
         ("y ~ log(x, 2)", "takes one argument"),
         ("y ~ 2x", "backticks"),
-        ("y ~ 0", "no fixed effect"),
         ("y ~ " + "(" * 500 + "x" + ")" * 500, "nested more than"),
         ("y ~ " + "*".join(f"x{i}" for i in range(40)), "more than 2,000 terms"),
         ("y ~ (" + "+".join(f"x{i}" for i in range(900)) + ")^900", "more than 2,000 terms"),

@@ -156,8 +156,8 @@ def test_a_response_without_error_fails(response, formula, code):
     [
         ("y ~ factor(a)", {}, "identifier used as a fixed factor"),
         ("y ~ (1 | a) + (1 | b)", {}, "crossed random terms"),
-        ("y ~ 1", {"structure": "cs", "subject": "half"}, "allows 1,000 for one subject"),
-        ("y ~ 1", {"structure": "unstructured", "subject": "a", "time": "b"}, "too large for 11,000 times"),
+        ("y ~ 1", {"structure": "cs", "subject": "half"}, "allows 6,000 for one subject"),
+        ("y ~ 1", {"structure": "unstructured", "subject": "a", "time": "b"}, "each of the 11,000 times"),
     ],
 )
 def test_models_past_the_limits_are_refused(formula, residual, words):

@@ -41,10 +41,9 @@ def _are_small_counts(values: Array) -> bool:
 def _coding_matters(outline: Outline) -> Iterator[Notice]:
     """Uncorrelated differences from a reference level make that level the least variable, whatever the data say."""
     scheme = outline.settings.coding
-    if scheme == "sum":
-        return
     for term in outline.candidate.formula.random:
-        if not term.diagonal:
+        depends_on_coding = term.shape.name in ("cs", "toep", "ar1", "fa") or (term.diagonal and scheme != "sum")
+        if not depends_on_coding:
             continue
         blocks = coding_of(outline.frame, term.effects, scheme).blocks
         contrasted = [
@@ -53,7 +52,14 @@ def _coding_matters(outline: Outline) -> Iterator[Notice]:
             for variable, omitted in zip(block.term, block.omitted)
             if omitted is not None
         ]
-        if contrasted:
+        if contrasted and not term.diagonal:
+            message = (
+                f"In {term.code()}, the structure applies to an intercept and to contrasts of "
+                f"{listing(dict.fromkeys(contrasted))}, and so depends on their coding. To apply it to the levels "
+                "themselves, start the term with 0 +."
+            )
+            yield Notice("coding_matters", message)
+        elif contrasted:
             message = (
                 f"In {term.code()}, the uncorrelated slopes are differences from the reference level of "
                 f"{listing(dict.fromkeys(contrasted))}. The model then depends on that choice, and its tests can "

@@ -15,7 +15,7 @@ from lmmcli.formula.terms import Variable
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.notices import splits_variance_arbitrarily
 from lmmcli.models.parameters import in_user_terms, labels, per_unit_of_time
-from lmmcli.models.shares import contributions
+from lmmcli.models.shares import Contributions, contributions
 from lmmcli.tables import T_TEST, Declaration, Table, Tables, title_suffix
 
 FIT = Declaration(
@@ -94,14 +94,14 @@ def _coefficients(context: Context) -> Table:
     return {"term": design.names, **{name: values.tolist() for name, values in columns.items()}}
 
 
-def _fit(context: Context, n_dropped: int, parts: Array) -> Table:
+def _fit(context: Context, n_dropped: int, parts: Contributions) -> Table:
     fitted = context.fitted
     formula, pattern = context.candidate
     row = {
         "formula": f"{context.response.code} ~ {formula.code()}",
-        "residual": pattern.structure,
+        "residual": pattern.name,
         "method": context.settings.method,
-        "ddf": context.settings.ddf,
+        "ddf": fitted.ddf,
         "n_obs": fitted.model.n,
         "n_dropped": n_dropped,
         "rank": fitted.model.p,
@@ -120,12 +120,11 @@ def _fit(context: Context, n_dropped: int, parts: Array) -> Table:
     return {name: [row[name]] for name in FIT.possible_columns if name in row}
 
 
-def _shares_of_variance(fitted: Fitted, parts: Array) -> dict[str, float]:
+def _shares_of_variance(fitted: Fitted, parts: Contributions) -> dict[str, float]:
     """The intraclass correlation and the two R^2, as "Likelihood" in docs/methods.md defines them."""
     fixed = _variance_of_fixed_part(fitted.fit)
-    in_G = fitted.fit.space.in_G
-    random = math.nan if splits_variance_arbitrarily(fitted) else float(parts[in_G].sum())
-    residual = float(parts[~in_G].sum())
+    random = math.nan if splits_variance_arbitrarily(fitted) else parts.random
+    residual = parts.residual
     total = fixed + random + residual
     return {
         "icc": random / (random + residual),
@@ -140,7 +139,7 @@ def _variance_of_fixed_part(fit: Fit) -> float:
     return float(centred @ centred) / (fit.model.n - 1)
 
 
-def _variance(fitted: Fitted, parts: Array) -> Table:
+def _variance(fitted: Fitted, parts: Contributions) -> Table:
     names = labels(fitted.model)
     estimates, errors = _covariance_parameters(fitted)
     at_lags = estimates.tolist()
@@ -149,10 +148,10 @@ def _variance(fitted: Fitted, parts: Array) -> Table:
             rho = per_unit_of_time(estimates[i], label.lag)
             errors[i] *= rho / (label.lag * estimates[i])  # the delta method
             estimates[i] = rho
-    total = math.nan if splits_variance_arbitrarily(fitted) else parts.sum()
+    total = math.nan if splits_variance_arbitrarily(fitted) else parts.random + parts.residual
     sd_of: dict[str | None, float] = {}  # by term: each structure lists its variances before its covariances
     rows = []
-    for label, estimate, error, share in zip(names, estimates.tolist(), errors.tolist(), (parts / total).tolist()):
+    for label, estimate, error, share in zip(names, estimates.tolist(), errors.tolist(), (parts.each / total).tolist()):
         sd = math.nan
         correlation = math.nan
         if label.kind == "variance":
@@ -184,7 +183,7 @@ def _covariance_parameters(fitted: Fitted) -> tuple[Array, Array]:
     estimates, jacobian = in_user_terms(fit.model, fit.theta, fitted.weight_unit)
     variances = ((jacobian @ fit.observed_covariance) * jacobian).sum(axis=1)
     errors = np.sqrt(np.where(variances > 0, variances, np.nan))
-    arbitrary = fit.is_arbitrary(jacobian)
+    arbitrary = fit.is_arbitrary(jacobian) | (fit.dormant & (fit.space.degree == 0))
     estimates[arbitrary] = np.nan
     errors[arbitrary] = np.nan
     return estimates, errors

@@ -23,6 +23,7 @@ from lmmcli.inference.registry import require_units
 from lmmcli.models.designs import Designs
 from lmmcli.models.fallback import fit_with_fallback
 from lmmcli.models.fitted import Fitted
+from lmmcli.models.holds import require_rows
 from lmmcli.models.notices import covariance_notices, splits_variance_arbitrarily
 from lmmcli.models.pooled import Copy, Pooled, fit_copies, naming_copy
 from lmmcli.parallel.workers import serial_map
@@ -82,6 +83,8 @@ def validate(study: Study, designs: Designs, response: Response) -> Outline:
     designs.model(study.attempts[-1])
     if study.spec.needs_units:
         require_units(designs.units(study.attempts[-1], study.attempts[-1]), study.spec.ddf, study.spec.standard_errors)
+    if study.spec.hold:
+        require_rows(designs.model(study.attempts[0]), study.spec.hold)
     for name, options in study.analyses.items():
         if check := ANALYSES[name].validate:
             with located("analyses", name):

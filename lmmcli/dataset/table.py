@@ -116,6 +116,11 @@ class Dataset:
             self._columns[j] = column
         return column
 
+    def column_at(self, j: int) -> Column:
+        """For a table whose columns go by their position, whatever they are called."""
+        home, position = self._home(j)
+        return Column(self.names[j], home.cells(position), home.origin, home.notation, self.options.dates)
+
     def select(self, patterns: Iterable[str], skip: Iterable[str] = ()) -> list[str]:
         """The columns that names, globs and ranges (a..b) stand for. Globs and ranges pass over `skip`."""
         skipped = {self.names[self.position(name)] for name in skip if name in self}

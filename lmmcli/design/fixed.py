@@ -93,7 +93,7 @@ class FixedDesign:
     def _factorise(self, R: Array) -> None:
         width = R.shape[1]
         self.lengths = np.sqrt((R * R).sum(axis=0))
-        if not np.isfinite(self.lengths).all() or not self.lengths.any():
+        if not np.isfinite(self.lengths).all() or (width and not self.lengths.any()):
             raise DataError("The fixed effects are all zero, or too large to square. Check or rescale the covariates.")
         if len(R) == width and (np.abs(R.diagonal()) > _CLEARLY_NEW * self.lengths).all():
             self.kept = np.arange(width)
@@ -149,7 +149,7 @@ class FixedDesign:
         for rows in pieces(self.n, self.p):
             overlap += self(rows) @ other(rows).T
         outside = 1 - (overlap * overlap).sum(axis=0)
-        return overlap if np.abs(outside).max() < _WITHIN_SPAN else None
+        return overlap if np.abs(outside).max(initial=0) < _WITHIN_SPAN else None
 
     def functions(self, L: Array) -> tuple[Array, Array]:
         """Rows on the standard columns as rows on Q, and their defects, which are zero where they are estimable.

@@ -1,5 +1,6 @@
 """The random terms on a set of rows."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -7,16 +8,30 @@ import numpy as np
 
 from lmmcli import limits
 from lmmcli.arrays import Array, combine, pieces, renumber, representatives
-from lmmcli.covariance.linear import Entrywise
+from lmmcli.covariance.factor_analytic import FactorAnalytic, ReducedRank
+from lmmcli.covariance.linear import CompoundSymmetry, Entrywise, Independent, Toeplitz
 from lmmcli.covariance.pattern import Layout
+from lmmcli.covariance.serial import AutoRegressive
 from lmmcli.covariance.structure import Structure
 from lmmcli.design.coding import Coding, Scheme, coding_of
 from lmmcli.design.frame import Frame
-from lmmcli.errors import DataError
+from lmmcli.design.kinship import Kinship, Relationship, kinship_of
+from lmmcli.design.times import read_times
+from lmmcli.errors import DataError, plural
+from lmmcli.formula.structured import Shape
 from lmmcli.formula.terms import RandomTerm, Term, term_code, term_label
 from lmmcli.linalg import r_factor, triangular_inverse
 
 _NEW_SHARE = 1e-13  # of a column's size must be new for the columns to be made orthogonal; less is rounding error
+
+_STRUCTURED: dict[str, Callable[[Layout], Structure]] = {
+    "diag": Independent.covariance,
+    "cs": CompoundSymmetry.covariance,
+    "toep": Toeplitz.covariance,
+    "ar1": AutoRegressive.covariance,
+    "rr": ReducedRank,
+    "fa": FactorAnalytic,
+}
 
 
 class RandomEffect(NamedTuple):
@@ -35,6 +50,7 @@ class RandomEffect(NamedTuple):
     codes: Array  # the group of each row
     size: int  # groups, in all strata
     levels: Array  # the groups that have rows in this stratum
+    kinship: Kinship | None = None
 
     @property
     def group(self) -> str:
@@ -43,7 +59,21 @@ class RandomEffect(NamedTuple):
     @property
     def n_columns(self) -> int:
         """Of its part of Z."""
-        return len(self.levels) * len(self.names)
+        n_levels = self.kinship.root.shape[1] if self.kinship else len(self.levels)
+        return n_levels * len(self.names)
+
+    @property
+    def full_rank(self) -> int:
+        """The highest rank that its G can have."""
+        return self.term.shape.rank if isinstance(self.structure, ReducedRank) else len(self.names)
+
+    def root_with_data(self) -> Array | None:
+        """For related levels, the B with B B' = K among those of `levels`."""
+        return self.kinship.root[self.kinship.positions[self.levels]] if self.kinship else None
+
+    def level_variances(self) -> Array:
+        """For each level that gets a prediction, the multiple of G that its effects have."""
+        return self.kinship.relationship.matrix.diagonal() if self.kinship else np.ones(len(self.levels))
 
     def describe(self) -> str:
         where = f" for {self.term.by.label} = {self.stratum}" if self.term.by else ""
@@ -58,11 +88,16 @@ class RandomEffect(NamedTuple):
     def linked(self, index: Array) -> Array:
         """For (k, m) rows, the (k, k, m) correlations between the effects of their groups."""
         codes = self.codes[index]
-        return codes[:, None] == codes
+        if not self.kinship:
+            return codes[:, None] == codes
+        positions = self.kinship.positions[codes]
+        return self.kinship.relationship.matrix[positions[:, None], positions]
 
     def mean_squares(self) -> Array:
-        """The mean of z z' over the rows, (k, k)."""
-        return self.z @ self.z.T / self.z.shape[1]
+        """The mean of z z' over the rows, each times its group's multiple of G: (k, k)."""
+        n = self.z.shape[1]
+        weighted = self.z * self.linked(np.arange(n)[None])[0] if self.kinship else self.z
+        return weighted @ self.z.T / n
 
     def user_jacobian(self) -> Array:
         """The matrix that turns its parameters into those for the user's columns."""
@@ -80,11 +115,18 @@ class RandomEffect(NamedTuple):
 
     def without_empty_groups(self) -> "RandomEffect":
         codes, present = renumber(self.codes, self.size)
+        if self.kinship:
+            labels = [self.kinship.relationship.labels[i] for i in self.kinship.positions[present]]
+            self = self._replace(
+                kinship=kinship_of(self.kinship.relationship, self.group, labels, np.arange(len(labels)))
+            )
         return self._replace(codes=codes, size=len(present), levels=np.arange(len(present)))
 
     def single_column(self, name: str, z: Array) -> "RandomEffect":
         """An effect of the same groups with this one column, (n,)."""
-        return self._replace(names=[name], structure=_structure((name,), diagonal=True), z=z[None], basis=np.eye(1))
+        return self._replace(
+            names=[name], structure=_structure(Shape(), (name,), (0,), False), z=z[None], basis=np.eye(1)
+        )
 
 
 def grouping(frame: Frame, group: Term) -> tuple[Array, int]:
@@ -107,11 +149,11 @@ def random_columns(frame: Frame, term: RandomTerm, scheme: Scheme) -> tuple[list
 
 
 def _require_narrow(coding: Coding, term: RandomTerm) -> None:
-    limit = limits.UNCORRELATED_COLUMNS if term.diagonal else limits.RANDOM_COLUMNS
+    limit = limits.RANDOM_COLUMNS if term.shape.name == "us" else limits.STRUCTURED_COLUMNS
     if coding.width <= limit:
         return
     widest = max(coding.shapes, key=lambda variable: coding.shapes[variable].size)
-    cure = "Use fewer random slopes." if term.diagonal else "Use fewer random slopes, or || in place of |."
+    cure = "Use fewer random slopes, or || in place of |." if term.shape.name == "us" else "Use fewer random slopes."
     if coding.is_factor(widest) and coding.shapes[widest].size > limit / 2:
         cure = (
             f"'{widest.label}' has {coding.shapes[widest].size:,} levels. To let them vary within each group with one "
@@ -121,8 +163,10 @@ def _require_narrow(coding: Coding, term: RandomTerm) -> None:
     raise DataError(f"{message} {cure}", "too_large")
 
 
-def random_effects(frame: Frame, term: RandomTerm, scheme: Scheme) -> list[RandomEffect]:
-    """One effect, or one for each level of the term's `by`."""
+def random_effects(
+    frame: Frame, term: RandomTerm, scheme: Scheme, relationship: Relationship | None = None, holdable: bool = False
+) -> list[RandomEffect]:
+    """One effect, or one for each level of the term's `by`. For `holdable`, see `Layout`."""
     codes, size = grouping(frame, term.group)
     if size < 2:
         raise DataError(
@@ -132,6 +176,8 @@ def random_effects(frame: Frame, term: RandomTerm, scheme: Scheme) -> list[Rando
             "one_level",
         )
     names, Z = random_columns(frame, term, scheme)
+    positions = _positions(frame, term, Z)
+    labels = group_labels(frame, term.group) if relationship else []
 
     def effect(stratum: str | None, Z: Array, n_rows: int, levels: Array) -> RandomEffect:
         used: Array = np.any(Z, axis=1)
@@ -139,9 +185,13 @@ def random_effects(frame: Frame, term: RandomTerm, scheme: Scheme) -> list[Rando
             raise DataError(f"Cannot estimate {term.code()}: its columns are zero in every row. Remove the term.")
         Z = Z if used.all() else Z[used]
         used_names = [name for name, is_used in zip(names, used) if is_used]
-        structure = _structure(tuple(used_names), term.diagonal)
-        basis = _basis(Z, n_rows, structure)
-        return RandomEffect(term, stratum, used_names, structure, basis.T @ Z, basis, codes, size, levels)
+        _require_enough_columns(term, len(used_names))
+        structure = _structure(term.shape, tuple(used_names), tuple(positions[used].tolist()), holdable)
+        basis = _basis(Z, n_rows, structure, may_turn=isinstance(structure, Entrywise) and not holdable)
+        if term.shape.homogeneous:
+            basis = np.eye(len(Z)) / np.sqrt(np.mean(basis.diagonal() ** -2))
+        kinship = relationship and kinship_of(relationship, term_label(term.group), labels, levels)
+        return RandomEffect(term, stratum, used_names, structure, basis.T @ Z, basis, codes, size, levels, kinship)
 
     if not term.by:
         return [effect(None, Z, frame.n, np.arange(size))]
@@ -156,15 +206,43 @@ def random_effects(frame: Frame, term: RandomTerm, scheme: Scheme) -> list[Rando
     return effects
 
 
+def _positions(frame: Frame, term: RandomTerm, Z: Array) -> Array:
+    """Where the columns lie, for lags. A level that these rows lack still counts, as a residual's time does."""
+    variables = term.effects.variables()
+    is_one_column_of_data = len(variables) == 1 and (variables[0].node.kind == "name" or variables[0].makes_factor)
+    if term.shape.name not in ("ar1", "toep") or term.effects.intercept or not is_one_column_of_data or len(Z) == 1:
+        return np.arange(len(Z))
+    return read_times(frame, variables[0].names[0]).codes[Z.argmax(axis=1)]
+
+
+def _require_enough_columns(term: RandomTerm, k: int) -> None:
+    most = k - 1 if term.shape.name == "fa" else k
+    if term.shape.rank > most:
+        cure = f"Use d = {most} or less." if most else "Write it as a plain term, without fa()."
+        raise DataError(
+            f"{term.code()} has {plural(k, 'column')}, too few for {plural(term.shape.rank, 'factor')}. {cure}"
+        )
+
+
 @lru_cache(maxsize=256)
-def _structure(names: tuple[str, ...], diagonal: bool) -> Structure:
-    layout = Layout(list(names), np.arange(len(names)), may_be_singular=True)
-    return Entrywise(layout, diagonal=diagonal or len(names) == 1)
+def _structure(shape: Shape, names: tuple[str, ...], positions: tuple[int, ...], holdable: bool) -> Structure:
+    is_single = len(names) == 1  # whatever its structure, it is one variance
+    layout = Layout(
+        list(names),
+        np.array(positions),
+        heterogeneous=is_single or not shape.homogeneous,
+        may_be_singular=True,
+        rank=shape.rank,
+        holdable=holdable,
+    )
+    if is_single or shape.name == "us":
+        return Entrywise(layout, diagonal=is_single)
+    return _STRUCTURED[shape.name](layout)
 
 
-def _basis(Z: Array, n_rows: int, structure: Structure) -> Array:
+def _basis(Z: Array, n_rows: int, structure: Structure, may_turn: bool) -> Array:
     sizes = np.sqrt(np.einsum("kn,kn->k", Z, Z) / n_rows)
-    if not structure.diagonal and len(Z) <= n_rows:
+    if may_turn and not structure.diagonal and len(Z) <= n_rows:
         factors = [r_factor(Z[:, rows].T) for rows in pieces(Z.shape[1], len(Z))]
         R = r_factor(np.vstack(factors)) / np.sqrt(n_rows)
         if (np.abs(R.diagonal()) > _NEW_SHARE * sizes).all():

@@ -1,114 +1,24 @@
-"""The spec's `residual` key, and the residual pattern on a set of rows."""
+"""The residual pattern on a set of rows: which rows are correlated, and the structure of each stratum."""
 
-from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
-from msgspec import Meta, structs
 
 from lmmcli import limits
-from lmmcli.arrays import Array, combine, rank_within, renumber, representatives
+from lmmcli.arrays import Array, combine, is_nested, representatives
 from lmmcli.covariance.linear import Independent
-from lmmcli.covariance.pattern import Gaps, Layout, Pattern
-from lmmcli.covariance.registry import STRUCTURES
+from lmmcli.covariance.pattern import Gaps, Layout
 from lmmcli.covariance.structure import Structure
 from lmmcli.dataset.levels import Factor
+from lmmcli.design.axes import Grouping, no_axis, read_axis
+from lmmcli.design.composition import Component, Composition, Scaling, read_scaling
 from lmmcli.design.frame import Frame
-from lmmcli.design.times import Times, read_times, uneven_steps
-from lmmcli.errors import DataError, Notice, SpecError
-from lmmcli.formula.terms import Variable
+from lmmcli.design.patterns import Columns, ComponentOptions, PatternOptions, names_of
+from lmmcli.design.random import group_labels, grouping
+from lmmcli.errors import DataError, Notice
+from lmmcli.formula.terms import Term, Variable, term_label
 from lmmcli.lazy import cached_property
-from lmmcli.options import Options
-
-if TYPE_CHECKING:
-    StructureName = str
-else:
-    StructureName = Literal[tuple(STRUCTURES)]
-
-
-class PatternColumn(NamedTuple):
-    """A column of the data that a residual pattern reads."""
-
-    name: str
-    key: tuple[str | int, ...]  # that names it, within the pattern's options
-    role: str  # in the `variables` table
-    is_group: bool  # it is a factor even if it holds numbers
-
-
-class PatternOptions(Options, frozen=True, kw_only=True):
-    """A residual covariance pattern. Where it replaces another, it inherits that one's subject and time."""
-
-    structure: StructureName = "independent"
-    subject: str | None = None
-    time: str | None = None
-    heterogeneous: bool | None = None
-    by: str | None = None
-    bands: Annotated[int, Meta(ge=1)] | None = None
-    positive: bool = False
-
-    @property
-    def kind(self) -> type[Pattern]:
-        return STRUCTURES[self.structure]
-
-    @property
-    def correlated(self) -> bool:
-        return not self.kind.diagonal
-
-    @property
-    def has_variance_per_time(self) -> bool:
-        return self.kind.heterogeneous_by_default if self.heterogeneous is None else self.heterogeneous
-
-    @property
-    def is_linear(self) -> bool:
-        return self.kind.covariance(Layout([""], np.zeros(1), self.has_variance_per_time)).linear
-
-    def columns(self) -> list[PatternColumn]:
-        columns = []
-        if self.subject:
-            columns.append(PatternColumn(self.subject, ("subject",), "subject", is_group=True))
-        if self.time:
-            columns.append(PatternColumn(self.time, ("time",), "time", is_group=False))
-        if self.by:
-            columns.append(PatternColumn(self.by, ("by",), "group", is_group=True))
-        return columns
-
-    def validate(self) -> None:
-        if self.correlated and not self.subject:
-            raise SpecError(f"{self.structure} needs `subject`: the column whose rows are correlated.", "structure")
-        if (self.kind.needs_time or self.has_variance_per_time) and not self.time:
-            what = self.structure if self.kind.needs_time else "`heterogeneous`"
-            cure = "" if self.kind.needs_time else " For a variance in each group, use `by`."
-            raise SpecError(f"{what} needs `time`: the column that orders a subject's rows.{cure}", "structure")
-        if self.bands and not self.kind.has_bands:
-            raise SpecError(f"`bands` applies to toeplitz and banded, not to {self.structure}. Remove it.", "bands")
-        if self.positive and not self.correlated:
-            raise SpecError("`positive` applies to correlations, and independent has none. Remove it.", "positive")
-
-    def replaced_by(self, other: "str | PatternOptions") -> "PatternOptions":
-        other = PatternOptions(structure=other) if isinstance(other, str) else other
-        other = structs.replace(other, subject=other.subject or self.subject, time=other.time or self.time)
-        other.validate()
-        return other
-
-    def describe(self) -> str:
-        parts = [
-            ("heterogeneous " if self.has_variance_per_time and not self.kind.heterogeneous_by_default else "")
-            + self.structure
-        ]
-        parts += ["with one variance"] * (self.kind.heterogeneous_by_default and not self.has_variance_per_time)
-        parts += [f"with {self.bands} bands"] * bool(self.bands)
-        parts += [f"over {self.time}"] * bool(self.time and (self.correlated or self.has_variance_per_time))
-        parts += [f"within {self.subject}"] * self.correlated + [f"for each {self.by}"] * bool(self.by)
-        return " ".join(parts)
-
-
-class ResidualOptions(PatternOptions, frozen=True, kw_only=True):
-    """How the residuals of a subject vary and correlate, and the patterns to try in turn if that fit fails."""
-
-    fallback: tuple[StructureName | PatternOptions, ...] = ()
-
-    def patterns(self) -> list[PatternOptions]:
-        own = PatternOptions(**{name: getattr(self, name) for name in PatternOptions.__struct_fields__})
-        return [own, *(own.replaced_by(other) for other in self.fallback)]
 
 
 class Stratum(NamedTuple):
@@ -116,19 +26,31 @@ class Stratum(NamedTuple):
     structure: Structure
 
 
+class Source(NamedTuple):
+    """What a pattern is built from."""
+
+    frame: Frame
+    holdable: bool = False  # see `Layout`
+    offset: Array | float = 0.0  # the part of a fitted value that the engine does not see
+
+
+@dataclass
 class Residual:
     """R = Sigma_s[slot, slot] within each subject and stratum s, and zero between them."""
 
-    def __init__(self, options: PatternOptions, strata: list[Stratum], stratum: Array, slot: Array) -> None:
-        self.options, self.strata, self.stratum, self.slot = options, strata, stratum, slot
-        self.subject: tuple[Array, int] | None = None  # the rows that are correlated; None where R is diagonal
-        self.gaps = Gaps()
-        self.variance_groups: Factor | None = None  # rows with a variance of their own, each named as a condition
-        self.notices: list[Notice] = []
+    options: PatternOptions
+    strata: list[Stratum]
+    stratum: Array  # of each row
+    slot: Array  # each row's point in its stratum's structure, in the order of time
+    subject: Grouping | None = None  # the rows that are correlated; None where R is diagonal
+    gaps: Gaps = field(default_factory=Gaps)
+    variance_groups: Factor | None = None  # rows with a variance of their own, each named as a condition
+    notices: list[Notice] = field(default_factory=list)
+    source: Source | None = None  # kept only if the variances follow the fitted values
 
     @cached_property
     def n_parameters(self) -> int:
-        return sum(len(structure.parameters) for _, structure in self.strata)
+        return sum(len(stratum.structure.parameters) for stratum in self.strata)
 
     @cached_property
     def classes(self) -> tuple[Array, Array]:
@@ -139,9 +61,14 @@ class Residual:
         return codes, representatives(codes, size)
 
     def take(self, rows: Array) -> "Residual":
-        part = Residual(self.options, self.strata, self.stratum[rows], self.slot[rows])
-        part.subject = self.subject and (self.subject[0][rows], self.subject[1])
-        return part
+        subject = self.subject and (self.subject[0][rows], self.subject[1])
+        stratum, slot = self.stratum[rows], self.slot[rows]
+        return replace(self, stratum=stratum, slot=slot, subject=subject, variance_groups=None, source=None)
+
+    def at_fitted(self, fitted: Array) -> "Residual":
+        """The same pattern, with these values of X beta + Z u in its variance function."""
+        assert self.source
+        return residual_design(self.source, self.options, fitted + self.source.offset)
 
 
 _ONE_VARIANCE = [Stratum(None, Independent.covariance(Layout([""], np.zeros(1), heterogeneous=False)))]
@@ -152,96 +79,142 @@ def plain_residual(n: int) -> Residual:
     return Residual(PatternOptions(), _ONE_VARIANCE, zeros, zeros)
 
 
-def residual_design(frame: Frame, options: PatternOptions) -> Residual:
-    if not (options.time or options.by or options.correlated):
+def residual_design(source: Source, options: PatternOptions, fitted: Array | None = None) -> Residual:
+    """Until there are `fitted` values, a function of them is constant."""
+    frame = source.frame
+    if options.is_simple and not (options.time or options.by or options.correlated):
         return plain_residual(frame.n)
-    by = frame.factor(Variable.named(options.by)) if options.by else Factor(np.zeros(frame.n, np.intp), [""])
-    subject = frame.factor(Variable.named(options.subject)) if options.subject else None
-    series = subject and combine([(subject.codes, subject.size), (by.codes, by.size)])
-    times = read_times(frame, options.time, options.kind) if options.time else None
-    if subject and series and times:
-        _require_distinct_times(frame, options, subject, series[0], times)
-    if subject and series and options.correlated:
-        _require_short_series(options, subject, series[0])
-        times = times or _arrival_order(*series)
-    elif not options.has_variance_per_time:
-        times = None
-    times = times or Times(np.zeros(frame.n, np.intp), [""], np.zeros(1))
-    gaps = _gaps(series[0], times) if series and options.kind.needs_order else Gaps()
-    strata, slot, n_parameters = [], np.zeros(frame.n, np.intp), 0
-    for position, label in enumerate(by.levels):
-        rows = (by.codes == position).nonzero()[0]
-        slot[rows], present = renumber(times.codes[rows], len(times.labels))
-        labels = [times.labels[i] for i in present.tolist()]
-        layout = Layout(
-            labels, times.positions[present], options.has_variance_per_time, options.bands, options.positive, gaps
-        )
-        too_many = len(labels) > limits.TIMES_PER_SUBJECT and (layout.heterogeneous or not options.kind.numeric_time)
-        if not too_many:
-            structure = options.kind.covariance(layout)
-            n_parameters += len(structure.parameters)
-        if too_many or n_parameters > limits.COVARIANCE_PARAMETERS:
-            counts = [f"{len(times.labels):,} times"] * bool(options.time) + [f"{by.size:,} groups"] * bool(options.by)
-            raise DataError(
-                f"The residual pattern ({options.describe()}) is too large for {' and '.join(counts)}; the limits are "
-                f"{limits.COVARIANCE_PARAMETERS:,} parameters and {limits.TIMES_PER_SUBJECT:,} times. Use ar1, cs or "
-                "fewer groups; if subjects have times of their own, use ar-time.",
-                "too_large",
-            )
-        strata.append(Stratum(label if options.by else None, structure))
-    residual = Residual(options, strata, by.codes, slot)
-    residual.subject = series if options.correlated else None
-    residual.gaps = gaps
-    conditions = [Factor(by.codes, [f"{options.by} = {level}" for level in by.levels])] if options.by else []
-    if options.has_variance_per_time:
-        conditions.append(Factor(times.codes, [f"time {label}" for label in times.labels]))
-    residual.variance_groups = _all_of(conditions)
-    residual.notices = uneven_steps(str(options.time), times, options.kind)
+    by = _term(options.by)
+    strata = Factor(grouping(frame, by)[0], group_labels(frame, by)) if by else Factor(np.zeros(frame.n, np.intp), [""])
+    if strata.size > limits.COVARIANCE_PARAMETERS:
+        raise _too_many_parameters(options)
+    components = [_component(frame, part, strata, fitted) for part in options.components]
+    subject = _joined([c.series for c in components if not c.options.is_diagonal])
+    if subject:
+        _require_short(frame, options, subject)
+    overall = read_scaling(frame, options.variance, fitted) if options.sum else None
+    composition = Composition(options, components, overall, subject, source.holdable)
+    _require_distinct(frame, options, components)
+
+    residual = Residual(options, [], strata.codes, np.zeros(frame.n, np.intp), subject)
+    n_parameters = 0
+    for position, label in enumerate(strata.levels):
+        rows = np.flatnonzero(strata.codes == position)
+        structure, residual.slot[rows] = composition.on(rows)
+        residual.strata.append(Stratum(label if by else None, structure))
+        n_parameters += len(structure.parameters)
+        if n_parameters > limits.COVARIANCE_PARAMETERS:
+            raise _too_many_parameters(options)
+    axes = [axis for component in components for axis in component.axes]
+    residual.gaps = min((axis.gaps for axis in axes), key=lambda gaps: gaps.shortest / gaps.usual)
+    residual.notices = [notice for axis in axes for notice in axis.notices]
+    residual.variance_groups = _variance_groups(options, strata, components[0], overall)
+    residual.source = source if options.follows_fit else None
     return residual
 
 
-def _all_of(conditions: list[Factor]) -> Factor | None:
-    """The combinations of conditions that occur."""
+def _term(columns: Columns) -> Term:
+    return tuple(Variable.named(name) for name in names_of(columns))
+
+
+def _component(frame: Frame, options: ComponentOptions, strata: Factor, fitted: Array | None) -> Component:
+    series = strata.codes, strata.size
+    if options.subject:
+        series = combine([grouping(frame, _term(options.subject)), series])
+    scaling = read_scaling(frame, options.variance, fitted)
+    if options.is_diagonal and not options.has_variance_per_time:
+        return Component(options, series, [no_axis(frame, options)], scaling)
+    if not options.is_diagonal:
+        _require_short(frame, options, series)
+    return Component(options, series, [read_axis(frame, factor, series) for factor in options.factors], scaling)
+
+
+def _joined(groupings: list[Grouping]) -> Grouping | None:
+    """The finest grouping that keeps the groups of all these together."""
+    if not groupings:
+        return None
+    for codes, size in groupings:
+        if all(is_nested(*other, codes) for other in groupings):
+            return codes, size
+    from scipy import sparse
+
+    starts = np.cumsum([0, *(size for _, size in groupings)])
+    nodes = np.array([codes + start for (codes, _), start in zip(groupings, starts)])  # a node for each group
+    links = (nodes[:-1].ravel(), nodes[1:].ravel())
+    graph = sparse.coo_array((np.ones(len(links[0])), links), shape=(starts[-1], starts[-1]))
+    size, labels = sparse.csgraph.connected_components(graph, directed=False)
+    return labels[nodes[0]].astype(np.intp), int(size)
+
+
+def _variance_groups(
+    options: PatternOptions, strata: Factor, first: Component, overall: Scaling | None
+) -> Factor | None:
+    conditions = []
+    if options.by:
+        conditions.append(_condition(f"{':'.join(names_of(options.by))} =", strata))
+    if not options.sum and not options.nugget and first.axes[0].options.has_variance_per_time:
+        conditions.append(_condition("time", Factor(first.axes[0].codes, first.axes[0].labels)))
+    scaling = overall if options.sum else first.scaling
+    if scaling and scaling.options.levels and not conditions:
+        conditions.append(_condition(f"{scaling.options.levels} =", Factor(scaling.codes, scaling.labels)))
     if not conditions:
         return None
-    codes, size = combine([(np.zeros_like(conditions[0].codes), 1), *((c.codes, c.size) for c in conditions)])
+    codes, size = combine([(np.zeros_like(strata.codes), 1), *((c.codes, c.size) for c in conditions)])
     rows = representatives(codes, size).tolist()
     return Factor(codes, [" and ".join(c.levels[c.codes[row]] for c in conditions) for row in rows])
 
 
-def _require_distinct_times(
-    frame: Frame, options: PatternOptions, subject: Factor, series: Array, times: Times
-) -> None:
-    keys = series * len(times.labels) + times.codes
-    order = np.argsort(keys, kind="stable")
-    repeated = (np.diff(keys[order]) == 0).nonzero()[0]
-    if len(repeated):
-        first, second = order[repeated[0] : repeated[0] + 2]
+def _condition(words: str, factor: Factor) -> Factor:
+    return Factor(factor.codes, [f"{words} {level}" for level in factor.levels])
+
+
+def _who(frame: Frame, options: ComponentOptions, row: int) -> str:
+    subject = _term(options.subject)
+    if not subject:
+        return "The one series or field (there is no `subject`)"
+    return f"{term_label(subject)} '{group_labels(frame, subject)[grouping(frame, subject)[0][row]]}'"
+
+
+def _require_distinct(frame: Frame, options: PatternOptions, components: list[Component]) -> None:
+    """Two rows that no part of the pattern tells apart would be perfectly correlated."""
+    first = components[0]
+    if options.correlated:
+        if options.nugget or any(c.options.nugget or c.options.is_diagonal for c in components):
+            return
+    elif options.subject and options.time and not options.sum:  # harmless to the fit, but a sign of faulty data
+        first = first._replace(axes=[read_axis(frame, options, first.series)])
+        components = [first]
+    else:
+        return
+    points, _ = combine([grouping for component in components for grouping in component.groupings()])
+    order = np.argsort(points, kind="stable")
+    repeats = np.flatnonzero(np.diff(points[order]) == 0)
+    if len(repeats):
+        one, other = order[repeats[0] : repeats[0] + 2]
+        point = " and ".join(axis.describe(one) for axis in first.axes)
+        cure = "Remove or average the repeat, or use a `subject` column that tells the two series apart"
+        if options.correlated:
+            cure += ". If both are real measurements, add `nugget: true`"
         raise DataError(
-            f"{options.subject} '{subject.levels[subject.codes[first]]}' has {options.time} = "
-            f"{times.labels[times.codes[first]]} twice: on {frame.place(first)} and on {frame.place(second)}. Remove "
-            "or average the repeat, or use a `subject` column that tells the two series apart."
+            f"{_who(frame, first.options, one)} has {point} twice: on {frame.place(one)} and on "
+            f"{frame.place(other)}. {cure}."
         )
 
 
-def _require_short_series(options: PatternOptions, subject: Factor, series: Array) -> None:
-    counts = np.bincount(series)
-    if counts.max() > limits.TIMES_PER_SUBJECT:
-        name = subject.levels[subject.codes[np.argmax(series == counts.argmax())]]
+def _require_short(frame: Frame, options: ComponentOptions, series: Grouping) -> None:
+    counts = np.bincount(series[0])
+    if counts.max() > limits.CORRELATED_ROWS:
+        who = _who(frame, options, int(np.argmax(series[0] == counts.argmax())))
         raise DataError(
-            f"{options.subject} '{name}' has {counts.max():,} rows; a residual pattern allows "
-            f"{limits.TIMES_PER_SUBJECT:,} for one subject. Check that `subject` names the right column, or use the "
-            f"random intercept (1 | {options.subject}), which has no such limit.",
+            f"{who} has {counts.max():,} rows; a residual pattern allows {limits.CORRELATED_ROWS:,} for one subject. "
+            "Check that `subject` names the right column, or use a random intercept, which has no such limit.",
             "too_large",
         )
 
 
-def _arrival_order(series: Array, size: int) -> Times:
-    codes, counts = rank_within(series, size), np.bincount(series)
-    return Times(codes, [""] * counts.max(), np.arange(counts.max()))
-
-
-def _gaps(series: Array, times: Times) -> Gaps:
-    order = np.lexsort((times.codes, series))
-    lags = np.abs(np.diff(times.positions[times.codes[order]]))[np.diff(series[order]) == 0]
-    return Gaps(float(lags.min()), float(np.median(lags))) if len(lags) else Gaps()
+def _too_many_parameters(options: PatternOptions) -> DataError:
+    return DataError(
+        f"The residual pattern ({options.describe()}) has more than {limits.COVARIANCE_PARAMETERS:,} parameters, which "
+        "is the limit. Use ar1, cs or fewer groups; if subjects have times of their own, use ar-time.",
+        "too_large",
+    )

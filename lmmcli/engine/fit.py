@@ -7,12 +7,16 @@ from lmmcli.engine.likelihood.information import Derivatives
 from lmmcli.engine.likelihood.sensitivity import Sensitivity
 from lmmcli.engine.search.chart import ROUNDING, Chart
 from lmmcli.engine.search.identify import resolution, uninformed, without_noise
-from lmmcli.engine.search.newton import Minimum
+from lmmcli.engine.search.newton import Minimum, dormant
+from lmmcli.engine.space import Part
 from lmmcli.lazy import cached_property
 from lmmcli.linalg import eigen, positive_inverse
 
 _SINGULAR = 1e-8  # of the residual variance: lme4's 1e-4 on the scale of a Cholesky factor
 _NO_INFORMATION = 1e-9  # about the degrees of freedom that a variance of R rests on, once it is as good as zero
+_ON_WALL = 1e-4  # of the largest eigenvalue: a barrier leaves a zero one near 1e-6
+_NEAR_OPEN_BOUND = 1e-6  # a correlation this close to 1 has gone as far as it may
+_NEAR_LONGEST_RANGE = 5.0  # in its log: some 70 times the longest distance
 _DRIFT = 1e-6  # the share of its size by which a function may change along a flat direction, and still be determined
 
 
@@ -35,6 +39,7 @@ class Fit:
         self.residuals = residuals
         # Where X takes up all that a variance describes, ML puts that variance at zero whatever the data are. Only
         # REML shows that the data say nothing about it, so REML's flat directions hold for both.
+        self._wall_stiffness = minimum.wall_stiffness
         self._flat = self.plan.unidentified[True]
         self.n_unidentified = len(self._flat)
 
@@ -57,12 +62,32 @@ class Fit:
     @cached_property
     def ranks(self) -> list[int]:
         """The rank of each G."""
-        spectra = [part.eigenvalues(self.theta) for part in self.space.G_parts]
-        return [int(np.count_nonzero(d > max(self._zero, ROUNDING * d[-1]))) for d in spectra]
+        ranks = []
+        for part in self.space.G_parts:
+            d = part.eigenvalues(self.theta)
+            on_wall = any(wall.where.start in part.positions for wall in self.singular_walls)
+            ranks.append(int(np.count_nonzero(d > max(self._zero, (_ON_WALL if on_wall else ROUNDING) * d[-1]))))
+        return ranks
+
+    @cached_property
+    def singular_walls(self) -> list[Part]:
+        """The structures that the optimum leaves singular, among those that no bound or cone describes."""
+        if self._wall_stiffness is None:
+            return []
+        spectra = [wall.eigenvalues(self.theta) for wall in self.space.walls]
+        return [wall for wall, d in zip(self.space.walls, spectra) if d[0] < _ON_WALL * d[-1]]
+
+    @cached_property
+    def dormant(self) -> Array:
+        """The parameters that have no effect at the optimum, as a range has none where its variance is zero."""
+        if self.space.linear:
+            return np.zeros(self.space.size, bool)
+        return dormant(self.point, self.point.expected, _NO_INFORMATION) & ~self.space.is_held
 
     @property
     def singular(self) -> bool:
-        return any(rank < part.structure.size for rank, part in zip(self.ranks, self.space.G_parts))
+        """Whether a G has a lower rank than its structure allows."""
+        return any(rank < effect.full_rank for rank, effect in zip(self.ranks, self.model.effects))
 
     @cached_property
     def _chart(self) -> Chart:
@@ -71,29 +96,46 @@ class Fit:
     @cached_property
     def at_bound(self) -> Array:
         """Which of the chart's coordinates are on a bound. A variance of R only nears it, so its precision judges."""
-        flags = self._chart.lower == 0
+        flags = (self._chart.lower == 0) | (self._chart.upper == 0)
+        flags |= (self.space.degree == 0) & (
+            np.minimum(-self._chart.lower, self._chart.upper) < _NEAR_OPEN_BOUND * self._closeness
+        )
         variances = self.space.open_variances
         flags[variances] = self.theta[variances] ** 2 * self.point.expected[variances, variances] < _NO_INFORMATION
-        return flags
+        return (flags | self.endless_ranges) & ~self.space.is_held
+
+    @property
+    def endless_ranges(self) -> Array:
+        """The ranges so long that the likelihood has all but reached its limit, where a search simply stops."""
+        is_range = np.array([parameter.kind == "range" for parameter in self.space.parameters])
+        return is_range & (self.space.upper - self.theta < _NEAR_LONGEST_RANGE) & ~self.space.is_held
+
+    @property
+    def _closeness(self) -> float:
+        """At the shortest lag, a correlation is this much nearer to 1 than at the usual one."""
+        gaps = self.model.residual.gaps
+        return gaps.shortest / gaps.usual
+
+    @cached_property
+    def _is_estimated(self) -> Array:
+        return ~(uninformed(self._flat) | self.space.is_held | self.dormant)
 
     @cached_property
     def observed_covariance(self) -> Array:
         """2 H^-1, where theta may move along the boundary but not off it. Away from the optimum, I stands for H."""
         chart = self._chart
-        free = chart.movable & ~self.at_bound & ~uninformed(self._flat)
-        H = chart.local(self.point.hessian if self.optimal else self.point.expected)
+        free = chart.movable & ~self.at_bound & self._is_estimated
+        H = self.point.hessian if self.optimal else self.point.expected
+        H = chart.local(H if self._wall_stiffness is None else H + self._wall_stiffness)
         W = 2 * positive_inverse(H * (free & free[:, None]), resolution(self.point))
         return W if chart.jacobian is None else chart.jacobian @ W @ chart.jacobian.T
 
     @cached_property
     def expected_covariance(self) -> Array:
         """2 I^-1, with the parameters on the boundary left in."""
-        return 2 * positive_inverse(self._information(self.point), resolution(self.point))
-
-    def _information(self, point: Derivatives) -> Array:
-        """The expected information, with exact zeros for the parameters that it says nothing about."""
-        informed = ~uninformed(self._flat)
-        return point.expected * (informed & informed[:, None])
+        return 2 * positive_inverse(
+            self.point.expected * np.outer(self._is_estimated, self._is_estimated), resolution(self.point)
+        )
 
     @cached_property
     def flat_directions(self) -> Array:
@@ -103,7 +145,10 @@ class Fit:
             return flat
         if not self.space.linear:  # they turn as theta moves, so those of the start will not do
             by_reml = self.point if self.reml else Derivatives(self.plan, self.point.data, self.theta, reml=True)
-            information = self._information(by_reml)
+            informed = ~uninformed(flat) & ~self.space.is_held
+            information = by_reml.expected * np.outer(informed, informed) + np.diag(
+                self.space.is_held | (self.dormant & informed)
+            )
             scale = 1 / np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1))
             _, vectors = eigen(information * scale * scale[:, None])
             flat = without_noise(vectors[:, : len(flat)].T) * scale / self._units

@@ -5,6 +5,7 @@ from typing import Literal
 import numpy as np
 
 from lmmcli.arrays import Array
+from lmmcli.engine.after.rows import Projector
 from lmmcli.engine.fit import Fit
 from lmmcli.engine.model import Model
 from lmmcli.engine.plan.plan import Plan
@@ -20,11 +21,53 @@ _ROUNDING = 1e-28  # of y'y: what rounding y itself leaves
 _EXACT_FIT = 1e-20  # of the sum of squares about the mean: ten digits
 _LARGEST_VARIANCE = 1e60  # and its inverse the smallest. Derivatives hold its third and fourth powers
 
+# Updates of the fitted values in a variance function.
+_MOST_UPDATES = 200
+_SETTLED = 1e-5  # residual SDs: the search for theta is no more precise
+_SLOW = 0.9  # the ratio of one change to the last, above which the updates are damped
+_LEAST_SHARE = 0.25
+
 
 def fit_plan(
     plan: Plan, y: Array, reml: bool, start: Array | None = None, optimizer: Optimizer = "newton", seed: int = 1
 ) -> Fit:
     """Raises FitError if there is no optimum. `start` is a theta that is thought to be near it."""
+    fit = fit_with_R_as_given(plan, y, reml, start, optimizer, seed)
+    if plan.model.residual.options.follows_fit:
+        return _settled(fit, y, "fisher" if optimizer == "fisher" else "newton")
+    return fit
+
+
+def _settled(fit: Fit, y: Array, optimizer: Optimizer) -> Fit:
+    """For an SD that depends on the fitted values: hold those while theta is estimated, update them, and repeat.
+
+    This is the pseudo-likelihood of Pinheiro and Bates (2000), section 5.2. Where the values swing, each update goes
+    only part of the way.
+    """
+    fitted = y - Projector(fit).conditional()
+    share, last_change = 1.0, np.inf
+    for _ in range(_MOST_UPDATES):
+        plan = Plan(fit.model.with_residual(fit.model.residual.at_fitted(fitted)))
+        fit = fit_with_R_as_given(plan, y, fit.reml, fit.theta, optimizer)
+        residuals = Projector(fit).conditional()
+        update = y - residuals - fitted
+        change = np.abs(update).max() / residuals.std()
+        if change < _SETTLED:
+            return fit
+        if change > _SLOW * last_change:
+            share = max(share / 2, _LEAST_SHARE)
+        fitted = fitted + share * update
+        last_change = change
+    raise FitError(
+        "The fit did not converge: the fitted values and the variances that depend on them kept changing each other. "
+        "Let the variance depend on a covariate, or transform the response."
+    )
+
+
+def fit_with_R_as_given(
+    plan: Plan, y: Array, reml: bool, start: Array | None = None, optimizer: Optimizer = "newton", seed: int = 1
+) -> Fit:
+    """As `fit_plan`, but a variance function keeps the fitted values that it has."""
     model = plan.model
     beta, residuals = _least_squares(model, y)
     weighted = model.weighted(residuals)
@@ -66,7 +109,7 @@ def _least_squares(model: Model, y: Array) -> tuple[Array, Array]:
 def _careful_least_squares(model: Model, y: Array) -> tuple[Array, Array]:
     """Where X has an intercept, y's level goes into that alone. A second pass takes out what rounding left of X."""
     first_column = model.predict(np.eye(1, model.p)[0])
-    has_intercept = first_column.min() == first_column.max()
+    has_intercept = model.p and first_column.min() == first_column.max()
     level = y.mean() if has_intercept else 0.0
     beta = np.zeros(model.p)
     residuals = y - level  # exact, for values that share their leading digits

@@ -3,7 +3,7 @@
 Rows are multiplied by the square roots of their weights (scaled to a mean of 1), so that R has no weights in it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -12,7 +12,7 @@ import numpy as np
 from lmmcli.arrays import Array, groups_by_size, pieces
 from lmmcli.design.random import RandomEffect
 from lmmcli.design.residual import Residual
-from lmmcli.engine.space import space_of
+from lmmcli.engine.space import Held, space_of
 from lmmcli.engine.terms import Entries, RandomBlocks, ResidualAt
 from lmmcli.lazy import cached_property
 
@@ -42,6 +42,7 @@ class Model:
         effects: Sequence[RandomEffect],
         residual: Residual,
         root_weights: Array | None,
+        held: Held = (),
     ) -> None:
         self.X = X
         self.p = p
@@ -49,9 +50,9 @@ class Model:
         self.effects = list(effects)
         self.residual = residual
         self.root_weights = root_weights
-        self.space = space_of(
-            tuple(effect.structure for effect in effects), tuple(stratum.structure for stratum in residual.strata)
-        )
+        self.held = held
+        G_structures = tuple(effect.structure for effect in effects)
+        self.space = space_of(G_structures, tuple(stratum.structure for stratum in residual.strata), held)
         self.size = self.space.size
         self.G_parts = self.space.G_parts  # one for each effect
         self.R_parts = self.space.R_parts  # one for each stratum
@@ -151,21 +152,30 @@ class Model:
         return dV
 
     def with_effects(self, effects: Sequence[RandomEffect]) -> "Model":
-        return Model(self.X, self.p, effects, self.residual, self.root_weights)
+        return Model(self.X, self.p, effects, self.residual, self.root_weights, self.held)
+
+    def with_residual(self, residual: Residual) -> "Model":
+        return Model(self.X, self.p, self.effects, residual, self.root_weights, self.held)
+
+    def holding(self, values: Mapping[int, float]) -> "Model":
+        """The model in which these positions of theta are known."""
+        return Model(self.X, self.p, self.effects, self.residual, self.root_weights, tuple(values.items()))
 
     def restricted(self, L: Array) -> "Model":
         """The model in which L beta = 0."""
         Q, _ = np.linalg.qr(L.T, mode="complete")
         free = Q[:, len(L) :].T
-        return Model(_View(self.X, columns=free), len(free), self.effects, self.residual, self.root_weights)
+        return Model(_View(self.X, columns=free), len(free), self.effects, self.residual, self.root_weights, self.held)
 
     def take(self, rows: Array) -> "Model":
         """Some of the rows, with the same columns of X and Z."""
         effects = [effect.take(rows) for effect in self.effects]
         root_weights = None if self.root_weights is None else self.root_weights[rows]
-        return Model(_View(self.X, rows), self.p, effects, self.residual.take(rows), root_weights)
+        return Model(_View(self.X, rows), self.p, effects, self.residual.take(rows), root_weights, self.held)
 
     def covariance_only(self) -> "Model":
         """The same V without X, and without the groups that have no rows."""
         effects = [effect.without_empty_groups() for effect in self.effects]
-        return Model(_View(self.X, columns=np.zeros((0, self.p))), 0, effects, self.residual, self.root_weights)
+        return Model(
+            _View(self.X, columns=np.zeros((0, self.p))), 0, effects, self.residual, self.root_weights, self.held
+        )

@@ -12,6 +12,9 @@ from lmmcli.covariance.structure import Structure
 from lmmcli.covariance.whole import Whole, whole
 from lmmcli.linalg import eigen
 
+Held = tuple[tuple[int, float], ...]  # positions in theta, and the values that they keep
+
+_ROUNDING = 1e-12  # of the largest eigenvalue: a smallest one may be negative by this much, and still be zero
 _UNEVENNESS = 0.4  # by up to this share, the variances of a typical theta differ from those of the start
 
 
@@ -53,18 +56,36 @@ class Cone(NamedTuple):
 class Space:
     """Each array has a value for each parameter, unless it says that it holds positions."""
 
-    def __init__(self, G_structures: tuple[Structure, ...], R_structures: tuple[Structure, ...]) -> None:
+    def __init__(self, G_structures: tuple[Structure, ...], R_structures: tuple[Structure, ...], held: Held) -> None:
         self.parameters: list[Parameter] = []
         self.G_parts = [self._add(structure) for structure in G_structures]
         self.R_parts = [self._add(structure) for structure in R_structures]
         self.parts = self.G_parts + self.R_parts
         self.size = len(self.parameters)
         self.linear = all(structure.linear for structure, _ in self.parts)
+        self.has_curvature = all(structure.curvature != "undefined" for structure, _ in self.parts)
+        self.is_held = np.zeros(self.size, bool)
+        self._held_values = np.zeros(self.size)
+        for position, value in held:
+            self.is_held[position] = True
+            self._held_values[position] = value
         self.cones = [
             Cone(structure, where)
             for structure, where in self.G_parts
-            if isinstance(structure, Entrywise) and not structure.diagonal
+            if isinstance(structure, Entrywise) and not structure.diagonal and not self.is_held[where].any()
         ]
+        # Structures that neither bounds nor a cone keep positive semidefinite. The likelihood refuses a theta beyond
+        # those of a lone R by itself.
+        in_cones = [cone.where for cone in self.cones]
+        self.walls = [
+            leaf
+            for leaf in self.leaves()
+            if not leaf.structure.confined and leaf.structure.parameters and leaf.where not in in_cones
+        ]
+        self._unguarded_walls = [wall for wall in self.walls if wall.structure.may_be_singular]
+        self.has_corners = np.zeros(self.size, bool)
+        for structure, where in self.leaves():
+            self.has_corners[where] = structure.has_corners
         self.in_G = np.zeros(self.size, bool)
         for _, where in self.G_parts:
             self.in_G[where] = True
@@ -98,7 +119,17 @@ class Space:
 
     def start(self, variance: float) -> Array:
         """A harmless theta that shares out the variance."""
-        return self._unit_start * self.units(variance)
+        return self.with_held(self._unit_start * self.units(variance))
+
+    def with_held(self, theta: Array) -> Array:
+        return np.where(self.is_held, self._held_values, theta)
+
+    def require_within_walls(self, theta: Array) -> None:
+        """Raises LinAlgError if a G, or a part of a sum, has a negative eigenvalue."""
+        for wall in self._unguarded_walls:
+            d = wall.eigenvalues(theta)
+            if d[0] < -_ROUNDING * d[-1]:
+                raise np.linalg.LinAlgError
 
     def typical(self, variance: float, sign: int = 1) -> Array:
         """A harmless theta without coincidences: unequal variances, and correlations of this sign where allowed."""
@@ -111,11 +142,11 @@ class Space:
                     theta[i] = parameter.typical * level ** (parameter.degree / 2)
                 if parameter.shown_as == "correlation" and parameter.bounds.lower < 0:
                     theta[i] *= sign
-        return theta
+        return self.with_held(theta.clip(self.lower, self.upper))
 
     def with_G_scaled(self, theta: Array, factor: float) -> Array:
         """The theta at which every G is this multiple of what it was."""
-        return np.where(self.in_G, theta * self.units(factor), theta)
+        return np.where(self.in_G & ~self.is_held, theta * self.units(factor), theta)
 
     def residual_variance(self, theta: Array) -> float:
         """About the size of R's diagonal, as a yardstick for what counts as zero."""
@@ -132,6 +163,6 @@ class Space:
 
 
 @lru_cache(maxsize=64)
-def space_of(G_structures: tuple[Structure, ...], R_structures: tuple[Structure, ...]) -> Space:
+def space_of(G_structures: tuple[Structure, ...], R_structures: tuple[Structure, ...], held: Held) -> Space:
     """Models of many responses, and the refits of one, mostly have the same structures."""
-    return Space(G_structures, R_structures)
+    return Space(G_structures, R_structures, held)

@@ -118,7 +118,7 @@ TO_FACTOR = ("factor", "as.factor")
 WHOLE_TERMS = (*TO_FACTOR, "poly", "ns", "bs")  # these give several columns, so nothing is computed from them
 _ON_NAMES = (*TO_FACTOR, "is.na")
 _FUNCTIONS = [*ELEMENTWISE, *LEARNERS, *_ON_NAMES]
-_RESIDUAL_PATTERNS = ("cs", "csh", "ar1", "ar1h", "us", "toep", "toeph", "sp_exp")  # mmrm writes them in the formula
+_RESIDUAL_PATTERNS = ("csh", "ar1h", "toeph", "ad", "adh", "sp_exp")  # mmrm writes them in the formula
 
 
 def column_names(node: Node) -> list[str]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from lmmcli.errors import SpecError
 from lmmcli.formula.algebra import Algebra, is_bar
 from lmmcli.formula.functions import TO_FACTOR, WHOLE_TERMS, check_functions, column_names, resolve_pi
+from lmmcli.formula.structured import STRUCTURED, Shape, read_shape
 from lmmcli.formula.syntax import Node, Parser, backticked, name_node
 
 
@@ -82,19 +83,26 @@ class Effects(NamedTuple):
 
 
 class RandomTerm(NamedTuple):
-    """(effects | group). `diagonal` leaves out the covariances, and each level of `by` has a G of its own."""
+    """(effects | group). Each level of `by` has a G of its own, and a `relationship` correlates the groups."""
 
     effects: Effects
     group: Term
-    diagonal: bool = False
+    shape: Shape = Shape()
     by: Variable | None = None
+    relationship: str | None = None
+
+    @property
+    def diagonal(self) -> bool:
+        return self.shape.name == "diag"
 
     def code(self) -> str:
+        options = [f"by = {self.by.code}"] if self.by else []
+        if self.relationship:
+            options.append(f"cov = {backticked(self.relationship)}")
         group = term_code(self.group)
-        if self.by:
-            group = f"gr({group}, by = {self.by.code})"
-        bar = "||" if self.diagonal else "|"
-        return f"({self.effects.code()} {bar} {group})"
+        if options:
+            group = f"gr({', '.join([group, *options])})"
+        return self.shape.code(self.effects.code(), group)
 
     def variables(self) -> list[Variable]:
         variables = [*self.effects.variables(), *self.group]
@@ -169,8 +177,6 @@ def parse_formula(source: str) -> tuple[Node | None, Formula]:
 
 def _formula(right: Node) -> Formula:
     fixed, extras = _expand(right)
-    if fixed.empty:
-        raise right.error("The model has no fixed effect at all. Keep the intercept, or add a term.")
     offsets = []
     random: dict[RandomTerm, RandomTerm] = {}
     for node in extras:
@@ -210,7 +216,7 @@ def _effects(node: Node) -> Effects:
 
 def _is_extra(node: Node) -> bool:
     """Whether it is an offset or a random term. The algebra has opened all parentheses but those around a bar."""
-    return node.kind == "group" or (node.is_call("offset", "diag") and len(node.children) == 1)
+    return node.kind == "group" or node.is_call(*STRUCTURED) or (node.is_call("offset") and len(node.children) == 1)
 
 
 def _misplaced(extra: Node) -> SpecError:
@@ -228,32 +234,39 @@ def _variable(node: Node, outermost: tuple[str, ...] = WHOLE_TERMS) -> Variable:
 
 
 def _random_terms(node: Node) -> list[RandomTerm]:
-    """The terms of (effects | group) or diag(effects | group): one for each grouping, so two for a/b."""
+    """The terms of (effects | group) or cs(effects | group): one for each grouping, so two for a/b."""
+    if not node.children or not is_bar(node.children[0]):
+        raise node.error(f"{node.value}() takes a random term, such as {node.value}(0 + f | group).")
     bar = node.children[0]
-    if not is_bar(bar):
-        raise node.error("diag() takes a random term, such as diag(x | group).")
     if len(bar.children) > 2:
         raise bar.error("A random term has one bar: (effects | group).")
     left, right = bar.children
     effects = _effects(left)
     if effects.empty:
         raise left.error("This random term has no effects. Write (1 | group) for a random intercept.")
-    groups, by = _grouping(right)
-    diagonal = node.is_call("diag") or bar.operators[0] == "||"
-    return [RandomTerm(effects, group, diagonal, by) for group in groups]
+    groups, by, relationship = _grouping(right)
+    if relationship and len(groups) > 1:
+        raise right.error("A relationship is for one grouping. Write a term for each.")
+    shape = read_shape(node)
+    return [RandomTerm(effects, group, shape, by, relationship) for group in groups]
 
 
-def _grouping(node: Node) -> tuple[tuple[Term, ...], Variable | None]:
-    """The groupings right of a bar, and the `by` of gr()."""
-    by = None
+def _grouping(node: Node) -> tuple[tuple[Term, ...], Variable | None, str | None]:
+    """The groupings right of a bar, and the `by` and `cov` of gr()."""
+    by = relationship = None
     if node.is_call("gr"):
-        keywords = [child.value if child.kind == "keyword" else None for child in node.children]
-        if keywords != [None, "by"]:
-            raise node.error("Write gr(group, by = column) to give each level of that column its own variances.")
-        node, keyword = node.children
-        by = _variable(keyword.children[0])
+        given = {child.value: child.children[0] for child in node.children[1:] if child.kind == "keyword"}
+        is_complete = given and len(given) == len(node.children) - 1 and node.children[0].kind != "keyword"
+        if not is_complete or given.keys() - {"by", "cov"} or ("cov" in given and given["cov"].kind != "name"):
+            raise node.error(
+                "Write gr(group, by = column) to give each level of that column its own variances, or "
+                "gr(group, cov = name) to correlate the groups by one of the spec's `relationships`."
+            )
+        by = _variable(given["by"]) if "by" in given else None
+        relationship = given["cov"].value if "cov" in given else None
+        node = node.children[0]
     groups = _effects(node)
     variables = [*groups.variables(), by] if by else groups.variables()
     if not groups.terms or not all(v.node.kind == "name" or v.makes_factor for v in variables):
         raise node.error("A group is a column, or columns joined by : or /.")
-    return groups.terms, by
+    return groups.terms, by, relationship

@@ -6,13 +6,23 @@ from typing import Annotated, Literal, NamedTuple
 from msgspec import Meta
 
 from lmmcli.design.coding import Scheme
-from lmmcli.design.residual import PatternOptions
+from lmmcli.design.patterns import PatternOptions
 from lmmcli.engine import Optimizer
 from lmmcli.formula.subgroups import without_constants
 from lmmcli.formula.terms import Effects, Formula, Term, Variable
 from lmmcli.inference.registry import DF_METHODS
 from lmmcli.inference.tests import Ddf, Information, StandardErrors
 from lmmcli.options import Options, Probability
+
+
+class HoldOptions(Options, frozen=True, kw_only=True):
+    """Takes one row of the `variance` table as known. Give as many of its keys as single it out."""
+
+    group: str
+    stratum: str | None = None
+    term: str | None = None
+    term2: str | None = None
+    value: float
 
 
 class Settings(Options, frozen=True, kw_only=True):
@@ -29,6 +39,7 @@ class Settings(Options, frozen=True, kw_only=True):
     confidence: Probability = 0.95
     optimizer: Optimizer = "newton"
     seed: Annotated[int, Meta(ge=0, lt=2**32)] = 1
+    hold: tuple[HoldOptions, ...] = ()
 
     @property
     def needs_units(self) -> bool:

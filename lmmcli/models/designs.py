@@ -1,6 +1,6 @@
 """The designs and plans of candidate models on one set of rows, each built once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any, TypeVar
 
@@ -10,13 +10,15 @@ from lmmcli import limits
 from lmmcli.arrays import Array
 from lmmcli.design.fixed import FixedDesign
 from lmmcli.design.frame import Frame
+from lmmcli.design.kinship import Relationship
 from lmmcli.design.random import RandomEffect, random_effects
-from lmmcli.design.residual import residual_design
+from lmmcli.design.residual import Source, residual_design
 from lmmcli.engine import Model, Plan
 from lmmcli.errors import DataError, plural
-from lmmcli.formula.terms import Effects, Formula, Variable
+from lmmcli.formula.terms import Effects, Formula, RandomTerm, Variable
 from lmmcli.inference.units import Units
 from lmmcli.models.candidate import Candidate, Settings
+from lmmcli.models.holds import held_rows, held_values
 
 T = TypeVar("T")
 
@@ -29,9 +31,10 @@ _MOST_KEPT = 300  # what `step` visits
 class Designs:
     """Responses with the same rows, and refits of one response, share what they can through this cache."""
 
-    def __init__(self, frame: Frame, settings: Settings) -> None:
+    def __init__(self, frame: Frame, settings: Settings, relationships: Mapping[str, Relationship]) -> None:
         self.frame = frame
         self.settings = settings
+        self._relationships = relationships
         self.weight_unit = 1.0 if frame.weights is None else float(frame.weights.mean())  # the engine's weight of 1
         self._built: dict[object, Any] = {}  # the least recently used comes first
         self._capacity = max(_FEWEST_KEPT, min(_MOST_KEPT, _ROWS_KEPT // frame.n))
@@ -50,14 +53,12 @@ class Designs:
         return self._once(candidate, lambda: Plan(self.model(candidate)))
 
     def model(self, candidate: Candidate) -> Model:
-        frame = self.frame
-        design = self.fixed(candidate.formula.fixed)
-        effects: list[RandomEffect] = []
-        for term in candidate.formula.random:
-            effects += self._once(term, partial(random_effects, frame, term, self.settings.coding))
-        residual = self._once(candidate.residual, partial(residual_design, frame, candidate.residual))
-        root_weights = None if frame.weights is None else np.sqrt(frame.weights / self.weight_unit)
-        model = Model(design, design.p, effects, residual, root_weights)
+        model = self._model(candidate, holdable=())
+        if held := self.settings.hold and held_rows(model, self.settings.hold):
+            owners = [effect.term for effect in model.effects] + [None] * len(model.R_parts)
+            holdable = {owner for owner, part in zip(owners, model.space.parts) if held.keys() & set(part.positions)}
+            model = self._model(candidate, holdable)
+            model = model.holding(held_values(model, self.settings.hold, self.weight_unit))
         _require_enough_data(model)
         return model
 
@@ -70,6 +71,22 @@ class Designs:
             return Units(self.fixed(candidate.formula.fixed), self.plan(candidate).model, candidate.subject, choices)
 
         return self._once((Units, candidate, original), build)
+
+    def _model(self, candidate: Candidate, holdable: Collection[RandomTerm | None]) -> Model:
+        """`holdable` has the random terms in which something is held, and None if something is held in R."""
+        frame, formula = self.frame, candidate.formula
+        design = self.fixed(formula.fixed)
+        effects: list[RandomEffect] = []
+        for term in formula.random:
+            relationship = self._relationships[term.relationship] if term.relationship else None
+            build = partial(random_effects, frame, term, self.settings.coding, relationship, term in holdable)
+            effects += self._once((term, term in holdable), build)
+        offsets = formula.offsets if candidate.residual.follows_fit else ()
+        source = Source(frame, None in holdable, self.offset(formula) if offsets else 0.0)
+        key = candidate.residual, source.holdable, offsets
+        residual = self._once(key, partial(residual_design, source, candidate.residual))
+        root_weights = None if frame.weights is None else np.sqrt(frame.weights / self.weight_unit)
+        return Model(design, design.p, effects, residual, root_weights)
 
     def offset(self, formula: Formula) -> Array | float:
         return sum((self.frame.evaluate(variable.node) for variable in formula.offsets), 0.0)
@@ -89,9 +106,10 @@ def _require_enough_data(model: Model) -> None:
             "Use fewer random slopes, or || in place of | (with `coding: sum`, if a slope is a factor).",
             "too_large",
         )
-    has_plain_residuals = model.root_weights is None and model.residual.subject is None
+    is_known = model.space.is_held.any() or model.root_weights is not None
+    has_plain_residuals = not (is_known or model.residual.subject or model.residual.options.variance)
     for effect in model.effects:
-        if effect.size == model.n and has_plain_residuals and effect.term.effects.intercept:
+        if effect.size == model.n and has_plain_residuals and effect.term.effects.intercept and not effect.kinship:
             raise DataError(
                 f"Cannot estimate {effect.describe()}: each of the {model.n:,} levels of '{effect.group}' "
                 "has only one row, so its variance cannot be separated from the residual variance. Group by a column "

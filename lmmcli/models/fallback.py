@@ -46,7 +46,7 @@ def _notices(used: Candidate, attempts: Sequence[Candidate], failures: Sequence[
     passed_over = attempts[: attempts.index(used)]
     if not passed_over:
         return []
-    tried = " and ".join(candidate.residual.structure for candidate in passed_over)
+    tried = " and ".join(candidate.residual.name for candidate in passed_over)
     reason = str(failures[0])
     if failures[0].code != "perfect_fit":  # the other messages go on to advise a fallback
         reason = reason.partition(". ")[0]

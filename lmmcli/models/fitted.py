@@ -38,7 +38,7 @@ class Fitted:
         self.minus2loglik = self.fit.value
         if reml:  # the engine's X is orthonormal, and the criterion is for X in the spec's coding
             self.minus2loglik += 2 * self.design.log_volume
-        self.n_covariance_parameters = self.model.size - self.fit.n_unidentified
+        self.n_covariance_parameters = int(np.count_nonzero(~self.fit.space.is_held)) - self.fit.n_unidentified
         self.n_parameters = self.model.p + self.n_covariance_parameters
 
     @cached_property
@@ -50,6 +50,12 @@ class Fitted:
     @property
     def units(self) -> Units:
         return self.designs.units(self.candidate, self.original)
+
+    @property
+    def ddf(self) -> str:
+        """The method as it is applied: Kenward and Roger's term in V_rs is left out where it has no definition."""
+        ddf = self.settings.ddf
+        return "kenward-roger-linear" if ddf == "kenward-roger" and not self.fit.space.has_curvature else ddf
 
     def criteria(self) -> dict[str, float]:
         """As "Likelihood" in docs/methods.md defines them."""
@@ -95,7 +101,8 @@ def _carried_over(fit: Fit, model: Model) -> Array:
 
 def _has_columns_of(larger: RandomEffect, smaller: RandomEffect) -> bool:
     same_groups = larger.group == smaller.group and larger.stratum == smaller.stratum
-    return same_groups and set(smaller.names) <= set(larger.names)
+    same_relationship = larger.term.relationship == smaller.term.relationship
+    return same_groups and same_relationship and set(smaller.names) <= set(larger.names)
 
 
 def _translated(G: Array, larger: RandomEffect, smaller: RandomEffect) -> Array:

@@ -34,7 +34,10 @@ def covariance_within(smaller: Model, larger: Model) -> bool:
     """Whether the larger model can match typical Vs of the smaller, on pairs of rows that either links."""
     pairs = np.hstack(list(_linked_pairs([smaller, larger], np.random.default_rng(0))))
     targets = (smaller.V_blocks(smaller.space.typical(1.0, sign), pairs) for sign in (1, -1))
-    return all(_can_match(larger, target, pairs) for target in targets)
+    try:
+        return all(_can_match(larger, target, pairs) for target in targets)
+    except np.linalg.LinAlgError:  # the steps left the parameter space
+        return False
 
 
 def _can_match(model: Model, target: Array, pairs: Array) -> bool:
@@ -42,8 +45,9 @@ def _can_match(model: Model, target: Array, pairs: Array) -> bool:
     space = model.space
     theta = space.typical(1.0)
     for _ in range(1 if space.linear else _MOST_STEPS):
+        theta = space.with_held(theta)
         misses = (target - model.V_blocks(theta, pairs)).ravel()
-        slopes = model.V_derivatives(theta, pairs).reshape(space.size, -1)
+        slopes = model.V_derivatives(theta, pairs).reshape(space.size, -1) * ~space.is_held[:, None]
         step, *_ = np.linalg.lstsq(slopes @ slopes.T, slopes @ misses, rcond=_FLAT)
         length = np.abs(step).max()
         if not space.linear and length > _LONGEST_STEP:

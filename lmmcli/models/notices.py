@@ -31,7 +31,7 @@ def covariance_notices(fitted: Fitted) -> list[Notice]:
         arbitrary = fit.is_arbitrary(jacobian)
         notices.append(_undetermined(fitted, arbitrary))
     for effect, rank, part in zip(fit.model.effects, fit.ranks, fit.model.G_parts):
-        if rank < part.structure.size and not arbitrary[part.where].any():
+        if rank < effect.full_rank and not arbitrary[part.where].any():
             notices.append(Notice("singular_fit", _singular(effect, rank, part.matrix(fit.theta))))
     return notices + _on_boundary(fitted, arbitrary)
 
@@ -86,6 +86,11 @@ def _singular(effect: RandomEffect, rank: int, G: Array) -> str:
             f"The {subject} estimated as zero, so the fit is the same as without that term: its groups differ no "
             "more than chance would make them. The tests remain usable."
         )
+    if effect.term.shape.name not in ("us", "diag"):
+        return (
+            f"The covariance matrix of {term} has rank {rank}, below the {effect.full_rank} that its structure allows. "
+            "The tests remain usable, but the data support a simpler structure."
+        )
     if effect.structure.diagonal:
         zero = [names[i] for i in sorted(np.argsort(G.diagonal())[: len(names) - rank])]
         return f"In {term}, the variance of {listing(zero)} is estimated as zero, so the fit is the same as without it."
@@ -97,13 +102,40 @@ def _singular(effect: RandomEffect, rank: int, G: Array) -> str:
 
 
 def _on_boundary(fitted: Fitted, arbitrary: Array) -> list[Notice]:
-    """For R's parameters. Those of G show in its rank."""
+    """For the bounds that do not show in the rank of a G."""
     fit = fitted.fit
-    has_one_variance = fit.model.residual.n_parameters == 1
-    if has_one_variance and fit.space.residual_variance(fit.theta) > _CLEARLY_POSITIVE * fit.theta.max():
+    space = fit.space
+    is_plain = fit.model.residual.n_parameters == 1 and space.linear
+    if is_plain and space.residual_variance(fit.theta) > _CLEARLY_POSITIVE * fit.theta.max():
         return []  # the commonest fit is spared the look at its boundary
-    names = list(compress(labels(fit.model), fit.at_bound & ~arbitrary & ~fit.space.in_G))
-    if not names:
-        return []
-    message = f"Estimated as zero, the lowest value allowed: {listing(names)}. Tests take that as known."
-    return [Notice("boundary", message)]
+    stuck = fit.at_bound & ~arbitrary & ~fit.dormant
+    for rank, effect, part in zip(fit.ranks, fit.model.effects, space.G_parts):
+        if part.structure.linear or rank < effect.full_rank:
+            stuck[part.where] = False
+    endless = stuck & fit.endless_ranges
+    stuck &= ~endless
+    at_zero = stuck & (space.lower == 0) & ((space.degree > 0) | (fit.theta < 0.5))
+    names = labels(fit.model)
+    notices = []
+    if endless.any():
+        message = (
+            f"The likelihood keeps rising as {listing(compress(names, endless))} grows far beyond the longest "
+            "distance, so the data show a trend and no range. Differences are sound, but that range, its variance and "
+            "the standard errors of means are arbitrary. Add the coordinates to the formula, or `hold` the range."
+        )
+        notices.append(Notice("boundary", message))
+    if at_zero.any():
+        message = f"Estimated as zero, the lowest value allowed: {listing(compress(names, at_zero))}."
+        notices.append(Notice("boundary", f"{message} Tests take that as known."))
+    if (stuck & ~at_zero).any():
+        message = f"Estimated at the end of its range: {listing(compress(names, stuck & ~at_zero))}."
+        notices.append(
+            Notice("boundary", f"{message} Tests take that as known, but a simpler pattern may fit as well.")
+        )
+    if any(not space.in_G[wall.where.start] for wall in fit.singular_walls):
+        message = (
+            "A residual correlation matrix is estimated as singular, and other terms account for the rest of the "
+            "variation. Tests take that as known, but a simpler pattern may fit as well."
+        )
+        notices.append(Notice("boundary", message))
+    return notices

@@ -59,16 +59,20 @@ def labels(model: Model, correlations: Correlations = "in R") -> list[Label]:
     return result
 
 
+def scalings(model: Model, weight_unit: float) -> list[Array]:
+    """For each part of theta, the matrix that takes it from the engine's columns and weights to the user's."""
+    units = model.space.units(weight_unit)
+    return [effect.user_jacobian() for effect in model.effects] + [np.diag(units[where]) for _, where in model.R_parts]
+
+
 def in_user_terms(
     model: Model, theta: Array, weight_unit: float, correlations: Correlations = "in R"
 ) -> tuple[Array, Array]:
     """The values that `labels` name, for the user's columns and weights, and their Jacobian with respect to theta."""
     space = model.space
-    scalings = [effect.user_jacobian() for effect in model.effects]
-    scalings += [np.diag(space.units(weight_unit)[where]) for _, where in space.R_parts]
     values = np.empty(space.size)
     jacobian = np.zeros((space.size, space.size))
-    for (structure, where), scaling in zip(space.parts, scalings):
+    for (structure, where), scaling in zip(space.parts, scalings(model, weight_unit)):
         values[where] = scaling @ theta[where]
         jacobian[where, where] = scaling
         if not _keeps_covariances(structure, space.in_G[where.start], correlations):

@@ -4,11 +4,12 @@ import math
 import re
 import unicodedata
 from types import NoneType
-from typing import Any, Literal, get_args, get_origin
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 from msgspec import structs
 
 from lmmcli.errors import SpecError, suggestion
+from lmmcli.options import Spellings
 from lmmcli.spec.kinds import bounds, describe, is_options, members, null_is_default
 from lmmcli.spec.nulls import with_names_as_text
 from lmmcli.spec.tree import Key, Null
@@ -95,6 +96,10 @@ def _scalar(text: str, kind: Any, key: Key) -> Any:
         return _composed(text)
     if kind is bool:
         return text.lower() == "true"
+    if get_origin(kind) is Annotated and isinstance(spellings := get_args(kind)[1], Spellings):
+        if ours := spellings.ours(text):
+            raise SpecError(f"'{text}' is another program's name. Here, write `{ours}`.", *key)
+        kind = get_args(kind)[0]
     if get_origin(kind) is Literal:
         choices = {str(choice): choice for choice in get_args(kind)}
         if text.lower() not in choices:

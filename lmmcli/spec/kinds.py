@@ -42,11 +42,11 @@ def is_options(kind: Any) -> bool:
 
 
 def bounds(kind: Any) -> tuple[Any, dict[Relation, float]]:
-    """The plain type of a number, and the bounds that its annotation sets."""
+    """The plain type, and any bounds that its annotation sets on a number."""
     if get_origin(kind) is not Annotated:
         return kind, {}
     base, meta = get_args(kind)
-    limits = {relation: getattr(meta, name) for name, relation in _RELATIONS.items()}
+    limits = {relation: getattr(meta, name, None) for name, relation in _RELATIONS.items()}
     return base, {relation: limit for relation, limit in limits.items() if limit is not None}
 
 
@@ -63,7 +63,7 @@ def describe(kind: Any) -> str:
     if origin is Annotated:
         base, limits = bounds(kind)
         conditions = " and ".join(f"{relation.words} {limit:,}" for relation, limit in limits.items())
-        return f"{describe(base)} {conditions}"
+        return f"{describe(base)} {conditions}".strip()
     if origin is Literal:
         return f"one of {listing(arguments, _MOST_CHOICES)}"
     if origin is tuple:

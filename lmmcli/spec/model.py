@@ -8,7 +8,7 @@ from lmmcli.analyses.plots.registry import PLOTS
 from lmmcli.analyses.registry import ANALYSES, BASIC_TABLES
 from lmmcli.analyses.requests import located
 from lmmcli.dataset.options import DataOptions, FactorOptions
-from lmmcli.design.residual import ResidualOptions
+from lmmcli.design.patterns import ResidualOptions
 from lmmcli.errors import SpecError
 from lmmcli.formula.expressions import column_names, parse_condition
 from lmmcli.formula.syntax import Node
@@ -105,6 +105,17 @@ class OutputOptions(Options, frozen=True, kw_only=True):
         return self.plots or None
 
 
+class RelationshipOptions(Options, frozen=True, kw_only=True):
+    """A file that says how the levels of a group are related: a `pedigree`, or a square `matrix`."""
+
+    pedigree: str | None = None
+    matrix: str | None = None
+
+    def __post_init__(self) -> None:
+        if bool(self.pedigree) == bool(self.matrix):
+            raise SpecError("Give one of `pedigree` and `matrix`, as the path of a file.")
+
+
 class Spec(Settings, frozen=True, kw_only=True):
     """A linear mixed model for lmmcli: its data, its formula and the analyses to run."""
 
@@ -115,6 +126,7 @@ class Spec(Settings, frozen=True, kw_only=True):
     factors: tuple[str, ...] | dict[str, FactorOptions | None] = ()
     weights: str | None = None
     residual: ResidualOptions = ResidualOptions()
+    relationships: dict[str, RelationshipOptions] = {}
     analyses: Analyses = Analyses()
     across: AcrossOptions | None = None
     checks: tuple[CheckOptions, ...] = ()
@@ -144,6 +156,7 @@ class Spec(Settings, frozen=True, kw_only=True):
             self._check_mivque(candidates)
         if self.pool:
             self._check_pool()
+        self._check_relationships(candidates)
         self._check_rules()
         self._check_plots()
 
@@ -156,8 +169,24 @@ class Spec(Settings, frozen=True, kw_only=True):
         if left and not has_dot and not left.names():
             raise left.error("The left side must name a column.")
 
+    def _check_relationships(self, candidates: list[Candidate]) -> None:
+        used = [term.relationship for candidate in candidates for term in candidate.formula.random if term.relationship]
+        for name in used:
+            if name not in self.relationships:
+                example = f"relationships: {{{name}: {{pedigree: FILE}}}}"
+                raise SpecError(f"There is no relationship '{name}'. Give its file, as in `{example}`.", "formula")
+        for name in self.relationships:
+            if name not in used:
+                message = f"No random term uses it. Write one such as (1 | gr(animal, cov = {name})), or remove it."
+                raise SpecError(message, "relationships", name)
+
     def _check_mivque(self, candidates: list[Candidate]) -> None:
+        if self.hold:
+            raise SpecError("MIVQUE estimates every parameter, so none can be held. Use newton.", "optimizer")
         for candidate in candidates:
+            for term in candidate.formula.random:
+                if term.shape.name not in ("us", "diag"):
+                    raise SpecError(f"MIVQUE cannot fit {term.code()}. Use newton.", "optimizer")
             if not candidate.residual.is_linear:
                 raise SpecError(
                     "MIVQUE needs a pattern that is linear in its parameters; "

@@ -21,6 +21,7 @@ from lmmcli.study.columns import model_columns, other_columns, require_columns
 from lmmcli.study.factors import unmatched_recodes
 from lmmcli.study.loading import load
 from lmmcli.study.pools import fill_gaps, groups_need_reading_apart, read_apart
+from lmmcli.study.relationships import read_relationships
 from lmmcli.study.responses import find_responses, require_distinct_roles
 from lmmcli.study.samples import Group, Pool, Sample, complete_rows, find_gaps, find_groups
 
@@ -46,7 +47,8 @@ class Study:
         loaded = load(spec, folder, data_folder or folder, frame, [use.name for use in model_columns(spec, header=[])])
         self.description = loaded.description
         self.digest = loaded.digest
-        self.side_digests = loaded.side_digests
+        self._relationships = read_relationships(spec.relationships, folder)
+        self.side_digests = loaded.side_digests | self._relationships.digests
 
         header = loaded.data.names
         self.attempts = [attempt.in_data(header, spec.by) for attempt in spec.attempts()]
@@ -62,7 +64,7 @@ class Study:
         self.variables = _variables(spec, data, uses)
         gaps = find_gaps(self.variables, self.needed, spec.weights)
         self.groups, group_notices = find_groups(self.variables, spec.by)
-        self.notices = loaded.notices + filter_notices + imputing_notices + group_notices
+        self.notices = loaded.notices + self._relationships.notices + filter_notices + imputing_notices + group_notices
         self.notices += _dropped_by_columns(spec.attempts()[0].formula.resolved(header), self.attempts[0].formula)
 
         all_rows = np.arange(len(data))
@@ -109,7 +111,9 @@ class Study:
         key = tuple(pool.group.levels.values()), rows.tobytes()
         designs = self._designs.pop(key, None)
         if designs is None:
-            designs = Designs(Frame(pool.variables, rows, pool.rows, self.spec.weights), self.spec)
+            designs = Designs(
+                Frame(pool.variables, rows, pool.rows, self.spec.weights), self.spec, self._relationships.matrices
+            )
         self._designs[key] = designs
         if len(self._designs) > min(self._remembered, 1 + _ROWS_REMEMBERED // len(rows)):
             oldest = next(iter(self._designs))

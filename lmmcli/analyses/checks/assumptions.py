@@ -151,7 +151,7 @@ def _series_in_time(context: Context, measures: Measures) -> list[Array] | None:
     """The rows of each subject in the order of time, as (k, m) arrays. None if the model knows of no such order."""
     frame = context.frame
     pattern = context.candidate.residual
-    if not pattern.time:
+    if not pattern.time or pattern.sum or pattern.product or pattern.coordinates:  # those whiten in another order
         return None
     times = read_times(frame, pattern.time).codes
     longest = _STRETCH
@@ -199,6 +199,8 @@ def _outlying_subjects(context: Context, measures: Measures) -> Iterator[Check]:
 def _random_effect_normality(context: Context, measures: Measures) -> Iterator[Check]:
     for prediction in measures.predictions:
         effect = prediction.effect
+        if effect.kinship:  # relatives' predictions are too strongly correlated for this test
+            continue
         inflation = _inflation_among_siblings(effect, measures.model.effects)
         for name, estimate, spread in zip(effect.names, prediction.estimate, prediction.spread):
             z, p, shape = normality(estimate[spread > 0] / spread[spread > 0], inflation)

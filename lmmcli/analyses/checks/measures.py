@@ -120,7 +120,7 @@ class Measures:
             """The (k, levels) diagonals of B G blocks G B', for (k, k, levels) blocks."""
             return np.einsum("ia,ib,abl->il", BG, BG, blocks)
 
-        prior = (BG * effect.basis).sum(axis=1)[:, None]  # the diagonal of B G B'
+        prior = (BG * effect.basis).sum(axis=1)[:, None] * effect.level_variances()  # the diagonal of B G B'
         with_beta_known = explained(self.projector.level_blocks(position, False))
         with_beta_estimated = explained(self.projector.level_blocks(position, True))
         return Prediction(
@@ -132,6 +132,8 @@ class Measures:
         )
 
     def level_labels(self, effect: RandomEffect) -> list[str]:
+        if effect.kinship:
+            return effect.kinship.relationship.labels
         labels = group_labels(self.context.frame, effect.term.group)
         return [labels[level] for level in effect.levels.tolist()]
 

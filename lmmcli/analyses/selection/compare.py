@@ -11,7 +11,7 @@ from lmmcli.analyses.means.notes import UNDETERMINED, note_on_term
 from lmmcli.analyses.requests import located
 from lmmcli.analyses.variances.ranova import SAME_LIKELIHOOD, likelihood_ratio
 from lmmcli.arrays import Array
-from lmmcli.design.residual import PatternOptions, StructureName
+from lmmcli.design.patterns import PatternOptions, StructureName
 from lmmcli.engine import Plan, fit_plan
 from lmmcli.engine.after.simulate import Sampler
 from lmmcli.errors import DataError, FitError, SpecError

@@ -28,6 +28,7 @@ CONFINT = Declaration(
     rounding="value",
 )
 
+_POSITIVE = ("variance", "range", "ratio")  # kinds whose Wald limits are taken for the log
 _DEFAULT_RUNS = 1000
 _NO_ERROR = 1e-7  # a standard error below this share of its estimate is that of a parameter held on the boundary
 _REFITS_IN_A_PROFILE = 20  # roughly, to judge whether workers pay
@@ -93,6 +94,8 @@ def run(context: Context, options: ConfintOptions) -> Tables:
     else:
         limits = _bootstrap(context, parameters, options.replicates)
     numbers = _as_reported(np.column_stack([parameters.values(fitted.fit), limits]), parameters)
+    numbers[: fitted.model.size][fitted.fit.space.is_held, 1:] = np.nan
+    numbers[: fitted.model.size][fitted.fit.dormant & (fitted.fit.space.degree == 0)] = np.nan
     at_lags = _columns_at_lags(parameters, numbers)
     for i, label in enumerate(parameters.labels):
         if label.lag:
@@ -138,7 +141,9 @@ def _wald(fitted: Fitted, parameters: _Parameters, z: float) -> Array:
     on_log_scale = x * np.exp(margins / x)
     on_fisher_scale = np.tanh(np.arctanh(x) + margins / (1 - x * x))
     kinds = parameters.kinds[:, None]
-    limits = np.select([kinds == "variance", kinds == "correlation"], [on_log_scale, on_fisher_scale], x + margins)
+    limits = np.select(
+        [np.isin(kinds, _POSITIVE), kinds == "correlation"], [on_log_scale, on_fisher_scale], x + margins
+    )
     for i, label in enumerate(parameters.labels):
         if label.lag:  # normal limits for log(-log rho), which a change of the lag only shifts
             limits[i] = x[i] ** np.exp(margins[i] / (x[i] * np.log(x[i])))
@@ -205,17 +210,28 @@ def _profile_one(parameters: _Parameters, z: float, chosen: list[int], position:
     fit = parameters.fit
     if i >= fit.model.size:
         return coefficient_limits(fit, parameters.L[i - fit.model.size], z)
-    is_correlation = parameters.labels[i].kind == "correlation"
+    kind = parameters.labels[i].kind
+    is_sd = fit.space.parameters[i].kind == "sd"
 
     def measure(theta: Array) -> tuple[float, Array]:
         values, jacobian = parameters.at(theta)
+        if is_sd:  # its square has no slope at zero
+            return float(theta[i]), np.eye(len(theta))[i]
+        if kind == "range":  # it may be open above, and the likelihood is nearer a parabola in its log
+            return float(np.log(values[i])), jacobian[i] / values[i]
         return float(values[i]), jacobian[i]
 
-    return measure_limits(fit, measure, z, _CORRELATION_STEP if is_correlation else np.inf)
+    limits = np.array(measure_limits(fit, measure, z, _CORRELATION_STEP if kind == "correlation" else np.inf))
+    if is_sd:
+        limits = parameters.at(np.ones(fit.model.size))[0][i] * limits**2
+    lower, upper = np.exp(limits) if kind == "range" else limits
+    return float(lower), float(upper)
 
 
 def _warn_of_missing_limits(context: Context, fitted: Fitted, limits: Array) -> None:
     names = [*map(str, labels(fitted.model)), *fitted.design.names]
-    if missing := [name for name, pair in zip(names, limits) if np.isnan(pair).any()]:
+    is_missing = np.isnan(limits.sum(axis=1))
+    is_missing[: fitted.model.size] &= ~fitted.fit.space.is_held
+    if missing := [name for name, lacks_limit in zip(names, is_missing) if lacks_limit]:
         message = f"No profile limit was found for {listing(missing)}: the likelihood is too flat there."
         context.warn("limit_not_found", f"{message} Try `method: bootstrap`.")

@@ -9,6 +9,7 @@ from scipy import special
 from lmmcli.analyses.context import Context
 from lmmcli.design.coding import Coding, coding_of
 from lmmcli.errors import FitError
+from lmmcli.formula.structured import Shape
 from lmmcli.formula.terms import Effects, RandomTerm, Term, term_label
 from lmmcli.models.candidate import Candidate
 from lmmcli.models.fitted import Fitted
@@ -39,7 +40,9 @@ class Reduction(NamedTuple):
 
     @property
     def keys(self) -> tuple[str, str]:
-        return term_label(self.owner.group), term_label(self.term)
+        effects = self.owner.effects
+        goes_whole = not self.owner.shape.is_entrywise and len(effects.terms) + effects.intercept > 1
+        return term_label(self.owner.group), effects.code() if goes_whole else term_label(self.term)
 
 
 class RatioTest(NamedTuple):
@@ -65,7 +68,10 @@ def _p_mixture(test: RatioTest) -> float:
 
 
 def reductions(fitted: Fitted) -> Iterator[Reduction]:
+    """A term with a held value has none, since the model without it is no special case of the model with it."""
     for owner in fitted.candidate.formula.random:
+        if fitted.fit.space.is_held[_positions_of(fitted, owner)].any():
+            continue
         for term, rest in _remainders(fitted, owner).items():
             yield Reduction(owner, term, _with_effects(fitted.candidate, owner, rest))
 
@@ -77,7 +83,7 @@ def _with_effects(candidate: Candidate, owner: RandomTerm, effects: Effects) -> 
         if term != owner:
             random.append(term)
         elif not effects.empty:
-            random.append(owner._replace(effects=effects, diagonal=owner.diagonal and bool(effects.terms)))
+            random.append(owner._replace(effects=effects, shape=owner.shape if effects.terms else Shape()))
     return candidate._replace(formula=candidate.formula._replace(random=tuple(dict.fromkeys(random))))
 
 
@@ -91,6 +97,10 @@ def _remainders(fitted: Fitted, owner: RandomTerm) -> dict[Term, Effects]:
     without_intercept = effects._replace(intercept=False)
     if not effects.terms:
         return {(): without_intercept}
+    if not owner.shape.is_entrywise:
+        # Its columns share parameters, so none can go alone. With a correlation of 1, (0 + f | g) is (1 | g).
+        is_one_factor = len(effects.terms) == 1 and not effects.intercept and not owner.diagonal
+        return {effects.terms[-1]: coded(effects).without(effects.terms[0]) if is_one_factor else Effects(False, ())}
     without_slopes = {term: effects.without(term) for term in effects.outermost()}
     if not owner.diagonal:
         if len(effects.terms) == 1:  # as in lmerTest, (0 + f | g) becomes (1 | g)
@@ -107,8 +117,8 @@ def compare_reduced(context: Context, fitted: Fitted, reduction: Reduction) -> t
     """The test and the reduced model's fit. There is no fit if it failed, or if the dropped term was zero anyway."""
     drops_whole_term = len(reduction.candidate.formula.random) < len(fitted.candidate.formula.random)
     if drops_whole_term and not fitted.fit.n_unidentified:
-        parameters = _parameters_of(fitted, reduction.owner)
-        if not any(parameters):
+        parameters = fitted.fit.theta[_positions_of(fitted, reduction.owner)]
+        if not parameters.any():
             return RatioTest(0.0, len(parameters), 1.0), None
     try:
         reduced = context.refit(reduction.candidate, near=fitted)
@@ -119,10 +129,10 @@ def compare_reduced(context: Context, fitted: Fitted, reduction: Reduction) -> t
     return likelihood_ratio(context, fitted, reduced), reduced
 
 
-def _parameters_of(fitted: Fitted, term: RandomTerm) -> list[float]:
+def _positions_of(fitted: Fitted, term: RandomTerm) -> list[int]:
     """The part of theta that belongs to a random term, in all its strata."""
     parts = [part for effect, part in zip(fitted.model.effects, fitted.model.G_parts) if effect.term == term]
-    return [value for part in parts for value in fitted.fit.theta[part.where].tolist()]
+    return [position for part in parts for position in part.positions.tolist()]
 
 
 def likelihood_ratio(context: Context, larger: Fitted, smaller: Fitted) -> RatioTest:

@@ -10,7 +10,7 @@ from lmmcli.arrays import Array, is_nested
 from lmmcli.design.random import RandomEffect
 from lmmcli.engine.model import Model
 from lmmcli.engine.plan.plan import Plan
-from lmmcli.engine.plan.split import Split, crossed_width, split_at, too_large
+from lmmcli.engine.plan.split import Split, can_be_sparse, crossed_width, split_at, too_large
 
 _NEW_SQUARES = 1e-10  # of a column's sum of squares must be new. A cross-product resolves no less
 _FEW_COLUMNS = 50  # of Z2, which are always stored densely
@@ -27,7 +27,7 @@ def least_squares(model: Model, effects: Sequence[RandomEffect], y: Array) -> tu
     C = plan.load(y).remainder[0]
     lengths = np.ones(plan.c)  # X is orthonormal already
     if plan.crossed:
-        squares = np.bincount(plan.crossed.Z.indices, plan.crossed.Z.data**2, plan.q)
+        squares = plan.crossed.squared_lengths()
         lengths[: plan.q] = np.sqrt(np.where(squares > 0, squares, 1))
     scaled = C[:-1, :-1] / lengths / lengths[:, None]
     if scaled.diagonal().max(initial=0) < _NEW_SQUARES:
@@ -42,7 +42,7 @@ def _without_repeats(effects: Sequence[RandomEffect]) -> list[RandomEffect]:
     """A column adds nothing beside the same column in a grouping that is nested in its own."""
     needed: list[RandomEffect] = []
     for effect in sorted(effects, key=lambda effect: -effect.size):
-        finer = (other for other in needed if is_nested(other.codes, other.size, effect.codes))
+        finer = (other for other in needed if not other.kinship and is_nested(other.codes, other.size, effect.codes))
         if not any(np.array_equal(other.z, effect.z) for other in finer):
             needed.append(effect)
     return needed
@@ -51,11 +51,13 @@ def _without_repeats(effects: Sequence[RandomEffect]) -> list[RandomEffect]:
 def _split_at_widest(model: Model) -> Split:
     by_grouping: dict[object, list[int]] = {}
     for i, effect in enumerate(model.effects):
-        by_grouping.setdefault(frozenset(effect.term.group), []).append(i)
+        if not effect.kinship:
+            by_grouping.setdefault(frozenset(effect.term.group), []).append(i)
     inner = max(by_grouping.values(), key=lambda effects: crossed_width(model, effects), default=[])
     split = split_at(model, model.effects[inner[0]].codes if inner else np.arange(model.n), inner)
     q = crossed_width(model, split.outer)
     if q > limits.CROSSED_COLUMNS:
         raise too_large(model, split, np.inf)
     entries_per_block = np.bincount(split.blocks).mean() * len(split.outer)
-    return split._replace(sparse=q > _FEW_COLUMNS and entries_per_block < _SPARSE_SHARE * q)
+    pays = q > _FEW_COLUMNS and entries_per_block < _SPARSE_SHARE * q
+    return split._replace(sparse=bool(pays) and can_be_sparse(model))

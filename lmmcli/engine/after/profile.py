@@ -8,7 +8,7 @@ import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine.fit import Fit
-from lmmcli.engine.fitting import fit_plan
+from lmmcli.engine.fitting import fit_with_R_as_given
 from lmmcli.engine.likelihood.information import Derivatives
 from lmmcli.engine.plan.plan import Plan
 from lmmcli.engine.search.newton import minimise
@@ -48,7 +48,7 @@ def coefficient_limits(fit: Fit, l: Array, z: float) -> tuple[float, float]:
 
     def profile(target: float) -> _Position:
         y = residuals - (target - estimate) * unit_change
-        return _Position(target, fit_plan(plan, y, reml=False, start=fit.theta).value)
+        return _Position(target, fit_with_R_as_given(plan, y, reml=False, start=fit.theta).value)
 
     return _limits(profile, _Position(estimate, fit.value), float(np.sqrt(l @ fit.Phi @ l)), z)
 
@@ -92,8 +92,10 @@ def measure_limits(fit: Fit, measure: Measure, z: float, largest_step: float = n
     """The same for a function of theta. A limit that the parameter space cuts short is its edge."""
     estimate, slope = measure(fit.theta)
     scale = min(float(np.sqrt(slope @ fit.expected_covariance @ slope)), largest_step)
+    if not scale > 0:  # it is held, or has no effect here
+        return np.nan, np.nan
     floor = _FLOOR * fit.space.residual_variance(fit.theta)
-    held = np.zeros(len(slope), bool)
+    held = fit.space.is_held
     visited = {estimate: fit.theta}
 
     def profile(target: float) -> _Position:

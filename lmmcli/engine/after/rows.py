@@ -49,7 +49,7 @@ class Projector:
         on_X = coefficients[:, plan.q :]
         values = np.hstack([on_X @ plan.weighted_X(rows) for rows in pieces(self.model.n, self.model.p)])
         if plan.crossed:
-            values += (plan.crossed.Z @ coefficients[:, : plan.q].T).T
+            values += plan.crossed.times(coefficients[:, : plan.q].T).T
         return values
 
     def project(self, values: Array) -> Array:
@@ -57,13 +57,20 @@ class Projector:
         solved = self.solve(values)
         on_W = self.model.project(self.model.weighted(solved))
         if self._plan.crossed:
-            on_W = np.hstack([solved @ self._plan.crossed.Z, on_W])
+            on_W = np.hstack([self._plan.crossed.project(solved), on_W])
         return solved - self.solve(self._W_times(self._point.factor.of_P.K_times(on_W.T).T))
 
     @cached_property
     def a(self) -> Array:
         """P y."""
         return self.solve(self.model.weighted(self.fit.residuals) - self._W_times(self._point.solution.b[None]))[0]
+
+    def conditional(self) -> Array:
+        """y - X beta - Z u = R P y, unweighted."""
+        residuals = np.empty(self.model.n)
+        for index in self.model.correlated_rows():
+            residuals[index] = stacks.times(self.a[index][None], self.model.R_blocks(self.fit.theta, index))[0]
+        return self.model.unweighted(residuals)
 
     @cached_property
     def marginal(self) -> Array:
@@ -91,7 +98,7 @@ class Projector:
                     rows = index[:, some].T.ravel()
                     Y = plan.weighted_X(rows).T @ coefficients[plan.q :]
                     if plan.crossed:
-                        Y += plan.crossed.Z[rows] @ coefficients[: plan.q]
+                        Y += plan.crossed.times(coefficients[: plan.q], rows)
                     Y *= self._D[rows, None]
                     Y += Q[rows] @ correction
                     result[:, :, some] -= _squares(Y.reshape(-1, k, width))
@@ -131,18 +138,26 @@ class Projector:
         return S * (block[:, None] == block) + np.eye(len(index))[:, :, None] * self._D[index]
 
     def level_scores(self, i: int) -> Array:
-        """Z' P y for each group of effect i, (columns, levels)."""
+        """Z' P y for each group of effect i, (columns, levels). For related levels it is K Z' P y, for all of K's."""
         effect = self.model.effects[i]
-        return np.array([np.bincount(effect.codes, z * self.a, effect.size)[effect.levels] for z in self.model.z[i]])
+        scores = np.array([np.bincount(effect.codes, z * self.a, effect.size)[effect.levels] for z in self.model.z[i]])
+        if kinship := effect.kinship:
+            return scores @ kinship.relationship.matrix[kinship.positions[effect.levels]]
+        return scores
 
     def level_blocks(self, i: int, fixed: bool) -> Array:
-        """Z' P Z (or Z' V^-1 Z, if not `fixed`) for each group of effect i, (columns, columns, levels)."""
+        """Z' P Z (or Z' V^-1 Z, if not `fixed`) for each of those levels, (columns, columns, levels)."""
         plan, effect = self._plan, self.model.effects[i]
         inverse = self._point.factor.of_P if fixed else self._point.factor.of_V
         if plan.crossed and i in plan.crossed.terms:
             term = plan.crossed.terms[i]
             columns = np.arange(term.columns.start, term.columns.stop).reshape(-1, term.n_levels)
-            return inverse.T_entries(columns[:, None], columns)
+            if not effect.kinship:
+                return inverse.T_entries(columns[:, None], columns)
+            B = effect.kinship.root
+            return np.array(
+                [[(B @ inverse.T_entries(one[:, None], other) * B).sum(axis=1) for other in columns] for one in columns]
+            )
         z = plan.z[i]
         codes = effect.codes[plan.rotation.source]
         Pz = np.empty_like(z)  # with P cut down to the pairs of rows within a group

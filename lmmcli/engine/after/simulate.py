@@ -25,6 +25,10 @@ class Sampler:
             errors[rows] = np.einsum("mab,mb->ma", root, rng.standard_normal(rows.shape))
         y = self._model.unweighted(errors)
         for effect, loadings in zip(self._model.effects, self._loadings):
-            normals = rng.standard_normal((len(loadings), effect.size))
+            if effect.kinship:
+                root = effect.kinship.root[effect.kinship.positions]
+                normals = rng.standard_normal((len(loadings), root.shape[1])) @ root.T
+            else:
+                normals = rng.standard_normal((len(loadings), effect.size))
             y += (loadings * normals[:, effect.codes]).sum(axis=0)
         return y + self._mean

@@ -6,6 +6,7 @@ import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine import stacks
+from lmmcli.engine.likelihood.factor import Inverse
 from lmmcli.engine.plan.buckets import Bucket
 from lmmcli.engine.plan.columns import Columns
 from lmmcli.engine.plan.plan import Plan
@@ -17,8 +18,7 @@ class Slopes(NamedTuple):
     """For one bucket, each (k, k, m) and summed over the blocks that share a matrix."""
 
     B: Array  # S W K W' S
-    P: Array  # S - B
-    slope: Array  # d(-2l) / dV = P - P y y'P
+    slope: Array  # d(-2l) / dV = S - B - P y y'P
 
 
 class Blocks:
@@ -28,6 +28,7 @@ class Blocks:
         self.buckets = plan.buckets
         self.r = plan.inner.size
         self.residual = residual
+        self._is_thin = plan.is_thin
         self.S: list[Array] = []
         self.log_det = 0.0
         for bucket in plan.buckets:
@@ -57,13 +58,21 @@ class Blocks:
             result[:, bucket.rows] = stacks.times(bucket.of(values), dV).reshape(self.r, -1)
         return result
 
-    def slopes(self, WKW: list[Array], a: Array) -> list[Slopes]:
-        """From the blocks of W K W', and a = P y."""
+    def _solved(self, columns: Columns) -> Columns:
+        """SW, for a W without sparse columns."""
+        return Columns(self.buckets, self.solve(columns.dense), None)
+
+    def slopes(self, columns: Columns, inverse: Inverse, a: Array) -> list[Slopes]:
+        """`a` is P y."""
+        middles = inverse.row_blocks(self._solved(columns) if self._is_thin else columns)
         result = []
-        for bucket, S, middle in zip(self.buckets, self.S, WKW):
-            B = stacks.times(stacks.times(S, bucket.fold(middle)), S)
-            P = (S * bucket.copies if bucket.copies > 1 else S) - B
-            result.append(Slopes(B, P, P - _square(bucket, a)))
+        for bucket, S, middle in zip(self.buckets, self.S, middles):
+            B = bucket.fold(middle)
+            if not self._is_thin:
+                B = stacks.times(stacks.times(S, B), S)
+            slope = _summed(bucket, S) - B
+            slope -= _square(bucket, a)
+            result.append(Slopes(B, slope))
         return result
 
     def gradient(self, slopes: list[Slopes]) -> Array:
@@ -80,24 +89,39 @@ class Blocks:
             total += dV.reshape(self.r, -1).dot(matrix.ravel())
         return total
 
-    def sandwiches(self, columns: Columns, slopes: list[Slopes]) -> tuple[Array, Array]:
+    def sandwiches(self, columns: Columns, inverse: Inverse, slopes: list[Slopes]) -> tuple[Array, Array]:
         """A_r = W' S V_r S W, and tr(S V_r S V_s) - 2 tr(K W' S V_r S V_s S W)."""
+        if self._is_thin:
+            return self._thin_sandwiches(self._solved(columns), inverse)
         traces = np.zeros((self.r, self.r))
 
-        def middle(S: Array, dV: Array, bucket: Slopes) -> Array:
+        def middle(bucket: Bucket, S: Array, dV: Array, found: Slopes) -> Array:
             """S V_r S for one bucket. It adds to the traces on the way, so that V_r S is never kept for all."""
             VS = stacks.times(dV, S)
-            weighted = stacks.times(bucket.P - bucket.B, dV)  # (S - 2B) V_s
+            weighted = stacks.times(_summed(bucket, S) - 2 * found.B, dV)
             traces[...] += VS.reshape(self.r, -1).dot(weighted.reshape(self.r, -1).T)
             return stacks.times(VS.swapaxes(1, 2), S)
 
-        A = columns.cross(map(middle, self.S, self.dV, slopes), self.r)
+        A = columns.cross(map(middle, self.buckets, self.S, self.dV, slopes), self.r)
         return A, traces
+
+    def _thin_sandwiches(self, solved: Columns, inverse: Inverse) -> tuple[Array, Array]:
+        """The same with one product of blocks for each parameter, and all others taken with the few columns of SW."""
+        traces = np.zeros((self.r, self.r))
+        for bucket, S, dV, SW in zip(self.buckets, self.S, self.dV, solved.stacks):
+            VS = stacks.times(dV, S)
+            for r, one in enumerate(VS):
+                traces[r] += VS.reshape(self.r, -1) @ one.swapaxes(0, 1).ravel() * bucket.copies
+            VSW = stacks.times(SW[:-1], dV)  # (r, c, k, m)
+            flat = (self.r, len(SW) - 1, bucket.k * bucket.m)
+            weighted = inverse.K_times(stacks.times(VSW, S).reshape(flat))
+            traces -= 2 * np.tensordot(VSW.reshape(flat), weighted, ((1, 2), (1, 2)))
+        return solved.cross(self.dV, self.r), traces
 
     def add_curvature(self, slopes: list[Slopes], H: Array) -> None:
         """Add tr(P V_rs) - y'P V_rs P y to the Hessian of the whole theta."""
         theta = self.residual.theta
-        for bucket, (_, _, slope) in zip(self.buckets, slopes):
+        for bucket, (_, slope) in zip(self.buckets, slopes):
             for term in bucket.G:
                 structure, where = term.part
                 if not structure.linear:
@@ -122,6 +146,11 @@ class Blocks:
             return total[None]
 
         return F.cross(map(middle, self.buckets, self.S, self.dV), 1)[0]
+
+
+def _summed(bucket: Bucket, stack: Array) -> Array:
+    """A stack that equal blocks share, summed over them."""
+    return stack * bucket.copies if bucket.copies > 1 else stack
 
 
 def _square(bucket: Bucket, values: Array) -> Array:

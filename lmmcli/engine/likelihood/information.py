@@ -72,7 +72,7 @@ class Derivatives(Point):
 
     @cached_property
     def sandwiches(self) -> Sandwiches:
-        A, traces = self.within.blocks.sandwiches(self.data.columns, self.block_slopes)
+        A, traces = self.within.blocks.sandwiches(self.data.columns, self.traced, self.block_slopes)
         if removed := self.within.removed:
             removed.add_sandwiches(A)
             traces += removed.pair_traces(self.removed_traces)

@@ -56,6 +56,7 @@ class Point:
         self.data = data
         self.theta = theta
         self.reml = reml
+        plan.model.space.require_within_walls(theta)
         self.within = Within(plan, data, theta)
         self.factor = Factor(plan.crossed, self.within.C, theta)
         self.solution = self.factor.solve()
@@ -91,7 +92,7 @@ class Point:
     @cached_property
     def block_slopes(self) -> list[Slopes]:
         """The derivative of -2l in each entry of V1's blocks."""
-        return self.within.blocks.slopes(self.traced.row_blocks(self.data.columns), self.residuals.a)
+        return self.within.blocks.slopes(self.data.columns, self.traced, self.residuals.a)
 
     @cached_property
     def removed_traces(self) -> Array:

@@ -64,7 +64,7 @@ class Sensitivity:
         W_inner = W[inner][:, inner]
 
         # Two parameters of V1. P = S - S W K W' S gives a term in S, and one in K.
-        curved = second_derivatives and not plan.model.space.linear
+        curved = second_derivatives and plan.model.space.has_curvature and not plan.model.space.linear
         total = self._blocks.kenward_roger(self._F, W_inner, W if curved else None)
         if self._removed:
             total += self._removed.kenward_roger(self._removed_F_squares, W_inner)

@@ -6,14 +6,14 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from lmmcli.arrays import Array, starts_of
-from lmmcli.engine.model import Model
+from lmmcli.engine.model import Model, Rows
 from lmmcli.engine.space import Part
 
 
 class CrossedTerm(NamedTuple):
     part: Part
     columns: slice  # of Z2: all levels of the term's first column, then of its second
-    n_levels: int
+    n_levels: int  # for related levels, the independent effects that they are made from
     entries: slice  # its G's, among the entries of all Gs
 
 
@@ -22,6 +22,9 @@ class Crossed:
 
     Those places are (rows[i], columns[i]), and `entry_of[i]` says which entry stands there. The likelihood is linear
     in the entries, and `jacobian` takes it from them to theta.
+
+    `Z` is sparse, with a column for each level that has rows. It is Z2 unless levels are related by some K = B B'. Such
+    a term's part of Z2 is Z B, which is dense, and so is never formed.
     """
 
     def __init__(self, model: Model, outer: list[int]) -> None:
@@ -31,11 +34,16 @@ class Crossed:
         self.q = 0
         indices, rows, columns = [], [], []
         repeats: list[int] = []
+        self._roots: list[tuple[slice, Array | None]] = []  # columns of Z, and their B
+        width = 0  # of Z
         for i in outer:
             effect, part = model.effects[i], model.G_parts[i]
-            n_levels, G = len(effect.levels), part.whole
+            n_levels, G = effect.n_columns // part.structure.size, part.whole
             first_columns = self.q + n_levels * np.arange(part.structure.size)[:, None]
-            indices.append(first_columns + effect.level_numbers())
+            for _ in effect.names:
+                indices.append(width + effect.level_numbers())
+                self._roots.append((slice(width, width + len(effect.levels)), effect.root_with_data()))
+                width += len(effect.levels)
             rows.append((first_columns[G.rows] + np.arange(n_levels)).ravel())
             columns.append((first_columns[G.columns] + np.arange(n_levels)).ravel())
             entries = slice(len(repeats), len(repeats) + len(G.rows))
@@ -50,14 +58,48 @@ class Crossed:
         self.diagonal = len(self.rows) == self.q
         self.parameters = np.concatenate([term.part.positions for term in self.terms.values()])  # in theta
 
-        index = np.concatenate(indices).T
+        index = np.array(indices).T
         values = np.concatenate([model.z[i] for i in outer]).T
         pointers = index.shape[1] * np.arange(model.n + 1)
-        self.Z: Any = sparse.csr_array((values.ravel(), index.ravel(), pointers), shape=(model.n, self.q))
+        self.Z: Any = sparse.csr_array((values.ravel(), index.ravel(), pointers), shape=(model.n, width))
+        self._has_relatives = any(root is not None for _, root in self._roots)
 
         self._constant_jacobian: Array | None = None
         if all(term.part.structure.linear for term in self.terms.values()):
             self._constant_jacobian = self.jacobian(model.space.start(1.0))
+
+    def mix(self, values: Array) -> Array:
+        """From rows for the columns of Z to rows for those of Z2."""
+        if not self._has_relatives:
+            return values
+        return np.concatenate([values[where] if B is None else B.T @ values[where] for where, B in self._roots])
+
+    def times(self, coefficients: Array, rows: Rows = slice(None)) -> Array:
+        """Z2 times (q, d) coefficients on these rows, (rows, d)."""
+        if self._has_relatives:
+            widths = [where.stop - where.start if B is None else B.shape[1] for where, B in self._roots]
+            parts = zip(np.split(coefficients, np.cumsum(widths)[:-1]), self._roots)
+            coefficients = np.concatenate([part if B is None else B @ part for part, (_, B) in parts])
+        return self._on(rows) @ coefficients
+
+    def project(self, values: Array, rows: Rows = slice(None)) -> Array:
+        """Z2' times each of the (d, rows) values, (d, q)."""
+        return self.mix(self._on(rows).T @ values.T).T
+
+    def cross_product(self, rows: Array | None = None) -> Array:
+        """Z2' Z2, over all rows or some."""
+        Z = self.Z if rows is None else self.Z[rows]
+        return self.mix(self.mix((Z.T @ Z).toarray()).T)
+
+    def squared_lengths(self) -> Array:
+        """Of the columns of Z2."""
+        if self._has_relatives:
+            return self.cross_product().diagonal()
+        return np.bincount(self.Z.indices, self.Z.data**2, self.q)
+
+    def _on(self, rows: Rows) -> Any:
+        is_all = isinstance(rows, slice) and rows.indices(self.Z.shape[0]) == (0, self.Z.shape[0], 1)
+        return self.Z if is_all else self.Z[rows]
 
     def jacobian(self, theta: Array) -> Array:
         """The derivatives of the entries, (G2's parameters, entries)."""

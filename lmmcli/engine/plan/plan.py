@@ -13,6 +13,9 @@ from lmmcli.engine.plan.crossed import Crossed
 from lmmcli.engine.plan.rotation import Rotation
 from lmmcli.engine.plan.split import Split, choose_split
 
+_THIN = 4  # a block with this many times as many rows as W has columns is best multiplied by W first
+_LARGE_BLOCK = 50  # rows, from which products of whole blocks cost more than all the rest
+
 
 class Data(NamedTuple):
     """[W, y] for one response, compressed."""
@@ -38,6 +41,8 @@ class Plan:
         compressed_X = self.rotation.compress(self.weighted_X, model.p)
         self._columns = self._compressed_columns(compressed_X)
         self._remainder = self._removed_cross_products(compressed_X)
+        self.largest_block = max((bucket.k for bucket in self.buckets), default=0)
+        self.is_thin = not split.sparse and self.largest_block > max(_THIN * self.c, _LARGE_BLOCK)
         self.log_weights = 0.0 if model.root_weights is None else 2 * float(np.log(model.root_weights).sum())
         self.unidentified: dict[bool, Array] = {}  # the flat directions of REML (True) and of ML, once known
 
@@ -53,7 +58,7 @@ class Plan:
         Z = self.rotation.as_sparse().T.tocsr()[:N] @ self.crossed.Z
         if self.split.sparse and N:
             return Columns(self.buckets, dense, SparseColumns(Z, self.buckets))
-        return Columns(self.buckets, np.concatenate([Z.toarray().T, dense]), None)
+        return Columns(self.buckets, np.concatenate([self.crossed.mix(Z.toarray().T), dense]), None)
 
     def _removed_cross_products(self, compressed_X: Array) -> Array:
         """With zeros in the place of y."""
@@ -67,8 +72,7 @@ class Plan:
                 X_of_class = classes.only(X, number, rows)
                 C[q:c, q:c] += X_of_class @ X.T
                 if self.crossed:
-                    Z = self.crossed.Z if X.shape[1] == self.model.n else self.crossed.Z[rows]
-                    C[:q, q:c] += Z.T @ X_of_class.T
+                    C[:q, q:c] += self.crossed.project(X_of_class, rows).T
         if self.crossed:
             for number, C in enumerate(remainder):
                 C[:q, :q] = self._removed_Z2(self.crossed, classes, number)
@@ -77,10 +81,10 @@ class Plan:
 
     def _removed_Z2(self, crossed: Crossed, classes: Classes, number: int) -> Array:
         """Z2'Z2 over all rows of a class, less that over its compressed rows: what is left of Z2 is not sparse."""
-        Z = crossed.Z if classes.size == 1 else crossed.Z[classes.codes == number]
+        whole = crossed.cross_product(None if classes.size == 1 else classes.codes == number)
         in_class = (classes.codes[self.rotation.source] == number)[None]
         selectors = ((np.eye(bucket.k)[:, :, None] * bucket.of(in_class))[None] for bucket in self.buckets)
-        return (Z.T @ Z).toarray() - self._columns.cross(selectors, 1)[0, : self.q, : self.q]
+        return whole - self._columns.cross(selectors, 1)[0, : self.q, : self.q]
 
     def load(self, response: Array) -> Data:
         """Compress an unweighted response."""
@@ -93,7 +97,7 @@ class Plan:
             for number, C in enumerate(remainder):
                 y_of_class = self.classes.only(left_out, number)
                 if self.crossed:
-                    C[-1, : self.q] = y_of_class @ self.crossed.Z
+                    C[-1, : self.q] = self.crossed.project(y_of_class[None])[0]
                 C[-1, self.q : -1] = self.model.project(self.model.weighted(y_of_class))
                 C[-1, -1] = y_of_class @ y_of_class
                 C[:, -1] = C[-1]

@@ -17,6 +17,7 @@ _COST_OF_SPARSE_PRODUCT = 100
 _COST_OF_BLOCK_ENTRY = 100  # all the passes over one entry of one dV
 _COST_OF_M_ENTRY = 300  # all the passes over one entry of M
 _LARGEST_REMAINDER = 5e7  # numbers in the cross-products of the removed rows, over all classes of rows
+_MOST_CLASSES = 50  # under a variance function. Each costs a pass over the rows
 
 
 class Split(NamedTuple):
@@ -50,7 +51,8 @@ def choose_split(model: Model) -> Split:
 
 def _candidates(model: Model) -> list[Split]:
     """A split at each grouping that keeps correlated residuals together, with all the terms nested in it."""
-    groupings = {frozenset(effect.term.group): (effect.codes, effect.size) for effect in model.effects}
+    unrelated = {i: effect for i, effect in enumerate(model.effects) if not effect.kinship}  # relatives link all blocks
+    groupings = {frozenset(effect.term.group): (effect.codes, effect.size) for effect in unrelated.values()}
     subject = model.residual.subject
     choices = [codes for codes, _ in groupings.values() if subject is None or is_nested(*subject, codes)]
     if subject:
@@ -58,9 +60,9 @@ def _candidates(model: Model) -> list[Split]:
     splits = []
     for blocks in choices or [np.arange(model.n)]:
         nested = {key for key, (codes, size) in groupings.items() if codes is blocks or is_nested(codes, size, blocks)}
-        inner = [i for i, effect in enumerate(model.effects) if frozenset(effect.term.group) in nested]
+        inner = [i for i, effect in unrelated.items() if frozenset(effect.term.group) in nested]
         splits.append(split_at(model, blocks, inner))
-    if model.effects and subject is None and model.residual.n_parameters > 1:
+    if unrelated and subject is None and model.residual.n_parameters > 1:
         # Unequal variances compress less, so it may pay to have every random term in Z2.
         splits.append(split_at(model, np.arange(model.n), []))
     return splits
@@ -78,11 +80,17 @@ def _cells(model: Model, inner: list[int], width: int) -> Grouping | None:
     classes, rows = model.residual.classes
     if len(rows) > 1 and len(rows) * width**2 > _LARGEST_REMAINDER:
         return None
+    if len(rows) > max(model.residual.n_parameters, _MOST_CLASSES):
+        return None
     effects = [model.effects[i] for i in inner]
     factors = list({frozenset(effect.term.group): (effect.codes, effect.size) for effect in effects}.values())
     if len(rows) > 1 or not inner:
         factors.append((classes, len(rows)))
     return combine(factors)
+
+
+def can_be_sparse(model: Model) -> bool:
+    return not any(effect.kinship for effect in model.effects)
 
 
 def crossed_width(model: Model, outer: list[int]) -> int:
@@ -122,14 +130,15 @@ def _estimate(model: Model, split: Split) -> _Estimate:
     pairs = (np.minimum(entries_of_Z2, q * np.resize(k, len(rows))) ** 2).sum() / 2
     dense_cost = 2 * N * c * c + 20 * c * entries
     sparse_cost = _COST_OF_SPARSE_PRODUCT * pairs + _COST_OF_CALLS
-    sparse = sparse_cost + 2 * N * model.p**2 < dense_cost
+    sparse = can_be_sparse(model) and sparse_cost + 2 * N * model.p**2 < dense_cost
 
     passes = len(np.unique(k)) + len(split.outer) / 4 + (1 if q else 0)
     operations = r * (4 * (k * k) @ k + _COST_OF_BLOCK_ENTRY * entries)
-    operations += min(dense_cost, sparse_cost)
+    operations += min(dense_cost, sparse_cost) if can_be_sparse(model) else dense_cost
     operations += c**3 + _COST_OF_M_ENTRY * c * c
     operations += _COST_OF_CALLS * passes
     numbers = (6 + 2 * r) * c * c + 2 * entries + (5 * pairs if sparse else 2 * N * c)
+    numbers += (6 + 3 * r) * k.max() ** 2  # for the products of the largest block
     return _Estimate(operations, 8 * numbers, split._replace(sparse=bool(sparse and q)))
 
 

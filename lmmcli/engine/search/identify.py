@@ -1,9 +1,12 @@
 """Directions in theta that no response could identify: those along which the expected information is zero."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine.likelihood.information import Derivatives
+from lmmcli.engine.search.feasible import feasible
 from lmmcli.engine.search.newton import Objective, is_costly
 from lmmcli.engine.space import Space
 from lmmcli.linalg import FLAT, eigen
@@ -15,21 +18,24 @@ _FINEST_RESOLUTION = 1e-13  # of an eigenvalue of a matrix with a unit diagonal,
 
 def find_flat_directions(objective: Objective, space: Space, variance: float) -> tuple[Array, Derivatives]:
     """The (directions, parameters), in units of the variance, and the harmless point at which they were found."""
-    point = objective(space.start(variance))
+    point = objective(feasible(space, space.start(variance)))
     flat = _null_space(point, variance)
-    if len(flat) and not space.linear:  # it may be flat only because all variances start equal
-        point = objective(space.typical(variance))
-        flat = _null_space(point, variance)
+    if len(flat) and not space.linear:  # it may be flat only by a coincidence of the start, such as equal variances
+        with suppress(np.linalg.LinAlgError):
+            point = objective(feasible(space, space.typical(variance)))
+            flat = _null_space(point, variance)
     return flat, point
 
 
 def _null_space(point: Derivatives, variance: float) -> Array:
-    units = point.plan.model.space.units(variance)
+    space = point.plan.model.space
+    units = space.units(variance) * ~space.is_held
+    known = np.diag(space.is_held)
     if is_costly(point):  # a regular average information proves the expected one regular
-        flat = _null_space_of(point.average * units * units[:, None])
+        flat = _null_space_of(point.average * units * units[:, None] + known)
         if not len(flat):
             return flat
-    return _null_space_of(point.expected * units * units[:, None])
+    return _null_space_of(point.expected * units * units[:, None] + known)
 
 
 def _null_space_of(information: Array) -> Array:
@@ -58,5 +64,7 @@ def resolution(point: Derivatives) -> float:
     explain them.
     """
     model = point.plan.model
-    has_other_cause = model.space.cones or len(point.plan.unidentified[point.reml])
+    has_other_cause = (
+        model.space.cones or not model.residual.options.is_simple or len(point.plan.unidentified[point.reml])
+    )
     return FLAT if model.residual.subject is None or has_other_cause else _FINEST_RESOLUTION

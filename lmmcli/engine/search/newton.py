@@ -44,7 +44,8 @@ _SUFFICIENT_FALL = 0.02  # of the fall that the slope promises (Armijo's conditi
 _TINY_GAIN, _SLACK = 1e-6, 1e-7  # at such a gain the gradient is surer than -2l, which may rise by the slack
 
 _ZERO_VARIANCE = 1e-12  # of the residual variance: a variance below this is on the boundary
-_WIDE = 250  # columns of W past which the expected information costs several iterations
+_WIDE = 250  # columns of W, or rows of a block, past which the expected information costs several iterations
+_NO_INFORMATION = 1e-14  # see `dormant`
 _EMPTY_PART = 1e-9  # degrees of freedom: a part of V with fewer has no scale to correct
 _SECANT_RANGE = 5.0  # a secant that differs from the average information by a larger factor is not trusted
 
@@ -53,6 +54,7 @@ class Minimum(NamedTuple):
     point: Derivatives
     iterations: int
     converged: bool
+    wall_stiffness: Array | None = None  # where it lies on a wall, what holds it there; see barrier.py
 
 
 class _Step(NamedTuple):
@@ -73,13 +75,30 @@ class _Memory(NamedTuple):
 
 def is_costly(point: Derivatives) -> bool:
     """Whether the expected information and the Hessian cost several times as much as the rest of an iteration."""
-    return point.plan.c > _WIDE
+    return max(point.plan.c, point.plan.largest_block) > _WIDE
 
 
-def minimise(objective: Objective, point: Derivatives, floor: float, held: Array, fisher: bool = False) -> Minimum:
+def dormant(point: Derivatives, information: Array, least: float) -> Array:
+    """The parameters that have no effect at this theta, as a correlation has none beside a variance of zero.
+
+    `least` is about the degrees of freedom that a parameter must rest on.
+    """
+    space = point.plan.model.space
+    sizes = np.maximum(np.abs(point.theta), space.units(space.residual_variance(point.theta)))
+    return (information.diagonal() * sizes**2 < least) & (space.degree < 2)
+
+
+def minimise(
+    objective: Objective,
+    point: Derivatives,
+    floor: float,
+    held: Array,
+    fisher: bool = False,
+    most: int = _MOST_ITERATIONS,
+) -> Minimum:
     """`floor` bounds R's variances, and the parameters in `held` stay as they are. `fisher` asks for scoring."""
     last = _Memory(point.theta, np.zeros(0), np.inf)
-    for iteration in range(_MOST_ITERATIONS):
+    for iteration in range(most):
         step = _next_step(point, last, iteration, floor, held, fisher)
         if _has_converged(step, last.gain, point.noise):
             return Minimum(point, iteration, converged=True)
@@ -88,7 +107,7 @@ def minimise(objective: Objective, point: Derivatives, floor: float, held: Array
             return Minimum(point, iteration, converged=step.gain < _GOOD_WITHOUT_DESCENT + 100 * point.noise)
         last = _Memory(point.theta, point.gradient, step.gain)
         point = better
-    return Minimum(point, _MOST_ITERATIONS, converged=last.gain < _GOOD_AT_LAST_ITERATION)
+    return Minimum(point, most, converged=last.gain < _GOOD_AT_LAST_ITERATION)
 
 
 def _next_step(point: Derivatives, last: _Memory, iteration: int, floor: float, held: Array, fisher: bool) -> _Step:
@@ -99,6 +118,8 @@ def _next_step(point: Derivatives, last: _Memory, iteration: int, floor: float, 
     chart = Chart(space, point.theta, point.gradient, metric, zero, floor)
     has_room_downhill: Array = np.where(chart.gradient > 0, chart.lower < 0, chart.upper > 0)
     free = chart.movable & has_room_downhill & ~held
+    if not space.linear:
+        free &= ~dormant(point, metric, _NO_INFORMATION)
     local_metric = chart.local(metric)
 
     def step_by(matrix: Array, newton: bool) -> _Step:

@@ -8,6 +8,8 @@ import numpy as np
 from lmmcli.arrays import Array
 from lmmcli.engine.likelihood.information import Derivatives
 from lmmcli.engine.plan.plan import Plan
+from lmmcli.engine.search.barrier import minimise_within_walls
+from lmmcli.engine.search.feasible import feasible
 from lmmcli.engine.search.identify import find_flat_directions, uninformed
 from lmmcli.engine.search.newton import Minimum, minimise
 from lmmcli.engine.search.starts import evolve, other_starts
@@ -16,9 +18,14 @@ from lmmcli.errors import FitError
 from lmmcli.linalg import eigen, positive_inverse
 
 _SAME_OPTIMUM = 1e-7  # two searches whose -2l differ by less have found the same
+_BARRIER_WIDTH = 1e-4
 _DWARFS = 1e3  # a covariance this many times the residual variance, or an eigenvalue this many times another
 _ALIGNED = 1 - 1e-6  # the cosine above which an eigenvector is one of G's columns
 _REALIGNMENTS = 3
+_CORNER_ROUNDS = 8
+_CORNER_ITERATIONS = 6  # in each round
+_AT_CORNER = 1e-6  # a round that lowers -2l by less has reached it
+_PROMISING = 2.0  # in -2l: no optimum near a start at a range lies further below that start's best
 
 
 class Search:
@@ -53,14 +60,17 @@ class Search:
         best = None
         if start is not None:
             with suppress(np.linalg.LinAlgError):
-                best = self._descend(self.objective(start))
+                best = self._descend(self._at(start))
         if not (best and best.converged and trust_start):
             found = self._descend(self._cold_point())
             best = _better(best, found) if best else found
         if len(self.flat) and not best.converged:  # where R can do a G's work, it may have gone singular to make room
             best = self._try(best, self.space.with_G_scaled(self.space.start(self.variance), 0))
-        for other in other_starts(best, self.variance):
+        for other in other_starts(best, self.objective, self.variance):
             best = self._try(best, other)
+        if self._may_end_on_wall(best):
+            with suppress(np.linalg.LinAlgError):
+                best = _better(best, minimise_within_walls(self._cold_point(), FLOOR * self.variance), prefer=True)
         return self._realigned(best)
 
     def run_globally(self, seed: int) -> Minimum:
@@ -70,21 +80,55 @@ class Search:
         """MIVQUE(0) is one REML scoring step from G = 0 and R = I. Negative variances are set to zero."""
         start = self.objective(self.space.with_G_scaled(self.space.start(self.variance), 0), reml=True)
         theta = self.space.nearest(start.theta - positive_inverse(start.expected) @ start.gradient)
-        if theta[self.space.open_variances].min() > 0:
+        if (theta[self.space.open_variances] > 0).all():
             with suppress(np.linalg.LinAlgError):
                 return Minimum(self.objective(theta), 0, converged=True)
         raise FitError("The MIVQUE estimate of R is not a covariance matrix. Use `optimizer: newton`.")
 
     def _cold_point(self) -> Derivatives:
         point, self._cold = self._cold, None
-        return point or self.objective(self.space.start(self.variance))
+        return point or self._at(self.space.start(self.variance))
+
+    def _at(self, start: Array) -> Derivatives:
+        return self.objective(feasible(self.space, start))
+
+    @property
+    def _held(self) -> Array:
+        return uninformed(self.flat) | self.space.is_held
 
     def _descend(self, point: Derivatives) -> Minimum:
-        return minimise(self.objective, point, FLOOR * self.variance, uninformed(self.flat), self.fisher)
+        floor = FLOOR * self.variance
+        if not self.space.has_corners.any():
+            return minimise(self.objective, point, floor, self._held, self.fisher)
+        # A search creeps towards a corner, and leaves the other parameters unsettled. So the two take turns.
+        iterations = 0
+        for _ in range(_CORNER_ROUNDS):
+            settled = minimise(self.objective, point, floor, self._held | self.space.has_corners)
+            moved = minimise(self.objective, settled.point, floor, self._held, most=_CORNER_ITERATIONS)
+            iterations += settled.iterations + moved.iterations
+            if moved.converged:
+                return moved._replace(iterations=iterations)
+            if moved.point.value > settled.point.value - _AT_CORNER:
+                break
+            point = moved.point
+        return settled._replace(iterations=iterations)
+
+    def _may_end_on_wall(self, best: Minimum) -> bool:
+        """Where a lone R goes singular, V does too, and there is no optimum to find."""
+        if best.converged or len(self.flat) or not self.space.walls:
+            return False
+        return bool(best.point.plan.split.inner) or any(wall.structure.may_be_singular for wall in self.space.walls)
 
     def _try(self, best: Minimum, start: Array) -> Minimum:
         try:
-            return _better(best, self._descend(self.objective(start)))
+            point = self._at(start)
+            if self.space.has_corners.any():  # such a search is slow, so the start must first show promise
+                point = minimise(
+                    self.objective, point, FLOOR * self.variance, self._held | self.space.has_corners
+                ).point
+                if point.value > best.point.value + _PROMISING:
+                    return best
+            return _better(best, self._descend(point))
         except np.linalg.LinAlgError:
             return best
 
@@ -93,7 +137,7 @@ class Search:
 
         Otherwise the information about its large direction is lost in the rounding error of that about its small one.
         """
-        if len(self.flat) or not self.space.cones:
+        if len(self.flat) or not self.space.cones or best.wall_stiffness is not None:
             return best
         for _ in range(_REALIGNMENTS):
             turned = _turned_to_eigenvectors(best.point)
@@ -107,8 +151,9 @@ class Search:
         return best
 
 
-def _better(best: Minimum, found: Minimum) -> Minimum:
-    margin = _SAME_OPTIMUM + 10 * best.point.noise
+def _better(best: Minimum, found: Minimum, prefer: bool = False) -> Minimum:
+    """With `prefer`, a converged search wins even if it ends a barrier's width short of one that did not."""
+    margin = (_BARRIER_WIDTH if prefer else _SAME_OPTIMUM) + 10 * best.point.noise
     fall = best.point.value - found.point.value
     settles_it = fall > -margin and found.converged and not best.converged
     if fall > margin or settles_it:

@@ -6,15 +6,20 @@ import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.covariance.linear import Covariances, Entrywise
+from lmmcli.covariance.parameter import Kind
 from lmmcli.engine.model import Model
+from lmmcli.engine.plan.plan import Plan
 from lmmcli.engine.search.newton import Minimum, Objective
 from lmmcli.engine.space import Space
 
 # A second optimum needs few data. These counts are well above any at which simulations have shown one.
 _FEW_ROWS = 150  # residual df, for the shape of one structure
 _FEW_ROWS_BESIDE_G = 2_000  # rows, for telling a G from a correlated R
+_FEW_LEVELS = 100  # of a random term, for the shape of its G
 _FEW_ROWS_FOR_VARIANCE = 25  # rows that have a variance of their own
 _MOST_VARIANCES = 12  # each costs a search or two, and among many no single one decides the fit
+_SMALL_FIELD = 2e8  # rows times the square of a block's rows, up to which a search from every range is cheap
+_PROMISING = 10.0  # in -2l: a dip in a scan that is further above the best cannot hide a better optimum
 _SMALL = 0.01  # of a variance's usual start
 _FEW_GROUPS = 15  # for each parameter of a G. With more, no second optimum has been seen
 _SINGULAR = 1e-8  # of the largest variance
@@ -22,21 +27,24 @@ _RANDOM_STARTS = 6  # about one such fit in 1,000 has a better optimum than the 
 
 _LOG_VARIANCES = (-9.0, 2.0)  # that the global search covers, relative to the least-squares variance
 _LARGEST_CORRELATION = 0.98  # likewise
+_REACH = {"sd": 2.0, "loading": 2.0, "range": 6.0, "exponent": 3.0, "ratio": 3.0}  # either side of 0, in theta
 _GENERATIONS = 40
 _POPULATION = 100  # in all, for models with many parameters
 _SETTLED = 0.01  # the SD of -2l over the population at which Newton can take over
 _INFEASIBLE = 1e100  # stands for -2l where there is no covariance matrix
 
 
-def other_starts(best: Minimum, variance: float) -> Iterator[Array]:
+def other_starts(best: Minimum, objective: Objective, variance: float) -> Iterator[Array]:
     """Further starts, where a second optimum is plausible."""
     model = best.point.plan.model
-    yield from _other_shapes(best, variance)
+    yield from _other_shapes(best, objective, variance)
+    yield from _other_shares(model, variance)
+    yield from _other_factors(best, variance)
     yield from _other_variances(model, variance)
     yield from _for_singular_G(best, variance)
 
 
-def _other_shapes(best: Minimum, variance: float) -> Iterator[Array]:
+def _other_shapes(best: Minimum, objective: Objective, variance: float) -> Iterator[Array]:
     """Each parameter's `other_starts`, taken by all such parameters at once.
 
     The first of those lets R do the work of a random term. The others are for few data, and for an estimate on its
@@ -44,9 +52,10 @@ def _other_shapes(best: Minimum, variance: float) -> Iterator[Array]:
     """
     model = best.point.plan.model
     space = model.space
-    ladders = {i: parameter.other_starts for i, parameter in enumerate(space.parameters) if parameter.other_starts}
+    ladders = {i: p.other_starts for i, p in enumerate(space.parameters) if p.other_starts and not space.is_held[i]}
     if not ladders:
         return
+    ranges = [i for i in ladders if space.parameters[i].kind == "range"]
 
     def at_rung(rung: int) -> Array:
         theta = space.start(variance)
@@ -57,8 +66,80 @@ def _other_shapes(best: Minimum, variance: float) -> Iterator[Array]:
     if model.effects and model.n < _FEW_ROWS_BESIDE_G:
         yield space.with_G_scaled(at_rung(0), _SMALL)
     on_bound = any(best.point.theta[i] == space.lower[i] for i in ladders)
-    if model.n - model.p < _FEW_ROWS or on_bound or not best.converged:
+    if on_bound or not best.converged or _has_few_data(best.point.plan, {space.parameters[i].kind for i in ladders}):
         yield from map(at_rung, range(max(map(len, ladders.values()))))
+    else:
+        for i in ranges:
+            yield from _dips(best, objective, i, ladders[i])
+
+
+def _has_few_data(plan: Plan, kinds: set[Kind]) -> bool:
+    """For parameters of these kinds. Ranges and ARMA coefficients have several optima in larger data too."""
+    model = plan.model
+    if "range" in kinds:
+        return model.n * plan.largest_block**2 < _SMALL_FIELD
+    if "coefficient" in kinds:
+        return model.n < _FEW_ROWS_BESIDE_G
+    shaped = [effect for effect in model.effects if not effect.structure.linear]
+    return model.n - model.p < _FEW_ROWS or any(len(effect.levels) < _FEW_LEVELS for effect in shaped)
+
+
+def _dips(best: Minimum, objective: Objective, position: int, ladder: tuple[float, ...]) -> Iterator[Array]:
+    """Scan one parameter with the others as they are, and give each dip that is not the known one."""
+    space, known = best.point.plan.model.space, best.point.theta[position]
+    rungs = sorted([known, *ladder])
+    values, starts = [], []
+    for rung in rungs:
+        theta = best.point.theta.copy()
+        theta[position] = rung
+        value, scale = (best.point.value, 1.0) if rung == known else _at_best_scale(objective, theta)
+        values.append(value)
+        starts.append(theta * space.units(scale))
+    for i, rung in enumerate(rungs):
+        is_dip = values[i] == min(values[max(i - 1, 0) : i + 2])
+        if is_dip and rung != known and values[i] < best.point.value + _PROMISING:
+            yield starts[i]
+
+
+def _at_best_scale(objective: Objective, theta: Array) -> tuple[float, float]:
+    """-2l at the best multiple of this V, and that multiple."""
+    try:
+        point = objective(theta)
+    except np.linalg.LinAlgError:
+        return np.inf, 1.0
+    model = point.plan.model
+    n = model.n - model.p if point.reml else model.n
+    scale = point.distance / n
+    return point.value + n * np.log(scale) + n - point.distance, scale
+
+
+def _other_shares(model: Model, variance: float) -> Iterator[Array]:
+    """With few data, any one part of a sum may turn out to be next to nothing."""
+    space = model.space
+    parts = np.flatnonzero(space.is_variance & space.reaches_lower & ~space.in_G & ~space.is_held)
+    if model.n - model.p < _FEW_ROWS and 1 < len(parts) <= _MOST_VARIANCES:
+        for position in parts:
+            theta = space.start(variance)
+            theta[position] *= _SMALL
+            yield theta
+
+
+def _other_factors(best: Minimum, variance: float) -> Iterator[Array]:
+    """Loadings, and SDs that may be zero, often have several optima, as one row or another takes the lead."""
+    model = best.point.plan.model
+    space = model.space
+    if not (space.degree == 1).any():
+        return
+    is_loading = np.array([parameter.kind == "loading" for parameter in space.parameters])
+    is_correlation = np.array([p.kind == "correlation" and not p.lag for p in space.parameters]) & space.in_G
+    rng = np.random.default_rng(0)
+    for _ in range(2 * _RANDOM_STARTS if model.n < _FEW_ROWS_BESIDE_G else _RANDOM_STARTS // 2):
+        theta = space.start(variance)
+        spread = np.abs(theta[space.degree == 1]).max()
+        theta *= np.where(space.degree > 0, rng.lognormal(size=space.size) ** (space.degree / 2), 1)
+        theta[is_loading] = spread * rng.normal(size=is_loading.sum())
+        theta[is_correlation] = rng.uniform(space.lower[is_correlation], space.upper[is_correlation])
+        yield theta
 
 
 def _other_variances(model: Model, variance: float) -> Iterator[Array]:
@@ -102,15 +183,16 @@ def evolve(objective: Objective, space: Space, variance: float, seed: int) -> Ar
     """The best theta of a search by differential evolution (Storn and Price), over log variances and correlations."""
     from scipy.optimize import differential_evolution
 
-    lower = np.where(space.is_variance, _LOG_VARIANCES[0], np.maximum(space.lower, -_LARGEST_CORRELATION))
-    upper = np.where(space.is_variance, _LOG_VARIANCES[1], np.minimum(space.upper, _LARGEST_CORRELATION))
+    reach = np.array([_REACH.get(parameter.kind, _LARGEST_CORRELATION) for parameter in space.parameters])
+    lower = np.where(space.is_variance, _LOG_VARIANCES[0], np.maximum(space.lower, -reach))
+    upper = np.where(space.is_variance, _LOG_VARIANCES[1], np.minimum(space.upper, reach))
 
     def theta_of(x: Array) -> Array:
-        theta = np.where(space.is_variance, variance * np.exp(x), x)
+        theta = np.where(space.is_variance, variance * np.exp(x), x * np.where(space.degree == 1, np.sqrt(variance), 1))
         for structure, where in space.leaves():
             if isinstance(structure, Covariances):
                 theta[where][structure.n_variances :] *= structure.products_of_sds(theta[where])
-        return space.nearest(theta)
+        return space.with_held(space.nearest(theta))
 
     def value(x: Array) -> float:
         try:
@@ -127,6 +209,6 @@ def evolve(objective: Objective, space: Space, variance: float, seed: int) -> Ar
         atol=_SETTLED,
         polish=False,
         seed=seed,
-        x0=np.where(space.is_variance, -1.0, 0.0),
+        x0=np.where(space.is_variance, -1.0, 0.0).clip(lower, upper),
     )
     return theta_of(found.x)

@@ -23,7 +23,7 @@ _ALIASED = 1e-9  # of the largest singular value of X on those rows
 _STILL_FALLING = 0.1  # the slope of -2l in a log variance. It is 1 for each row that is fitted exactly
 _UNMEASURED = 0.01  # about the degrees of freedom that a variance rests on
 
-# Eigenvalues of a subject's residual correlation matrix.
+# Eigenvalues, relative to R's variances.
 _HARMLESS = 1e-2
 _NEARLY_SINGULAR = 1e-6  # its square is then near the precision that the information matrix can have
 
@@ -34,7 +34,7 @@ def require_bounded(model: Model, y: Array, variance: float) -> None:
     The random terms must vanish with it, so a search may well end at a local optimum and never see that.
     """
     groups = model.residual.variance_groups
-    if groups is None:
+    if groups is None or model.space.is_held.any():
         return
     for index in groups_by_size(groups.codes, groups.size):
         for rows in index.T:
@@ -74,10 +74,10 @@ def require_optimum(best: Minimum, variance: float) -> None:
 def _is_singular(point: Derivatives) -> bool:
     """Whether some subject's residuals are so nearly dependent that rounding error would decide the fit or its df."""
     model = point.plan.model
-    if model.residual.subject is None or not _has_eigenvalue_below(model, point.theta, _HARMLESS):
+    if model.residual.subject is None or not _has_eigenvalue_below(point, _HARMLESS):
         return False
     gaps = model.residual.gaps  # times that lie close together are nearly dependent in any fit
-    if _has_eigenvalue_below(model, point.theta, _NEARLY_SINGULAR * gaps.shortest / gaps.usual):
+    if _has_eigenvalue_below(point, _NEARLY_SINGULAR * gaps.shortest / gaps.usual):
         return True
     if not all(part.structure.linear for part in model.R_parts):
         return False
@@ -85,13 +85,19 @@ def _is_singular(point: Derivatives) -> bool:
     return count_flat(point.expected[in_R][:, in_R], resolution(point)) > len(point.plan.unidentified[point.reml])
 
 
-def _has_eigenvalue_below(model: Model, theta: Array, least: float) -> bool:
+def _has_eigenvalue_below(point: Derivatives, least: float) -> bool:
+    """Of any subject's part of V1, relative to R's variances. R is never inverted alone, so it may be singular."""
+    model, theta = point.plan.model, point.theta
     for index in model.correlated_rows():
         k, m = index.shape
         for some in pieces(m, k * k):
-            R = model.R_blocks(theta, index[:, some]).transpose(2, 0, 1)
+            V = model.R_blocks(theta, index[:, some])
+            sizes = np.einsum("aam->am", V).copy()
+            for i in point.plan.split.inner:
+                V += model.random_blocks(i, index[:, some]).values(theta)
+            V[np.arange(k), np.arange(k)] -= least * sizes
             try:
-                np.linalg.cholesky(R * (1 - least * np.eye(k)))
+                np.linalg.cholesky(V.transpose(2, 0, 1))
             except np.linalg.LinAlgError:
                 return True
     return False
@@ -100,7 +106,8 @@ def _has_eigenvalue_below(model: Model, theta: Array, least: float) -> bool:
 def _has_no_error(best: Minimum, variance: float) -> bool:
     """Whether a tiny residual variance is on its way to zero, and takes the likelihood or a standard error with it."""
     point = best.point
-    positions = point.plan.model.space.open_variances
+    space = point.plan.model.space
+    positions = space.open_variances[~space.is_held[space.open_variances]]
     variances = point.theta[positions]
     is_tiny = variances < _TINY_VARIANCE * variance
     if not is_tiny.any():

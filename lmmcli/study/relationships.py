@@ -1,0 +1,143 @@
+"""Read the spec's `relationships`: a square matrix, or a pedigree."""
+
+from collections import Counter
+from collections.abc import Mapping
+from graphlib import CycleError, TopologicalSorter
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmcli import limits
+from lmmcli.arrays import Array
+from lmmcli.dataset.options import FileOptions
+from lmmcli.dataset.table import Dataset
+from lmmcli.design.kinship import Relationship
+from lmmcli.errors import DataError, Notice, SpecError, listing
+from lmmcli.linalg import cholesky, eigen
+from lmmcli.spec.model import RelationshipOptions
+from lmmcli.study.loading import read_side_file
+
+_UNKNOWN = ("", "0")  # a parent
+# Shares of the mean diagonal. A file has rounded its numbers, so a singular matrix comes back slightly indefinite.
+_ASYMMETRY = 1e-4
+_NEGATIVE_EIGENVALUE = 1e-2
+
+
+class Relationships(NamedTuple):
+    matrices: dict[str, Relationship]
+    digests: dict[str, str]  # by path
+    notices: list[Notice]
+
+
+def read_relationships(given: Mapping[str, RelationshipOptions], folder: Path) -> Relationships:
+    found = Relationships({}, {}, [])
+    for name, options in given.items():
+        form = "pedigree" if options.pedigree else "matrix"
+        path = str(options.pedigree or options.matrix)
+        key = ("relationships", name, form)
+        opened = read_side_file(folder, FileOptions(path=path), [], *key)
+        try:
+            labels, matrix = _from_pedigree(opened.data) if options.pedigree else _from_matrix(opened.data)
+        except DataError as error:
+            raise SpecError(f"{path}: {error}", *key) from None
+        found.matrices[name] = Relationship(name, labels, matrix)
+        found.digests[path] = opened.digest
+        found.notices.extend(opened.notices)
+    return found
+
+
+def _levels(data: Dataset, position: int, what: str) -> list[str]:
+    """A column that names each level once."""
+    labels: list[str] = data.column_at(position).texts().tolist()
+    if "" in labels:
+        raise DataError(f"The {what} on {data.origin.place(labels.index(''))} has no name. Give it one, or remove it.")
+    label, count = Counter(labels).most_common(1)[0]
+    if count > 1:
+        first, second = [data.origin.place(row) for row, other in enumerate(labels) if other == label][:2]
+        raise DataError(f"The {what} '{label}' is listed twice: on {first} and on {second}. Keep one.")
+    return labels
+
+
+def _require_few(count: int) -> None:
+    if count > limits.RELATED_LEVELS:
+        raise DataError(
+            f"It has {count:,} levels; the limit is {limits.RELATED_LEVELS:,}. Leave out those that have no data and "
+            "are no ancestor of any that has."
+        )
+
+
+def _from_matrix(data: Dataset) -> tuple[list[str], Array]:
+    labels = _levels(data, 0, "level")
+    _require_few(len(labels))
+    header = data.names[1:]
+    if sorted(header) != sorted(labels):
+        odd = sorted(set(header) ^ set(labels)) or [name for name, count in Counter(header).items() if count > 1]
+        raise DataError(
+            f"A relationship matrix has the same levels in its header and in its first column, and these are not in "
+            f"both, once: {listing(odd, 6)}. It has {len(labels):,} rows and {len(header):,} columns of numbers."
+        )
+    position = {name: j for j, name in enumerate(header, start=1)}
+    K = np.array([data.column_at(position[label]).numbers() for label in labels]).T
+    if np.isnan(K).any():
+        row, column = np.argwhere(np.isnan(K))[0]
+        raise DataError(f"The entry for {labels[row]} and {labels[column]} is empty. Give both halves of the matrix.")
+    scale = np.abs(K.diagonal()).mean()
+    asymmetry = np.abs(K - K.T)
+    if asymmetry.max() > _ASYMMETRY * scale:
+        row, column = np.unravel_index(asymmetry.argmax(), K.shape)
+        raise DataError(
+            f"The matrix is not symmetric: it has {K[row, column]:g} for {labels[row]} and {labels[column]}, and "
+            f"{K[column, row]:g} the other way round. Correct one of the two."
+        )
+    return labels, _semidefinite((K + K.T) / 2, scale)
+
+
+def _semidefinite(K: Array, scale: float) -> Array:
+    """With any eigenvalue that rounding has made negative set to zero."""
+    try:
+        cholesky(K)
+        return K
+    except np.linalg.LinAlgError:
+        d, U = eigen(K)
+    if d[0] < -_NEGATIVE_EIGENVALUE * scale:
+        raise DataError(
+            f"The matrix is not positive semidefinite: its smallest eigenvalue is {d[0]:.3g}, so it is no covariance "
+            "matrix. Check that it holds relationships and not distances, and write it with more decimals."
+        )
+    return U * np.maximum(d, 0) @ U.T
+
+
+def _from_pedigree(data: Dataset) -> tuple[list[str], Array]:
+    if len(data.names) < 3:
+        raise DataError("A pedigree needs three columns: the animal and its two parents.")
+    animals = _levels(data, 0, "animal")
+    if "0" in animals:
+        place = data.origin.place(animals.index("0"))
+        raise DataError(f"0 stands for an unknown parent, so the animal on {place} needs another name.")
+    sires, dams = (data.column_at(j).texts().tolist() for j in (1, 2))
+    parents = {animal: [p for p in pair if p not in _UNKNOWN] for animal, *pair in zip(animals, sires, dams)}
+    try:
+        oldest_first = list(TopologicalSorter(parents).static_order())
+    except CycleError as error:
+        line = ", the parent of ".join(error.args[1])
+        raise DataError(f"The pedigree has a loop, so an animal is its own ancestor: {line}. Correct one.") from None
+    _require_few(len(oldest_first))
+    position = {animal: i for i, animal in enumerate(oldest_first)}
+    A = _additive_relationships([[position[p] for p in parents.get(animal, [])] for animal in oldest_first])
+    labels = animals + [animal for animal in oldest_first if animal not in parents]  # the file's order, then founders
+    order = [position[label] for label in labels]
+    return labels, A[np.ix_(order, order)]
+
+
+def _additive_relationships(parents: list[list[int]]) -> Array:
+    """The tabular method, for animals that come after their parents.
+
+    An animal is related to each older one by half the sum of its parents' relationships, and to itself by 1 plus its
+    inbreeding, which is half the relationship between its parents.
+    """
+    A = np.zeros((len(parents), len(parents)))
+    for i, known in enumerate(parents):
+        A[i, :i] = A[:i, i] = A[known, :i].sum(axis=0) / 2
+        A[i, i] = 1 + (A[known[0], known[1]] / 2 if len(known) == 2 else 0)
+    return A
