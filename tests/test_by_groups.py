@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import lmmcli
 from lmmcli.analyses.registry import ANALYSES
 
-from helpers import codes, run, trial
+from helpers import codes, trial
 
 EVERY_ANALYSIS = {
     "step": {"keep": ["arm", "x", "(1 | id)"], "reduce_fixed": False},

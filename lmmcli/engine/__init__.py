@@ -1,6 +1,6 @@
 """A design, turned into a fit. The symbols are those of docs/methods.md, and docs/derivations.md has the algebra.
 
-Other folders import the names below, and the tools in `after`.
+Other folders import the names below, and the tools in `after` and `profile`.
 """
 
 from lmmcli.engine.fit import Fit

@@ -10,8 +10,8 @@ from scipy import special
 from lmmcli.analyses.context import Context, generator
 from lmmcli.arrays import Array
 from lmmcli.engine import Fit, Model, fit_plan
-from lmmcli.engine.after.profile import coefficient_limits, measure_limits
 from lmmcli.engine.after.simulate import Sampler
+from lmmcli.engine.profile import coefficient_limits, measure_limits
 from lmmcli.errors import FitError, SpecError, listing
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.parameters import Label, in_user_terms, labels, per_unit_of_time

@@ -1,1 +1,1 @@
-"""Work that is done once for a fit: residuals, influence, profiles and simulation."""
+"""Work that is done once for a fit: residuals, influence and simulation."""
