@@ -21,6 +21,8 @@ EVERY_ANALYSIS = {
     "compare": {"models": {"less": "~ arm + (1 | id)"}, "bootstrap": 3},
     "confint": {"method": "bootstrap", "runs": 3},
     "simulate": {"term": "arm", "runs": 3},
+    "derived": {"icc": "var(id) / (var(id) + 1)"},
+    "scaling": {"assessor": "id"},
     "random_effects": True,
     "diagnostics": True,
     "residuals": True,
@@ -109,7 +111,7 @@ def test_gaps_get_the_mean_of_their_own_group():
     [
         ("x * arm + f + (1 | id)", "x + f + (1 | id)"),
         ("0 + ARM + ARM:x + (1 | arm/id)", "x + (1 | id)"),
-        ("factor(arm):f + x + (arm | id)", "f + x + (1 | id)"),
+        ("factor(arm):f + x + (arm | id)", "x + f + (1 | id)"),
     ],
 )
 def test_a_by_column_drops_out_of_the_formula(written, used):

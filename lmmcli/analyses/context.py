@@ -1,6 +1,6 @@
 """What an analysis may use: the fitted model, refits on the same rows, a way to spread work, and the seed."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -69,6 +69,7 @@ class Context(Outline):
         self.fitted = fitted
         self.observed = observed  # the response on the frame's rows, with any offsets still in it
         self.map = mapper
+        self.analyses: Mapping[str, Any] = {}  # the options of each, for those that build on another's
         self.tables: Tables = {}
         self.functions: list[Tested] | None = None  # collected only if `matrices` asks for them
         self.subject_column: str | None = None  # `residuals.subject`

@@ -12,7 +12,7 @@ from lmmcli.analyses.means import anova, contrasts, differences, lsmeans
 from lmmcli.analyses.requests import ColumnUse
 from lmmcli.analyses.selection import compare, step
 from lmmcli.analyses.uncertainty import confint, matrices, simulate
-from lmmcli.analyses.variances import random_effects, ranova, variance_f
+from lmmcli.analyses.variances import derived, random_effects, ranova, scaling, variance_f
 from lmmcli.formula.syntax import Node
 from lmmcli.models.candidate import Candidate
 from lmmcli.tables import Declaration, Tables
@@ -37,6 +37,8 @@ class Analysis(NamedTuple):
         """What `true` stands for: the defaults, or every choice. None if some option has no default."""
         is_list = get_origin(self.options) is tuple
         item = get_args(self.options)[0] if is_list else self.options
+        if get_origin(item) is dict:
+            return None
         if get_origin(item) is Literal:
             return get_args(item)
         return None if any(field.required for field in structs.fields(item)) else item()
@@ -91,6 +93,19 @@ ANALYSES = {
         options=variance_f.VarianceFOptions,
         run=variance_f.run,
         tables=(variance_f.VARIANCE_F,),
+    ),
+    "derived": Analysis(
+        options=derived.DerivedOptions,
+        run=derived.run,
+        tables=(derived.DERIVED,),
+        validate=derived.validate,
+    ),
+    "scaling": Analysis(
+        options=scaling.ScalingOptions,
+        run=scaling.run,
+        tables=(scaling.SCALING, scaling.SCALING_SLOPES),
+        validate=scaling.validate,
+        columns=scaling.columns,
     ),
     "compare": Analysis(
         options=compare.CompareOptions,

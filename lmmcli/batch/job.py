@@ -126,6 +126,7 @@ def run_job(study: Study, plots: PlotRequest | None, index: int, mapper: Mapper 
 
 def _analyse(context: Context, analyses: Mapping[str, Any], n_dropped: int, copies: Mapping[str, Copy]) -> None:
     """Settle on a model, summarise it, and then run the analyses that describe it."""
+    context.analyses = analyses
     context.notices += reading_notices(context) + pitfall_notices(context, context.observed)
     for name, options in analyses.items():
         if configure := ANALYSES[name].configure:

@@ -1,14 +1,19 @@
 """The table `summary`: the test of each term in each result."""
 
+import re
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from lmmcli.analyses.means.anova import ANOVA
 from lmmcli.analyses.selection.step import STEP_FIXED, STEP_RANDOM
+from lmmcli.analyses.summary import VARIANCE
 from lmmcli.analyses.variances.ranova import RANOVA
 from lmmcli.batch.results import Result
 from lmmcli.spec.tables import SUMMARY
-from lmmcli.tables import Table, Tables, records
+from lmmcli.tables import Table, Tables, is_null, records
+
+_LEVEL = re.compile(r"\[.*?\](?=:|$)")  # in the name of a column, such as Drug[B]:Days
 
 
 class _Test(NamedTuple):
@@ -24,13 +29,18 @@ def summary(results: list[Result], across: bool) -> Table:
     """With `across`, it has the column p_across."""
     rows = []
     p_across = []
+    shares = []
     for result in results:
-        for test in (*_fixed_tests(result.tables), *_random_tests(result.tables)):
+        random_tests = list(_random_tests(result.tables))
+        share_of = variance_shares(result.tables) if random_tests else {}
+        for test in (*_fixed_tests(result.tables), *random_tests):
             rows.append((result.response, result.where, test.kind, test.term, test.kept, test.statistic, test.p))
             p_across.append(test.p_across)
+            shares.append(share_of.get(test.term) if test.kind == "random" else None)
     table = SUMMARY.from_rows(rows)
     if across:
         table["p_across"] = p_across
+    table["share"] = shares
     return table
 
 
@@ -52,6 +62,27 @@ def _fixed_tests(tables: Tables) -> Iterator[_Test]:
 
 def _random_tests(tables: Tables) -> Iterator[_Test]:
     for row in records(tables.get(STEP_RANDOM.name) or tables.get(RANOVA.name, {})):
-        column = "1" if row["term"] == "(Intercept)" else row["term"]
-        term = f"({column} | {row['group']})"
-        yield _Test("random", term, row.get("kept"), row["chi_sq"], row["p"], row.get("p_across"))
+        yield _Test("random", _random_term(row), row.get("kept"), row["chi_sq"], row["p"], row.get("p_across"))
+
+
+def _random_term(row: dict[str, Any]) -> str:
+    column = "1" if row["term"] == "(Intercept)" else row["term"]
+    return f"({column} | {row['group']})"
+
+
+def variance_shares(tables: Tables) -> dict[str, float]:
+    """The share of each random term and of the residual, which add up to 1.
+
+    A factor's columns count as one term, as in `ranova`, and a covariance counts half for each of its two terms.
+    """
+    shares: dict[str, float] = defaultdict(float)
+    for row in records(tables.get(VARIANCE.name, {})):
+        if is_null(row["share"]):
+            continue
+        if row["group"] == "Residual":
+            shares["Residual"] += row["share"]
+            continue
+        columns = [row["term"], row["term2"]] if row["kind"] == "covariance" else [row["term"] or "all"]
+        for column in columns:
+            shares[_random_term(row | {"term": _LEVEL.sub("", column)})] += row["share"] / len(columns)
+    return shares

@@ -1,6 +1,7 @@
 """The variables of a spec: which are factors, which rows are complete, and their values on a set of rows."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 
 import numpy as np
 
@@ -86,6 +87,12 @@ class Frame:
         """
         self._learnt = frames[0]._learnt
         self._imputed = frames
+
+    def with_covariate(self, variable: Variable, values: Array) -> "Frame":
+        """The same rows, with one more variable that no column holds."""
+        frame = copy(self)
+        frame._values = self._values | {variable: values[None]}
+        return frame
 
     def place(self, row: int) -> str:
         return self.variables.data.origin.place(self.rows[row])

@@ -39,6 +39,10 @@ class Designs:
         self._built: dict[object, Any] = {}  # the least recently used comes first
         self._capacity = max(_FEWEST_KEPT, min(_MOST_KEPT, _ROWS_KEPT // frame.n))
 
+    def on(self, frame: Frame) -> "Designs":
+        """Those of another frame, with the same settings."""
+        return Designs(frame, self.settings, self._relationships)
+
     def _once(self, key: object, build: Callable[[], T]) -> T:
         value: T = self._built.pop(key) if key in self._built else build()
         self._built[key] = value

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from lmmcli.batch.results import Result, Results
+from lmmcli.batch.summary import variance_shares
 from lmmcli.errors import plural, printable
 from lmmcli.report.grid import Grid
 from lmmcli.report.numbers import p_value
@@ -17,7 +18,7 @@ _REMOVED = "-"
 
 
 def overview_grids(results: Results, summary: Table) -> Iterator[Grid]:
-    """One for the fixed terms, and then one for any random terms."""
+    """One for the fixed terms, then one for any random terms' tests, and one for their shares of the variance."""
     rows = records(summary)
     shown = results.results
     notes = []
@@ -31,6 +32,21 @@ def overview_grids(results: Results, summary: Table) -> Iterator[Grid]:
     yield fixed._replace(notes=fixed.notes + notes)
     if "random" in summary["kind"]:
         yield _terms_grid("Summary", "random", rows, shown)
+    shares = [variance_shares(result.tables) for result in shown]
+    if any(len(of_result) > 1 for of_result in shares):
+        yield _shares_grid(shown, shares)
+
+
+def _shares_grid(shown: list[Result], shares: list[dict[str, float]]) -> Grid:
+    terms = sorted(
+        dict.fromkeys(term for of_result in shares for term in of_result), key=lambda term: term == "Residual"
+    )
+    lines = []
+    for result, of_result in zip(shown, shares):
+        texts = [f"{of_result[term]:.1%}" if term in of_result else "" for term in terms]
+        lines.append((printable(result.title), *texts))
+    header = ["response", *map(printable, terms)]
+    return Grid(SUMMARY.name, "Summary: shares of the variance", header, lines, [False] + [True] * len(terms), [])
 
 
 def _by_smallest_p(results: list[Result], rows: list[Row]) -> list[Result]:

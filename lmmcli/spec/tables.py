@@ -11,7 +11,7 @@ SUMMARY = Declaration(
     title="Summary",
     keys=("response", "by", "kind", "term"),
     values=("kept", "statistic", "p"),
-    on_request=("p_across",),
+    on_request=("p_across", "share"),
 )
 CHECKS = Declaration(name="checks", title="Checks", keys=("rule",), values=("passed", "n_rows", "n_failed"))
 RESPONSE_CORRELATIONS = Declaration(

@@ -1,0 +1,139 @@
+"""Functions of the variances, with limits: a laboratory's precision, a repeatability, a genetic correlation."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from lmmcli.analyses.context import Context, Outline
+from lmmcli.analyses.means.transforms import log_base, log_name
+from lmmcli.analyses.requests import located
+from lmmcli.analyses.variances.expressions import Expression, parse_expression
+from lmmcli.arrays import Array
+from lmmcli.engine import Fit, Model
+from lmmcli.errors import DataError, SpecError
+from lmmcli.models.components import Component, components, find_component
+from lmmcli.tables import Declaration, Tables
+
+DERIVED = Declaration(
+    name="derived",
+    title="Functions of variances ({limits})",
+    keys=("name",),
+    values=("estimate", "std_error", "lower", "upper", "df", "sd", "sd_lower", "sd_upper", "cv", "note"),
+    rounding="value",
+)
+
+DerivedOptions = dict[str, str]
+
+_NO_ERROR = 1e-7  # a standard error below this share of its estimate is that of a value held, or on the boundary
+
+
+class Quantity(NamedTuple):
+    """An expression, tied to the fitted model. A component that `step` removed is None, and counts as zero."""
+
+    expression: Expression
+    components: list[Component | None]
+    weight_unit: float
+
+    def _inputs(self, fit: Fit) -> tuple[Array, Array]:
+        """The components' values, and their Jacobian in theta."""
+        values = np.zeros(len(self.components))
+        jacobian = np.zeros((len(self.components), len(fit.theta)))
+        for i, component in enumerate(self.components):
+            if component:
+                values[i], jacobian[i] = component.at(fit.model, fit.theta, self.weight_unit)
+        return values, jacobian
+
+    def value(self, fit: Fit) -> float:
+        """NaN where the data do not determine it."""
+        if fit.n_unidentified and fit.is_arbitrary(self._gradient(fit)[None])[0]:
+            return math.nan
+        values, _ = self._inputs(fit)
+        return float(self.expression.value(values))
+
+    def _gradient(self, fit: Fit) -> Array:
+        values, jacobian = self._inputs(fit)
+        return self.expression.gradient(values) @ jacobian
+
+    def std_error(self, fit: Fit) -> float:
+        """By the delta method."""
+        gradient = self._gradient(fit)
+        return float(np.sqrt(gradient @ fit.observed_covariance @ gradient))
+
+
+def validate(outline: Outline, options: DerivedOptions) -> None:
+    try:
+        model = outline.designs.model(outline.candidate)
+    except DataError:  # a fallback pattern may yet serve
+        model = None
+    for name, text in options.items():
+        with located(name):
+            expression = parse_expression(text)
+            if model:
+                _find(model, expression)
+
+
+def _find(model: Model, expression: Expression) -> list[Component]:
+    known = list(components(model))
+    return [find_component(known, *reference) for reference in expression.references.values()]
+
+
+def quantities(context: Context) -> dict[str, Quantity | None]:
+    """For `context.shared`. None for one that needs what this result lacks, such as a stratum."""
+    model = context.fitted.model
+    original = model if context.original == context.candidate else context.designs.model(context.original)
+    remaining = {component.key: component for component in components(model)}
+    found: dict[str, Quantity | None] = {}
+    for name, text in context.analyses.get("derived", {}).items():
+        expression = parse_expression(text)
+        try:
+            named = _find(original, expression)
+        except SpecError as error:
+            context.warn("not_estimable", f"`derived` leaves {name} empty. {error}")
+            found[name] = None
+            continue
+        for component in named:
+            if component.key not in remaining:
+                context.warn("term_dropped", f"`step` removed {component}, so `derived` takes it for zero.")
+        kept = [remaining.get(component.key) for component in named]
+        found[name] = Quantity(expression, kept, context.fitted.weight_unit)
+    return found
+
+
+def run(context: Context, options: DerivedOptions) -> Tables:
+    rows = [{"name": name, **_row(context, quantity)} for name, quantity in context.shared(quantities).items()]
+    return {"derived": DERIVED.from_rows([[row.get(column) for column in DERIVED.columns] for row in rows])}
+
+
+def _row(context: Context, quantity: Quantity | None) -> dict[str, object]:
+    if quantity is None:
+        return {"note": "it needs a variance that this result's model lacks"}
+    fit = context.fitted.fit
+    estimate = quantity.value(fit)
+    if not math.isfinite(estimate):
+        return {"note": "it is undefined at these variances, or the data cannot determine it"}
+    row: dict[str, object] = {"estimate": estimate}
+    is_sum = quantity.expression.is_sum_of_variances
+    if is_sum:
+        row |= {"sd": math.sqrt(max(estimate, 0)), "cv": _cv(context, max(estimate, 0))}
+    std_error = quantity.std_error(fit)
+    if not std_error > _NO_ERROR * abs(estimate) or estimate == 0:
+        return row | {"note": "the limits, since its variances are held or estimated as zero"}
+    tail = (1 - context.settings.confidence) / 2
+    if not is_sum:
+        half_width = -float(special.ndtri(tail)) * std_error
+        return row | {"std_error": std_error, "lower": estimate - half_width, "upper": estimate + half_width}
+    df = 2 * (estimate / std_error) ** 2  # Satterthwaite's
+    lower, upper = (df * estimate / special.chdtri(df, [tail, 1 - tail])).tolist()
+    row |= {"std_error": std_error, "lower": lower, "upper": upper}
+    return row | {"df": df, "sd_lower": math.sqrt(lower), "sd_upper": math.sqrt(upper)}
+
+
+def _cv(context: Context, variance: float) -> float:
+    """As a fraction. That of a log response is the lognormal's, on the original scale."""
+    node = context.response.node
+    if log_name(node):
+        return float(np.sqrt(np.expm1(variance * np.log(log_base(node)) ** 2)))
+    mean = float(context.observed.mean())
+    return math.sqrt(variance) / mean if mean > 0 else math.nan

@@ -1,0 +1,127 @@
+"""The mixed assessor model of Brockhoff, Schlich and Skovgaard (2015).
+
+Assessors use more or less of the scale. That part of their interaction with the products is no disagreement, so it is
+taken out, by a slope for each assessor on the products' means, before the products are tested.
+"""
+
+import numpy as np
+
+from lmmcli.analyses.context import Context, Outline
+from lmmcli.analyses.means.notes import note_on_term, notes
+from lmmcli.analyses.requests import ColumnUse
+from lmmcli.arrays import Array
+from lmmcli.design.grid import is_estimable
+from lmmcli.design.hypotheses import hypotheses
+from lmmcli.design.random import grouping
+from lmmcli.errors import DataError, FitError, SpecError, suggestion
+from lmmcli.formula.terms import Term, Variable, term_label
+from lmmcli.models.fitted import Fitted
+from lmmcli.options import Options
+from lmmcli.tables import F_TEST, T_TEST, Declaration, Table, Tables
+
+SCALING = Declaration(
+    name="scaling",
+    title="Mixed assessor model, Type I tests ({ddf})",
+    keys=("term",),
+    values=(*F_TEST, "note"),
+)
+SCALING_SLOPES = Declaration(
+    name="scaling_slopes",
+    title="Each assessor's scaling, tested against the panel's mean of 1 ({ddf}; {limits})",
+    keys=("assessor",),
+    values=(*T_TEST, "note"),
+)
+
+_MEAN = Variable.named("(product mean)")
+_NO_SPREAD = 1e-10  # of the response's SD: product means that differ by less are equal but for rounding
+
+
+class ScalingOptions(Options, frozen=True, kw_only=True):
+    """The mixed assessor model. `assessor` is the column that names the assessors."""
+
+    assessor: str
+
+
+def columns(options: ScalingOptions) -> list[ColumnUse]:
+    return [ColumnUse(options.assessor, ("assessor",), is_group=True)]
+
+
+def validate(outline: Outline, options: ScalingOptions) -> None:
+    if not _product_factors(outline, _assessor(outline, options)):
+        raise SpecError("The mixed assessor model needs products, and the formula has no other fixed factor.")
+
+
+def _assessor(outline: Outline, options: ScalingOptions) -> Variable:
+    position = outline.frame.variables.data.position
+    variables = [variable for variable in outline.original.formula.variables() if variable.node.kind == "name"]
+    variables += outline.original.subject
+    for variable in variables:
+        if position(variable.label) == position(options.assessor):
+            return variable
+    cure = suggestion(options.assessor, [variable.label for variable in variables], "model's columns")
+    raise SpecError(f"'{options.assessor}' must be in the model, as in (1 | {options.assessor}). {cure}", "assessor")
+
+
+def _product_factors(outline: Outline, assessor: Variable) -> Term:
+    coding = outline.design.coding
+    return tuple(variable for variable in coding.shapes if coding.is_factor(variable) and variable != assessor)
+
+
+def run(context: Context, options: ScalingOptions) -> Tables:
+    assessor = _assessor(context, options)
+    empty = {"scaling": SCALING.from_rows([]), "scaling_slopes": SCALING_SLOPES.from_rows([])}
+    products = _product_factors(context, assessor)
+    if not products:
+        context.warn("term_dropped", "`step` removed all product terms, so `scaling` has no rows. See `step.keep`.")
+        return empty
+    try:
+        fitted = _with_slopes(context, assessor, _centred_means(context, products))
+    except (FitError, DataError) as error:
+        context.warn("refit_failed", f"The mixed assessor model could not be fitted. {error}")
+        return empty
+    return {"scaling": _tests(context, fitted, assessor), "scaling_slopes": _slopes(context, fitted, assessor)}
+
+
+def _centred_means(context: Context, products: Term) -> Array:
+    """For each row, the mean response of its product, less the mean of all."""
+    codes, _ = grouping(context.frame, products)
+    centred = context.fitted.y - context.fitted.y.mean()
+    means = (np.bincount(codes, centred) / np.bincount(codes))[codes]
+    if means.std() <= _NO_SPREAD * centred.std():
+        raise DataError("All products have the same mean, so there is no scale to use.")
+    return means
+
+
+def _with_slopes(context: Context, assessor: Variable, means: Array) -> Fitted:
+    """The common slope comes first. The product terms mostly span it; where they do not, it is no part of scaling."""
+    fixed = context.candidate.formula.fixed
+    candidate = context.candidate.with_fixed(fixed._replace(terms=(*fixed.terms, (_MEAN,), (assessor, _MEAN))))
+    designs = context.designs.on(context.frame.with_covariate(_MEAN, means))
+    return Fitted(designs, candidate, context.observed, context.fitted.fit.reml, context.fitted)
+
+
+def _tests(context: Context, fitted: Fitted, assessor: Variable) -> Table:
+    names = {term: term_label(term) for term in context.candidate.formula.fixed.terms if assessor not in term}
+    names[assessor, _MEAN] = "scaling"
+    L = hypotheses(fitted.design, 1)
+    rows = []
+    for term, name in names.items():
+        test = fitted.tester.of_term(term).f_test(L[term])
+        rows.append((name, test.f, test.num_df, test.den_df, test.p, note_on_term(fitted, test)))
+    return SCALING.from_rows(rows)
+
+
+def _slopes(context: Context, fitted: Fitted, assessor: Variable) -> Table:
+    """1, plus each assessor's slope less the mean of them all."""
+    coding = fitted.design.standard
+    block = coding.blocks[-1]
+    levels = list(context.frame.factor(assessor).levels)
+    slopes = coding.contrast(assessor, block.omitted[0], np.arange(len(levels))).T
+    on_columns = np.zeros((len(levels), coding.width))
+    on_columns[:, block.columns] = slopes - slopes.mean(axis=0)
+    L, defects = fitted.design.functions(on_columns)
+    estimable = is_estimable(defects)
+    estimates = fitted.tester.of_term(block.term).estimates(L).only(estimable)
+    estimates = estimates._replace(estimate=1 + estimates.estimate)
+    reasons = notes(context, "assessors' slopes", estimable, estimates.std_error)
+    return {"assessor": levels, **estimates.columns(context.settings.confidence, margin=1), "note": reasons}
