@@ -25,7 +25,7 @@ class Declaration:
 
     name: str
     title: str  # {ddf} becomes the method of the tests, and {limits} the confidence level
-    keys: tuple[str, ...] = ()  # the first columns, which tell the rows apart
+    keys: tuple[str, ...] = ()  # the columns that tell the rows apart; they come first, unless `values` places them
     values: tuple[str, ...]  # the other columns that are always there
     on_request: tuple[str, ...] = ()  # the columns that an option adds
     adjusted_across: bool = True  # `across` adjusts the column `p`, if there is one
@@ -45,7 +45,7 @@ class Declaration:
     @property
     def columns(self) -> list[str]:
         """Those that are always there, in order."""
-        return [*self.keys, *self.values]
+        return [*(key for key in self.keys if key not in self.values), *self.values]
 
     @property
     def possible_columns(self) -> list[str]:

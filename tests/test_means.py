@@ -253,7 +253,7 @@ def test_contrasts_are_the_paired_t_test_and_the_anova():
         ({"differences": {"term": "Type", "family": "all", "adjust": "tukey"}}, "within one slice"),
         ({"differences": {"term": "Type", "adjust": "dunnett"}}, "under `control`"),
         ({"differences": {"term": "Type", "back_transform": True}}, "Only differences of logs"),
-        ({"lsmeans": {"at": {"Type": [1]}}}, "For a factor, use `by`"),
+        ({"lsmeans": {"at": {"Type": [1]}}}, "Type has no level '1'"),
         ({"contrasts": {"name": "c", "coefficients": {"TypeT2": 1}}}, r"Did you mean 'Type\[T2\]'"),
         (
             {"contrasts": {"name": "c", "coefficients": [{"Type[T2]": 1}, {"Type[T2]": 2}], "rhs": [1, 1]}},
@@ -284,8 +284,8 @@ def test_a_covariate_and_a_condition_follow_the_factor_of_the_same_column(weight
     assert_allclose(table.estimate, np.average(predicted, axis=1, weights=counts))
     table = run(data, formula, {"lsmeans": {"terms": "arm", "by": "factor(time)"}}).table("lsmeans")
     assert_allclose(table.estimate, predicted.T.ravel())
-    with pytest.raises(lmmcli.LmmError, match="Use `by`"):
-        run(data, formula, {"lsmeans": {"at": {"time": 1}}})
+    table = run(data, formula, {"lsmeans": {"terms": "arm", "at": {"time": 1}}}).table("lsmeans")
+    assert_allclose(table.estimate, predicted[:, 1])
 
 
 def test_an_offset_follows_the_factor_of_its_column():

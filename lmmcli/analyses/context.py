@@ -52,6 +52,10 @@ class Outline:
         if notice not in self.notices:
             self.notices.append(notice)
 
+    def confidence(self, given: float | None) -> float:
+        """The level of an analysis's limits: the one that it gives, or else the spec's."""
+        return given or self.settings.confidence
+
     @property
     def design(self) -> FixedDesign:
         return self.designs.fixed(self.candidate.formula.fixed)

@@ -1,6 +1,7 @@
 """The keys under `analyses`, in the order in which they run. A new analysis is a module and one entry here."""
 
 from collections.abc import Callable
+from types import UnionType
 from typing import Any, Literal, NamedTuple, get_args, get_origin
 
 from msgspec import structs
@@ -35,8 +36,8 @@ class Analysis(NamedTuple):
 
     def plain_options(self) -> Any:
         """What `true` stands for: the defaults, or every choice. None if some option has no default."""
-        is_list = get_origin(self.options) is tuple
-        item = get_args(self.options)[0] if is_list else self.options
+        is_one_or_more = get_origin(self.options) in (tuple, UnionType)
+        item = get_args(self.options)[0] if is_one_or_more else self.options
         if get_origin(item) is dict:
             return None
         if get_origin(item) is Literal:
@@ -62,9 +63,9 @@ ANALYSES = {
         default=True,
     ),
     "lsmeans": Analysis(
-        options=lsmeans.LsmeansOptions,
+        options=lsmeans.Requests,
         run=lsmeans.run,
-        tables=(lsmeans.LSMEANS,),
+        tables=(lsmeans.LSMEANS, lsmeans.SED),
         validate=lsmeans.validate,
         pools=True,
         default=True,

@@ -1,19 +1,14 @@
-"""Resolve the terms, factors and covariate values that an analysis's options name."""
+"""Resolve the terms, factors and covariates that an analysis's options name."""
 
-import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from lmmcli.analyses.context import Outline
 from lmmcli.design.coding import Coding
 from lmmcli.errors import SpecError, suggestion
 from lmmcli.formula.terms import Term, Variable, term_label
-
-At = dict[str, tuple[float, ...]]
-
-_MOST_POINTS = 10_000  # each needs a pass over the model's terms
+from lmmcli.tables import Declaration, Table, concat
 
 
 class ColumnUse(NamedTuple):
@@ -89,7 +84,7 @@ def find_by(outline: Outline, by: Sequence[str]) -> list[Variable]:
 
 def _find_variables(coding: Coding, text: str) -> Term:
     """The variables of `a:b`, in the order written."""
-    spellings = _spellings(coding)
+    spellings = _spellings(coding.shapes)
     found = []
     for name in _split_at_colons(text, spellings):
         variable = spellings.get(_plain(name)) or spellings.get(_plain(name).casefold())
@@ -100,10 +95,10 @@ def _find_variables(coding: Coding, text: str) -> Term:
     return tuple(dict.fromkeys(found))
 
 
-def _spellings(coding: Coding) -> dict[str, Variable]:
+def _spellings(variables: Collection[Variable]) -> dict[str, Variable]:
     """`x` also finds factor(x), and any case will do, unless another variable is spelt just so."""
-    exact = {_plain(variable.names[0]): variable for variable in coding.shapes if variable.makes_factor}
-    exact |= {_plain(variable.label): variable for variable in coding.shapes}
+    exact = {_plain(variable.names[0]): variable for variable in variables if variable.makes_factor}
+    exact |= {_plain(variable.label): variable for variable in variables}
     return {name.casefold(): variable for name, variable in exact.items()} | exact
 
 
@@ -125,34 +120,50 @@ def _split_at_colons(text: str, known: Collection[str]) -> list[str]:
     return names
 
 
-def find_points(outline: Outline, at: At) -> list[dict[str, float]]:
-    """Each combination of the values under `at`, by the names that the formula uses."""
-    names = []
-    for name, values in at.items():
-        with located("at", name):
-            names.append(_find_covariate(outline, name))
-            if not values:
-                raise SpecError(f"Give at least one value for '{name}'.")
-    if math.prod(len(values) for values in at.values()) > _MOST_POINTS:
-        raise SpecError(f"`at` has more than {_MOST_POINTS:,} combinations of values. Use fewer.", "at")
-    return [dict(zip(names, values)) for values in product(*at.values())]
+def find_named_factor(outline: Outline, name: str, groupings: Sequence[Variable] = ()) -> Variable | None:
+    """The fixed factor, or the one of `groupings`, of this name. `x` finds factor(x), even beside a covariate x."""
+    coding = outline.original_design.coding
+    factors = [*filter(coding.is_factor, coding.shapes), *groupings]
+    spellings = _spellings(factors)
+    if name in _covariate_columns(outline) and not any(name in factor.names for factor in factors):
+        return None  # a factor whose name differs only in case is another column
+    return spellings.get(_plain(name)) or spellings.get(_plain(name).casefold())
 
 
-def _find_covariate(outline: Outline, name: str) -> str:
+def _covariate_columns(outline: Outline) -> list[str]:
     coding = outline.original_design.coding
     numeric = [variable for variable in coding.shapes if not coding.is_factor(variable)]
-    known = [column for variable in [*numeric, *outline.original.formula.offsets] for column in variable.names]
+    return [column for variable in [*numeric, *outline.original.formula.offsets] for column in variable.names]
+
+
+def find_covariate(outline: Outline, name: str) -> str:
+    """A column that the covariates or offsets use, as the formula spells it."""
+    known = _covariate_columns(outline)
     if name in known:
         return name
     for column in known:
         if column.casefold() == name.casefold():
             return column
-    is_factor = any(name in variable.names for variable in coding.shapes)
-    cure = "For a factor, use `by`." if is_factor else suggestion(name, known, "covariates")
-    raise SpecError(f"'{name}' is not a covariate of the model. {cure}")
+    coding = outline.original_design.coding
+    for variable in coding.shapes:
+        if _plain(variable.label) == _plain(name):
+            raise SpecError(f"Name the column, {variable.names[0]}, and not {variable.label}.")
+    factors = [variable.label for variable in coding.shapes if coding.is_factor(variable)]
+    cure = suggestion(name, dict.fromkeys([*known, *factors]), "variables")
+    raise SpecError(f"'{name}' is not a covariate or a factor of the fixed effects. {cure}")
 
 
-def describe(values: Mapping[str, str | float]) -> str | None:
-    """'Time=1, Cov=140'. None if there are no values."""
-    parts = [f"{name}={value}" if isinstance(value, str) else f"{name}={value:.15g}" for name, value in values.items()]
-    return ", ".join(parts) or None
+class HasConfidence(Protocol):
+    @property
+    def confidence(self) -> float | None: ...
+
+
+def joined(declaration: Declaration, tables: Sequence[Table], requests: Sequence[HasConfidence]) -> Table:
+    """The tables of several requests as one. It has the column `confidence` only if a request gives its own."""
+    table = dict(concat(tables, declaration.columns))
+    if not any(request.confidence for request in requests):
+        table.pop("confidence", None)
+    for name in ("slope", "confidence"):  # last, even if only a later request adds other columns
+        if name in table:
+            table[name] = table.pop(name)
+    return table

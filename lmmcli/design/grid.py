@@ -1,7 +1,7 @@
 """LS-means as linear functions. Each term is averaged on its own, so the grid of all factors is never built."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -44,8 +44,9 @@ def is_estimable(defects: Array) -> Array:
 class Grid:
     """The cells of the chosen factors that can occur, with covariates at `at` or else at their means.
 
-    With `slope`, the name of a column, every average is replaced by its derivative in that column. The chosen factors
-    may include groupings of random terms, and `random_columns` are the variables of such terms that will be averaged.
+    With `slope`, the name of a column, every average is replaced by its derivative in that column. `picked` keeps only
+    some levels of chosen factors. These may include groupings of random terms, and `random_columns` are the variables
+    of such terms that will be averaged.
     """
 
     def __init__(
@@ -56,6 +57,7 @@ class Grid:
         at: Mapping[str, float],
         weighting: Weighting,
         slope: str | None = None,
+        picked: Mapping[Variable, Collection[object]] | None = None,
         random_columns: Sequence[Variable] = (),
     ) -> None:
         self._design = design
@@ -72,6 +74,9 @@ class Grid:
         self._nesting = Nesting(self._frame, design.standard, groupings) if groupings else design.nesting
         combinations = self._combinations(chosen)
         self._possible = self._nesting.can_occur(combinations, n_combinations)
+        for variable, levels in (picked or {}).items():
+            is_picked = np.array([level in levels for level in self._frame.factor(variable).levels])
+            self._possible &= is_picked[combinations[variable]]
         self.codes = {variable: codes[self._possible] for variable, codes in combinations.items()}
         self.n_cells = int(np.count_nonzero(self._possible))
         self._drivers = self._find_drivers([*design.standard.shapes, *random_columns])

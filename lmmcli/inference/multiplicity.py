@@ -9,7 +9,9 @@ from lmmcli.arrays import Array
 from lmmcli.inference.tests import Alternative, extremity, sides, t_quantile
 
 PlainAdjustment = Literal["bonferroni", "sidak", "holm", "fdr", "none"]
-Adjustment = Literal["tukey", "dunnett", "bonferroni", "sidak", "holm", "fdr", "none"]
+Adjustment = Literal["tukey", "dunnett", "mvt", "bonferroni", "sidak", "holm", "fdr", "none"]
+
+MOST_FOR_MVT = 48  # tests in a family; up to here, the integral takes each one's correlations into account
 
 
 def _bonferroni(p: Array) -> Array:
@@ -73,7 +75,7 @@ def adjust(
 ) -> tuple[Array, Array]:
     """Adjusted p values, and the critical t of simultaneous limits, for a family with columns t, df and p.
 
-    `correlation(valid)` gives the correlations of the estimates that exist, for Dunnett's method.
+    `correlation(valid)` gives the correlations of the estimates that exist, for Dunnett's method and mvt.
     """
     valid = ~np.isnan(tests["p"])
     m = int(valid.sum())

@@ -18,7 +18,12 @@ class Grid(NamedTuple):
 
 def grid(declaration: Declaration, table: Table, most: int | None = None, **title_fields: str) -> Grid:
     """The first `most` rows. Columns without any value are left out, and reasons become notes."""
-    columns = {name: as_list(column[:most]) for name, column in table.items() if name not in declaration.hidden}
+    names = list(table)
+    for key in declaration.keys:  # those that stand further back in the files join the others
+        if key in declaration.values and key in names:
+            names.remove(key)
+            names.insert(names.index(declaration.keys[declaration.keys.index(key) - 1]) + 1, key)
+    columns = {name: as_list(table[name][:most]) for name in names if name not in declaration.hidden}
     notes = []
     if most and length(table) > most:
         notes.append(f"The first {most:,} of {length(table):,} rows. The CSV and JSON formats have them all.")

@@ -56,7 +56,11 @@ def result_grids(results: Results, result: Result, only: Collection[str], most: 
 
 def _grid(results: Results, name: str, table: Table, most: int | None) -> Grid:
     spec = results.provenance["spec"]
-    limits = f"{100 * spec['confidence']:g}% limits"
+    levels = set(table.get("confidence", ())) or {spec["confidence"]}
+    limits = "limits at each row's confidence"
+    if len(levels) == 1:
+        limits = f"{100 * levels.pop():g}% limits"
+        table = {column: values for column, values in table.items() if column != "confidence"}
     tests = title_of_tests(spec["ddf"], spec["standard_errors"])
     return grid(TABLES[name], table, most, ddf=tests, limits=limits)
 

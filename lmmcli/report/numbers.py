@@ -21,7 +21,7 @@ _FIXED_DECIMALS = {
     "correlation": 3,
     "rejection_rate": 3,
 }
-_AS_TYPED = ("alpha", "margin")  # these come from the spec
+_AS_TYPED = ("alpha", "margin", "confidence")  # these come from the spec
 _ON_THE_SCALE_OF_THE_ERROR = (
     "estimate",
     "std_error",
@@ -29,6 +29,8 @@ _ON_THE_SCALE_OF_THE_ERROR = (
     "upper",
     "lower_adjusted",
     "upper_adjusted",
+    "prediction_lower",
+    "prediction_upper",
     "cond_sd",
     "coefficient",
 )

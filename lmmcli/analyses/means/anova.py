@@ -1,20 +1,23 @@
 """F tests of the fixed terms."""
 
 import math
+from collections.abc import Iterator, Mapping
 from typing import Literal
 
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.means.notes import TOO_FEW_DF, note_on_term
-from lmmcli.analyses.requests import At, describe, find_points
+from lmmcli.analyses.means.notes import ABSENT, NOT_ESTIMABLE, TOO_FEW_DF, note_on_term
+from lmmcli.analyses.points import At, Point, describe, find_choices, labelled, levels_at, numbers_at, points_of
 from lmmcli.arrays import Array
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.circular import without_circular
 from lmmcli.design.fixed import FixedDesign
 from lmmcli.design.hypotheses import hypotheses
+from lmmcli.design.simple_effects import simple_effects
 from lmmcli.errors import SpecError, listing
-from lmmcli.formula.terms import Term, term_label
+from lmmcli.formula.terms import Term, Variable, term_label
+from lmmcli.inference.tests import FTest
 from lmmcli.options import Options
 from lmmcli.tables import F_TEST, Declaration, Tables
 
@@ -24,6 +27,7 @@ ANOVA = Declaration(
     title="ANOVA ({ddf})",
     keys=("type", "term", "at"),
     values=("sum_sq", "mean_sq", *F_TEST, "note"),
+    on_request=("partial_eta_squared",),
     key_labels={"type": "type {}"},
     in_title={"type": lambda title, kind: f"Type {_NUMERALS[kind]} {title}"},
 )
@@ -34,45 +38,78 @@ _FAR_OUTSIDE = 1.5
 
 
 class AnovaOptions(Options, frozen=True, kw_only=True):
-    """F tests of the fixed terms. `at` tests factors at these covariate values, and not at zero."""
+    """F tests of the fixed terms. `at` tests them at these covariate values, and not at zero, or at these levels."""
 
     type: tuple[Literal[1, 2, 3], ...] = (3,)
     at: At = {}
+    effect_size: bool = False
 
 
 def validate(outline: Outline, options: AnovaOptions) -> None:
     if options.at:
-        for point in find_points(outline, options.at):
-            _hypotheses(outline, 1, point)
+        for point in _points(outline, options):
+            _hypotheses(outline, 1, numbers_at(point), {})
+
+
+def _points(outline: Outline, options: AnovaOptions) -> list[Point]:
+    points = points_of(find_choices(outline, options.at))
+    if levels_at(points[0]) and set(options.type) != {3}:
+        raise SpecError("Only Type III can test the other terms at one level of a factor. Use `type: 3`.", "at")
+    return points
 
 
 def run(context: Context, options: AnovaOptions) -> Tables:
-    variance = context.fitted.residual_variance()
-    points = find_points(context, options.at) if options.at else [{}]
-    rows = []
-    for kind in dict.fromkeys(options.type):
-        for point in points:
-            tested = without_circular(context.design, _hypotheses(context, kind, point), context.fitted.y)
-            for term, L in tested.items():
-                rows.append(_row(context, kind, term_label(term), describe(point), L, variance))
+    points = _points(context, options)
+    rows = [row for kind in dict.fromkeys(options.type) for point in points for row in _rows(context, kind, point)]
     if set(options.type) != {1}:  # Type I tests a term before its interactions
-        _warn_of_distant_zeros(context, points[0])
-    return {"anova": ANOVA.from_rows(rows)}
+        _warn_of_distant_zeros(context, numbers_at(points[0]))
+    table = ANOVA.from_rows(rows)
+    if options.effect_size:
+        table["partial_eta_squared"] = list(map(_partial_eta_squared, table["f"], table["num_df"], table["den_df"]))
+    return {"anova": table}
 
 
-def _row(context: Context, kind: int, term: str, at: str | None, L: Array, variance: float) -> tuple[object, ...]:
-    title = f"anova: type {kind} {term}"
-    context.record(f"{title} {at}" if at else title, None, L)
-    test = context.fitted.tester.f_test(L)
+def _rows(context: Context, kind: int, point: Point) -> Iterator[tuple[object, ...]]:
+    design = context.design
+    at = describe(labelled(point))
+    variance = context.fitted.residual_variance()
+    levels = {factor: level for factor, level in levels_at(point).items() if factor in design.coding.shapes}
+    lacks_level = any(level not in context.frame.factor(factor).levels for factor, level in levels.items())
+    stated = _hypotheses(context, kind, numbers_at(point), {} if lacks_level else levels)
+    estimable = {term: L for term, L in stated.items() if L is not None}
+    tested = without_circular(design, estimable, context.fitted.y)
+    for term in stated:
+        note: str | None
+        if lacks_level:
+            test, note = FTest(), ABSENT
+        elif term not in estimable:
+            test, note = FTest(), NOT_ESTIMABLE
+        else:
+            title = f"anova: type {kind} {term_label(term)}"
+            context.record(f"{title} {at}" if at else title, None, tested[term])
+            test, note = _test(context, term, tested[term])
+        mean_sq = variance * test.unscaled
+        sum_sq = (test.num_df or 0) * mean_sq
+        yield kind, term_label(term), at, sum_sq, mean_sq, test.f, test.num_df, test.den_df, test.p, note
+
+
+def _test(context: Context, term: Term, L: Array) -> tuple[FTest, str | None]:
+    test = context.fitted.tester.of_term(term).f_test(L)
     note = note_on_term(context.fitted, test)
     if note == TOO_FEW_DF:
         context.warn(
             "test_undefined",
-            f"The {context.settings.ddf} approximation breaks down for {term}, since too few degrees of "
+            f"The {context.settings.ddf} approximation breaks down for {term_label(term)}, since too few degrees of "
             "freedom remain. Its test is left empty; try `ddf: satterthwaite` or a simpler model.",
         )
-    mean_sq = variance * test.unscaled
-    return kind, term, at, len(L) * mean_sq, mean_sq, test.f, test.num_df, test.den_df, test.p, note
+    return test, note
+
+
+def _partial_eta_squared(f: float, num_df: int | None, den_df: float) -> float:
+    """The share that f would stand for in least squares. The asymptotic test has no df to give one."""
+    if not num_df or not math.isfinite(den_df):
+        return math.nan
+    return f * num_df / (f * num_df + den_df)
 
 
 def _warn_of_distant_zeros(outline: Outline, point: dict[str, float]) -> None:
@@ -107,8 +144,10 @@ def _rounded_mean(values: Array) -> float:
     return round(float(values.mean()), decimals)
 
 
-def _hypotheses(outline: Outline, kind: int, point: dict[str, float]) -> dict[Term, Array]:
-    """L for each term, with the origin of the covariates moved to the point."""
+def _hypotheses(
+    outline: Outline, kind: int, point: dict[str, float], levels: dict[Variable, str]
+) -> Mapping[Term, Array | None]:
+    """L for each term, with the origin of the covariates moved to the point. None if it has no test at the levels."""
     design = outline.design
     covariates = [variable for variable in design.coding.shapes if not design.coding.is_factor(variable)]
     origin = {
@@ -117,7 +156,7 @@ def _hypotheses(outline: Outline, kind: int, point: dict[str, float]) -> dict[Te
         if any(name in point for name in variable.names)
     }
     if not origin:
-        return hypotheses(design, kind)
+        return _at_levels(design, kind, levels)
     shifted = FixedDesign(outline.frame, design.effects, "treatment", origin)
     overlap = shifted.overlap(design)
     if overlap is None or shifted.p != design.p:
@@ -126,4 +165,8 @@ def _hypotheses(outline: Outline, kind: int, point: dict[str, float]) -> dict[Te
             "intercept is missing. Add those terms, or remove `at`.",
             "at",
         )
-    return {term: L @ overlap for term, L in hypotheses(shifted, kind).items()}
+    return {term: None if L is None else L @ overlap for term, L in _at_levels(shifted, kind, levels).items()}
+
+
+def _at_levels(design: FixedDesign, kind: int, levels: dict[Variable, str]) -> Mapping[Term, Array | None]:
+    return {**hypotheses(design, kind), **simple_effects(design, levels)}

@@ -1,214 +1,160 @@
 """Custom t and joint F tests, on coefficients or on LS-means."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from lmmcli import limits
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.means.notes import ABSENT, notes
-from lmmcli.analyses.means.slices import slices, with_levels
-from lmmcli.analyses.requests import At, Dropped, find_factors, located, unless_dropped
+from lmmcli.analyses.means.margins import warn_of_margin_scale
+from lmmcli.analyses.means.notes import notes
+from lmmcli.analyses.means.stated import ContrastOptions as ContrastOptions
+from lmmcli.analyses.means.stated import Hypothesis, hypotheses_of
+from lmmcli.analyses.means.transforms import note_on_ratios, ratio_columns, require_log
+from lmmcli.analyses.points import describe
+from lmmcli.analyses.requests import joined, located, unless_dropped
 from lmmcli.arrays import Array
-from lmmcli.design.absent import absences
-from lmmcli.design.coding import Coding
-from lmmcli.design.grid import is_estimable
-from lmmcli.errors import SpecError, suggestion
-from lmmcli.formula.expressions import is_condition
-from lmmcli.inference.tests import FTest
-from lmmcli.linalg import independent_columns
-from lmmcli.options import Options
-from lmmcli.tables import F_TEST, Declaration, Tables
+from lmmcli.errors import SpecError
+from lmmcli.inference.multiplicity import MOST_FOR_MVT, Adjustment, adjust
+from lmmcli.inference.tests import Estimates, FTest
+from lmmcli.tables import F_TEST, Declaration, Table, Tables, repeated, title_suffix
 
 CONTRASTS = Declaration(
     name="contrasts",
     title="Contrasts ({ddf}; {limits})",
-    keys=("name",),
-    values=("estimate", "std_error", "lower", "upper", "rhs", *F_TEST, "note"),
+    keys=("name", "by", "at", "slope"),
+    values=("estimate", "std_error", "lower", "upper", "rhs", *F_TEST, "note", "by", "at", "t", "alternative", "slope"),
+    on_request=(
+        "p_adjusted",
+        "lower_adjusted",
+        "upper_adjusted",
+        "n_tests",
+        "adjust",
+        "ratio",
+        "ratio_lower",
+        "ratio_upper",
+        "confidence",
+    ),
+    in_title={
+        "adjust": title_suffix("adjustment: {}"),
+        "n_tests": title_suffix("tests per family: {}", unless=0),
+        "alternative": title_suffix("alternative: {}", unless="two-sided"),
+    },
 )
 
 
-class ContrastOptions(Options, frozen=True, kw_only=True):
-    """A test that a weighted sum of coefficients, or of a term's LS-means, equals `rhs`. A list is tested jointly."""
+class _Row(NamedTuple):
+    """One contrast in one slice. Only a contrast of one row has an estimate and a t."""
 
-    name: str
-    coefficients: tuple[dict[str, float], ...] = ()
-    term: str | None = None
-    levels: tuple[dict[str, float], ...] = ()
-    at: At = {}
-    rhs: tuple[float, ...] = (0.0,)
-
-    def __post_init__(self) -> None:
-        if bool(self.coefficients) == bool(self.levels) or bool(self.levels) != (self.term is not None):
-            raise SpecError("A contrast needs either `coefficients`, or `term` and `levels`.")
-        if self.at and (self.coefficients or any(len(values) != 1 for values in self.at.values())):
-            raise SpecError(
-                "In a contrast, `at` gives one value for each covariate, and applies to `levels` only.", "at"
-            )
-        if len(self.rhs) not in (1, len(self.rows)):
-            raise SpecError("`rhs` needs one number, or one for each row of the contrast.", "rhs")
-        if not all(any(weights.values()) for weights in self.rows):
-            raise SpecError("Each row of a contrast needs a weight that is not zero.")
-
-    @property
-    def rows(self) -> tuple[dict[str, float], ...]:
-        return self.coefficients or self.levels
+    request: ContrastOptions
+    hypothesis: Hypothesis
+    test: FTest
+    estimates: Estimates
+    columns: dict[str, Array]  # of its t test, but with the F test's df and p if it has several rows
 
 
-class _Hypothesis(NamedTuple):
-    """L beta + offset = rhs."""
-
-    L: Array
-    offset: Array
-    rhs: Array
-    estimable: bool
-    lacks_level: bool = False  # that is why it is not estimable
-
-
-class _Estimate(NamedTuple):
-    """What only a contrast of one row has."""
-
-    estimate: float = math.nan
-    std_error: float = math.nan
-    lower: float = math.nan
-    upper: float = math.nan
-    rhs: float = math.nan
+class _Adjusted(NamedTuple):
+    p: Array
+    critical: Array
+    n_tests: int
 
 
 def validate(outline: Outline, requests: tuple[ContrastOptions, ...]) -> None:
     names: set[str] = set()
+    n_for_mvt = 0
     for position, request in enumerate(requests):
         with located(position):
             if request.name in names:
                 raise SpecError(f"Two contrasts are named '{request.name}'. Rename one.", "name")
             names.add(request.name)
-            _hypothesis(outline, request)
+            n_slices = len(hypotheses_of(outline, request))
+            if request.back_transform:
+                require_log(outline.response)
+            if request.adjust == "mvt":
+                n_for_mvt += n_slices
+            if n_for_mvt > MOST_FOR_MVT:
+                raise SpecError(f"mvt takes up to {MOST_FOR_MVT} contrasts. Use holm or bonferroni.", "adjust")
+    if len({(request.alternative, outline.confidence(request.confidence)) for request in _for_mvt(requests)}) > 1:
+        raise SpecError("The contrasts with `adjust: mvt` are one family, so give them one alternative and confidence.")
+
+
+def _for_mvt(requests: tuple[ContrastOptions, ...]) -> list[ContrastOptions]:
+    return [request for request in requests if request.adjust == "mvt"]
 
 
 def run(context: Context, requests: tuple[ContrastOptions, ...]) -> Tables:
     rows = []
     for request in requests:
         with unless_dropped(context, "contrasts"):
-            rows.append(_row(context, request))
-    return {"contrasts": CONTRASTS.from_rows(rows)}
+            rows += [_row(context, request, hypothesis) for hypothesis in hypotheses_of(context, request)]
+        if request.back_transform or isinstance(request.rhs[0], str):
+            warn_of_margin_scale(context, request.rhs[0], request.back_transform, "rhs")
+    adjusted: dict[int, _Adjusted] = {}
+    for method in {row.request.adjust for row in rows} - {"none"}:
+        family = {position: row for position, row in enumerate(rows) if row.request.adjust == method}
+        adjusted |= zip(family, _adjust(context, list(family.values()), method))
+    tables = [_table(context, row, adjusted.get(position)) for position, row in enumerate(rows)]
+    return {"contrasts": joined(CONTRASTS, tables, requests)}
 
 
-def _row(context: Context, request: ContrastOptions) -> tuple[object, ...]:
-    hypothesis = _hypothesis(context, request)
+def _row(context: Context, request: ContrastOptions, hypothesis: Hypothesis) -> _Row:
+    tester = context.fitted.tester
+    is_single = len(request.rows) == 1
     test = FTest()
-    estimate = _Estimate()
+    estimates = Estimates(*np.full((3, 1), np.nan))
     if hypothesis.estimable:
-        context.record(f"contrasts: {request.name}", None, hypothesis.L)
-        test = context.fitted.tester.f_test(hypothesis.L, hypothesis.rhs - hypothesis.offset)
-        if len(request.rows) == 1:
-            estimate = _estimate(context, hypothesis)
-    note: str | None = ABSENT
-    if not hypothesis.lacks_level:
-        (note,) = notes(context, "contrasts", np.array([hypothesis.estimable]), np.array([test.p]))
-    return request.name, *estimate, test.f, test.num_df, test.den_df, test.p, note
+        where = [describe(hypothesis.part.by), describe(hypothesis.part.at)] if hypothesis.part else []
+        context.record(" ".join(filter(None, [f"contrasts: {request.name}", *where])), None, hypothesis.L)
+        test = tester.f_test(hypothesis.L, hypothesis.rhs - hypothesis.offset)
+    if hypothesis.estimable and is_single:
+        estimates = tester.estimates(hypothesis.L)
+        estimates = estimates._replace(estimate=estimates.estimate + hypothesis.offset)
+    columns = estimates.columns(context.confidence(request.confidence), request.alternative, float(hypothesis.rhs[0]))
+    if request.alternative == "two-sided":
+        columns["p"] = np.array([test.p])
+    return _Row(request, hypothesis, test, estimates, columns)
 
 
-def _estimate(context: Context, hypothesis: _Hypothesis) -> _Estimate:
-    estimates = context.fitted.tester.estimates(hypothesis.L)
-    estimates = estimates._replace(estimate=estimates.estimate + hypothesis.offset)
-    row = {name: float(values[0]) for name, values in estimates.columns(context.settings.confidence).items()}
-    return _Estimate(row["estimate"], row["std_error"], row["lower"], row["upper"], float(hypothesis.rhs[0]))
+def _adjust(context: Context, family: list[_Row], method: Adjustment) -> list[_Adjusted]:
+    tests = {name: np.concatenate([row.columns[name] for row in family]) for name in ("t", "df", "p")}
+    n_tests = int(np.count_nonzero(~np.isnan(tests["p"])))
+
+    def correlation(valid: Array) -> Array:
+        rows = np.vstack([row.hypothesis.L / row.estimates.std_error for row in family])[valid]
+        return rows @ context.fitted.tester.covariance @ rows.T
+
+    by_limits = {}  # the limits of each row keep its confidence and its side
+    adjusted = []
+    for i, row in enumerate(family):
+        limits = context.confidence(row.request.confidence), row.request.alternative
+        if limits not in by_limits:
+            by_limits[limits] = adjust(tests, method, *limits, 0, correlation)
+        p, critical = by_limits[limits]
+        adjusted.append(_Adjusted(p[[i]], critical[[i]], n_tests))
+    return adjusted
 
 
-def _hypothesis(outline: Outline, request: ContrastOptions) -> _Hypothesis:
-    rhs = np.resize(request.rhs, len(request.rows))
-    if request.term is None:
-        return _independent_rows(_on_coefficients(outline, request, rhs))
-    return _independent_rows(_on_means(outline, request.term, request, rhs))
-
-
-def _independent_rows(hypothesis: _Hypothesis) -> _Hypothesis:
-    L, offset, rhs, estimable, _ = hypothesis
-    independent = independent_columns(L.T)
-    if not estimable or not len(independent):
-        return hypothesis._replace(estimable=False)
-    if len(independent) == len(L):
-        return hypothesis
-    combinations = np.linalg.lstsq(L[independent].T, L.T, rcond=None)[0].T  # L = combinations L[independent]
-    targets = rhs - offset
-    if not np.allclose(combinations @ targets[independent], targets):
-        raise SpecError("Some rows of this contrast follow from the others, and their `rhs` contradicts them.", "rhs")
-    return _Hypothesis(L[independent], offset[independent], rhs[independent], estimable=True)
-
-
-def _on_means(outline: Outline, term: str, request: ContrastOptions, rhs: Array) -> _Hypothesis:
-    with located("term"):
-        factors = find_factors(outline, term)
-    (part,) = slices(outline, factors, [], request.at, "equal")
-    n_present = len(part.levels)
-    with located("levels"):
-        part = with_levels(outline, part, [level for row in request.levels for level in row])
-    positions = {level: position for position, level in enumerate(part.levels)}
-    weights = np.zeros((len(request.levels), len(part.levels)))
-    for row, given in zip(weights, request.levels):
-        for level, weight in given.items():
-            row[positions[level]] = weight
-    lacks_level = bool(weights[:, n_present:].any())
-    estimable = not lacks_level and is_estimable(weights @ part.means.defects / np.abs(weights).max()).all()
-    return _Hypothesis(weights @ part.means.L, weights @ part.means.offsets, rhs, bool(estimable), lacks_level)
-
-
-def _on_coefficients(outline: Outline, request: ContrastOptions, rhs: Array) -> _Hypothesis:
-    design = outline.design
-    weights = np.zeros((len(request.coefficients), design.p))
-    is_aliased = False
-    lacks_level = False
-    for row, given in zip(weights, request.coefficients):
-        for written, weight in given.items():
-            name = written.replace("`", "")
-            if not _has_coefficient(outline, name) or _has_changed_meaning(outline, name):
-                lacks_level |= weight != 0
-            elif name in design.names:
-                row[design.names.index(name)] = weight
-            else:
-                is_aliased |= weight != 0
-    estimable = not (is_aliased or lacks_level)
-    return _Hypothesis(weights @ design.coefficients, np.zeros_like(rhs), rhs, estimable, lacks_level)
-
-
-def _has_coefficient(outline: Outline, name: str) -> bool:
-    """False if the model would have it only with all the levels of the file. Any other name is an error."""
-    original = outline.original_design
-    if name not in original.coding.names:
-        whole = _with_all_levels(outline, original.coding)
-        if whole.width <= limits.TABLE_ROWS and name in whole.names:
-            return False
-        cure = suggestion(name, original.names, "coefficients")
-        raise SpecError(f"There is no coefficient '{name}'. {cure}", "coefficients")
-    coding = outline.design.coding
-    if name not in coding.names or coding.block_of(name).omitted != original.coding.block_of(name).omitted:
-        raise Dropped(f"the term of {name}, or one that its meaning depends on")
-    return True
-
-
-def _with_all_levels(outline: Outline, coding: Coding) -> Coding:
-    shapes = dict(coding.shapes)
-    for variable, shape in coding.shapes.items():
-        if shape.levels and not is_condition(variable.node):
-            levels = tuple(outline.frame.variables.level_counts(variable.names[0]))
-            shapes[variable] = shape._replace(size=len(levels), levels=levels)
-    return Coding(coding.effects, shapes, coding.scheme)
-
-
-def _has_changed_meaning(outline: Outline, name: str) -> bool:
-    """Whether the coefficient rests on a level that these rows lack: the reference, or under `coding: sum` any.
-
-    A level that the whole `by` group lacks counts only if the spec names it, since after a `filter` it would not.
-    """
-    coding = outline.design.coding
-    term = coding.block_of(name).term
-    for absence in absences(outline.frame, coding):
-        if not any({absence.variable, *term} == set(other) for other in coding.effects.terms):
-            continue
-        is_named = coding.shapes[absence.variable].reference is not None
-        if absence.lost_reference is not None and (is_named or absence.lost_reference in absence.dropped):
-            return True
-        if coding.scheme == "sum" and absence.dropped:
-            return True
-    return False
+def _table(context: Context, row: _Row, adjusted: _Adjusted | None) -> Table:
+    request, hypothesis, test, estimates, columns = row
+    part = hypothesis.part
+    has_estimate = hypothesis.estimable and len(request.rows) == 1
+    note = hypothesis.reason or notes(context, "contrasts", np.array([hypothesis.estimable]), columns["p"])[0]
+    if request.back_transform:
+        require_log(context.response)
+        note = note or note_on_ratios(context.response)
+    table: Table = {
+        "name": [request.name],
+        **{name: columns[name].tolist() for name in ("estimate", "std_error", "lower", "upper")},
+        "rhs": [float(hypothesis.rhs[0]) if has_estimate else np.nan],
+        **repeated(1, f=test.f, num_df=test.num_df, den_df=test.den_df, p=float(columns["p"][0]), note=note),
+        **repeated(1, by=describe(part.by) if part else None, at=describe(part.at) if part else None),
+        **repeated(1, t=float(columns["t"][0]), alternative=request.alternative, slope=part.slope if part else None),
+    }
+    lower = columns["lower"]
+    upper = columns["upper"]
+    if adjusted:
+        lower, upper = estimates.limits(adjusted.critical, request.alternative)
+        table |= {"p_adjusted": adjusted.p, "lower_adjusted": lower, "upper_adjusted": upper}
+        table |= repeated(1, n_tests=adjusted.n_tests, adjust=request.adjust)
+    if request.back_transform:
+        table |= ratio_columns(context.response, estimates.estimate, lower, upper)
+    return table | repeated(1, confidence=context.confidence(request.confidence))

@@ -1,29 +1,44 @@
-"""Differences between LS-means, adjusted for multiplicity, and a joint test for each slice."""
+"""Differences and other families of contrasts among LS-means, adjusted for multiplicity, with a test of each slice."""
 
+from itertools import product
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.means.margins import margin_value, warn_of_margin_scale
-from lmmcli.analyses.means.notes import ABSENT, notes
-from lmmcli.analyses.means.pairs import Family, require_few_pairs
-from lmmcli.analyses.means.slices import Slice, slices, with_levels
+from lmmcli.analyses.means.effect_sizes import d_columns
+from lmmcli.analyses.means.family import Family, estimable, vanishing
+from lmmcli.analyses.means.margins import (
+    check_equivalence,
+    equivalence_limits,
+    margin_value,
+    p_of_equivalence,
+    warn_of_margin_scale,
+)
+from lmmcli.analyses.means.notes import ABSENT, VANISHES, notes
+from lmmcli.analyses.means.schemes import (
+    Comparisons,
+    Scheme,
+    among_cells,
+    crossed_levels,
+    equality,
+    interactions,
+    require_few_pairs,
+)
+from lmmcli.analyses.means.slices import MeansOptions, Slice, slices, tested_term, with_levels
 from lmmcli.analyses.means.transforms import note_on_ratios, ratio_columns, require_log
-from lmmcli.analyses.requests import At, find_by, find_factors, located, unless_dropped
+from lmmcli.analyses.requests import find_factors, joined, located, unless_dropped
 from lmmcli.arrays import Array
-from lmmcli.design.grid import Weighting, is_estimable
 from lmmcli.errors import SpecError
-from lmmcli.inference.multiplicity import Adjustment, adjust, adjust_p
+from lmmcli.inference.multiplicity import MOST_FOR_MVT, Adjustment, adjust, adjust_p
 from lmmcli.inference.tests import Alternative, FTest
 from lmmcli.linalg import independent_columns
-from lmmcli.options import Options
 from lmmcli.tables import F_TEST, T_TEST, Declaration, Table, Tables, concat, repeated, title_suffix
 
 DIFFERENCES = Declaration(
     name="differences",
     title="Differences of LS-means ({ddf}; {limits})",
-    keys=("name", "term", "by", "at", "contrast"),
+    keys=("name", "term", "by", "at", "slope", "contrast"),
     values=(
         "level1",
         "level2",
@@ -36,8 +51,9 @@ DIFFERENCES = Declaration(
         "alternative",
         "margin",
         "note",
+        "slope",
     ),
-    on_request=("ratio", "ratio_lower", "ratio_upper"),
+    on_request=("ratio", "ratio_lower", "ratio_upper", "p_equivalence", "d", "d_lower", "d_upper", "confidence"),
     hidden=("level1", "level2"),
     in_title={
         "adjust": title_suffix("adjustment: {}"),
@@ -50,55 +66,82 @@ DIFFERENCES = Declaration(
 SLICES = Declaration(
     name="slices",
     title="Tests that all levels are equal ({ddf})",
-    keys=("name", "term", "by", "at"),
-    values=(*F_TEST, "p_adjusted", "note"),
+    keys=("name", "term", "by", "at", "slope"),
+    values=(*F_TEST, "p_adjusted", "note", "slope"),
+    on_request=("interaction",),
+    in_title={"interaction": lambda title, _: title.replace("that all levels are equal", "of the interaction")},
 )
 
 
-class DifferenceOptions(Options, frozen=True, kw_only=True):
-    """All pairs of a term's levels, or each against a `control`, within each combination of `by` and `at`."""
+class DifferenceOptions(MeansOptions, frozen=True, kw_only=True):
+    """A family of contrasts among a term's levels, by default all pairs, within each combination of `by` and `at`."""
 
     term: str
     name: str | None = None
-    by: tuple[str, ...] = ()
-    at: At = {}
-    weights: Weighting = "equal"
+    scheme: tuple[Scheme, ...] = ("pairs",)
+    interaction: bool = False
     control: str | None = None
     adjust: Adjustment | None = None
     family: Literal["slice", "all"] = "slice"
     alternative: Alternative = "two-sided"
     margin: float | str = 0.0
-    back_transform: bool = False
+    equivalence: tuple[float | str, ...] | None = None
+    effect_size: bool = False
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         with located("margin"):
             margin_value(self.margin)
-        if self.adjust in ("tukey", "dunnett") and self.family == "all":
+        with located("scheme"):
+            self._check_scheme()
+        with located("adjust"):
+            self._check_adjustment()
+        if self.equivalence is not None:
+            with located("equivalence"):
+                check_equivalence(self.equivalence, self.back_transform)
+                if self.alternative != "two-sided" or margin_value(self.margin):
+                    raise SpecError("`equivalence` is a test of its own. Put `alternative` and `margin` in another.")
+        if self.effect_size and self.slope is not None:
+            raise SpecError("d compares means, and slopes have other units. Remove `effect_size`.", "effect_size")
+
+    def _check_scheme(self) -> None:
+        if not self.scheme or (len(self.scheme) > 1 and not self.interaction):
+            raise SpecError("Give one scheme, or with `interaction: true` one for each factor of the term.")
+        if self.control is not None and set(self.scheme) != {"pairs"}:
+            raise SpecError("A `control` settles the comparisons. Remove it, or `scheme`.")
+        if self.back_transform and "polynomial" in self.scheme:
+            raise SpecError("A polynomial trend is no ratio of means. Remove `back_transform`.")
+
+    def _check_adjustment(self) -> None:
+        if self.adjust in ("tukey", "dunnett", "mvt") and self.family == "all":
             raise SpecError(
-                f"{self.adjust} applies within one slice. With `family: all`, use bonferroni, sidak, holm or fdr.",
-                "adjust",
+                f"{self.adjust} applies within one slice. With `family: all`, use bonferroni, sidak, holm or fdr."
             )
+        if self.adjust in ("tukey", "dunnett") and (self.interaction or self.scheme[0] in ("polynomial", "mean")):
+            raise SpecError(f"{self.adjust} is for differences of two means. For these contrasts, use mvt or holm.")
         if self.adjust == "dunnett" and self.control is None:
-            raise SpecError("dunnett compares each level with one other. Name that level under `control`.", "adjust")
+            raise SpecError("dunnett compares each level with one other. Name that level under `control`.")
         if self.adjust == "tukey" and self.alternative != "two-sided":
             raise SpecError(
-                "tukey is two-sided. For one-sided tests, use bonferroni or holm, or dunnett with a `control`.",
-                "adjust",
+                "tukey is two-sided. For one-sided tests, use bonferroni or holm, or dunnett with a `control`."
             )
 
-    def method(self) -> Adjustment:
+    def method(self, largest_family: int) -> Adjustment:
         if self.adjust:
             return self.adjust
         if self.family == "all":
             return "bonferroni"
+        if self.interaction or self.scheme != ("pairs",):
+            return "mvt" if largest_family <= MOST_FOR_MVT else "bonferroni"
         if self.control is not None:
             return "dunnett"
         return "tukey" if self.alternative == "two-sided" else "bonferroni"
 
 
 class _Adjusted(NamedTuple):
-    """For the differences of one slice."""
+    """For the contrasts of one slice."""
 
+    method: Adjustment
     p: Array
     critical: Array  # the t of their simultaneous limits
     n_tests: int  # in the family, which may span slices
@@ -115,6 +158,8 @@ def validate(outline: Outline, requests: tuple[DifferenceOptions, ...]) -> None:
             _compared(outline, request, _slices(outline, request))
             if request.back_transform:
                 require_log(outline.response)
+            if request.equivalence:
+                equivalence_limits(outline, request.equivalence, request.back_transform)
 
 
 def run(context: Context, requests: tuple[DifferenceOptions, ...]) -> Tables:
@@ -123,68 +168,101 @@ def run(context: Context, requests: tuple[DifferenceOptions, ...]) -> Tables:
     for request in requests:
         with unless_dropped(context, "differences"):
             parts = _slices(context, request)
-            compared = _compared(context, request, parts)
-            warn_of_margin_scale(context, request.margin, request.back_transform)
-            margin = margin_value(request.margin)
-            families = [
-                Family(context, part, _control(request, part), request.alternative, margin) for part in compared
-            ]
-            adjustments = _adjust(context, request, families)
-            tables = [_table(context, request, family, adjusted) for family, adjusted in zip(families, adjustments)]
+            if not parts:
+                continue
+            tables = _tables(context, request, parts)
             context.shared(reported_differences).append((request, tables))
             differences += tables
             joint_tests.append(_joint_tests(context, request, parts))
-    return {
-        "differences": concat(differences, DIFFERENCES.columns),
-        "slices": concat(joint_tests, SLICES.columns),
-    }
+    return {"differences": joined(DIFFERENCES, differences, requests), "slices": concat(joint_tests, SLICES.columns)}
 
 
 def _slices(outline: Outline, request: DifferenceOptions) -> list[Slice]:
+    """Those that have something to compare: a nest may hold a single level."""
     with located("term"):
         term = find_factors(outline, request.term)
         if not term:
             raise SpecError("The grand mean has no levels to compare. Name a factor.")
-    return slices(outline, term, find_by(outline, request.by), request.at, request.weights)
+    if request.interaction and len(term) < 2:
+        raise SpecError("An interaction needs two or more factors in `term`, as in a:b.", "interaction")
+    if request.interaction and len(request.scheme) not in (1, len(term)):
+        raise SpecError(f"Give one scheme, or one for each of the {len(term)} factors of the term.", "scheme")
+    if request.scheme == ("polynomial",) and len(term) > 1 and not request.interaction:
+        raise SpecError("A trend runs along one factor. Put the others under `by`, or add `interaction`.", "scheme")
+    parts = slices(outline, term, request)
+    comparable = [part for part in parts if _has_comparisons(part, request.interaction)]
+    if parts and not comparable:
+        outline.warn("not_estimable", f"`by` and `at` leave no two levels of {request.term} to compare.")
+    return comparable
 
 
-def _compared(outline: Outline, request: DifferenceOptions, parts: list[Slice]) -> list[Slice]:
-    """The slices with a cell for the control, even if these rows lack it."""
-    if request.control is None:
+def _has_comparisons(part: Slice, interaction: bool) -> bool:
+    if interaction:
+        return all(len(levels) > 1 for levels in crossed_levels(part))
+    return len(part.means.cells) > 1
+
+
+def _compared(outline: Outline, request: DifferenceOptions, parts: list[Slice]) -> list[tuple[Slice, Comparisons]]:
+    """Each slice with its contrasts. It gets a cell for the control, even if these rows lack it."""
+    if request.control is not None:
+        with located("control"):
+            parts = [_with_control(outline, part, request.control, request.interaction) for part in parts]
+    elif request.scheme == ("pairs",) and not request.interaction:
         require_few_pairs(parts)
-        return parts
-    with located("control"):
-        return [with_levels(outline, part, [request.control]) for part in parts]
+    compared: list[tuple[Slice, Comparisons]] = []
+    for part in parts:
+        if request.interaction:
+            schemes = request.scheme if len(request.scheme) > 1 else request.scheme * len(part.term)
+            compared.append((part, interactions(outline, part, schemes, request.control)))
+        else:
+            compared.append((part, among_cells(outline, part, request.scheme[0], request.control)))
+    if request.adjust == "mvt" and any(comparisons.size > MOST_FOR_MVT for _, comparisons in compared):
+        raise SpecError(f"mvt takes up to {MOST_FOR_MVT} contrasts in a slice. Use holm or bonferroni.", "adjust")
+    return compared
 
 
-def _control(request: DifferenceOptions, part: Slice) -> int | None:
-    return None if request.control is None else part.levels.index(request.control)
+def _with_control(outline: Outline, part: Slice, control: str, interaction: bool) -> Slice:
+    """For an interaction, a level that only the control has needs its cells with the other factors' levels too."""
+    part = with_levels(outline, part, [control])
+    if interaction and part.lacks_level:
+        return with_levels(outline, part, map(":".join, product(*crossed_levels(part))))
+    return part
 
 
-def _adjust(context: Context, request: DifferenceOptions, families: list[Family]) -> list[_Adjusted]:
+def _tables(context: Context, request: DifferenceOptions, parts: list[Slice]) -> list[Table]:
+    warn_of_margin_scale(context, request.margin, request.back_transform)
+    confidence = context.confidence(request.confidence)
+    margin = margin_value(request.margin)
+    families = [
+        Family(context, part, comparisons, confidence, request.alternative, margin)
+        for part, comparisons in _compared(context, request, parts)
+    ]
+    return [_table(context, request, *pair) for pair in zip(families, _adjust(request, families))]
+
+
+def _adjust(request: DifferenceOptions, families: list[Family]) -> list[_Adjusted]:
+    sizes = [family.comparisons.size for family in families]
     counts = [int(family.tested.sum()) for family in families]
+    method = request.method(max(sizes))
     if request.family == "slice":
-        return [_Adjusted(*family.adjusted(request.method()), count) for family, count in zip(families, counts)]
+        return [_Adjusted(method, *family.adjusted(method), count) for family, count in zip(families, counts)]
     pooled = {name: np.concatenate([family.columns[name] for family in families]) for name in ("t", "df", "p")}
-    # Only Tukey's and Dunnett's methods need the last two arguments, and neither spans slices.
-    p, critical = adjust(pooled, request.method(), context.settings.confidence, request.alternative, 0, np.asarray)
-    ends = np.cumsum([len(family.first) for family in families])[:-1]
-    p_by_slice = np.split(p, ends)
-    critical_by_slice = np.split(critical, ends)
-    return [_Adjusted(p, critical, sum(counts)) for p, critical in zip(p_by_slice, critical_by_slice)]
+    # Only the methods that stay within a slice need the last two arguments.
+    p, critical = adjust(pooled, method, families[0].confidence, request.alternative, 0, np.asarray)
+    ends = np.cumsum(sizes)[:-1]
+    return [_Adjusted(method, *pair, sum(counts)) for pair in zip(np.split(p, ends), np.split(critical, ends))]
 
 
 def _table(context: Context, request: DifferenceOptions, family: Family, adjusted: _Adjusted) -> Table:
     part = family.part
-    levels = np.array(part.levels, object)
-    first = levels[family.first].tolist()
-    second = levels[family.second].tolist()
-    contrasts = [f"{one} - {other}" for one, other in zip(first, second)]
+    contrasts = family.comparisons.names()
+    count = len(contrasts)
+    first, second = family.comparisons.sides()
     if context.functions is not None:  # a row of L for each pair is large
         context.record(part.title("differences"), contrasts, np.where(family.estimable[:, None], family.rows(), np.nan))
     lower, upper = family.estimates.limits(adjusted.critical, request.alternative)
     table: Table = {
-        **repeated(len(contrasts), name=request.name, **part.keys()),
+        **repeated(count, name=request.name, **part.keys()),
         "contrast": contrasts,
         "level1": first,
         "level2": second,
@@ -192,40 +270,51 @@ def _table(context: Context, request: DifferenceOptions, family: Family, adjuste
         "p_adjusted": adjusted.p,
         "lower_adjusted": lower,
         "upper_adjusted": upper,
-        **repeated(len(contrasts), n_tests=adjusted.n_tests, adjust=request.method()),
-        **repeated(len(contrasts), alternative=request.alternative, margin=family.margin),
+        **repeated(count, n_tests=adjusted.n_tests, adjust=adjusted.method),
+        **repeated(count, alternative=request.alternative, margin=family.margin),
     }
+    reasons = family.notes()
     if request.back_transform:
+        require_log(context.response)
         table |= ratio_columns(context.response, family.estimates.estimate, lower, upper)
-    if part.lacks_level:
-        table["note"] = [ABSENT for _ in contrasts]
-    else:
-        table["note"] = notes(context, f"differences of {part.label}", family.estimable, family.estimates.std_error)
-    if request.back_transform:
         no_ratio = note_on_ratios(context.response)
-        table["note"] = [note or no_ratio for note in table["note"]]
-    return table
+        reasons = [reason or no_ratio for reason in reasons]
+    table |= {"note": reasons, **repeated(count, slope=part.slope)}
+    if request.equivalence:
+        low, high = equivalence_limits(context, request.equivalence, request.back_transform)
+        table["p_equivalence"] = p_of_equivalence(family.estimates, low, high)
+    if request.effect_size:
+        table |= d_columns(context, family.estimates, family.confidence, request.alternative)
+    return table | repeated(count, confidence=family.confidence)
 
 
 def _joint_tests(context: Context, request: DifferenceOptions, parts: list[Slice]) -> Table:
-    estimable = np.array([is_estimable(_less_first(part.means.defects)).all() for part in parts])
-    tests = [_test_of_equal_means(context, part) if can else FTest() for part, can in zip(parts, estimable)]
-    p = np.array([test.p for test in tests], float)
-    p_adjusted = adjust_p(p, "bonferroni").tolist()
-    reasons = notes(context, f"differences of {parts[0].label}", estimable, p)
-    rows = [
-        (request.name, *part.keys().values(), test.f, test.num_df, test.den_df, test.p, adjusted, note)
-        for part, test, adjusted, note in zip(parts, tests, p_adjusted, reasons)
-    ]
-    return SLICES.from_rows(rows)
+    tests, reasons = zip(*(_joint_test(context, part, request.interaction) for part in parts))
+    p_adjusted = adjust_p(np.array([test.p for test in tests], float), "bonferroni").tolist()
+    table = SLICES.from_rows(
+        (request.name, *part.keys().values(), test.f, test.num_df, test.den_df, test.p, adjusted, reason, part.slope)
+        for part, test, adjusted, reason in zip(parts, tests, p_adjusted, reasons)
+    )
+    if request.interaction:
+        table |= repeated(len(parts), interaction=True)
+    return table
 
 
-def _less_first(rows: Array) -> Array:
-    return rows[1:] - rows[0]
-
-
-def _test_of_equal_means(context: Context, part: Slice) -> FTest:
-    L = _less_first(part.means.L)
-    independent = independent_columns(L.T)
-    context.record(part.title("slices"), None, L[independent])
-    return context.fitted.tester.f_test(L[independent], -_less_first(part.means.offsets)[independent])
+def _joint_test(context: Context, part: Slice, interaction: bool) -> tuple[FTest, str | None]:
+    """The test that all means are equal, or that their factors do not interact, and why there is none."""
+    if part.lacks_level:
+        return FTest(), ABSENT
+    comparisons = equality(part, interaction)
+    is_estimable = estimable(part, comparisons).all()
+    test = FTest()
+    if is_estimable:
+        kept = np.flatnonzero(~vanishing(part, comparisons))
+        if not len(kept):
+            return FTest(num_df=0), VANISHES
+        L = comparisons.of(part.means.L, kept)
+        independent = independent_columns(L.T)
+        context.record(part.title("slices"), None, L[independent])
+        tester = context.fitted.tester.of_term(tested_term(context, part))
+        test = tester.f_test(L[independent], -comparisons.of(part.means.offsets, kept[independent]))
+    (reason,) = notes(context, f"differences of {part.label}", np.array([is_estimable]), np.array([test.p]))
+    return test, reason

@@ -1,23 +1,25 @@
-"""Least-squares means, with compact letters."""
+"""Least-squares means and slopes, with compact letters and the average standard error of a difference."""
 
 import math
-from typing import Literal
+from contextlib import nullcontext
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.means.notes import notes
-from lmmcli.analyses.means.pairs import Family, require_few_pairs
-from lmmcli.analyses.means.slices import Slice, slices
+from lmmcli.analyses.means.family import Family, estimate_means
+from lmmcli.analyses.means.notes import ABSENT, NO_PAIRS, notes
+from lmmcli.analyses.means.schemes import all_pairs, require_few_pairs
+from lmmcli.analyses.means.slices import MeansOptions, Slice, find_slope, slices
 from lmmcli.analyses.means.transforms import back_transform
-from lmmcli.analyses.requests import At, find_by, find_factors, located, unless_dropped
+from lmmcli.analyses.requests import find_by, find_factors, joined, located, unless_dropped
 from lmmcli.arrays import Array
-from lmmcli.design.grid import Weighting, is_estimable
+from lmmcli.design.grid import is_estimable
 from lmmcli.formula.terms import Term, Variable, term_label
 from lmmcli.inference.letters import letters
 from lmmcli.inference.multiplicity import Adjustment
-from lmmcli.options import Options
-from lmmcli.tables import T_TEST, Declaration, Table, Tables, concat, repeated
+from lmmcli.inference.tests import t_quantile
+from lmmcli.tables import T_TEST, Declaration, Table, Tables, repeated
 
 # Means that nobody named are given only if they take seconds. These allow a full 2^8 or 3^6 factorial.
 _DEFAULT_AVERAGES = 70_000  # the means of each term average the columns of every term
@@ -31,45 +33,78 @@ def _explain_letters(table: Table) -> list[str]:
 LSMEANS = Declaration(
     name="lsmeans",
     title="LS-means ({ddf}; {limits})",
-    keys=("term", "level", "by", "at"),
-    values=("cell", "n", *T_TEST, "note"),
-    on_request=("letters", "back_estimate", "back_lower", "back_upper"),
+    keys=("term", "level", "by", "at", "slope"),
+    values=("cell", "n", *T_TEST, "note", "slope"),
+    on_request=("letters", "back_estimate", "back_lower", "back_upper", "confidence"),
     hidden=("cell",),
     footnotes=_explain_letters,
     plots=("means",),
 )
+SED = Declaration(
+    name="sed",
+    title="Standard errors of differences, and the least significant difference ({ddf}; {limits})",
+    keys=("term", "by", "at", "slope"),
+    values=("average", "min", "max", "lsd", "df", "n_pairs", "note", "slope"),
+    on_request=("confidence",),
+)
 
 
-class LsmeansOptions(Options, frozen=True, kw_only=True):
+class LsmeansOptions(MeansOptions, frozen=True, kw_only=True):
     """Means of each level, averaged over the other factors. `letters` names the adjustment for a letter display."""
 
     terms: tuple[str, ...] | None = None
-    by: tuple[str, ...] = ()
-    at: At = {}
-    weights: Weighting = "equal"
     letters: bool | Literal["tukey", "bonferroni", "sidak", "holm", "fdr", "none"] = False
-    back_transform: bool = False
+    sed: bool = False
 
 
-def reported_means(context: Context) -> list[tuple[Slice, Table]]:
+Requests = LsmeansOptions | tuple[LsmeansOptions, ...]
+
+
+class Reported(NamedTuple):
+    request: int  # its position
+    part: Slice
+    table: Table
+
+
+def reported_means(context: Context) -> list[Reported]:
     """For `context.shared`: each slice with its rows of the table, which `run` adds and the plots read."""
     return []
 
 
-def validate(outline: Outline, options: LsmeansOptions) -> None:
-    if options != LsmeansOptions():
-        parts = _slices(outline, options)
-        if options.letters:
-            require_few_pairs(parts)
-    if options.back_transform:
-        back_transform(outline.response.node, outline.frame, np.ones((3, 1)))
+def _listed(requests: Requests) -> tuple[LsmeansOptions, ...]:
+    return requests if isinstance(requests, tuple) else (requests,)
 
 
-def run(context: Context, options: LsmeansOptions) -> Tables:
-    parts = _slices(context, options)
-    tables = [_means(context, part, options) for part in parts]
-    context.shared(reported_means).extend(zip(parts, tables))
-    return {"lsmeans": concat(tables, LSMEANS.columns)}
+def validate(outline: Outline, requests: Requests) -> None:
+    for position, options in enumerate(_listed(requests)):
+        with located(position) if isinstance(requests, tuple) else nullcontext():
+            if options != LsmeansOptions():
+                parts = _slices(outline, options)
+                if options.letters or options.sed:
+                    require_few_pairs(parts)
+            if options.back_transform:
+                back_transform(outline.response.node, outline.frame, np.ones((3, 1)))
+
+
+def run(context: Context, requests: Requests) -> Tables:
+    listed = _listed(requests)
+    means = []
+    errors = []
+    for position, options in enumerate(listed):
+        confidence = context.confidence(options.confidence)
+        for part in _slices(context, options):
+            pairs = (
+                Family(context, part, all_pairs(part.levels), confidence) if options.letters or options.sed else None
+            )
+            table = _means(context, part, options, pairs)
+            context.shared(reported_means).append(Reported(position, part, table))
+            means.append(table)
+            if options.sed and pairs:
+                errors.append(_sed(pairs))
+    tables = {"lsmeans": joined(LSMEANS, means, listed)}
+    if any(options.sed for options in listed):
+        tables["sed"] = joined(SED, errors, listed)
+    return tables
 
 
 def _slices(outline: Outline, options: LsmeansOptions) -> list[Slice]:
@@ -78,19 +113,26 @@ def _slices(outline: Outline, options: LsmeansOptions) -> list[Slice]:
         by = find_by(outline, options.by)
         terms = _default_terms(outline, by, options) if options.terms is None else _named_terms(outline, options.terms)
         for term in dict.fromkeys(terms):
-            result += slices(outline, term, by, options.at, options.weights)
+            with unless_dropped(outline, "lsmeans"):
+                result += slices(outline, term, options)
     return result
 
 
 def _default_terms(outline: Outline, by: list[Variable], options: LsmeansOptions) -> list[Term]:
-    """Each term of factors alone, less those under `by`. If there is none, `by` or `at` asks for the grand mean."""
+    """Each term of factors alone, less those under `by`. If there is none, `by` or `at` asks for the grand mean.
+
+    For slopes, they are the factors of each term that has the covariate.
+    """
     coding = outline.design.coding
+    slope = find_slope(outline, options.slope)
     terms = []
     for term in coding.effects.terms:
-        rest = tuple(variable for variable in term if variable not in by)
-        if rest and not coding.covariates(term):
+        covariates = coding.covariates(term)
+        is_wanted = any(slope in covariate.names for covariate in covariates) if slope else not covariates
+        rest = tuple(variable for variable in term if variable not in by and variable not in covariates)
+        if rest and is_wanted:
             terms.append(rest)
-    if not terms and (by or options.at):
+    if not terms and (by or options.at or slope):
         return [()]
     n_means = sum(math.prod(coding.shapes[variable].size for variable in term) for term in terms)
     if len(terms) * len(coding.blocks) > _DEFAULT_AVERAGES or n_means * outline.design.p**2 > _DEFAULT_PRODUCTS:
@@ -111,44 +153,61 @@ def _named_terms(outline: Outline, texts: tuple[str, ...]) -> list[Term]:
     return terms
 
 
-def _means(context: Context, part: Slice, options: LsmeansOptions) -> Table:
+def _means(context: Context, part: Slice, options: LsmeansOptions, pairs: Family | None) -> Table:
     means = part.means
+    count = len(means.cells)
+    confidence = context.confidence(options.confidence)
     estimable = is_estimable(means.defects)
     context.record(part.title("lsmeans"), part.levels, np.where(estimable[:, None], means.L, np.nan))
-    estimates = context.fitted.tester.estimates(means.L).only(estimable)
-    estimates = estimates._replace(estimate=estimates.estimate + means.offsets)
-    columns = estimates.columns(context.settings.confidence)
+    estimates = estimate_means(context, part)
+    columns = estimates.columns(confidence)
     factors = [variable.label for variable in part.term]
     keys = part.keys()
     table: Table = {
-        **repeated(len(means.cells), term=keys["term"]),
+        **repeated(count, term=keys["term"]),
         "level": [level or None for level in part.levels],
-        **repeated(len(means.cells), by=keys["by"], at=keys["at"]),
+        **repeated(count, by=keys["by"], at=keys["at"]),
         "cell": [{**dict(zip(factors, cell)), **part.by, **part.at} for cell in means.cells],
         "n": means.counts,
         **columns,
     }
-    if options.letters:
+    if options.letters and pairs:
         method = "tukey" if options.letters is True else options.letters
-        table["letters"] = _letters(context, part, estimates.estimate, method)
+        table["letters"] = _letters(pairs, estimates.estimate, method)
     if options.back_transform:
         values = np.array([columns["estimate"], columns["lower"], columns["upper"]])
         estimate, lower, upper = back_transform(context.response.node, context.frame, values)
         table |= {"back_estimate": estimate, "back_lower": lower, "back_upper": upper}
-    table["note"] = notes(context, f"means of {term_label(part.term)}", estimable, estimates.std_error)
-    return table
+    if part.lacks_level:
+        table |= repeated(count, note=ABSENT)
+    else:
+        table["note"] = notes(context, f"means of {term_label(part.term)}", estimable, estimates.std_error)
+    return table | repeated(count, slope=part.slope, confidence=confidence)
 
 
-def _letters(context: Context, part: Slice, means: Array, method: Adjustment) -> list[str | None]:
+def _letters(pairs: Family, means: Array, method: Adjustment) -> list[str | None]:
     """None for a mean that is not estimable, and for all if two that are cannot be compared."""
-    family = Family(context, part, control=None, alternative="two-sided", margin=0)
-    p, _ = family.adjusted(method)
+    first, second = np.triu_indices(len(means), 1)
+    p, _ = pairs.adjusted(method)
     known = ~np.isnan(means)
     result = np.full(len(means), None)
-    if np.isnan(p[known[family.first] & known[family.second]]).any():
+    if np.isnan(p[known[first] & known[second]]).any():
         return result.tolist()
     alike = np.zeros((len(means), len(means)), bool)
-    alike[family.first, family.second] = p >= 1 - context.settings.confidence
+    alike[first, second] = p >= 1 - pairs.confidence
     alike |= alike.T
     result[known] = letters(means[known], alike[np.ix_(known, known)])
     return result.tolist()
+
+
+def _sed(pairs: Family) -> Table:
+    """Over the pairs that can be compared. The LSD takes the mean of their df."""
+    errors = pairs.estimates.std_error[pairs.tested]
+    row: dict[str, object] = {**pairs.part.keys(), **dict.fromkeys(("average", "min", "max", "lsd", "df"), math.nan)}
+    if len(errors):
+        average = math.sqrt((errors**2).mean())
+        df = pairs.estimates.df[pairs.tested].mean()
+        lsd = float(t_quantile((1 - pairs.confidence) / 2, df)) * average
+        row |= {"average": average, "min": float(errors.min()), "max": float(errors.max()), "lsd": lsd, "df": float(df)}
+    note = None if len(errors) else NO_PAIRS
+    return repeated(1, **row, n_pairs=len(errors), note=note, slope=pairs.part.slope, confidence=pairs.confidence)

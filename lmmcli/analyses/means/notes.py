@@ -13,6 +13,8 @@ NOT_ESTIMABLE = "not estimable: it involves an empty cell or an aliased effect"
 UNDETERMINED = "its standard error depends on a variance that the data cannot determine"
 ABSENT = "it needs a level that the rows of this result lack"
 NO_HYPOTHESIS = "other terms are aliased with it, and leave nothing to test"
+VANISHES = "the model makes it zero, since it has no term for it"
+NO_PAIRS = "no two of these means can be compared"
 TOO_FEW_DF = "too few degrees of freedom remain"
 
 

@@ -1,27 +1,59 @@
 """The means of a term's cells, within each combination of `by` and `at`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from lmmcli import limits
 from lmmcli.analyses.context import Outline
-from lmmcli.analyses.requests import At, describe, find_points
+from lmmcli.analyses.points import (
+    At,
+    Choices,
+    Point,
+    Value,
+    describe,
+    find_choices,
+    labelled,
+    levels_at,
+    levels_in_file,
+    numbers_at,
+    points_of,
+)
+from lmmcli.analyses.requests import Dropped, find_by, find_covariate, find_named_factor, located
 from lmmcli.design.grid import Grid, Means, Weighting
 from lmmcli.errors import SpecError, listing, suggestion
-from lmmcli.formula.expressions import is_condition
 from lmmcli.formula.terms import Term, Variable, term_label
+from lmmcli.options import Options, Probability
+
+
+class MeansOptions(Options, frozen=True, kw_only=True):
+    """The options that means, differences and contrasts share."""
+
+    by: tuple[str, ...] = ()
+    at: At = {}
+    weights: Weighting = "equal"
+    slope: str | None = None
+    back_transform: bool = False
+    confidence: Probability | None = None
+
+    def __post_init__(self) -> None:
+        if self.slope is not None and self.back_transform:
+            raise SpecError(
+                "A slope is no value of the response, so it cannot be transformed back. Remove `back_transform`.",
+                "back_transform",
+            )
 
 
 class Slice(NamedTuple):
-    """The means of a term's cells within one combination of `by` and `at`."""
+    """The means of a term's cells within one combination of `by` and `at`, or their slopes in a column."""
 
     term: Term
     by: dict[str, str]
-    at: dict[str, float]
+    at: dict[str, Value]
+    slope: str | None
     means: Means
-    lacks_level: bool = False  # its last cells stand for levels that these rows lack
+    lacks_level: bool = False  # `at`, or its last cells, stand for levels that these rows lack
 
     @property
     def label(self) -> str:
@@ -35,7 +67,10 @@ class Slice(NamedTuple):
         return {"term": self.label, "by": describe(self.by), "at": describe(self.at)}
 
     def title(self, table: str) -> str:
-        return " ".join([f"{table}:", *(value for value in self.keys().values() if value)])
+        words = [f"{table}:", *(value for value in self.keys().values() if value)]
+        if self.slope:
+            words.append(f"slope {self.slope}")
+        return " ".join(words)
 
 
 def with_levels(outline: Outline, part: Slice, levels: Iterable[str]) -> Slice:
@@ -44,53 +79,115 @@ def with_levels(outline: Outline, part: Slice, levels: Iterable[str]) -> Slice:
     for level in dict.fromkeys(levels):
         if level in present:
             continue
-        if not _is_in_file(outline, part.term, level):
+        cell = _cell_in_file(outline, part.term, level)
+        if cell is None:
             raise SpecError(f"{part.label} has no level '{level}'. {suggestion(level, present, 'levels')}")
-        part = part._replace(means=_with_absent_cell(part.means, level), lacks_level=True)
+        part = part._replace(means=_with_absent_cell(part.means, cell), lacks_level=True)
     return part
 
 
-def _is_in_file(outline: Outline, term: Term, cell: str) -> bool:
-    """Whether it is a level of each factor, joined by colons. A level may hold colons itself."""
+def _cell_in_file(outline: Outline, term: Term, text: str) -> tuple[str, ...] | None:
+    """The level of each factor, if the text joins such levels by colons. A level may hold colons itself."""
     if not term:
-        return False
+        return None
     first, *others = term
-    if is_condition(first.node):
-        levels = list(outline.frame.factor(first).levels)
-    else:
-        levels = list(outline.frame.variables.level_counts(first.names[0]))
+    levels = levels_in_file(outline.frame, first)
     if not others:
-        return cell in levels
-    rests = [cell.removeprefix(f"{level}:") for level in levels if cell.startswith(f"{level}:")]
-    return any(_is_in_file(outline, tuple(others), rest) for rest in rests)
+        return (text,) if text in levels else None
+    for level in levels:
+        if text.startswith(f"{level}:"):
+            rest = _cell_in_file(outline, tuple(others), text.removeprefix(f"{level}:"))
+            if rest is not None:
+                return (level, *rest)
+    return None
 
 
-def _with_absent_cell(known: Means, level: str) -> Means:
+def _with_absent_cell(known: Means, cell: tuple[str, ...]) -> Means:
     """The new cell has a defect of its own, so nothing that involves it is estimable."""
     defects = np.pad(known.defects, ((0, 1), (0, 1)))
     defects[-1, -1] = 1
     L = np.pad(known.L, ((0, 1), (0, 0)))
-    return Means([*known.cells, (level,)], np.append(known.counts, 0), L, defects, np.append(known.offsets, 0))
+    return Means([*known.cells, cell], np.append(known.counts, 0), L, defects, np.append(known.offsets, 0))
 
 
-def slices(outline: Outline, term: Term, by: Sequence[Variable], at: At, weighting: Weighting) -> list[Slice]:
+def slices(outline: Outline, term: Term, options: MeansOptions) -> list[Slice]:
+    """Levels under `at` make slices, as values do. For a factor of the term or of `by`, they pick what to list."""
+    by = find_by(outline, options.by)
     if both := [variable.label for variable in term if variable in by]:
         raise SpecError(f"{listing(both)} is both in the term and under `by`. Keep it in one.", "by")
-    points = find_points(outline, at)
-    for variable in outline.design.coding.shapes:
-        if variable.makes_factor and variable.names[0] in points[0]:
-            raise SpecError(f"'{variable.names[0]}' follows the levels of {variable.label}. Use `by`, not `at`.", "at")
-    result = []
+    slope = find_slope(outline, options.slope)
+    if slope:
+        _require_slopes_kept(outline, term, slope)
+    choices = find_choices(outline, options.at, [*by, *term])
+    picked = {variable: choices.pop(variable) for variable in [*by, *term] if variable in choices}
+    points = points_of(choices)
+    result: list[Slice] = []
+    n_means = 0
     for point in points:
-        whole = Grid(outline.design, outline.candidate.formula.offsets, [*by, *term], point, weighting).means()
-        n_means = len(whole.cells) * len(points)
-        if n_means > limits.TABLE_ROWS:
-            raise SpecError(f"This asks for {n_means:,} means, too many to list. Use fewer values under `at`.")
-        rows_of_slice: dict[tuple[str, ...], list[int]] = {}
-        for row, cell in enumerate(whole.cells):
-            rows_of_slice.setdefault(cell[: len(by)], []).append(row)
-        for levels, rows in rows_of_slice.items():
-            part = whole.take(rows)
-            part = part._replace(cells=[cell[len(by) :] for cell in part.cells])
-            result.append(Slice(term, {variable.label: level for variable, level in zip(by, levels)}, point, part))
+        whole, lacks_level = _means_at(outline, [*by, *term], point, picked, options.weights, slope)
+        n_means += len(whole.cells)
+        if max(n_means, len(whole.cells) * len(points)) > limits.TABLE_ROWS:
+            raise SpecError(f"This asks for over {limits.TABLE_ROWS:,} means. Use fewer values under `at`.")
+        for levels, means in _split(whole, len(by)):
+            by_levels = {variable.label: level for variable, level in zip(by, levels)}
+            result.append(Slice(term, by_levels, labelled(point), slope, means, lacks_level))
+    if not result:
+        outline.warn("not_estimable", f"No cell of {term_label(term)} has the levels under `at`, so it has no rows.")
     return result
+
+
+def _means_at(
+    outline: Outline, listed: list[Variable], point: Point, picked: Choices, weighting: Weighting, slope: str | None
+) -> tuple[Means, bool]:
+    """The means of the listed factors' cells at the point, and whether it has a level that these rows lack."""
+    design = outline.design
+    levels = {factor: level for factor, level in levels_at(point).items() if factor in design.coding.shapes}
+    present = {factor: level for factor, level in levels.items() if level in outline.frame.factor(factor).levels}
+    held: Choices = {factor: [level] for factor, level in present.items()}
+    offsets = outline.candidate.formula.offsets
+    grid = Grid(design, offsets, [*present, *listed], numbers_at(point), weighting, slope, {**held, **picked})
+    means = grid.means()
+    means = means._replace(cells=[cell[len(present) :] for cell in means.cells]) if present else means
+    if len(present) == len(levels):
+        return means, False
+    return means._replace(counts=np.zeros_like(means.counts), defects=np.full((len(means.cells), 1), np.nan)), True
+
+
+def _split(whole: Means, n_factors: int) -> Iterator[tuple[tuple[str, ...], Means]]:
+    """Each combination of the first factors' levels, with the means of the other factors' cells in it."""
+    if not n_factors and whole.cells:
+        yield (), whole
+        return
+    rows_of_slice: dict[tuple[str, ...], list[int]] = {}
+    for row, cell in enumerate(whole.cells):
+        rows_of_slice.setdefault(cell[:n_factors], []).append(row)
+    for levels, rows in rows_of_slice.items():
+        means = whole.take(rows)
+        yield levels, means._replace(cells=[cell[n_factors:] for cell in means.cells])
+
+
+def find_slope(outline: Outline, name: str | None) -> str | None:
+    """The column, as the formula spells it."""
+    if name is None:
+        return None
+    with located("slope"):
+        if find_named_factor(outline, name):
+            raise SpecError(f"'{name}' is a factor, so it has no slope. For its trend, use `scheme: polynomial`.")
+        return find_covariate(outline, name)
+
+
+def _require_slopes_kept(outline: Outline, factors: Term, slope: str) -> None:
+    """Slopes by these factors need the term that lets them differ, if the spec's model had one."""
+    coding = outline.original_design.coding
+    sloping = [term for term in coding.effects.terms if any(slope in v.names for v in coding.covariates(term))]
+    own_terms = [term for term in sloping if set(term) - coding.covariates(term) == set(factors)]
+    for terms in (own_terms, sloping):
+        if terms and not set(terms) & set(outline.candidate.formula.fixed.terms):
+            raise Dropped(term_label(terms[0]))
+
+
+def tested_term(outline: Outline, part: Slice) -> Term:
+    """The term whose df the slice's tests take, where the method goes by terms."""
+    coding = outline.design.coding
+    covariates = [v for v in coding.shapes if part.slope in v.names and not coding.is_factor(v)]
+    return (*part.term, *covariates[:1])

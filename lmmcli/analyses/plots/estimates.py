@@ -8,9 +8,10 @@ import numpy as np
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.means.differences import DifferenceOptions, reported_differences
 from lmmcli.analyses.means.lsmeans import reported_means
+from lmmcli.analyses.means.margins import margin_value
 from lmmcli.analyses.means.transforms import gives_ratios, log_base, original_scale
 from lmmcli.analyses.plots.marks import ACCENT, GREY, MOST_INTERVALS, NAMED_DOWN, evenly_spaced
-from lmmcli.analyses.requests import describe
+from lmmcli.analyses.points import describe
 from lmmcli.plots import Panel, Plot, Series
 from lmmcli.tables import concat, records
 
@@ -59,16 +60,17 @@ class _Layout(NamedTuple):
 
 
 def means(context: Context) -> Iterator[Plot]:
-    by_term: dict[str, list[_Row]] = {}
-    for part, table in context.shared(reported_means):
-        by_term.setdefault(part.label, []).extend(records(table))
-    for term, rows in by_term.items():
+    by_term: dict[tuple[int, str], list[_Row]] = {}
+    for request, part, table in context.shared(reported_means):
+        by_term.setdefault((request, part.label), []).extend(records(table))
+    for (_, term), rows in by_term.items():
         if rows[0]["cell"]:  # the grand mean alone makes no plot
             yield _means_of_term(context, term, rows)
 
 
 def _means_of_term(context: Context, term: str, rows: list[_Row]) -> Plot:
     layout = _lay_out(rows)
+    slope = rows[0]["slope"]
     is_back_transformed = _BACK_TRANSFORMED.centre in rows[0]
     columns = _BACK_TRANSFORMED if is_back_transformed else _MEANS
     by_panel: dict[str | None, list[_Row]] = {}
@@ -76,7 +78,7 @@ def _means_of_term(context: Context, term: str, rows: list[_Row]) -> Plot:
         title = describe({name: row["cell"][name] for name in layout.panels})
         by_panel.setdefault(title, []).append(row)
     panels = [_panel_of_means(title, by_panel[title], layout, columns) for title in list(by_panel)[:_MOST_PANELS]]
-    caption = f"With {100 * context.settings.confidence:g}% confidence limits."
+    caption = f"With {100 * rows[0]['confidence']:g}% confidence limits."
     if panels[0].marks:
         caption += " Means that share a letter do not differ."
     if len(by_panel) > _MOST_PANELS:
@@ -84,10 +86,10 @@ def _means_of_term(context: Context, term: str, rows: list[_Row]) -> Plot:
     response = original_scale(context.response.node) if is_back_transformed else context.response.label
     return Plot(
         name="means",
-        term=term,
-        title=f"{response}: LS-means of {term}",
+        term=f"{term} slope {slope}" if slope else term,
+        title=f"{response}: slopes in {slope} for {term}" if slope else f"{response}: LS-means of {term}",
         x_label=layout.axis,
-        y_label=response,
+        y_label=f"Change in {response} for one unit of {slope}" if slope else response,
         panels=panels,
         caption=caption,
         legend=layout.line,
@@ -138,11 +140,11 @@ def differences(context: Context) -> Iterator[Plot]:
 
 
 def _differences_of_request(context: Context, request: DifferenceOptions, rows: list[_Row]) -> Plot:
-    alpha = 1 - context.settings.confidence
+    alpha = 1 - rows[0]["confidence"]
     as_ratios = request.back_transform and gives_ratios(context.response.node)
     margin = rows[0]["margin"]
     null = log_base(context.response.node) ** margin if as_ratios else margin
-    method = "unadjusted" if request.method() == "none" else f"adjusted by {request.method()}"
+    method = "unadjusted" if rows[0]["adjust"] == "none" else f"adjusted by {rows[0]['adjust']}"
     if margin:
         method += f", for tests against the margin {null:.3g}"
     caption = f"With {100 - 100 * alpha:g}% limits and p values, {method}."
@@ -164,21 +166,27 @@ def _differences_of_request(context: Context, request: DifferenceOptions, rows: 
             intervals = _intervals("intervals", list(chosen), list(chosen.values()), columns)
             series.append(intervals._replace(label=label, colour=colour))
 
+    guides: tuple[float, ...] = (null,)
+    if request.equivalence:
+        guides = tuple(map(margin_value, request.equivalence))
+        caption += " The dashed lines are the limits of equivalence."
+
     term = rows[0]["term"]
+    quantity = f"the slope in {rows[0]['slope']}" if rows[0]["slope"] else context.response.label
     title = f"{context.response.label}: differences of {term}"
     return Plot(
         name="differences",
         term=request.name or term,
         title=f"{title} ({request.name})" if request.name else title,
         x_label=term if names else "Rank of the pair",
-        y_label="Ratio" if as_ratios else f"Difference in {context.response.label}",
-        panels=[Panel(None, series, names, guides=(null,))],
+        y_label="Ratio" if as_ratios else f"Difference in {quantity}",
+        panels=[Panel(None, series, names, guides=guides)],
         caption=caption,
         sideways=True,
     )
 
 
 def _pair_name(row: _Row, operator: str) -> str:
-    pair = f"{row['level1']} {operator} {row['level2']}"
+    pair = row["contrast"] if row["level1"] is None else f"{row['level1']} {operator} {row['level2']}"
     within = ", ".join(filter(None, [row["at"], row["by"]]))
     return f"{within}: {pair}" if within else pair

@@ -1,0 +1,95 @@
+"""The estimates of one slice's means, and of a family of comparisons among them. All tables of means rest on these."""
+
+import numpy as np
+
+from lmmcli.analyses.context import Context
+from lmmcli.analyses.means.notes import ABSENT, VANISHES, notes
+from lmmcli.analyses.means.schemes import Comparisons, Pairs
+from lmmcli.analyses.means.slices import Slice, tested_term
+from lmmcli.arrays import Array, pieces
+from lmmcli.design.grid import is_estimable
+from lmmcli.inference.multiplicity import Adjustment, adjust
+from lmmcli.inference.tests import Alternative, Estimates
+
+_CANCELLED = 1e-10  # a comparison whose L is a smaller share of the means' L is zero but for rounding error
+
+
+def estimate_means(context: Context, part: Slice) -> Estimates:
+    means = part.means
+    tester = context.fitted.tester.of_term(tested_term(context, part))
+    estimates = tester.estimates(means.L).only(is_estimable(means.defects))
+    return estimates._replace(estimate=estimates.estimate + means.offsets)
+
+
+def estimable(part: Slice, comparisons: Comparisons) -> Array:
+    defects = part.means.defects
+    result = np.ones(comparisons.size, bool)
+    for piece in pieces(comparisons.size, defects.shape[1]):
+        result[piece] = is_estimable(comparisons.of(defects, piece))
+    return result
+
+
+def vanishing(part: Slice, comparisons: Comparisons) -> Array:
+    """Which comparisons are zero whatever the data, as an interaction is in a model without one."""
+    L = part.means.L
+    result = np.zeros(comparisons.size, bool)
+    if isinstance(comparisons, Pairs) and part.slope is None:  # the many pairs of plain means are spared the check
+        return result
+    negligible = _CANCELLED * np.abs(L).max(initial=0)
+    for piece in pieces(comparisons.size, L.shape[1]):
+        result[piece] = np.abs(comparisons.of(L, piece)).max(axis=1, initial=0) <= negligible
+    return result
+
+
+class Family:
+    """The tests of some comparisons among a slice's means, each against `margin`."""
+
+    def __init__(
+        self,
+        context: Context,
+        part: Slice,
+        comparisons: Comparisons,
+        confidence: float,
+        alternative: Alternative = "two-sided",
+        margin: float = 0.0,
+    ) -> None:
+        self.part = part
+        self.comparisons = comparisons
+        self.confidence = confidence
+        self.alternative = alternative
+        self.margin = margin
+        self._context = context
+        self._tester = context.fitted.tester.of_term(tested_term(context, part))
+        self.estimable = estimable(part, comparisons)
+        self._vanishing = vanishing(part, comparisons) & self.estimable
+        estimates = comparisons.estimates(self._tester, part.means.L).only(self.estimable & ~self._vanishing)
+        self.estimates = estimates._replace(estimate=estimates.estimate + comparisons.of(part.means.offsets))
+        self.columns = self.estimates.columns(confidence, alternative, margin)
+
+    @property
+    def tested(self) -> Array:
+        """Whether each comparison has a p."""
+        return ~np.isnan(self.columns["p"])
+
+    def adjusted(self, method: Adjustment) -> tuple[Array, Array]:
+        """Adjusted p values and critical t values."""
+        n_means = len(self.part.means.cells)
+        if isinstance(self.comparisons, Pairs):
+            n_means = len(np.union1d(self.comparisons.first[self.tested], self.comparisons.second[self.tested]))
+        return adjust(self.columns, method, self.confidence, self.alternative, n_means, self._correlation)
+
+    def rows(self, chosen: Array | slice = slice(None)) -> Array:
+        """The L of these comparisons."""
+        return self.comparisons.of(self.part.means.L, chosen)
+
+    def _correlation(self, valid: Array) -> Array:
+        rows = self.rows(valid) / self.estimates.std_error[valid, None]
+        return rows @ self._tester.covariance @ rows.T
+
+    def notes(self) -> list[str | None]:
+        if self.part.lacks_level:
+            return [None if is_tested else ABSENT for is_tested in self.tested.tolist()]
+        reasons = notes(self._context, f"differences of {self.part.label}", self.estimable, self.estimates.std_error)
+        for row in np.flatnonzero(self._vanishing).tolist():
+            reasons[row] = VANISHES
+        return reasons
