@@ -13,7 +13,7 @@ from helpers import codes, trial
 EVERY_ANALYSIS = {
     "step": {"keep": ["arm", "x", "(1 | id)"], "reduce_fixed": False},
     "anova": {"type": [1, 2, 3]},
-    "lsmeans": {"letters": True},
+    "lsmeans": {"letters": True, "sed": True},
     "differences": {"term": "arm"},
     "contrasts": [{"name": "means", "term": "arm", "levels": {"A": 1}}, {"name": "x", "coefficients": {"x": 1}}],
     "ranova": True,

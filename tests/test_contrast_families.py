@@ -243,3 +243,15 @@ JOINT = {"name": "c", "term": "arm", "levels": [{"A": 1}, {"B": 1}]}
 def test_what_has_no_meaning_is_refused(analyses, words):
     with pytest.raises(lmmcli.LmmError, match=words):
         run(DATA, MODEL, analyses)
+
+
+def test_requests_that_name_a_by_column_serve_each_group():
+    analyses = {
+        "lsmeans": [{"terms": ["arm", "arm:f"]}, {"terms": "f", "by": "arm"}],
+        "differences": [{"term": "arm"}, {"term": "arm:f", "interaction": True}, {"term": "f", "by": "arm"}],
+    }
+    data = trial(1, 30)
+    results = run(data, "y ~ arm * f", analyses, by="arm")
+    means = data.groupby(["arm", "f"]).y.mean().unstack().to_numpy()
+    assert_allclose(results.table("lsmeans").estimate, np.tile(means, 2).ravel())
+    assert set(results.table("differences").term) == {"f"} and "term_dropped" in codes(results)

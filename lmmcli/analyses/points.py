@@ -9,7 +9,7 @@ import numpy as np
 from msgspec import Meta, defstruct
 
 from lmmcli.analyses.context import Outline
-from lmmcli.analyses.requests import find_covariate, find_named_factor, located
+from lmmcli.analyses.requests import find_covariate, find_named_factor, located, names_constant
 from lmmcli.design.frame import Frame
 from lmmcli.errors import SpecError, listing, suggestion
 from lmmcli.formula.expressions import is_condition
@@ -43,6 +43,8 @@ def find_choices(outline: Outline, at: At, groupings: Sequence[Variable] = ()) -
     """What `at` gives for each factor, and for each column that the covariates use. `groupings` count as factors."""
     choices: Choices = {}
     for name, given in at.items():
+        if names_constant(outline, name):  # the group settles its value
+            continue
         with located("at", name):
             factor = find_named_factor(outline, name, groupings)
             variable = factor or Variable.named(find_covariate(outline, name))

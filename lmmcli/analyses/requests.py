@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from typing import NamedTuple, Protocol
 
 from lmmcli.analyses.context import Outline
-from lmmcli.design.coding import Coding
 from lmmcli.errors import SpecError, suggestion
 from lmmcli.formula.terms import Term, Variable, term_label
 from lmmcli.tables import Declaration, Table, concat
@@ -25,17 +24,24 @@ class ColumnUse(NamedTuple):
 class Dropped(Exception):
     """The request concerns a term that `step` removed."""
 
+    def explain(self, analysis: str) -> str:
+        return f"`step` removed {self}, so `{analysis}` has no rows for it. To get them, list it under `step.keep`."
+
+
+class Constant(Dropped):
+    """The request concerns a column of the spec's `by`, which is in no group's model."""
+
+    def explain(self, analysis: str) -> str:
+        return f"`by` leaves nothing of {self} to compare within a group, so `{analysis}` has no rows for it."
+
 
 @contextmanager
 def unless_dropped(outline: Outline, analysis: str) -> Iterator[None]:
-    """Ends the block with a warning if it asks for a term that `step` removed."""
+    """Ends the block with a warning if it asks for a term that this result's model has lost."""
     try:
         yield
     except Dropped as dropped:
-        outline.warn(
-            "term_dropped",
-            f"`step` removed {dropped}, so `{analysis}` has no rows for it. To get them, list it under `step.keep`.",
-        )
+        outline.warn("term_dropped", dropped.explain(analysis))
 
 
 @contextmanager
@@ -50,7 +56,7 @@ def located(*key: str | int) -> Iterator[None]:
 def find_term(outline: Outline, text: str) -> Term:
     """One of the model's fixed terms."""
     coding = outline.original_design.coding
-    wanted = set(_find_variables(coding, text))
+    wanted = set(_find_variables(outline, text))
     for term in coding.effects.terms:
         if set(term) == wanted:
             if term not in outline.candidate.formula.fixed.terms:
@@ -63,7 +69,9 @@ def find_term(outline: Outline, text: str) -> Term:
 def find_factors(outline: Outline, text: str) -> Term:
     """The factors whose cells are wanted. They need not form a term of the model; "1" is none at all."""
     coding = outline.original_design.coding
-    factors = () if text.strip() == "1" else _find_variables(coding, text)
+    factors = () if text.strip() == "1" else _find_variables(outline, text)
+    if not factors and names_constant(outline, text):
+        raise Constant(text)
     for variable in factors:
         if not coding.is_factor(variable):
             raise SpecError(
@@ -79,14 +87,29 @@ def find_factors(outline: Outline, text: str) -> Term:
 
 def find_by(outline: Outline, by: Sequence[str]) -> list[Variable]:
     with located("by"):
-        return list(dict.fromkeys(variable for name in by for variable in find_factors(outline, name)))
+        varying = [name for name in by if not _is_constant(outline, name)]
+        return list(dict.fromkeys(variable for name in varying for variable in find_factors(outline, name)))
 
 
-def _find_variables(coding: Coding, text: str) -> Term:
-    """The variables of `a:b`, in the order written."""
+def _is_constant(outline: Outline, name: str) -> bool:
+    """Whether it is a column of the spec's `by`, or its factor()."""
+    spellings = [spelling for column in outline.settings.by for spelling in (column, f"factor({column})")]
+    return _plain(name).casefold() in [_plain(spelling).casefold() for spelling in spellings]
+
+
+def names_constant(outline: Outline, text: str) -> bool:
+    """Whether a name, or a part of a term, is such a column."""
+    return any(_is_constant(outline, name) for name in [text, *text.split(":")])
+
+
+def _find_variables(outline: Outline, text: str) -> Term:
+    """The variables of `a:b`, in the order written. Like the model, it loses the columns of the spec's `by`."""
+    coding = outline.original_design.coding
     spellings = _spellings(coding.shapes)
     found = []
     for name in _split_at_colons(text, spellings):
+        if _is_constant(outline, name):
+            continue
         variable = spellings.get(_plain(name)) or spellings.get(_plain(name).casefold())
         if variable is None:
             choices = [variable.label for variable in coding.shapes] + [term_label(t) for t in coding.effects.terms]

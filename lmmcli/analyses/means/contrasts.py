@@ -62,7 +62,7 @@ def validate(outline: Outline, requests: tuple[ContrastOptions, ...]) -> None:
     names: set[str] = set()
     n_for_mvt = 0
     for position, request in enumerate(requests):
-        with located(position):
+        with located(position), unless_dropped(outline, "contrasts"):
             if request.name in names:
                 raise SpecError(f"Two contrasts are named '{request.name}'. Rename one.", "name")
             names.add(request.name)

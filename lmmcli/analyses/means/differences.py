@@ -27,7 +27,7 @@ from lmmcli.analyses.means.schemes import (
 )
 from lmmcli.analyses.means.slices import MeansOptions, Slice, slices, tested_term, with_levels
 from lmmcli.analyses.means.transforms import note_on_ratios, ratio_columns, require_log
-from lmmcli.analyses.requests import find_factors, joined, located, unless_dropped
+from lmmcli.analyses.requests import Constant, find_factors, joined, located, names_constant, unless_dropped
 from lmmcli.arrays import Array
 from lmmcli.errors import SpecError
 from lmmcli.inference.multiplicity import MOST_FOR_MVT, Adjustment, adjust, adjust_p
@@ -154,7 +154,7 @@ def reported_differences(context: Context) -> list[tuple[DifferenceOptions, list
 
 def validate(outline: Outline, requests: tuple[DifferenceOptions, ...]) -> None:
     for position, request in enumerate(requests):
-        with located(position):
+        with located(position), unless_dropped(outline, "differences"):
             _compared(outline, request, _slices(outline, request))
             if request.back_transform:
                 require_log(outline.response)
@@ -183,6 +183,10 @@ def _slices(outline: Outline, request: DifferenceOptions) -> list[Slice]:
         term = find_factors(outline, request.term)
         if not term:
             raise SpecError("The grand mean has no levels to compare. Name a factor.")
+    if request.interaction and names_constant(outline, request.term):
+        raise Constant(request.term)
+    if request.effect_size and outline.settings.pool:
+        raise SpecError("d needs the total variance, which `pool` does not pool. Remove `effect_size`.", "effect_size")
     if request.interaction and len(term) < 2:
         raise SpecError("An interaction needs two or more factors in `term`, as in a:b.", "interaction")
     if request.interaction and len(request.scheme) not in (1, len(term)):

@@ -20,7 +20,15 @@ from lmmcli.analyses.points import (
     numbers_at,
     points_of,
 )
-from lmmcli.analyses.requests import Dropped, find_by, find_covariate, find_named_factor, located
+from lmmcli.analyses.requests import (
+    Constant,
+    Dropped,
+    find_by,
+    find_covariate,
+    find_named_factor,
+    located,
+    names_constant,
+)
 from lmmcli.design.grid import Grid, Means, Weighting
 from lmmcli.errors import SpecError, listing, suggestion
 from lmmcli.formula.terms import Term, Variable, term_label
@@ -170,6 +178,8 @@ def find_slope(outline: Outline, name: str | None) -> str | None:
     """The column, as the formula spells it."""
     if name is None:
         return None
+    if names_constant(outline, name):
+        raise Constant(name)
     with located("slope"):
         if find_named_factor(outline, name):
             raise SpecError(f"'{name}' is a factor, so it has no slope. For its trend, use `scheme: polynomial`.")
