@@ -255,3 +255,17 @@ def test_requests_that_name_a_by_column_serve_each_group():
     means = data.groupby(["arm", "f"]).y.mean().unstack().to_numpy()
     assert_allclose(results.table("lsmeans").estimate, np.tile(means, 2).ravel())
     assert set(results.table("differences").term) == {"f"} and "term_dropped" in codes(results)
+
+
+def test_an_analysis_with_its_own_confidence_gives_what_the_specs_would():
+    analyses = {
+        "lsmeans": {"letters": True},
+        "differences": {"term": "arm"},
+        "confint": {"method": "bootstrap", "runs": 9},
+        "simulate": {"term": "arm", "runs": 3},
+        "random_effects": {},
+    }
+    expected = run(DATA, "y ~ arm + (1 | id)", analyses, confidence=0.5)
+    found = run(DATA, "y ~ arm + (1 | id)", {name: given | {"confidence": 0.5} for name, given in analyses.items()})
+    for name in ("lsmeans", "differences", "confint", "simulation", "random_effects"):
+        pd.testing.assert_frame_equal(found.table(name), expected.table(name).assign(confidence=0.5))

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 from lmmcli.analyses.context import Outline
 from lmmcli.errors import SpecError, suggestion
 from lmmcli.formula.terms import Term, Variable, term_label
-from lmmcli.tables import Declaration, Table, concat
+from lmmcli.tables import Declaration, Table, concat, length, repeated
 
 
 class ColumnUse(NamedTuple):
@@ -179,6 +179,11 @@ def find_covariate(outline: Outline, name: str) -> str:
 class HasConfidence(Protocol):
     @property
     def confidence(self) -> float | None: ...
+
+
+def with_confidence(table: Table, options: HasConfidence) -> Table:
+    """The table with the column `confidence`, if the analysis gives its own."""
+    return table | repeated(length(table), confidence=options.confidence) if options.confidence else table
 
 
 def joined(declaration: Declaration, tables: Sequence[Table], requests: Sequence[HasConfidence]) -> Table:

@@ -34,7 +34,8 @@ def _predictions(context: Context) -> Iterator[tuple[Prediction, list[str], list
 
 def caterpillar(context: Context) -> Iterator[Plot]:
     """Levels with names keep one order in all panels. Too many to name are ranked in each panel anew."""
-    confidence = context.settings.confidence
+    table_options = context.analyses.get("random_effects")
+    confidence = context.confidence(table_options.confidence if table_options else None)
     z = special.ndtri(0.5 + confidence / 2)
     for prediction, levels, columns in _predictions(context):
         named = len(levels) <= NAMED_DOWN

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from lmmcli.analyses.context import Context, generator
+from lmmcli.analyses.requests import with_confidence
 from lmmcli.arrays import Array
 from lmmcli.engine import Fit, Model, fit_plan
 from lmmcli.engine.after.simulate import Sampler
@@ -15,7 +16,7 @@ from lmmcli.engine.profile import coefficient_limits, measure_limits
 from lmmcli.errors import FitError, SpecError, listing
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.parameters import Label, in_user_terms, labels, per_unit_of_time
-from lmmcli.options import Options, Runs
+from lmmcli.options import Options, Probability, Runs
 from lmmcli.tables import Declaration, Table, Tables, title_suffix
 
 CONFINT = Declaration(
@@ -23,7 +24,7 @@ CONFINT = Declaration(
     title="Confidence intervals ({limits})",
     keys=("group", "stratum", "term", "term2"),
     values=("kind", "estimate", "lower", "upper", "method"),
-    on_request=("lag", "lag_estimate", "lag_lower", "lag_upper"),
+    on_request=("lag", "lag_estimate", "lag_lower", "lag_upper", "confidence"),
     in_title={"method": title_suffix("method: {}")},
     rounding="value",
 )
@@ -40,6 +41,7 @@ class ConfintOptions(Options, frozen=True, kw_only=True):
 
     method: Literal["profile", "wald", "bootstrap"] = "profile"
     runs: Runs | None = None
+    confidence: Probability | None = None
 
     def __post_init__(self) -> None:
         if self.runs and self.method != "bootstrap":
@@ -85,14 +87,15 @@ def run(context: Context, options: ConfintOptions) -> Tables:
         context.warn("refit_failed", f"{message} Try `method: wald` or `method: bootstrap`.")
         return {"confint": CONFINT.from_rows([])}
     parameters = _Parameters.of(fitted)
-    z = float(special.ndtri(0.5 + context.settings.confidence / 2))
+    confidence = context.confidence(options.confidence)
+    z = float(special.ndtri(0.5 + confidence / 2))
     if options.method == "profile":
         limits = _profile(context, parameters, z)
         _warn_of_missing_limits(context, fitted, limits)
     elif options.method == "wald":
         limits = _wald(fitted, parameters, z)
     else:
-        limits = _bootstrap(context, parameters, options.replicates)
+        limits = _bootstrap(context, parameters, options.replicates, confidence)
     numbers = _as_reported(np.column_stack([parameters.values(fitted.fit), limits]), parameters)
     numbers[: fitted.model.size][fitted.fit.space.is_held, 1:] = np.nan
     numbers[: fitted.model.size][fitted.fit.dormant & (fitted.fit.space.degree == 0)] = np.nan
@@ -101,7 +104,7 @@ def run(context: Context, options: ConfintOptions) -> Tables:
         if label.lag:
             numbers[i] = per_unit_of_time(numbers[i], label.lag)
     rows = [(*keys, *values, options.method) for keys, values in zip(_keys(fitted), numbers.tolist())]
-    return {"confint": CONFINT.from_rows(rows) | at_lags}
+    return {"confint": with_confidence(CONFINT.from_rows(rows) | at_lags, options)}
 
 
 def _columns_at_lags(parameters: _Parameters, numbers: Array) -> Table:
@@ -152,12 +155,12 @@ def _wald(fitted: Fitted, parameters: _Parameters, z: float) -> Array:
     return limits
 
 
-def _bootstrap(context: Context, parameters: _Parameters, runs: int) -> Array:
+def _bootstrap(context: Context, parameters: _Parameters, runs: int, confidence: float) -> Array:
     """(parameters, 2) percentile limits from refits of data simulated from the fit."""
     fit = parameters.fit
     draw = partial(_replicate, Sampler(fit.model, fit.beta, fit.theta), parameters, context.settings.seed)
     replicates = context.replicate(draw, runs, fits=1, label="bootstrap limits").reshape(-1, len(parameters.kinds))
-    tail = (1 - context.settings.confidence) / 2
+    tail = (1 - confidence) / 2
     limits = np.full((len(parameters.kinds), 2), np.nan)
     for i, values in enumerate(replicates.T):
         known = values[np.isfinite(values)]  # a correlation does not exist beside a zero variance

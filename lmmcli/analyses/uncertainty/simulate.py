@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from lmmcli.analyses.context import Context, Outline, generator
-from lmmcli.analyses.requests import find_term, located, unless_dropped
+from lmmcli.analyses.requests import find_term, located, unless_dropped, with_confidence
 from lmmcli.arrays import Array
 from lmmcli.design.hypotheses import hypotheses
 from lmmcli.engine import Fit, Plan, fit_plan
@@ -23,6 +23,7 @@ SIMULATION = Declaration(
     title="Simulated rejection rates ({limits})",
     keys=("test", "alpha"),
     values=("rejection_rate", "lower", "upper", "n_runs", "n_failed"),
+    on_request=("confidence",),
     plots=("simulation",),
 )
 
@@ -37,6 +38,7 @@ class SimulateOptions(Options, frozen=True, kw_only=True):
     effect: float = 0.0
     runs: Runs = 1000
     alpha: tuple[Probability, ...] = (0.05,)
+    confidence: Probability | None = None
 
     @property
     def replicates(self) -> int:
@@ -57,8 +59,8 @@ def run(context: Context, options: SimulateOptions) -> Tables:
     with unless_dropped(context, "simulate"):
         p = _simulate(context, options)
         context.shared(simulated_p_values).append((options, p))
-        rows += _rejection_rates(p, options, context.settings.confidence)
-    return {"simulation": SIMULATION.from_rows(rows)}
+        rows += _rejection_rates(p, options, context.confidence(options.confidence))
+    return {"simulation": with_confidence(SIMULATION.from_rows(rows), options)}
 
 
 def _hypothesis(outline: Outline, options: SimulateOptions) -> Array:

@@ -8,9 +8,10 @@ from scipy import special
 
 from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context
+from lmmcli.analyses.requests import with_confidence
 from lmmcli.design.coding import Coding, coding_of
 from lmmcli.formula.terms import Effects
-from lmmcli.options import Options
+from lmmcli.options import Options, Probability
 from lmmcli.tables import Declaration, Table, Tables, concat, repeated
 
 RANDOM_EFFECTS = Declaration(
@@ -18,16 +19,19 @@ RANDOM_EFFECTS = Declaration(
     title="Predicted random effects ({limits})",
     keys=("group", "stratum", "level", "term"),
     values=("estimate", "cond_sd", "std_error", "lower", "upper", "coefficient"),
+    on_request=("confidence",),
 )
 
 
 class RandomEffectsOptions(Options, frozen=True, kw_only=True):
     """The predicted effect of each group, with prediction limits."""
 
+    confidence: Probability | None = None
+
 
 def run(context: Context, options: RandomEffectsOptions) -> Tables:
     measures = context.shared(Measures)
-    z = special.ndtri(0.5 + context.settings.confidence / 2)
+    z = special.ndtri(0.5 + context.confidence(options.confidence) / 2)
     tables: list[Table] = []
     for prediction in measures.predictions:
         effect = prediction.effect
@@ -49,7 +53,7 @@ def run(context: Context, options: RandomEffectsOptions) -> Tables:
                     "coefficient": estimate + fixed[name],
                 }
             )
-    return {"random_effects": concat(tables, RANDOM_EFFECTS.columns)}
+    return {"random_effects": with_confidence(concat(tables, RANDOM_EFFECTS.columns), options)}
 
 
 class _Column(NamedTuple):

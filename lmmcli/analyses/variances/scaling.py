@@ -8,7 +8,7 @@ import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.notes import note_on_term, notes
-from lmmcli.analyses.requests import ColumnUse
+from lmmcli.analyses.requests import ColumnUse, with_confidence
 from lmmcli.arrays import Array
 from lmmcli.design.grid import is_estimable
 from lmmcli.design.hypotheses import hypotheses
@@ -16,7 +16,7 @@ from lmmcli.design.random import grouping
 from lmmcli.errors import DataError, FitError, SpecError, suggestion
 from lmmcli.formula.terms import Term, Variable, term_label
 from lmmcli.models.fitted import Fitted
-from lmmcli.options import Options
+from lmmcli.options import Options, Probability
 from lmmcli.tables import F_TEST, T_TEST, Declaration, Table, Tables
 
 SCALING = Declaration(
@@ -30,6 +30,7 @@ SCALING_SLOPES = Declaration(
     title="Each assessor's scaling, tested against the panel's mean of 1 ({ddf}; {limits})",
     keys=("assessor",),
     values=(*T_TEST, "note"),
+    on_request=("confidence",),
 )
 
 _MEAN = Variable.named("(product mean)")
@@ -40,6 +41,7 @@ class ScalingOptions(Options, frozen=True, kw_only=True):
     """The mixed assessor model. `assessor` is the column that names the assessors."""
 
     assessor: str
+    confidence: Probability | None = None
 
 
 def columns(options: ScalingOptions) -> list[ColumnUse]:
@@ -79,7 +81,8 @@ def run(context: Context, options: ScalingOptions) -> Tables:
     except (FitError, DataError) as error:
         context.warn("refit_failed", f"The mixed assessor model could not be fitted. {error}")
         return empty
-    return {"scaling": _tests(context, fitted, assessor), "scaling_slopes": _slopes(context, fitted, assessor)}
+    slopes = _slopes(context, fitted, assessor, context.confidence(options.confidence))
+    return {"scaling": _tests(context, fitted, assessor), "scaling_slopes": with_confidence(slopes, options)}
 
 
 def _centred_means(context: Context, products: Term) -> Array:
@@ -111,7 +114,7 @@ def _tests(context: Context, fitted: Fitted, assessor: Variable) -> Table:
     return SCALING.from_rows(rows)
 
 
-def _slopes(context: Context, fitted: Fitted, assessor: Variable) -> Table:
+def _slopes(context: Context, fitted: Fitted, assessor: Variable, confidence: float) -> Table:
     """1, plus each assessor's slope less the mean of them all."""
     coding = fitted.design.standard
     block = coding.blocks[-1]
@@ -124,4 +127,4 @@ def _slopes(context: Context, fitted: Fitted, assessor: Variable) -> Table:
     estimates = fitted.tester.of_term(block.term).estimates(L).only(estimable)
     estimates = estimates._replace(estimate=1 + estimates.estimate)
     reasons = notes(context, "assessors' slopes", estimable, estimates.std_error)
-    return {"assessor": levels, **estimates.columns(context.settings.confidence, margin=1), "note": reasons}
+    return {"assessor": levels, **estimates.columns(confidence, margin=1), "note": reasons}
