@@ -23,6 +23,7 @@ EVERY_ANALYSIS = {
     "simulate": {"term": "arm", "runs": 3},
     "derived": {"icc": "var(id) / (var(id) + 1)"},
     "scaling": {"assessor": "id"},
+    "power": {"of": "id", "copies": [2]},
     "random_effects": True,
     "diagnostics": True,
     "residuals": True,

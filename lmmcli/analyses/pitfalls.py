@@ -15,7 +15,10 @@ _SMALL_COUNT = 5  # their median, at most
 
 
 def pitfall_notices(outline: Outline, observed: Array) -> list[Notice]:
-    return [*_discrete_response(outline.response.label, observed), *_coding_matters(outline)]
+    notices = list(_discrete_response(outline.response.label, observed))
+    if notices and outline.settings.hold and outline.designs.model(outline.candidate).space.is_held.all():
+        notices = []  # the expected means of a planned study
+    return [*notices, *_coding_matters(outline)]
 
 
 def _discrete_response(label: str, observed: Array) -> Iterator[Notice]:

@@ -12,7 +12,7 @@ from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means import anova, contrasts, differences, lsmeans
 from lmmcli.analyses.requests import ColumnUse
 from lmmcli.analyses.selection import compare, step
-from lmmcli.analyses.uncertainty import confint, matrices, simulate
+from lmmcli.analyses.uncertainty import confint, matrices, power, simulate
 from lmmcli.analyses.variances import derived, random_effects, ranova, scaling, variance_f
 from lmmcli.formula.syntax import Node
 from lmmcli.models.candidate import Candidate
@@ -129,6 +129,13 @@ ANALYSES = {
         tables=(simulate.SIMULATION,),
         validate=simulate.validate,
         refits=True,
+    ),
+    "power": Analysis(
+        options=power.PowerOptions,
+        run=power.run,
+        tables=(power.POWER,),
+        validate=power.validate,
+        columns=power.columns,
     ),
     "random_effects": Analysis(
         options=random_effects.RandomEffectsOptions,

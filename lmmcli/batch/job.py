@@ -114,6 +114,8 @@ def run_job(study: Study, plots: PlotRequest | None, index: int, mapper: Mapper 
         tables = {name: context.tables[name] for name in RESULT_TABLES if name in context.tables}
         return Result(response.label, group.levels, None, notices + context.notices, tables, described)
     except LmmError as error:
+        if "power" in study.analyses and error.code in ("perfect_fit", "too_few_rows", "one_level"):
+            error.args = (f"{error} If these are a planned study's expected means, give every variance under `hold`.",)
         if len(study) == 1 and not isinstance(error, FitError):
             raise
         failure = error.notice()
@@ -140,7 +142,8 @@ def _analyse(context: Context, analyses: Mapping[str, Any], n_dropped: int, copi
         context.notices += context.fitted.notices()
     else:
         context.notices += covariance_notices(context.fitted) + context.fitted.tester.notices()
-    context.notices += [*reused_id_notices(context), *jumping_code_notices(context)]
+    if not context.fitted.is_layout:
+        context.notices += [*reused_id_notices(context), *jumping_code_notices(context)]
     context.tables |= summarise(context, n_dropped)
     if isinstance(context.fitted, Pooled):
         fits = context.fitted.copies
@@ -163,6 +166,11 @@ def _run(context: Context, name: str, options: Any) -> None:
 
 def _determined(context: Context, names: list[str]) -> list[str]:
     """Those of the analyses whose results the data determine. A warning names the others."""
+    if context.fitted.is_layout:
+        need_data = [name for name in names if ANALYSES[name].splits_variance or ANALYSES[name].refits]
+        if asked := [name for name in need_data if not ANALYSES[name].default]:
+            context.warn("option_ignored", f"Left out, since expected means have no residuals: {', '.join(asked)}.")
+        return [name for name in names if name not in need_data]
     if not splits_variance_arbitrarily(context.fitted):
         return names
     left_out = [name for name in names if ANALYSES[name].splits_variance]

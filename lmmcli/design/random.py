@@ -168,7 +168,7 @@ def random_effects(
 ) -> list[RandomEffect]:
     """One effect, or one for each level of the term's `by`. For `holdable`, see `Layout`."""
     codes, size = grouping(frame, term.group)
-    if size < 2:
+    if size < 2 and not holdable:
         raise DataError(
             f"Cannot estimate {term.code()}: '{term_label(term.group)}' has only one level "
             f"('{group_labels(frame, term.group)[0]}') in the rows used, and a variance needs at least two. "

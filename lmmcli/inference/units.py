@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmmcli.arrays import Array, is_nested
+from lmmcli.arrays import Array, is_nested, pieces, representatives
 from lmmcli.design.fixed import FixedDesign
 from lmmcli.design.frame import Frame
-from lmmcli.design.random import grouping
+from lmmcli.design.random import RandomEffect, grouping
 from lmmcli.engine import Model
 from lmmcli.errors import DataError
 from lmmcli.formula.terms import Term, term_label
@@ -31,11 +31,13 @@ class Grouping(NamedTuple):
 class Units:
     """Those of one model on one set of rows. Responses with the same rows share them, and what is found from them."""
 
-    def __init__(self, design: FixedDesign, model: Model, subject: Term, cluster_choices: Sequence[Term]) -> None:
-        """`subject` is `residual.subject`, if there is one. Of `cluster_choices`, the outermost gives the clusters."""
+    def __init__(
+        self, design: FixedDesign, model: Model, subjects: Sequence[Term], cluster_choices: Sequence[Term]
+    ) -> None:
+        """`subjects` are those of the residual pattern. Of `cluster_choices`, the outermost gives the clusters."""
         self.design = design
         self.model = model
-        self._subject = subject
+        self._subjects = subjects
         self._cluster_choices = cluster_choices
         self.term_df: dict[type, dict[Term, int]] = {}  # by the method that found them
 
@@ -43,8 +45,7 @@ class Units:
     def groupings(self) -> list[Grouping]:
         """Those of the random terms and of the residuals, from the fewest groups to the most."""
         found = [Grouping(effect.group, effect.codes, effect.size) for effect in self.model.effects]
-        if self._subject:
-            found.append(Grouping.of(self.design.frame, self._subject))
+        found += [Grouping.of(self.design.frame, subject) for subject in self._subjects]
         return sorted(found, key=lambda groups: groups.size)
 
     @cached_property
@@ -59,6 +60,12 @@ class Units:
                 "another column under `cluster`, or use `standard_errors: model`.",
                 "one_level",
             )
+        for effect in self.model.effects:
+            if effect.kinship and _links(effect, clusters):
+                raise DataError(
+                    f"Sandwich standard errors need independent clusters, but {effect.describe()} relates rows of "
+                    "different ones. Name unrelated families under `cluster`, or use `standard_errors: model`."
+                )
         for groups in self.groupings:
             if not groups.lies_within(clusters):
                 raise DataError(
@@ -68,8 +75,8 @@ class Units:
         subject = self.model.residual.subject
         if subject and not is_nested(*subject, clusters.codes):
             raise DataError(
-                "Sandwich standard errors need independent clusters, but without `residual.subject` all residuals "
-                "are correlated. Give a subject, or use `standard_errors: model`."
+                "Sandwich standard errors need independent clusters, but the residual pattern correlates rows of "
+                "different ones. Give each part of it a `subject` within the clusters, or use `standard_errors: model`."
             )
         return clusters
 
@@ -91,3 +98,15 @@ class Units:
         if outermost := self.outermost:
             return f"Write `cluster: [{outermost.label.replace(':', ', ')}]`, or use `standard_errors: model`."
         return "Name a column that holds all groups under `cluster`, or use `standard_errors: model`."
+
+
+def _links(effect: RandomEffect, clusters: Grouping) -> bool:
+    """Whether some related levels of the effect lie in different clusters."""
+    assert effect.kinship
+    cluster = clusters.codes[representatives(effect.codes, effect.size)[effect.levels]]
+    positions = effect.kinship.positions[effect.levels]
+    for some in pieces(len(positions), len(positions)):
+        related = effect.kinship.relationship.matrix[positions[some, None], positions] != 0
+        if (related & (cluster[some, None] != cluster)).any():
+            return True
+    return False

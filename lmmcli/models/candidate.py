@@ -6,7 +6,7 @@ from typing import Annotated, Literal, NamedTuple
 from msgspec import Meta
 
 from lmmcli.design.coding import Scheme
-from lmmcli.design.patterns import PatternOptions
+from lmmcli.design.patterns import PatternOptions, names_of
 from lmmcli.engine import Optimizer
 from lmmcli.formula.subgroups import without_constants
 from lmmcli.formula.terms import Effects, Formula, Term, Variable
@@ -56,6 +56,12 @@ class Candidate(NamedTuple):
         """The columns of `residual.subject`, if it is given."""
         names = [column.name for column in self.residual.columns() if column.role == "subject"]
         return tuple(Variable.named(name) for name in dict.fromkeys(names))
+
+    @property
+    def subjects(self) -> list[Term]:
+        """The same for each part of a sum."""
+        names = [names_of(part.subject) for part in self.residual.components if part.subject]
+        return [tuple(map(Variable.named, of_part)) for of_part in dict.fromkeys(names)]
 
     def in_data(self, header: Collection[str], by: Collection[str]) -> "Candidate":
         """For data with these column names, and within one group of the `by` columns."""

@@ -57,8 +57,11 @@ class Designs:
         return self._once(candidate, lambda: Plan(self.model(candidate)))
 
     def model(self, candidate: Candidate) -> Model:
-        model = self._model(candidate, holdable=())
-        if held := self.settings.hold and held_rows(model, self.settings.hold):
+        # Until the held terms are known, an intercept may be one: it then needs no second group.
+        intercepts = [term for term in candidate.formula.random if self.settings.hold and not term.effects.terms]
+        model = self._model(candidate, holdable=intercepts)
+        if self.settings.hold:
+            held = held_rows(model, self.settings.hold)
             owners = [effect.term for effect in model.effects] + [None] * len(model.R_parts)
             holdable = {owner for owner, part in zip(owners, model.space.parts) if held.keys() & set(part.positions)}
             model = self._model(candidate, holdable)
@@ -70,9 +73,9 @@ class Designs:
         """The clusters are those of the `original` model, so that they stay when a refit drops a random term."""
 
         def build() -> Units:
-            named = tuple(map(Variable.named, self.settings.cluster)) or original.subject
-            choices = [named] if named else [term.group for term in original.formula.random]
-            return Units(self.fixed(candidate.formula.fixed), self.plan(candidate).model, candidate.subject, choices)
+            named = [tuple(map(Variable.named, self.settings.cluster))] if self.settings.cluster else []
+            choices = named or original.subjects or [term.group for term in original.formula.random]
+            return Units(self.fixed(candidate.formula.fixed), self.plan(candidate).model, candidate.subjects, choices)
 
         return self._once((Units, candidate, original), build)
 
@@ -97,7 +100,7 @@ class Designs:
 
 
 def _require_enough_data(model: Model) -> None:
-    if model.n <= model.p:
+    if model.n <= model.p and not model.space.is_held.all():
         raise DataError(
             f"The model has more parameters than the rows can support: its {plural(model.p, 'fixed effect')} use up "
             f"all {plural(model.n, 'row')}, and none is left to estimate the error. Drop the highest interaction, or "

@@ -8,6 +8,8 @@ from lmmcli.arrays import Array
 from lmmcli.covariance.linear import Entrywise
 from lmmcli.design.random import RandomEffect
 from lmmcli.engine import Fit, Model, fit_plan
+from lmmcli.engine.after.planned import planned_fit
+from lmmcli.errors import FitError
 from lmmcli.inference.tests import Tester
 from lmmcli.inference.units import Units
 from lmmcli.lazy import cached_property
@@ -33,7 +35,14 @@ class Fitted:
         if near and optimizer != "mivque":  # a good start needs no global search
             optimizer = "newton"
         start = _carried_over(near.fit, plan.model) if near else None
-        self.fit: Fit = fit_plan(plan, self.y, reml, start, optimizer, self.settings.seed)
+        self.is_layout = False  # of a planned study: the response is its expected means, and all of theta is held
+        try:
+            self.fit: Fit = fit_plan(plan, self.y, reml, start, optimizer, self.settings.seed)
+        except FitError as error:
+            if error.code != "perfect_fit" or not plan.model.space.is_held.all():
+                raise
+            self.fit = planned_fit(plan, self.y, plan.model.space.start(1.0), reml)
+            self.is_layout = True
         self.model = self.fit.model
         self.minus2loglik = self.fit.value
         if reml:  # the engine's X is orthonormal, and the criterion is for X in the spec's coding
@@ -65,9 +74,9 @@ class Fitted:
             "aic": value + 2 * k,
             "bic": value + k * math.log(n),
             "aic_sas": value + 2 * self.n_covariance_parameters if self.fit.reml else math.nan,
-            "bic_nlme": value + k * math.log(n - self.model.p) if self.fit.reml else math.nan,
+            "bic_nlme": value + k * math.log(n - self.model.p) if self.fit.reml and n > self.model.p else math.nan,
             "aicc": value + 2 * k * n / (n - k - 1) if n > k + 1 else math.nan,
-            "bic_sas": self._bic_sas() if self.fit.reml else math.nan,
+            "bic_sas": self._bic_sas() if self.fit.reml and n > self.model.p else math.nan,
         }
 
     def _bic_sas(self) -> float:

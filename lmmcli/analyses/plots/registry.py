@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from lmmcli.analyses.context import Context
-from lmmcli.analyses.plots import estimates, random_effects, residuals, simulation, subjects
+from lmmcli.analyses.plots import estimates, power, random_effects, residuals, simulation, subjects
 from lmmcli.models.notices import splits_variance_arbitrarily
 from lmmcli.plots import Plot
 
@@ -18,6 +18,7 @@ PLOTS = {
     "means": Kind(estimates.means, "lsmeans"),
     "differences": Kind(estimates.differences, "differences"),
     "simulation": Kind(simulation.simulation, "simulate"),
+    "power": Kind(power.power, "power"),
     "subjects": Kind(subjects.subjects),
     "caterpillar": Kind(random_effects.caterpillar),
     "marginal_residuals": Kind(residuals.marginal_residuals),
@@ -47,6 +48,8 @@ def describe_plots(context: Context, which: Sequence[str] | None) -> list[Plot]:
 
 def _describe(context: Context, kind: Kind) -> list[Plot]:
     shows_residuals_or_predictions = kind.needs is None
-    if shows_residuals_or_predictions and (context.settings.pool or splits_variance_arbitrarily(context.fitted)):
+    if shows_residuals_or_predictions and (
+        context.settings.pool or context.fitted.is_layout or splits_variance_arbitrarily(context.fitted)
+    ):
         return []
     return list(kind.describe(context))
