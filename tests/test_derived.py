@@ -151,3 +151,20 @@ def test_scaling_follows_step():
     results = run("tvbo", f"~ {PANEL}", {"step": True, **SCALING}, factors="Picture", responses=responses)
     assert results.table("scaling").term.tolist() == ["TVset", "Picture", "scaling"]
     assert "term_dropped" in codes(results)
+
+
+def test_the_bootstrap_covers_derived_values_and_shares():
+    """In a balanced one-way design, the bootstrap's ratio of mean squares is the fitted one times an F variate."""
+    data = read("sleepstudy")
+    expressions = {"icc": "var(Subject) / (var(Subject) + var(Residual))", "confidence": 0.8}
+    analyses = {"derived": expressions, "confint": {"method": "bootstrap", "runs": 300, "confidence": 0.8}}
+    results = run(data, "Reaction ~ factor(Days) + (1 | Subject)", analyses)
+    delta = results.table("derived").iloc[0]
+    assert_allclose(delta.upper, delta.estimate + stats.norm.ppf(0.9) * delta.std_error)
+    ratio = (1 + 10 * delta.estimate / (1 - delta.estimate)) * stats.f.ppf([0.1, 0.9], 17, 153)
+    table = results.table("confint")
+    row = table.query("kind == 'derived' and term == 'icc'").iloc[0]
+    assert_allclose([row.lower, row.upper], (ratio - 1) / (ratio + 9), atol=0.025)  # twice the error of 300 runs
+    assert_allclose(
+        table.loc[0, ["share", "share_lower", "share_upper"]].tolist(), [row.estimate, row.lower, row.upper]
+    )

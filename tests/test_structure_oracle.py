@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from structure_oracle import KERNELS, Structured, Term, additive_relationships
+from test_engine import every_split
 
 from lmmcli.engine import Plan
 from lmmcli.engine.after.simulate import Sampler
@@ -16,8 +18,6 @@ from lmmcli.engine.search.feasible import feasible
 from lmmcli.models.parameters import in_user_terms
 
 from helpers import prepared, run
-from structure_oracle import KERNELS, Structured, Term, additive_relationships
-from test_engine import every_split
 
 COMBINATIONS = int(os.environ.get("COMBINATIONS", 40))
 CLOSE = {"rtol": 1e-6, "atol": 1e-6}

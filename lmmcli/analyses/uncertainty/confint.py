@@ -1,6 +1,6 @@
 """Confidence limits for the coefficients, and for the covariance parameters as SDs and correlations."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -9,6 +9,7 @@ from scipy import special
 
 from lmmcli.analyses.context import Context, generator
 from lmmcli.analyses.requests import with_confidence
+from lmmcli.analyses.variances.derived import Quantity, quantities
 from lmmcli.arrays import Array
 from lmmcli.engine import Fit, Model, fit_plan
 from lmmcli.engine.after.simulate import Sampler
@@ -16,15 +17,16 @@ from lmmcli.engine.profile import coefficient_limits, measure_limits
 from lmmcli.errors import FitError, SpecError, listing
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.parameters import Label, in_user_terms, labels, per_unit_of_time
+from lmmcli.models.shares import contributions
 from lmmcli.options import Options, Probability, Runs
-from lmmcli.tables import Declaration, Table, Tables, title_suffix
+from lmmcli.tables import Declaration, Table, Tables, concat, title_suffix
 
 CONFINT = Declaration(
     name="confint",
     title="Confidence intervals ({limits})",
     keys=("group", "stratum", "term", "term2"),
     values=("kind", "estimate", "lower", "upper", "method"),
-    on_request=("lag", "lag_estimate", "lag_lower", "lag_upper", "confidence"),
+    on_request=("lag", "lag_estimate", "lag_lower", "lag_upper", "share", "share_lower", "share_upper", "confidence"),
     in_title={"method": title_suffix("method: {}")},
     rounding="value",
 )
@@ -89,13 +91,18 @@ def run(context: Context, options: ConfintOptions) -> Tables:
     parameters = _Parameters.of(fitted)
     confidence = context.confidence(options.confidence)
     z = float(special.ndtri(0.5 + confidence / 2))
+    of_functions = np.empty((0, 3))
+    derived = {name: found for name, found in context.shared(quantities).items() if found}
     if options.method == "profile":
         limits = _profile(context, parameters, z)
         _warn_of_missing_limits(context, fitted, limits)
     elif options.method == "wald":
         limits = _wald(fitted, parameters, z)
     else:
-        limits = _bootstrap(context, parameters, options.replicates, confidence)
+        measure = partial(_measured, parameters, list(derived.values()))
+        found = _bootstrap(context, measure, options.replicates, confidence)
+        limits = found[: len(parameters.kinds), 1:]
+        of_functions = found[len(parameters.kinds) :]
     numbers = _as_reported(np.column_stack([parameters.values(fitted.fit), limits]), parameters)
     numbers[: fitted.model.size][fitted.fit.space.is_held, 1:] = np.nan
     numbers[: fitted.model.size][fitted.fit.dormant & (fitted.fit.space.degree == 0)] = np.nan
@@ -104,7 +111,33 @@ def run(context: Context, options: ConfintOptions) -> Tables:
         if label.lag:
             numbers[i] = per_unit_of_time(numbers[i], label.lag)
     rows = [(*keys, *values, options.method) for keys, values in zip(_keys(fitted), numbers.tolist())]
-    return {"confint": with_confidence(CONFINT.from_rows(rows) | at_lags, options)}
+    table = CONFINT.from_rows(rows) | at_lags
+    if options.method == "bootstrap":
+        table = _with_functions(table, parameters, list(derived), of_functions)
+    return {"confint": with_confidence(table, options)}
+
+
+def _measured(parameters: _Parameters, derived: list[Quantity], fit: Fit) -> Array:
+    """What the bootstrap covers: the parameters, then each covariance parameter's share, then the derived values."""
+    parts = contributions(fit)
+    shares = parts.each / (parts.random + parts.residual)
+    return np.concatenate([parameters.values(fit), shares, [quantity.value(fit) for quantity in derived]])
+
+
+def _with_functions(table: Table, parameters: _Parameters, derived: list[str], numbers: Array) -> Table:
+    """With columns for the shares, and rows for the derived values. `numbers` has each one's estimate and limits."""
+    size = len(parameters.labels)
+    variances = np.flatnonzero(parameters.kinds == "variance")
+    if len(variances) > 1:
+        shares = np.full((len(parameters.kinds), 3), np.nan)
+        shares[variances] = numbers[variances]
+        table = table | dict(zip(("share", "share_lower", "share_upper"), shares.T))
+    if not derived:
+        return table
+    rows = [
+        (None, None, name, None, "derived", *row, "bootstrap") for name, row in zip(derived, numbers[size:].tolist())
+    ]
+    return concat([table, CONFINT.from_rows(rows)], [])
 
 
 def _columns_at_lags(parameters: _Parameters, numbers: Array) -> Table:
@@ -155,25 +188,25 @@ def _wald(fitted: Fitted, parameters: _Parameters, z: float) -> Array:
     return limits
 
 
-def _bootstrap(context: Context, parameters: _Parameters, runs: int, confidence: float) -> Array:
-    """(parameters, 2) percentile limits from refits of data simulated from the fit."""
-    fit = parameters.fit
-    draw = partial(_replicate, Sampler(fit.model, fit.beta, fit.theta), parameters, context.settings.seed)
-    replicates = context.replicate(draw, runs, fits=1, label="bootstrap limits").reshape(-1, len(parameters.kinds))
+def _bootstrap(context: Context, measure: Callable[[Fit], Array], runs: int, confidence: float) -> Array:
+    """(values, 3) estimates and percentile limits, from refits of data simulated from the fit."""
+    fit = context.fitted.fit
+    estimates = measure(fit)
+    draw = partial(_replicate, Sampler(fit.model, fit.beta, fit.theta), fit, measure, context.settings.seed)
+    replicates = context.replicate(draw, runs, fits=1, label="bootstrap limits").reshape(-1, len(estimates))
     tail = (1 - confidence) / 2
-    limits = np.full((len(parameters.kinds), 2), np.nan)
+    limits = np.full((len(estimates), 2), np.nan)
     for i, values in enumerate(replicates.T):
         known = values[np.isfinite(values)]  # a correlation does not exist beside a zero variance
         if len(known):
             limits[i] = np.quantile(known, [tail, 1 - tail], method="weibull")
-    return limits
+    return np.column_stack([estimates, limits])
 
 
-def _replicate(sampler: Sampler, parameters: _Parameters, seed: int, index: int) -> Array | None:
-    fit = parameters.fit
+def _replicate(sampler: Sampler, fit: Fit, measure: Callable[[Fit], Array], seed: int, index: int) -> Array | None:
     y = sampler.draw(generator(seed, index))
     try:
-        return parameters.values(fit_plan(fit.plan, y, fit.reml, fit.theta))
+        return measure(fit_plan(fit.plan, y, fit.reml, fit.theta))
     except FitError:
         return None
 

@@ -14,17 +14,18 @@ from lmmcli.arrays import Array
 from lmmcli.engine import Fit, Model
 from lmmcli.errors import DataError, SpecError
 from lmmcli.models.components import Component, components, find_component
-from lmmcli.tables import Declaration, Tables
+from lmmcli.tables import Declaration, Tables, repeated
 
 DERIVED = Declaration(
     name="derived",
     title="Functions of variances ({limits})",
     keys=("name",),
     values=("estimate", "std_error", "lower", "upper", "df", "sd", "sd_lower", "sd_upper", "cv", "note"),
+    on_request=("confidence",),
     rounding="value",
 )
 
-DerivedOptions = dict[str, str]
+DerivedOptions = dict[str, float | str]  # expressions by name, and perhaps a number under `confidence`
 
 _NO_ERROR = 1e-7  # a standard error below this share of its estimate is that of a value held, or on the boundary
 
@@ -62,12 +63,26 @@ class Quantity(NamedTuple):
         return float(np.sqrt(gradient @ fit.observed_covariance @ gradient))
 
 
+def _expressions(options: DerivedOptions) -> dict[str, str]:
+    return {name: str(given) for name, given in options.items() if name != "confidence" or isinstance(given, str)}
+
+
+def _confidence(options: DerivedOptions) -> float | None:
+    given = options.get("confidence")
+    return given if isinstance(given, float) else None
+
+
 def validate(outline: Outline, options: DerivedOptions) -> None:
+    confidence = _confidence(options)
+    if confidence is not None and not 0 < confidence < 1:
+        raise SpecError("`confidence` must lie between 0 and 1, such as 0.9.", "confidence")
+    if not _expressions(options):
+        raise SpecError("Name at least one function of the variances, as in {total: var(id) + var(Residual)}.")
     try:
         model = outline.designs.model(outline.candidate)
     except DataError:  # a fallback pattern may yet serve
         model = None
-    for name, text in options.items():
+    for name, text in _expressions(options).items():
         with located(name):
             expression = parse_expression(text)
             if model:
@@ -85,7 +100,7 @@ def quantities(context: Context) -> dict[str, Quantity | None]:
     original = model if context.original == context.candidate else context.designs.model(context.original)
     remaining = {component.key: component for component in components(model)}
     found: dict[str, Quantity | None] = {}
-    for name, text in context.analyses.get("derived", {}).items():
+    for name, text in _expressions(context.analyses.get("derived", {})).items():
         expression = parse_expression(text)
         try:
             named = _find(original, expression)
@@ -102,11 +117,16 @@ def quantities(context: Context) -> dict[str, Quantity | None]:
 
 
 def run(context: Context, options: DerivedOptions) -> Tables:
-    rows = [{"name": name, **_row(context, quantity)} for name, quantity in context.shared(quantities).items()]
-    return {"derived": DERIVED.from_rows([[row.get(column) for column in DERIVED.columns] for row in rows])}
+    given = _confidence(options)
+    confidence = context.confidence(given)
+    rows = [{"name": name, **_row(context, found, confidence)} for name, found in context.shared(quantities).items()]
+    table = DERIVED.from_rows([[row.get(column) for column in DERIVED.columns] for row in rows])
+    if given:
+        table |= repeated(len(rows), confidence=given)
+    return {"derived": table}
 
 
-def _row(context: Context, quantity: Quantity | None) -> dict[str, object]:
+def _row(context: Context, quantity: Quantity | None, confidence: float) -> dict[str, object]:
     if quantity is None:
         return {"note": "it needs a variance that this result's model lacks"}
     fit = context.fitted.fit
@@ -120,7 +140,7 @@ def _row(context: Context, quantity: Quantity | None) -> dict[str, object]:
     std_error = quantity.std_error(fit)
     if not std_error > _NO_ERROR * abs(estimate) or estimate == 0:
         return row | {"note": "the limits, since its variances are held or estimated as zero"}
-    tail = (1 - context.settings.confidence) / 2
+    tail = (1 - confidence) / 2
     if not is_sum:
         half_width = -float(special.ndtri(tail)) * std_error
         return row | {"std_error": std_error, "lower": estimate - half_width, "upper": estimate + half_width}
