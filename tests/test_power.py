@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import linalg, stats
 
 import lmmcli
 from lmmcli.design.hypotheses import hypotheses
 from lmmcli.models.fitted import Fitted
 
-from helpers import codes, prepared, read, run, trial
+from helpers import ROOT, codes, prepared, read, run, trial
 
 SCHOOLS = pd.DataFrame({"school": np.repeat(["a", "b"], 20), "arm": np.repeat(["C", "T"], 20), "pupil": range(40)})
 SCHOOLS["y"] = 0.4 * (SCHOOLS.arm == "T")
@@ -108,21 +108,18 @@ def test_power_with_dropout_agrees_with_simulation():
     subject, visit = np.divmod(np.arange(18), 3)
     layout = pd.DataFrame({"id": subject, "visit": visit, "arm": np.where(subject % 2, "T", "C")})
     layout = layout.assign(y=0.7 * layout.visit * (layout.arm == "T")).drop([2, 4, 5])
-    keys = {"residual": {"structure": "ar1", "subject": "id", "time": "visit"}, "factors": "visit"}
-    hold = [{"group": "Residual", "value": 1}, {"group": "Residual", "term": "rho", "value": 0.6}]
-    expected = power(layout, "y ~ arm * visit", {"of": "id", "copies": 5}, hold=hold, **keys).power
+    formula = "y ~ arm * factor(visit) + (1 | id)"
+    hold = [{"group": "id", "value": 0.36}, {"group": "Residual", "value": 1}]
+    expected = power(layout, formula, {"of": "id", "copies": 5}, hold=hold).power
 
     study = pd.concat([layout.assign(id=layout.id + 6 * copy) for copy in range(5)])
-    designs, candidate, means = prepared(study, "y ~ arm * visit", **keys)
+    designs, candidate, means = prepared(study, formula)
     rng = np.random.default_rng(1)
-    root = np.linalg.cholesky(0.6 ** np.abs(np.subtract.outer(range(3), range(3))))
-    runs = 300
-    model = None
+    runs = 500
     rejected = np.zeros(3)
     for _ in range(runs):
-        model = Fitted(
-            designs, candidate, means + (rng.normal(size=(30, 3)) @ root.T)[study.id, study.visit], True, model
-        )
+        y = means + 0.6 * rng.normal(size=30)[study.id] + rng.normal(size=len(study))
+        model = Fitted(designs, candidate, y, True, None)
         rejected += [model.tester.f_test(L).p < 0.05 for L in hypotheses(model.design, 3).values()]
     assert (np.abs(rejected / runs - expected) < 2.5 * np.sqrt(expected * (1 - expected) / runs)).all()
 
@@ -145,3 +142,28 @@ def test_power_with_dropout_agrees_with_simulation():
 def test_refusals(options, keys, message):
     with pytest.raises(lmmcli.LmmError, match=message):
         power(SCHOOLS, CLUSTERED, options, **{"hold": HELD} | keys)
+
+
+def test_a_pattern_with_dropout_has_the_power_of_its_gls_variance(cli, tmp_path):
+    """The example's contrast. Each copy adds the same information, here from the textbook formula."""
+    visits = [4, 4, 4, 3, 2]
+    information = sum(np.pad(np.linalg.inv(25 * linalg.toeplitz(0.7 ** np.arange(k))), (0, 4 - k)) for k in visits)
+    variance = 2 * np.linalg.inv(information)[3, 3]
+    assert (
+        cli(
+            "run",
+            ROOT / "specs" / "sample_size.yaml",
+            "--out",
+            tmp_path,
+            "--format",
+            "csv",
+            "--set",
+            "output.plots=svg",
+        ).status
+        == 0
+    )
+    row = pd.read_csv(tmp_path / "power.csv").set_index("term").loc["primary"]
+    assert_allclose(row.power, f_power(1, row.den_df, 9 * row.copies / variance))
+    assert f_power(1, row.den_df, 9 * (row.copies - 1) / variance) < 0.9 <= row.power
+    assert row.n_levels == 10 * row.copies
+    assert [path.name for path in tmp_path.rglob("*.svg")] == ["power.svg"]

@@ -1,6 +1,7 @@
 """The power of each test in a planned study, whose rows are copies of a layout's or of a pilot's."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from typing import Annotated, Any, NamedTuple
 
@@ -23,7 +24,7 @@ POWER = Declaration(
     name="power",
     title="Power (Satterthwaite df)",
     keys=("term", "copies"),
-    values=("n_obs", "num_df", "den_df", "power", "alpha", "of", "note"),
+    values=("n_obs", "num_df", "den_df", "power", "n_levels", "alpha", "of", "note"),
     in_title={"alpha": title_suffix("alpha: {:g}"), "of": title_suffix("each copy has new levels of {}", unless=None)},
     plots=("power",),
 )
@@ -122,6 +123,7 @@ class Curves:
         self._context = context
         self.options: PowerOptions = context.analyses["power"]
         self.renewed = _renewed(context, self.options)
+        self.n_levels = context.frame.factor(Variable.named(self.options.of)).size if self.options.of else None
         self.needed: dict[str, int] = {}  # the copies at which each test reaches the target
         self._tests: dict[int, dict[str, Test]] = {}
         self._most = max(1, _MOST_ROWS_SEARCHED // context.frame.n)
@@ -174,6 +176,7 @@ class Curves:
 
 def run(context: Context, options: PowerOptions) -> Tables:
     curves = context.shared(Curves)
+    of = ", ".join(curves.renewed) or None
     rows = []
     for name in curves.names:
         found: list[tuple[int | None, Test]]
@@ -183,8 +186,10 @@ def run(context: Context, options: PowerOptions) -> Tables:
             found = [(copies, curves.at(copies, name)) for copies in dict.fromkeys(options.copies or [1])]
         for copies, test in found:
             n_obs = copies and copies * context.frame.n
-            of = ", ".join(curves.renewed) or None
-            rows.append((name, copies, n_obs, test.num_df, test.den_df, test.power, options.alpha, of, test.note))
+            n_levels = copies * curves.n_levels if copies and curves.n_levels else None
+            rows.append(
+                (name, copies, n_obs, test.num_df, test.den_df, test.power, n_levels, options.alpha, of, test.note)
+            )
     return {"power": POWER.from_rows(rows)}
 
 
@@ -198,9 +203,10 @@ def _tested(context: Context, truth: Context) -> Iterator[tuple[str, dict[str, A
     if "contrasts" in truth.analyses:
         for row in records(contrasts.run(quiet, truth.analyses["contrasts"])["contrasts"]):
             rows.append(row | {"term": f"{row['name']} (contrast)" if row["name"] in terms else row["name"]})
+    counts = Counter(row["term"] for row in rows)
     for row in rows:
         where = ", ".join(filter(None, [row.get("by"), row.get("at")]))
-        yield f"{row['term']} ({where})" if where else row["term"], row
+        yield f"{row['term']} ({where})" if counts[row["term"]] > 1 else row["term"], row
 
 
 def _test(row: dict[str, Any], alpha: float) -> Test:
