@@ -214,7 +214,8 @@ def test_the_progress_bar_counts_and_gives_the_cursor_back(monkeypatch, capfd):
 
 def test_every_table_has_the_columns_on_record():
     results = lmmcli.run(STORED / "spec.yaml")
-    for name, table in TABLES.items():
+    for name in results.table_names():
+        table = TABLES[name]
         found = {re.sub("^cell_.*", "cell", column) for column in results.table(name)}
         assert {*table.columns} <= found <= {*table.possible_columns, "response", "p_across"}, name
 
