@@ -16,6 +16,8 @@ EVERY_ANALYSIS = {
     "lsmeans": {"letters": True, "sed": True},
     "differences": {"term": "arm"},
     "contrasts": [{"name": "means", "term": "arm", "levels": {"A": 1}}, {"name": "x", "coefficients": {"x": 1}}],
+    "predict": {"at": {"x": [0, 9]}},
+    "heritability": {"group": "id"},
     "ranova": True,
     "variance_f": True,
     "compare": {"models": {"less": "~ arm + (1 | id)"}, "bootstrap": 3},

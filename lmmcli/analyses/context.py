@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from lmmcli.arrays import Array
+from lmmcli.dataset.options import FileOptions
+from lmmcli.dataset.table import Dataset
 from lmmcli.design.fixed import FixedDesign
 from lmmcli.errors import Notice
 from lmmcli.formula.terms import Response, Term, Variable
@@ -45,6 +47,7 @@ class Outline:
         self.response = response
         self.candidate = candidate
         self.original = candidate  # as the spec has it, before `step`
+        self.files: Mapping[FileOptions, Dataset] = {}  # the tables that analyses name
         self.notices: list[Notice] = []
 
     def warn(self, code: str, message: str) -> None:

@@ -1,6 +1,6 @@
 """The keys under `analyses`, in the order in which they run. A new analysis is a module and one entry here."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from types import UnionType
 from typing import Any, Literal, NamedTuple, get_args, get_origin
 
@@ -10,10 +10,11 @@ from lmmcli.analyses import summary
 from lmmcli.analyses.checks import diagnostics, residuals
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means import anova, contrasts, differences, lsmeans
-from lmmcli.analyses.requests import ColumnUse
+from lmmcli.analyses.predictions import predict
+from lmmcli.analyses.requests import ColumnUse, FileUse
 from lmmcli.analyses.selection import compare, step
 from lmmcli.analyses.uncertainty import confint, matrices, power, simulate
-from lmmcli.analyses.variances import derived, random_effects, ranova, scaling, variance_f
+from lmmcli.analyses.variances import derived, heritability, random_effects, ranova, scaling, variance_f
 from lmmcli.formula.syntax import Node
 from lmmcli.models.candidate import Candidate
 from lmmcli.tables import Declaration, Tables
@@ -26,6 +27,7 @@ class Analysis(NamedTuple):
     validate: Callable[[Outline, Any], None] | None = None  # raises SpecError, before anything is fitted
     default: bool = False  # it runs unless the spec turns it off
     columns: Callable[[Any], list[ColumnUse]] | None = None  # that its options name; a row needs a value in each
+    files: Callable[[Any], list[FileUse]] | None = None  # that its options name; `Outline.files` then has them
     # The other models that its options name, given the spec's model and left side. Their columns are needed too.
     alternatives: Callable[[Any, Candidate, Node | None], list[Candidate]] | None = None
     configure: Callable[[Context, Any], None] | None = None  # what it sets for all analyses, before any runs
@@ -42,7 +44,9 @@ class Analysis(NamedTuple):
             return None
         if get_origin(item) is Literal:
             return get_args(item)
-        return None if any(field.required for field in structs.fields(item)) else item()
+        if any(field.required for field in structs.fields(item)):
+            return None
+        return (item(),) if get_origin(self.options) is tuple else item()
 
 
 ANALYSES = {
@@ -84,6 +88,14 @@ ANALYSES = {
         validate=contrasts.validate,
         pools=True,
     ),
+    "predict": Analysis(
+        options=predict.Requests,
+        run=predict.run,
+        tables=(predict.PREDICTIONS,),
+        validate=predict.validate,
+        files=predict.files,
+        pools=True,
+    ),
     "ranova": Analysis(
         options=ranova.RanovaOptions,
         run=ranova.run,
@@ -100,6 +112,13 @@ ANALYSES = {
         run=derived.run,
         tables=(derived.DERIVED,),
         validate=derived.validate,
+    ),
+    "heritability": Analysis(
+        options=heritability.HeritabilityOptions,
+        run=heritability.run,
+        tables=(heritability.HERITABILITY,),
+        validate=heritability.validate,
+        splits_variance=True,
     ),
     "scaling": Analysis(
         options=scaling.ScalingOptions,
@@ -170,3 +189,12 @@ ANALYSES = {
 BASIC_TABLES = (summary.FIT, summary.VARIABLES, summary.VARIANCE, summary.COEFFICIENTS)
 RESULT_TABLES = {table.name: table for table in BASIC_TABLES}
 RESULT_TABLES |= {table.name: table for analysis in ANALYSES.values() for table in analysis.tables}
+
+
+def named_files(chosen: Mapping[str, Any]) -> list[FileUse]:
+    """The tables that these analyses read beside the data, given the options of each."""
+    uses = []
+    for name, options in chosen.items():
+        if files := ANALYSES[name].files:
+            uses += [use._replace(key=("analyses", name, *use.key)) for use in files(options)]
+    return uses

@@ -5,8 +5,9 @@ from contextlib import contextmanager
 from typing import NamedTuple, Protocol
 
 from lmmcli.analyses.context import Outline
+from lmmcli.dataset.options import FileOptions
 from lmmcli.errors import SpecError, suggestion
-from lmmcli.formula.terms import Term, Variable, term_label
+from lmmcli.formula.terms import RandomTerm, Term, Variable, term_label
 from lmmcli.tables import Declaration, Table, concat, length, repeated
 
 
@@ -19,6 +20,13 @@ class ColumnUse(NamedTuple):
 
     def under(self, *parents: str | int) -> "ColumnUse":
         return self._replace(key=(*parents, *self.key))
+
+
+class FileUse(NamedTuple):
+    """A table that an analysis reads beside the data."""
+
+    options: FileOptions
+    key: tuple[str | int, ...]  # the path to where it is named
 
 
 class Dropped(Exception):
@@ -67,22 +75,43 @@ def find_term(outline: Outline, text: str) -> Term:
 
 
 def find_factors(outline: Outline, text: str) -> Term:
-    """The factors whose cells are wanted. They need not form a term of the model; "1" is none at all."""
+    """The factors whose cells are wanted. They need not form a term of the model; "1" is none at all.
+
+    They may include the groupings of random terms.
+    """
     coding = outline.original_design.coding
-    factors = () if text.strip() == "1" else _find_variables(outline, text)
+    factors = () if text.strip() == "1" else _find_variables(outline, text, _groupings(outline))
     if not factors and names_constant(outline, text):
         raise Constant(text)
     for variable in factors:
-        if not coding.is_factor(variable):
+        if variable in coding.shapes and not coding.is_factor(variable):
             raise SpecError(
                 f"'{variable.label}' is a covariate, so it has no levels. Choose values for it with "
                 f"`at: {{{variable.names[0]}: [...]}}`, or list it under `factors`."
             )
     final = outline.candidate.formula.fixed
     removed = [set(term) for term in coding.effects.terms if term not in final.terms]
-    if set(factors) in removed or not set(factors) <= set(final.variables()):
+    if set(factors) in removed or not set(factors) & set(coding.shapes) <= set(final.variables()):
         raise Dropped(term_label(factors))
     return factors
+
+
+def _groupings(outline: Outline) -> list[Variable]:
+    return [variable for term in outline.original.formula.random for variable in term.group]
+
+
+def find_grouping(outline: Outline, text: str) -> list[RandomTerm]:
+    """The spec's random terms that have this grouping."""
+    terms = outline.original.formula.random
+    spellings = _spellings(_groupings(outline))
+    names = [_plain(name) for name in _split_at_colons(text, spellings) if not _is_constant(outline, name)]
+    wanted = {spellings.get(name) or spellings.get(name.casefold()) for name in names}
+    found = [term for term in terms if {v for v in term.group if not _is_constant(outline, v.label)} == wanted]
+    if not found:
+        groupings = dict.fromkeys(term_label(term.group) for term in terms)
+        cure = suggestion(text, groupings, "groupings") if groupings else ""
+        raise SpecError(f"No random term has the grouping '{text}', as (1 | {text}) would. {cure}".strip())
+    return found
 
 
 def find_by(outline: Outline, by: Sequence[str]) -> list[Variable]:
@@ -102,17 +131,18 @@ def names_constant(outline: Outline, text: str) -> bool:
     return any(_is_constant(outline, name) for name in [text, *text.split(":")])
 
 
-def _find_variables(outline: Outline, text: str) -> Term:
+def _find_variables(outline: Outline, text: str, groupings: Sequence[Variable] = ()) -> Term:
     """The variables of `a:b`, in the order written. Like the model, it loses the columns of the spec's `by`."""
     coding = outline.original_design.coding
-    spellings = _spellings(coding.shapes)
+    spellings = _spellings([*groupings, *coding.shapes])
     found = []
     for name in _split_at_colons(text, spellings):
         if _is_constant(outline, name):
             continue
         variable = spellings.get(_plain(name)) or spellings.get(_plain(name).casefold())
         if variable is None:
-            choices = [variable.label for variable in coding.shapes] + [term_label(t) for t in coding.effects.terms]
+            choices = [variable.label for variable in [*coding.shapes, *groupings]]
+            choices += map(term_label, coding.effects.terms)
             raise SpecError(f"'{name.strip()}' is not among the fixed effects. {suggestion(name, choices, 'terms')}")
         found.append(variable)
     return tuple(dict.fromkeys(found))

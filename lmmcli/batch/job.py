@@ -80,6 +80,7 @@ def _prepare_copies(study: Study, response: Response, pool: Pool, column: str) -
 def validate(study: Study, designs: Designs, response: Response) -> Outline:
     """Raise the errors that need the data but no fit."""
     outline = Outline(designs, study.attempts[0], response)
+    outline.files = study.files
     designs.model(study.attempts[-1])
     if study.spec.needs_units:
         require_units(designs.units(study.attempts[-1], study.attempts[-1]), study.spec.ddf, study.spec.standard_errors)
@@ -109,6 +110,7 @@ def run_job(study: Study, plots: PlotRequest | None, index: int, mapper: Mapper 
                 fitted, fit_notices = fit_with_fallback(designs, study.attempts, observed)
             notices += fit_notices
             context = Context(designs, fitted, response, observed, mapper)
+            context.files = study.files
             _analyse(context, study.analyses, n_dropped, copies)
             described = describe_plots(context, plots.which) if plots and index < plots.results else []
         tables = {name: context.tables[name] for name in RESULT_TABLES if name in context.tables}

@@ -5,7 +5,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from lmmcli.analyses.registry import ANALYSES, BASIC_TABLES
+from lmmcli.analyses.registry import ANALYSES, BASIC_TABLES, named_files
 from lmmcli.batch.job import PlotRequest
 from lmmcli.batch.journal import Journal
 from lmmcli.batch.results import Results
@@ -117,6 +117,7 @@ class Task:
         """The data files."""
         options = self.source.spec.data_options
         paths = [self.source.folder / side.path for side in options.join]
+        paths += [self.source.folder / str(use.options.path) for use in named_files(self.source.spec.chosen_analyses())]
         paths.append(self.source.data_folder / (options.path or ""))
         return [path for path in paths if path.is_file()]
 

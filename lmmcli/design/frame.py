@@ -11,7 +11,7 @@ from lmmcli.dataset.options import FactorOptions
 from lmmcli.dataset.table import Dataset
 from lmmcli.errors import DataError, SpecError
 from lmmcli.formula.bases import Basis
-from lmmcli.formula.expressions import Evaluator, is_condition
+from lmmcli.formula.expressions import Columns, Evaluator, is_condition
 from lmmcli.formula.functions import LEARNERS, arguments, column_names
 from lmmcli.formula.syntax import Node
 from lmmcli.formula.terms import Variable
@@ -154,6 +154,10 @@ class Frame:
         if not usable.all():
             raise self._undefined(node, np.flatnonzero(~usable))
         return values
+
+    def evaluate_on(self, columns: Columns, node: Node) -> Array:
+        """An expression on other rows, with the centres and bases that it has on these."""
+        return Evaluator(columns, self._learnt)(node)
 
     def _undefined(self, node: Node, rows: Array) -> DataError:
         data = self.variables.data

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from lmmcli.analyses.registry import ANALYSES
+from lmmcli.analyses.registry import ANALYSES, named_files
 from lmmcli.analyses.requests import ColumnUse
 from lmmcli.arrays import Array
 from lmmcli.dataset.filtering import apply_filter
+from lmmcli.dataset.options import FileOptions
 from lmmcli.dataset.table import Dataset
 from lmmcli.design.frame import Frame, Variables
 from lmmcli.errors import Notice
@@ -19,7 +20,7 @@ from lmmcli.models.designs import Designs
 from lmmcli.spec.model import Spec
 from lmmcli.study.columns import model_columns, other_columns, require_columns
 from lmmcli.study.factors import unmatched_recodes
-from lmmcli.study.loading import load
+from lmmcli.study.loading import load, read_side_file
 from lmmcli.study.pools import fill_gaps, groups_need_reading_apart, read_apart
 from lmmcli.study.relationships import read_relationships
 from lmmcli.study.responses import find_responses, require_distinct_roles
@@ -67,6 +68,8 @@ class Study:
         self.notices = loaded.notices + self._relationships.notices + filter_notices + imputing_notices + group_notices
         self.notices += _dropped_by_columns(spec.attempts()[0].formula.resolved(header), self.attempts[0].formula)
 
+        self.files = self._read_files(folder)
+
         all_rows = np.arange(len(data))
         self.whole = Pool(Group({}, all_rows), self.variables, all_rows, gaps, [])
         self._reads_apart = groups_need_reading_apart(spec, self.variables, self.needed)
@@ -76,6 +79,16 @@ class Study:
         self._designs: dict[tuple[_GroupKey, bytes], Designs] = {}
         refits = any(ANALYSES[name].refits for name in self.analyses)
         self._remembered = _DESIGNS_REMEMBERED_WITH_REFITS if refits else _DESIGNS_REMEMBERED
+
+    def _read_files(self, folder: Path) -> dict[FileOptions, Dataset]:
+        """Those that the analyses name. Their digests and notices join the study's."""
+        files = {}
+        for options, key in named_files(self.analyses):
+            opened = read_side_file(folder, options, self.needed, *key)
+            files[options] = opened.data
+            self.side_digests[str(options.path)] = opened.digest
+            self.notices += opened.notices
+        return files
 
     def __len__(self) -> int:
         return len(self.responses) * len(self.groups)

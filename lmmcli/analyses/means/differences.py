@@ -15,7 +15,7 @@ from lmmcli.analyses.means.margins import (
     p_of_equivalence,
     warn_of_margin_scale,
 )
-from lmmcli.analyses.means.notes import ABSENT, VANISHES, notes
+from lmmcli.analyses.means.notes import ABSENT, RANDOM_LEVELS, VANISHES, notes
 from lmmcli.analyses.means.schemes import (
     Comparisons,
     Scheme,
@@ -262,7 +262,7 @@ def _table(context: Context, request: DifferenceOptions, family: Family, adjuste
     contrasts = family.comparisons.names()
     count = len(contrasts)
     first, second = family.comparisons.sides()
-    if context.functions is not None:  # a row of L for each pair is large
+    if context.functions is not None and not part.random:  # a row of L for each pair is large
         context.record(part.title("differences"), contrasts, np.where(family.estimable[:, None], family.rows(), np.nan))
     lower, upper = family.estimates.limits(adjusted.critical, request.alternative)
     table: Table = {
@@ -308,6 +308,8 @@ def _joint_test(context: Context, part: Slice, interaction: bool) -> tuple[FTest
     """The test that all means are equal, or that their factors do not interact, and why there is none."""
     if part.lacks_level:
         return FTest(), ABSENT
+    if part.random:
+        return FTest(), RANDOM_LEVELS
     comparisons = equality(part, interaction)
     is_estimable = estimable(part, comparisons).all()
     test = FTest()

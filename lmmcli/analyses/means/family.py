@@ -3,7 +3,8 @@
 import numpy as np
 
 from lmmcli.analyses.context import Context
-from lmmcli.analyses.means.notes import ABSENT, VANISHES, notes
+from lmmcli.analyses.means.notes import ABSENT, NO_VARIANCE, VANISHES, notes
+from lmmcli.analyses.means.predicted import Predicted
 from lmmcli.analyses.means.schemes import Comparisons, Pairs
 from lmmcli.analyses.means.slices import Slice, tested_term
 from lmmcli.arrays import Array, pieces
@@ -16,9 +17,11 @@ _CANCELLED = 1e-10  # a comparison whose L is a smaller share of the means' L is
 
 def estimate_means(context: Context, part: Slice) -> Estimates:
     means = part.means
-    tester = context.fitted.tester.of_term(tested_term(context, part))
-    estimates = tester.estimates(means.L).only(is_estimable(means.defects))
-    return estimates._replace(estimate=estimates.estimate + means.offsets)
+    if part.random:
+        estimates = Predicted(context, means.L, part.random).estimates()
+    else:
+        estimates = context.fitted.tester.of_term(tested_term(context, part)).estimates(means.L)
+    return estimates._replace(estimate=estimates.estimate + means.offsets).only(is_estimable(means.defects))
 
 
 def estimable(part: Slice, comparisons: Comparisons) -> Array:
@@ -30,10 +33,10 @@ def estimable(part: Slice, comparisons: Comparisons) -> Array:
 
 
 def vanishing(part: Slice, comparisons: Comparisons) -> Array:
-    """Which comparisons are zero whatever the data, as an interaction is in a model without one."""
+    """Which comparisons have a fixed part of zero whatever the data, as an interaction is in a model without one."""
     L = part.means.L
     result = np.zeros(comparisons.size, bool)
-    if isinstance(comparisons, Pairs) and part.slope is None:  # the many pairs of plain means are spared the check
+    if isinstance(comparisons, Pairs) and part.slope is None and not part.random:  # plain means always differ in L
         return result
     negligible = _CANCELLED * np.abs(L).max(initial=0)
     for piece in pieces(comparisons.size, L.shape[1]):
@@ -62,9 +65,22 @@ class Family:
         self._tester = context.fitted.tester.of_term(tested_term(context, part))
         self.estimable = estimable(part, comparisons)
         self._vanishing = vanishing(part, comparisons) & self.estimable
-        estimates = comparisons.estimates(self._tester, part.means.L).only(self.estimable & ~self._vanishing)
+        self._prediction_errors: Array | None = None  # their covariance matrix, for means with random effects
+        estimates = comparisons.estimates(self._tester, part.means.L).only(~self._vanishing)
+        if part.random:
+            estimates = self._with_random_effects(estimates)
+        estimates = estimates.only(self.estimable)
         self.estimates = estimates._replace(estimate=estimates.estimate + comparisons.of(part.means.offsets))
         self.columns = self.estimates.columns(confidence, alternative, margin)
+
+    def _with_random_effects(self, of_fixed_parts: Estimates) -> Estimates:
+        predicted = Predicted(self._context, self.part.means.L, self.part.random)
+        self._prediction_errors = predicted.covariance()
+        variances = self.comparisons.variances(self._prediction_errors)
+        self._vanishing &= variances <= _CANCELLED * self._prediction_errors.diagonal().max()
+        estimate = self.comparisons.of(predicted.estimate)
+        estimates = Estimates(estimate, np.sqrt(np.maximum(variances, 0)), predicted.df(of_fixed_parts.df))
+        return estimates.only(~self._vanishing & ~np.isnan(estimate))
 
     @property
     def tested(self) -> Array:
@@ -83,7 +99,11 @@ class Family:
         return self.comparisons.of(self.part.means.L, chosen)
 
     def _correlation(self, valid: Array) -> Array:
-        rows = self.rows(valid) / self.estimates.std_error[valid, None]
+        errors = self.estimates.std_error[valid]
+        if self._prediction_errors is not None:
+            covariance = self.comparisons.of(self.comparisons.of(self._prediction_errors, valid).T, valid)
+            return covariance / errors / errors[:, None]
+        rows = self.rows(valid) / errors[:, None]
         return rows @ self._tester.covariance @ rows.T
 
     def notes(self) -> list[str | None]:
@@ -91,5 +111,5 @@ class Family:
             return [None if is_tested else ABSENT for is_tested in self.tested.tolist()]
         reasons = notes(self._context, f"differences of {self.part.label}", self.estimable, self.estimates.std_error)
         for row in np.flatnonzero(self._vanishing).tolist():
-            reasons[row] = VANISHES
+            reasons[row] = NO_VARIANCE if self.part.random else VANISHES
         return reasons

@@ -158,7 +158,8 @@ def _means(context: Context, part: Slice, options: LsmeansOptions, pairs: Family
     count = len(means.cells)
     confidence = context.confidence(options.confidence)
     estimable = is_estimable(means.defects)
-    context.record(part.title("lsmeans"), part.levels, np.where(estimable[:, None], means.L, np.nan))
+    if not part.random:
+        context.record(part.title("lsmeans"), part.levels, np.where(estimable[:, None], means.L, np.nan))
     estimates = estimate_means(context, part)
     columns = estimates.columns(confidence)
     factors = [variable.label for variable in part.term]

@@ -14,6 +14,8 @@ UNDETERMINED = "its standard error depends on a variance that the data cannot de
 ABSENT = "it needs a level that the rows of this result lack"
 NO_HYPOTHESIS = "other terms are aliased with it, and leave nothing to test"
 VANISHES = "the model makes it zero, since it has no term for it"
+NO_VARIANCE = "the fit gives these random levels no effects to differ by"
+RANDOM_LEVELS = "random levels have no F test; `ranova` tests their variance"
 NO_PAIRS = "no two of these means can be compared"
 TOO_FEW_DF = "too few degrees of freedom remain"
 

@@ -48,6 +48,10 @@ class Pairs(NamedTuple):
     def estimates(self, tester: Tester, L: Array) -> Estimates:
         return tester.differences(L, self.first, self.second)
 
+    def variances(self, covariance: Array) -> Array:
+        diagonal = covariance.diagonal()
+        return diagonal[self.first] + diagonal[self.second] - 2 * covariance[self.first, self.second]
+
 
 class Sums(NamedTuple):
     labels: list[str]
@@ -68,6 +72,9 @@ class Sums(NamedTuple):
 
     def estimates(self, tester: Tester, L: Array) -> Estimates:
         return tester.estimates(self.weights @ L)
+
+    def variances(self, covariance: Array) -> Array:
+        return (self.weights @ covariance * self.weights).sum(axis=1)
 
 
 Comparisons = Pairs | Sums

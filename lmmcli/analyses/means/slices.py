@@ -7,6 +7,7 @@ import numpy as np
 
 from lmmcli import limits
 from lmmcli.analyses.context import Outline
+from lmmcli.analyses.means.predicted import RandomRows, rows_of_cells, take, terms_of_cells
 from lmmcli.analyses.points import (
     At,
     Choices,
@@ -31,7 +32,7 @@ from lmmcli.analyses.requests import (
 )
 from lmmcli.design.grid import Grid, Means, Weighting
 from lmmcli.errors import SpecError, listing, suggestion
-from lmmcli.formula.terms import Term, Variable, term_label
+from lmmcli.formula.terms import Term, term_label
 from lmmcli.options import Options, Probability
 
 
@@ -61,6 +62,7 @@ class Slice(NamedTuple):
     at: dict[str, Value]
     slope: str | None
     means: Means
+    random: RandomRows  # of the random terms whose effects the means include
     lacks_level: bool = False  # `at`, or its last cells, stand for levels that these rows lack
 
     @property
@@ -90,7 +92,8 @@ def with_levels(outline: Outline, part: Slice, levels: Iterable[str]) -> Slice:
         cell = _cell_in_file(outline, part.term, level)
         if cell is None:
             raise SpecError(f"{part.label} has no level '{level}'. {suggestion(level, present, 'levels')}")
-        part = part._replace(means=_with_absent_cell(part.means, cell), lacks_level=True)
+        random = take(part.random, [*range(len(part.means.cells)), 0])  # any row will do for what is not estimable
+        part = part._replace(means=_with_absent_cell(part.means, cell), random=random, lacks_level=True)
     return part
 
 
@@ -132,46 +135,55 @@ def slices(outline: Outline, term: Term, options: MeansOptions) -> list[Slice]:
     result: list[Slice] = []
     n_means = 0
     for point in points:
-        whole, lacks_level = _means_at(outline, [*by, *term], point, picked, options.weights, slope)
-        n_means += len(whole.cells)
-        if max(n_means, len(whole.cells) * len(points)) > limits.TABLE_ROWS:
+        whole = _means_at(outline, (*by, *term), point, picked, options.weights, slope)
+        n_means += len(whole.means.cells)
+        if max(n_means, len(whole.means.cells) * len(points)) > limits.TABLE_ROWS:
             raise SpecError(f"This asks for over {limits.TABLE_ROWS:,} means. Use fewer values under `at`.")
-        for levels, means in _split(whole, len(by)):
-            by_levels = {variable.label: level for variable, level in zip(by, levels)}
-            result.append(Slice(term, by_levels, labelled(point), slope, means, lacks_level))
+        result += _split(whole, len(by))
     if not result:
         outline.warn("not_estimable", f"No cell of {term_label(term)} has the levels under `at`, so it has no rows.")
     return result
 
 
 def _means_at(
-    outline: Outline, listed: list[Variable], point: Point, picked: Choices, weighting: Weighting, slope: str | None
-) -> tuple[Means, bool]:
-    """The means of the listed factors' cells at the point, and whether it has a level that these rows lack."""
+    outline: Outline, listed: Term, point: Point, picked: Choices, weighting: Weighting, slope: str | None
+) -> Slice:
+    """The means of all the listed factors' cells at one point."""
     design = outline.design
     levels = {factor: level for factor, level in levels_at(point).items() if factor in design.coding.shapes}
-    present = {factor: level for factor, level in levels.items() if level in outline.frame.factor(factor).levels}
-    held: Choices = {factor: [level] for factor, level in present.items()}
+    held: Choices = {
+        factor: [level] for factor, level in levels.items() if level in outline.frame.factor(factor).levels
+    }
+    chosen = [*held, *listed]
+    terms = terms_of_cells(outline, chosen)
+    random_columns = [variable for term in terms for variable in term.effects.variables()]
     offsets = outline.candidate.formula.offsets
-    grid = Grid(design, offsets, [*present, *listed], numbers_at(point), weighting, slope, {**held, **picked})
+    grid = Grid(design, offsets, chosen, numbers_at(point), weighting, slope, held | picked, random_columns)
     means = grid.means()
-    means = means._replace(cells=[cell[len(present) :] for cell in means.cells]) if present else means
-    if len(present) == len(levels):
-        return means, False
-    return means._replace(counts=np.zeros_like(means.counts), defects=np.full((len(means.cells), 1), np.nan)), True
+    if held:
+        means = means._replace(cells=[cell[len(held) :] for cell in means.cells])
+    lacks_level = len(held) < len(levels)
+    if lacks_level:
+        means = means._replace(counts=np.zeros_like(means.counts), defects=np.full((len(means.cells), 1), np.nan))
+    return Slice(listed, {}, labelled(point), slope, means, rows_of_cells(outline, grid, terms), lacks_level)
 
 
-def _split(whole: Means, n_factors: int) -> Iterator[tuple[tuple[str, ...], Means]]:
-    """Each combination of the first factors' levels, with the means of the other factors' cells in it."""
-    if not n_factors and whole.cells:
-        yield (), whole
+def _split(whole: Slice, n_factors: int) -> Iterator[Slice]:
+    """A slice for each combination of the first factors' levels."""
+    if not n_factors and whole.means.cells:
+        yield whole
         return
     rows_of_slice: dict[tuple[str, ...], list[int]] = {}
-    for row, cell in enumerate(whole.cells):
+    for row, cell in enumerate(whole.means.cells):
         rows_of_slice.setdefault(cell[:n_factors], []).append(row)
     for levels, rows in rows_of_slice.items():
-        means = whole.take(rows)
-        yield levels, means._replace(cells=[cell[n_factors:] for cell in means.cells])
+        means = whole.means.take(rows)
+        yield whole._replace(
+            term=whole.term[n_factors:],
+            by={factor.label: level for factor, level in zip(whole.term, levels)},
+            means=means._replace(cells=[cell[n_factors:] for cell in means.cells]),
+            random=take(whole.random, rows),
+        )
 
 
 def find_slope(outline: Outline, name: str | None) -> str | None:

@@ -108,6 +108,8 @@ def _independent_rows(hypothesis: Hypothesis) -> Hypothesis:
 
 
 def _on_means(outline: Outline, part: Slice, request: ContrastOptions) -> Hypothesis:
+    if part.random:
+        raise SpecError("A contrast weights fixed effects. To compare random levels, use `differences`.", "term")
     n_present = 0 if part.lacks_level else len(part.levels)
     with located("levels"):
         part = with_levels(outline, part, [level for row in request.levels for level in row])

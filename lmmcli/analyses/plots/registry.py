@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from lmmcli.analyses.context import Context
-from lmmcli.analyses.plots import estimates, power, random_effects, residuals, simulation, subjects
+from lmmcli.analyses.plots import curves, estimates, power, random_effects, residuals, simulation, subjects
 from lmmcli.models.notices import splits_variance_arbitrarily
 from lmmcli.plots import Plot
 
@@ -16,6 +16,7 @@ class Kind(NamedTuple):
 
 PLOTS = {
     "means": Kind(estimates.means, "lsmeans"),
+    "curves": Kind(curves.curves),
     "differences": Kind(estimates.differences, "differences"),
     "simulation": Kind(simulation.simulation, "simulate"),
     "power": Kind(power.power, "power"),

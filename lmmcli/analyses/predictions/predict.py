@@ -1,0 +1,271 @@
+"""Predictions for a grid or a file of new rows, with limits for their mean and for one new value."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from lmmcli import limits
+from lmmcli.analyses.context import Context, Outline
+from lmmcli.analyses.means.notes import ABSENT, notes
+from lmmcli.analyses.means.predicted import (
+    Predicted,
+    RandomRows,
+    TermRows,
+    joined_labels,
+    require_model_errors,
+    targets_of,
+)
+from lmmcli.analyses.means.transforms import back_transform
+from lmmcli.analyses.points import At, Value, describe
+from lmmcli.analyses.predictions.new_rows import FileRows, GridRows, NewRows, holds_levels
+from lmmcli.analyses.predictions.new_values import residual_variances
+from lmmcli.analyses.requests import FileUse, joined, located
+from lmmcli.arrays import Array
+from lmmcli.dataset.options import FileOptions
+from lmmcli.design.coding import coding_of
+from lmmcli.design.grid import is_estimable
+from lmmcli.engine.after.prediction import prior_variances
+from lmmcli.errors import SpecError
+from lmmcli.formula.expressions import is_condition
+from lmmcli.formula.terms import Formula, Variable
+from lmmcli.inference.tests import Estimates, t_quantile
+from lmmcli.options import Options, Probability
+from lmmcli.tables import Declaration, Table, Tables, repeated
+
+PREDICTIONS = Declaration(
+    name="predictions",
+    title="Predictions ({ddf}; {limits})",
+    keys=("name", "row"),
+    values=(
+        "at",
+        "cell",
+        "estimate",
+        "std_error",
+        "df",
+        "lower",
+        "upper",
+        "prediction_lower",
+        "prediction_upper",
+        "note",
+    ),
+    on_request=(
+        "back_estimate",
+        "back_lower",
+        "back_upper",
+        "back_prediction_lower",
+        "back_prediction_upper",
+        "confidence",
+    ),
+    hidden=("cell",),
+    note_is_footnote=False,
+)
+
+_MOST_ENTRIES = 50 * limits.TABLE_ROWS  # of the new rows' model matrix
+
+
+class PredictOptions(Options, frozen=True, kw_only=True):
+    """Predictions for the rows of a file, or for a grid. `random` adds the predicted effects of each row's groups."""
+
+    name: str | None = None
+    data: str | FileOptions | None = None
+    at: At = {}
+    random: bool = False
+    back_transform: bool = False
+    confidence: Probability | None = None
+
+    def __post_init__(self) -> None:
+        if self.data is not None and self.at:
+            raise SpecError("Give the rows under `data` or under `at`, not both. For both, make a list of two.", "at")
+        if self.file and self.file.path in (None, "", "-"):
+            raise SpecError("The new rows need the path of a file.", "data")
+
+    @property
+    def file(self) -> FileOptions | None:
+        return FileOptions(path=self.data) if isinstance(self.data, str) else self.data
+
+
+Requests = tuple[PredictOptions, ...]
+
+
+def files(requests: Requests) -> list[FileUse]:
+    return [FileUse(request.file, (i, "data")) for i, request in enumerate(requests) if request.file]
+
+
+def validate(outline: Outline, requests: Requests) -> None:
+    names = [request.name for request in requests]
+    for position, request in enumerate(requests):
+        with located(position):
+            if request.name in names[:position]:
+                raise SpecError("Each of several predictions needs a `name` of its own.")
+            _new_rows(outline, request).columns(outline.design.standard)
+            if request.back_transform:
+                back_transform(outline.response.node, outline.frame, np.ones((3, 1)))
+
+
+def run(context: Context, requests: Requests) -> Tables:
+    tables = []
+    for position, request in enumerate(requests):
+        with located(position):
+            rows = _new_rows(context, request)
+        if rows.size:
+            tables.append(_predictions(context, request, rows))
+    return {"predictions": joined(PREDICTIONS, tables, requests)}
+
+
+def _names(variables: Iterable[Variable]) -> list[str]:
+    return list(dict.fromkeys(name for variable in variables for name in variable.names))
+
+
+def _needed(formula: Formula, random: bool) -> list[str]:
+    return _names(formula.variables() if random else [*formula.fixed.variables(), *formula.offsets])
+
+
+def _optional(outline: Outline, random: bool) -> list[str]:
+    """The columns that only the variance of a new value needs, and those of terms that `step` removed."""
+    formula, pattern = outline.original
+    names = _needed(formula, random)
+    for term in formula.random:
+        names += _names([*term.effects.variables(), *filter(None, [term.by])])
+    names += [column.name for column in pattern.columns() if column.role != "subject"]
+    return [*names, *filter(None, [outline.frame.weights_name])]
+
+
+def _new_rows(outline: Outline, request: PredictOptions) -> NewRows:
+    if request.random:
+        with located("random"):
+            if not outline.original.formula.random:
+                raise SpecError("The model has no random term whose effects could be added. Remove `random`.")
+            require_model_errors(outline, "Predictions with `random`")
+    needed = _needed(outline.candidate.formula, request.random)
+    rows: NewRows
+    if request.file:
+        coding = outline.design.coding
+        factors = [factor for factor in filter(coding.is_factor, coding.shapes) if not is_condition(factor.node)]
+        with located("data"):
+            rows = FileRows(outline, outline.files[request.file])
+            rows.require(needed, factors)
+    else:
+        optional = _optional(outline, request.random)
+        # A random slope's covariate has a mean, as the fixed ones have.
+        slopes = _names(variable for term in outline.candidate.formula.random for variable in term.effects.variables())
+        needed += [name for name in slopes if name not in needed and not holds_levels(outline, name)]
+        rows = GridRows(outline, request.at, needed, optional)
+    if rows.size * outline.design.standard.width > _MOST_ENTRIES:
+        raise SpecError(f"{rows.size:,} rows are too many to predict at once with this model. Use fewer.")
+    return rows
+
+
+def _predictions(context: Context, request: PredictOptions, rows: NewRows) -> Table:
+    confidence = context.confidence(request.confidence)
+    estimates, reasons = _estimates(context, request, rows)
+    critical = t_quantile((1 - confidence) / 2, estimates.df)
+    lower, upper = estimates.limits(critical, "two-sided")
+    errors_of_new = np.sqrt(estimates.std_error**2 + _added_variances(context, request, rows))
+    new_lower, new_upper = estimates._replace(std_error=errors_of_new).limits(critical, "two-sided")
+    remarks = _remarks(context, rows, np.isnan(errors_of_new))
+    cells = _cells(context, request, rows)
+    table: Table = {
+        **repeated(rows.size, name=request.name),
+        "row": rows.row_numbers,
+        "at": [describe(cell) for cell in cells],
+        "cell": cells,
+        **estimates._asdict(),
+        "lower": lower,
+        "upper": upper,
+        "prediction_lower": new_lower,
+        "prediction_upper": new_upper,
+        "note": [
+            reason if is_empty else "; ".join(filter(None, [reason, *remark])) or None
+            for reason, remark, is_empty in zip(reasons, remarks, np.isnan(estimates.std_error).tolist())
+        ],
+    }
+    if request.back_transform:
+        node = context.response.node
+        centre, lower, upper = back_transform(node, context.frame, np.array([estimates.estimate, lower, upper]))
+        table |= {"back_estimate": centre, "back_lower": lower, "back_upper": upper}
+        _, lower, upper = back_transform(node, context.frame, np.array([estimates.estimate, new_lower, new_upper]))
+        table |= {"back_prediction_lower": lower, "back_prediction_upper": upper}
+    return table | repeated(rows.size, confidence=confidence)
+
+
+def _estimates(context: Context, request: PredictOptions, rows: NewRows) -> tuple[Estimates, Array]:
+    """With a note for each row that is empty, or has a new group."""
+    design = context.design
+    formula = context.candidate.formula
+    X = rows.columns(design.standard)
+    offset = sum((context.frame.evaluate_on(rows, variable.node) for variable in formula.offsets), np.zeros(rows.size))
+    is_defined = np.isfinite(X).all(axis=1) & np.isfinite(offset)
+    L, defects = design.functions(np.where(is_defined[:, None], X, 0))
+    estimable = is_estimable(defects)
+    is_new = np.zeros(rows.size, bool)
+    if request.random and formula.random:
+        predicted = Predicted(context, L, _random_rows(context, rows, with_groups=True))
+        estimates = predicted.estimates()
+        is_new = predicted.is_new
+    else:
+        estimates = context.fitted.tester.estimates(L)
+    estimates = estimates._replace(estimate=estimates.estimate + offset).only(is_defined & estimable)
+    reasons = np.array(notes(context, "predictions", estimable, estimates.std_error), object)
+    reasons[is_new & ~np.isnan(estimates.std_error)] = "a new group, with an effect of 0"
+    reasons[~is_defined] = "a transform is undefined at its values"
+    for factor in filter(design.coding.is_factor, design.coding.shapes):
+        reasons[rows.codes(factor) < 0] = ABSENT
+    groups = _names(variable for term in formula.random for variable in term.group)  # an empty one is a new group
+    needed = _needed(formula, random=False) + [name for name in _needed(formula, request.random) if name not in groups]
+    reasons[rows.lacks(needed)] = "a value is missing"
+    return estimates, reasons
+
+
+def _random_rows(context: Context, rows: NewRows, with_groups: bool) -> RandomRows:
+    """Without groups, each row has a new one."""
+    random = {}
+    for term in context.candidate.formula.random:
+        Z = rows.columns(coding_of(context.frame, term.effects, context.settings.coding))
+        groups = joined_labels([rows.labels(variable) for variable in term.group]) if with_groups else None
+        strata = rows.labels(term.by) if term.by else np.full(rows.size, None)
+        random[term] = TermRows(Z, np.full(rows.size, "", object) if groups is None else groups, strata)
+    return random
+
+
+def _added_variances(context: Context, request: PredictOptions, rows: NewRows) -> Array:
+    """What a new value varies by about its mean: the residual, and the random terms that the mean leaves out."""
+    fit = context.fitted.fit
+    if context.settings.pool or fit.n_unidentified:
+        return np.full(rows.size, np.nan)
+    variances = residual_variances(context, rows)
+    if request.random:
+        return variances
+    for term in context.candidate.formula.random:
+        if not all(name in rows for name in _names([*term.effects.variables(), *filter(None, [term.by])])):
+            return np.full(rows.size, np.nan)
+    targets = list(targets_of(context, _random_rows(context, rows, with_groups=False)))
+    return variances + prior_variances(fit, targets, rows.size)
+
+
+def _remarks(context: Context, rows: NewRows, lacks_limits: Array) -> Iterator[list[str]]:
+    """For each row, the covariates in which it extrapolates, and why it has no prediction limits."""
+    coding = context.design.coding
+    outside = {}
+    for name in _names(variable for variable in coding.shapes if not coding.is_factor(variable)):
+        if not context.frame.holds_text(name):
+            low = context.frame.numbers(name).min()
+            high = context.frame.numbers(name).max()
+            remark = f"extrapolation: {name} is outside {low:g} to {high:g}"
+            outside[remark] = (rows.numbers(name) < low) | (rows.numbers(name) > high)
+    cause = "the fit or the row's columns do not give the variance of a new value"
+    if context.settings.pool:
+        cause = "variances are not pooled"
+    applies = outside | {f"no prediction limits: {cause}": lacks_limits}
+    for row in range(rows.size):
+        yield [remark for remark, of_rows in applies.items() if of_rows[row]]
+
+
+def _cells(context: Context, request: PredictOptions, rows: NewRows) -> list[dict[str, Value]]:
+    """The values that each prediction rests on."""
+    position = context.frame.variables.data.position
+    names = {position(name): name for name in _optional(context, request.random) if name in rows}
+    columns = {name: rows.values(name) for name in names.values()}
+    return [
+        {name: value for name, values in columns.items() if (value := values[row]) is not None}
+        for row in range(rows.size)
+    ]
