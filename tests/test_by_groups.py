@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lmmcli
-from lmmcli.analyses.registry import ANALYSES
+from lmmcli.analyses.registry import ANALYSES, RESULT_TABLES
 
 from helpers import codes, trial
 
@@ -124,3 +124,10 @@ def test_a_by_column_drops_out_of_the_formula(written, used):
     alone = run(data[data.arm == "B"], f"y ~ {used}", {"compare": {"models": {"less": "~ (1 | id)"}}})
     for name in ("coefficients", "compare"):
         assert_allclose(results.table(name).query("by_arm == 'B'").p, alone.table(name).p, rtol=1e-5)
+
+
+def test_every_analysis_gives_the_columns_that_it_declares():
+    results = run(trial(1, 24), "y ~ arm + x + (1 | id)", EVERY_ANALYSIS)
+    for name, table in RESULT_TABLES.items():
+        found = results.results[0].tables.get(name, table.columns)  # some need an option
+        assert {*table.columns} <= {*found} <= {*table.possible_columns}, name

@@ -107,3 +107,14 @@ def test_a_copy_that_fails_or_warns_is_named():
 def test_what_cannot_be_pooled_is_refused(analysis):
     with pytest.raises(lmmcli.LmmError, match=f"and not `{analysis}`"):
         run(copies(), MODEL, {analysis: True}, pool="copy")
+
+
+def test_if_one_copy_needs_a_fallback_all_take_it():
+    """In the last copy, the model reproduces all rows of one visit, which leaves that no variance."""
+    data = copies()
+    data["y"] = data.y.mask((data["copy"] == 4) & (data.visit == "v1"), 9.0)
+    pattern = {"structure": "cs", "subject": "id", "time": "visit"}
+    results = run(data, "y ~ visit", residual=pattern | {"heterogeneous": True, "fallback": [pattern]}, pool="copy")
+    assert "With copy = 4, and so in all: The residual pattern is" in messages(results)
+    expected = run(data, "y ~ visit", residual=pattern, pool="copy").table("coefficients")
+    assert_allclose(results.table("coefficients").std_error, expected.std_error)

@@ -164,3 +164,28 @@ def test_containment_tests_a_slope_against_the_subjects_slopes():
     assert results.table("coefficients").df.tolist() == [25, 25, 25, 25]
     plain = run(DATA, "y ~ arm + x", residual=AR1, ddf="containment")
     assert set(plain.table("coefficients").df) == {len(DATA) - 4}
+
+
+def test_each_response_and_group_has_its_own_clusters():
+    data = trial(2, subjects=20)
+    data["z"] = data.y.mask(data.id < 4)
+    keys = {"standard_errors": "cr2", "ddf": "between-within"}
+    results = run(data, "~ x + (1 | id)", responses=["y", "z"], by="arm", **keys)
+    assert results.table("fit").n_clusters.tolist() == [10, 10, 8, 8]
+    alone = run(data.query("arm == 'B' and id >= 4"), "y ~ x + (1 | id)", **keys).table("coefficients")
+    assert_allclose(results.table("coefficients")[["std_error", "df"]][-2:], alone[["std_error", "df"]], rtol=1e-6)
+
+
+def test_relatives_must_share_a_cluster(tmp_path):
+    data = trial(2, subjects=24)
+    same_site = np.equal.outer(np.arange(24) // 3, np.arange(24) // 3)
+    pd.DataFrame((same_site + np.eye(24)) / 2).to_csv(tmp_path / "K.csv", index_label="id")
+    keys = {"relationships": {"K": {"matrix": str(tmp_path / "K.csv")}}, "standard_errors": "cr2"}
+    formula = "y ~ x + (1 | gr(id, cov = K))"
+    assert run(data, formula, cluster="site", **keys).table("coefficients").df.between(1, 7).all()
+    with pytest.raises(lmmcli.LmmError, match="relates rows of different ones"):
+        run(data, formula, **keys)
+
+
+def test_a_model_without_fixed_effects_has_nothing_to_test():
+    assert run(DATA, "y ~ 0 + (1 | id)", standard_errors="cr2", ddf="containment").table("status").status[0] == "ok"

@@ -60,6 +60,8 @@ class ByTerm(DfMethod):
     def for_t(self, functions: Functions) -> Array:
         if self._given is not None:
             return np.broadcast_to(self._given, len(functions))
+        if not len(functions):
+            return np.empty(0)
         design = self._design
         columns = design.T @ design.alias / np.where(design.lengths > 0, design.lengths, 1)
         weights = []  # for each term, each function's largest weight on its columns

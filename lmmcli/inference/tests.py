@@ -103,7 +103,7 @@ class Tester:
         """A sandwich needs `units`, and so do the df that go by terms."""
         entry = DF_METHODS[ddf]
         self._estimator = Estimator(fit, information if entry.reads_information else "observed", units)
-        covariance = entry.covariance if standard_errors == "model" else standard_errors
+        covariance = entry.covariance if standard_errors == "model" or not fit.model.p else standard_errors
         self._covariance = COVARIANCES[covariance](self._estimator)
         self._df = entry.method(self._estimator, self._covariance)
 

@@ -28,7 +28,9 @@ def power(context: Context) -> Iterator[Plot]:
     if options.target:
         largest = round(_BEYOND_TARGET * largest) + 1
     # The curves are steepest at the start, so the points are closer there.
-    grid = np.union1d(np.linspace(1, np.sqrt(largest), _POINTS) ** 2 // 1, np.concatenate(list(marked.values())))
+    grid = np.union1d(
+        np.linspace(1, np.sqrt(min(largest, curves.most)), _POINTS) ** 2 // 1, np.concatenate(list(marked.values()))
+    )
     guides = (options.target or 1,)
     separate = len(marked) > _MOST_CURVES
     panels = []

@@ -126,7 +126,7 @@ class Curves:
         self.n_levels = context.frame.factor(Variable.named(self.options.of)).size if self.options.of else None
         self.needed: dict[str, int] = {}  # the copies at which each test reaches the target
         self._tests: dict[int, dict[str, Test]] = {}
-        self._most = max(1, _MOST_ROWS_SEARCHED // context.frame.n)
+        self.most = max(1, _MOST_ROWS_SEARCHED // context.frame.n)  # copies that are tried unasked
         self.names = [name for name, _ in _tested(context, context)]
 
     def at(self, copies: int, name: str) -> Test:
@@ -143,10 +143,10 @@ class Curves:
         try:
             fitted = Planned(truth.fitted, copies, self.renewed)
         except DataError as error:
-            self._most = min(self._most, copies)
+            self.most = min(self.most, copies)
             return dict.fromkeys(self.names, Test(note=str(error).rstrip(".")))
         if fitted.model.p > max(_MOST_COLUMNS_SEARCHED, truth.design.p):
-            self._most = min(self._most, copies)
+            self.most = min(self.most, copies)
         planned = Context(fitted.designs, fitted, truth.response, np.tile(truth.observed, copies), truth.map)
         planned.original = truth.original
         return {name: _test(row, self.options.alpha) for name, row in _tested(planned, truth)}
@@ -159,11 +159,11 @@ class Curves:
                 return None, Test(
                     test.num_df, note=test.note or "it has no effect to find, so no study is large enough"
                 )
-            if enough >= self._most:
+            if enough >= self.most:
                 return None, Test(
                     test.num_df, note=test.note or f"{enough:,} copies give a power of only {test.power:.2f}"
                 )
-            too_few, enough = enough, min(2 * enough, self._most)
+            too_few, enough = enough, min(2 * enough, self.most)
         while enough - too_few > 1:
             middle = (too_few + enough) // 2
             if self.at(middle, name).power >= target:
