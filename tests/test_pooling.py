@@ -118,3 +118,10 @@ def test_if_one_copy_needs_a_fallback_all_take_it():
     assert "With copy = 4, and so in all: The residual pattern is" in messages(results)
     expected = run(data, "y ~ visit", residual=pattern, pool="copy").table("coefficients")
     assert_allclose(results.table("coefficients").std_error, expected.std_error)
+
+
+def test_a_response_has_the_same_basis_alone_as_among_others():
+    data = copies().assign(y2=lambda data: -data.y)
+    alone = run(data, "y ~ poly(x, 2)", pool="copy").table("coefficients")
+    among = run(data, "~ poly(x, 2)", pool="copy", responses="y*").table("coefficients")
+    assert_allclose(among.estimate[:3], alone.estimate)

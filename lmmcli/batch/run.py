@@ -117,17 +117,17 @@ def _threads_pay(study: Study) -> bool:
 
 def validate_all(study: Study) -> DataError | None:
     """Check the options against all complete rows. A fault in the data is returned: it may spare some results."""
-    rows = np.flatnonzero(study.whole.gaps.complete)
+    pool = study.whole
     try:
         if study.spec.pool:  # one copy stands for all
-            first = next(iter(split_into_copies(study.whole, study.spec.pool).values()))
-            rows = np.intersect1d(rows, first.rows)
+            pool = next(iter(split_into_copies(pool, study.spec.pool).values()))
+        rows = pool.rows[pool.gaps.complete[pool.rows]]
         if not len(rows):
             raise DataError(
                 f"No row has values for all of: {', '.join(study.needed)}. Check those columns and `data.missing`."
             )
         with blas_threads(1), np.errstate(all="ignore"):
-            validate(study, study.designs(study.whole, rows), study.responses[0])
+            validate(study, study.designs(pool, rows), study.responses[0])
     except DataError as error:
         return error
     return None
