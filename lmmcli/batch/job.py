@@ -30,6 +30,7 @@ from lmmcli.parallel.workers import serial_map
 from lmmcli.study.imputations import require_alike, split_into_copies
 from lmmcli.study.samples import Group, Pool, observe
 from lmmcli.study.study import Study
+from lmmcli.tables import Tables
 
 
 class PlotRequest(NamedTuple):
@@ -139,22 +140,33 @@ def _analyse(context: Context, analyses: Mapping[str, Any], n_dropped: int, copi
     describing = [name for name in analyses if name not in selecting]
     for name in selecting:
         _run(context, name, analyses[name])
-    context.notices += context.design.notices()
-    if isinstance(context.fitted, Pooled):
-        context.notices += context.fitted.notices()
-    else:
-        context.notices += covariance_notices(context.fitted) + context.fitted.tester.notices()
-    if not context.fitted.is_layout:
-        context.notices += [*reused_id_notices(context), *jumping_code_notices(context)]
-    context.tables |= summarise(context, n_dropped)
-    if isinstance(context.fitted, Pooled):
-        fits = context.fitted.copies
-        each = [
-            Context(designs, fits[label], context.response, y, context.map) for label, (designs, y) in copies.items()
-        ]
-        context.tables = pool_summaries(context.tables, [summarise(copy, n_dropped) for copy in each])
+    context.notices += _model_notices(context)
+    context.tables |= _summary_tables(context, n_dropped, copies)
     for name in _determined(context, describing):
         _run(context, name, analyses[name])
+
+
+def _model_notices(context: Context) -> list[Notice]:
+    fitted = context.fitted
+    notices = context.design.notices()
+    if isinstance(fitted, Pooled):
+        notices += fitted.notices()
+    else:
+        notices += covariance_notices(fitted) + fitted.tester.notices()
+    if not fitted.is_layout:  # these two look for patterns in the data
+        notices += [*reused_id_notices(context), *jumping_code_notices(context)]
+    return notices
+
+
+def _summary_tables(context: Context, n_dropped: int, copies: Mapping[str, Copy]) -> Tables:
+    tables = summarise(context, n_dropped)
+    if not isinstance(context.fitted, Pooled):
+        return tables
+    of_copies = []
+    for label, (designs, observed) in copies.items():
+        copy = Context(designs, context.fitted.copies[label], context.response, observed, context.map)
+        of_copies.append(summarise(copy, n_dropped))
+    return pool_summaries(tables, of_copies)
 
 
 def _run(context: Context, name: str, options: Any) -> None:
