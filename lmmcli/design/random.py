@@ -54,7 +54,7 @@ class RandomEffect(NamedTuple):
 
     @property
     def group(self) -> str:
-        return term_label(self.term.group)
+        return self.term.group_label
 
     @property
     def n_columns(self) -> int:

@@ -90,6 +90,12 @@ class RandomTerm(NamedTuple):
     shape: Shape = Shape()
     by: Variable | None = None
     relationship: str | None = None
+    suffix: str = ""  # tells it from an earlier term of the same group, whose levels are related otherwise
+
+    @property
+    def group_label(self) -> str:
+        """Its `group` in tables."""
+        return term_label(self.group) + self.suffix
 
     @property
     def diagonal(self) -> bool:
@@ -186,7 +192,19 @@ def _formula(right: Node) -> Formula:
         for term in _random_terms(node):
             sorted_group = tuple(sorted(term.group, key=lambda variable: variable.code))  # a:b is b:a
             random.setdefault(term._replace(group=sorted_group), term)
-    return Formula(fixed, tuple(random.values()), tuple(dict.fromkeys(offsets)))
+    return Formula(fixed, _told_apart(list(random.values())), tuple(dict.fromkeys(offsets)))
+
+
+def _told_apart(terms: list[RandomTerm]) -> tuple[RandomTerm, ...]:
+    """An animal's breeding value and its permanent environment have one group, and need two names."""
+    first_relationship: dict[frozenset[Variable], str | None] = {}
+    named = []
+    for term in terms:
+        if first_relationship.setdefault(frozenset(term.group), term.relationship) == term.relationship:
+            named.append(term)
+        else:
+            named.append(term._replace(suffix=f".{term.relationship or 'iid'}"))
+    return tuple(named)
 
 
 def _expand(node: Node) -> tuple[Effects, list[Node]]:

@@ -42,7 +42,7 @@ class Reduction(NamedTuple):
     def keys(self) -> tuple[str, str]:
         effects = self.owner.effects
         goes_whole = not self.owner.shape.is_entrywise and len(effects.terms) + effects.intercept > 1
-        return term_label(self.owner.group), effects.code() if goes_whole else term_label(self.term)
+        return self.owner.group_label, effects.code() if goes_whole else term_label(self.term)
 
 
 class RatioTest(NamedTuple):
