@@ -231,7 +231,14 @@ class PatternOptions(ComponentOptions, frozen=True, kw_only=True):
     @property
     def components(self) -> tuple[ComponentOptions, ...]:
         """The independent parts that add up."""
-        return tuple(part.inheriting(self) for part in self.sum) or (self,)
+        return tuple(map(self._as_part, self.sum)) or (self,)
+
+    def _as_part(self, part: ComponentOptions) -> ComponentOptions:
+        """With a time, cs would take a subject's rows at one time as equal, so it inherits only one that it needs."""
+        inherited = part.inheriting(self)
+        if part.kind.needs_time or part.has_variance_per_time:
+            return inherited
+        return structs.replace(inherited, time=part.time)
 
     @property
     def correlated(self) -> bool:
