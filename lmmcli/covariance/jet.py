@@ -112,6 +112,10 @@ class Jet:
         value = np.exp(self.value)
         return self.through(value, value, value)
 
+    def sin(self) -> "Jet":
+        value = np.sin(self.value)
+        return self.through(value, np.cos(self.value), -value)
+
     def through(self, value: _Value, slope: _Value, bend: _Value) -> "Jet":
         """f(self) by the chain rule, given f, f' and f'' at this jet's value."""
         result = Jet(value, _scaled(self.first, slope), _scaled(self.second, slope), self.order)

@@ -12,6 +12,9 @@ from lmmcli.covariance.pattern import Layout, Pattern, Variances
 from lmmcli.covariance.structure import Structure
 from lmmcli.lazy import cached_property
 
+_MOST_WAVES = 12
+_WAVE_SHARE = 0.9  # of the variance, at a start. The rest is independent, so that the matrix is regular
+
 
 class Linked(Pattern):
     """Each entry off the diagonal is one of the parameters, or zero."""
@@ -126,6 +129,15 @@ class Toeplitz(Linked):
 
     def names(self) -> list[tuple[str, str | None]]:
         return [(f"lag {lag:.0f}", None) for lag in self._lags]
+
+    def describe_parameters(self) -> list[Parameter]:
+        """Every Toeplitz matrix is a mixture of waves cos(frequency lag). Where it may be singular, each is a start."""
+        parameters = super().describe_parameters()
+        if not self.may_be_singular or self.layout.bands or self.layout.positive:
+            return parameters
+        frequencies = np.linspace(0, np.pi, min(2 * self.size, _MOST_WAVES))
+        waves = _WAVE_SHARE * np.cos(np.outer(self._lags, frequencies))
+        return [parameter._replace(other_starts=tuple(wave)) for parameter, wave in zip(parameters, waves.tolist())]
 
     def link(self, a: Array, b: Array) -> Array:
         position = np.searchsorted(self._lags, self.lag(a, b))

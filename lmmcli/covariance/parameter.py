@@ -31,20 +31,20 @@ def correlation_bounds(positive: bool, may_be_singular: bool) -> Bounds:
 
 
 class Display(NamedTuple):
-    """Tables show unit x^power for the parameter x, or unit exp(x) if it is `logarithmic`."""
+    """Tables show unit x^power for the parameter x, or unit exp(x)^power if it is `logarithmic`."""
 
     unit: float = 1.0
     power: float = 1.0
     logarithmic: bool = False
 
     def shown(self, x: Jet) -> Jet:
-        return (x.exp() if self.logarithmic else x**self.power) * self.unit
+        return ((x * self.power).exp() if self.logarithmic else x**self.power) * self.unit
 
     def parameter_for(self, shown: float) -> float:
         """The inverse of `shown`. NaN where there is none."""
         value = shown / self.unit
         if self.logarithmic:
-            return math.log(value) if value > 0 else math.nan
+            return math.log(value) / self.power if value > 0 else math.nan
         return float(value ** (1 / self.power)) if value >= 0 or self.power == 1 else math.nan
 
 

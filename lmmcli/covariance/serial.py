@@ -1,5 +1,6 @@
 """Correlations that die away with the lag."""
 
+import math
 from itertools import pairwise
 
 import numpy as np
@@ -12,6 +13,21 @@ from lmmcli.covariance.pattern import Pattern
 _START = 0.4  # between neighbours. At 0, the derivatives of all higher powers would vanish
 _NEARLY_CONSTANT = 0.97  # a second start, at which a series can do the work of a random intercept
 _FAINT = 0.02  # a third, at which only the closest rows are correlated
+_LARGEST_ANGLE = math.asin(1 - 1e-6)  # of a partial autocorrelation: the likelihood has then reached its limit
+# Starts for the first autoregressive and moving-average coefficients. At phi = -theta the two cancel, and neither is
+# identified. Optima lie on either side of that ridge, and at its ends.
+_ARMA_STARTS = [
+    (0.999, -0.97),
+    (0.9, -0.6),
+    (-0.8, 0.5),
+    (0.7, -0.95),
+    (-0.5, 0.9),
+    (0.9, 0.5),
+    (-0.9, -0.5),
+    (-0.2, 0.6),
+    (-0.995, 0.95),
+    (0.9999, -0.997),
+]
 
 
 class AutoRegressive(Pattern):
@@ -23,8 +39,10 @@ class AutoRegressive(Pattern):
     def describe_parameters(self) -> list[Parameter]:
         bounds = self.layout.correlation_bounds
         power = self.layout.gaps.shortest / self.layout.gaps.usual
-        others = (_NEARLY_CONSTANT**power, _FAINT if self.layout.positive else -_START)
-        return [Parameter("correlation", "rho", start=_START**power, bounds=bounds, other_starts=others)]
+        others = [_NEARLY_CONSTANT**power, _FAINT if self.layout.positive else -_START]
+        if self.may_be_singular:  # a part whose variance is small may then take any correlation
+            others += [_FAINT] if self.layout.positive else [_FAINT, -_FAINT, -_NEARLY_CONSTANT]
+        return [Parameter("correlation", "rho", start=_START**power, bounds=bounds, other_starts=tuple(others))]
 
     def entries(self, theta: Jet, a: Array, b: Array) -> Jet:
         return theta[0] ** self.lag(a, b)
@@ -51,7 +69,7 @@ class AutoRegressiveInTime(Pattern):
             start=_START ** (1 / steps),
             bounds=correlation_bounds(positive=True, may_be_singular=self.layout.may_be_singular),
             display=Display(power=steps),
-            other_starts=(_NEARLY_CONSTANT ** (1 / steps), _FAINT ** (1 / steps), _START, _FAINT),
+            other_starts=(_NEARLY_CONSTANT ** (1 / steps), _FAINT ** (1 / steps), _START, _FAINT, _FAINT / 10),
             lag=usual_lag,
         )
         return [rho]
@@ -87,6 +105,10 @@ class Arma(Pattern):
 
     The signs are nlme's. The process is stationary and invertible exactly where both polynomials have partial
     autocorrelations within -1 and 1, so theta holds those. Only if a coefficient is held does it hold coefficients.
+
+    Where phi nears 1 and theta nears -1 with (1 + theta)^2 / (1 - phi) fixed, the process nears compound symmetry, and
+    the likelihood may be highest in that limit. So for the autoregression theta holds the arcsines of the partial
+    autocorrelations, in which that path is straight, and they have a bound that a search can reach.
     """
 
     name = "arma"
@@ -94,13 +116,18 @@ class Arma(Pattern):
 
     def describe_parameters(self) -> list[Parameter]:
         p, q = self.layout.order
-        autoregressive = self._polynomial("phi", p, correlation_bounds(positive=False, may_be_singular=False))
+        phi_starts, theta_starts = zip(*_ARMA_STARTS)
+        if self.layout.holdable:
+            bounds = correlation_bounds(positive=False, may_be_singular=False)
+        else:
+            bounds = Bounds(-_LARGEST_ANGLE, _LARGEST_ANGLE, reaches_lower=True, reaches_upper=True)
+            phi_starts = tuple(map(math.asin, phi_starts))
+        autoregressive = self._polynomial("phi", p, bounds)
         moving = self._polynomial("theta", q, correlation_bounds(positive=False, may_be_singular=True))
-        # At phi = -theta the two cancel, and neither is identified. Other optima lie on either side of that ridge.
         if p:
-            autoregressive[0] = autoregressive[0]._replace(start=_START, other_starts=(0.9, -0.8, 0.7, -0.5, 0.9, -0.9))
+            autoregressive[0] = autoregressive[0]._replace(start=_START, other_starts=phi_starts)
         if q:
-            moving[0] = moving[0]._replace(start=0.1, other_starts=(-0.6, 0.5, -0.95, 0.95, 0.5, -0.5))
+            moving[0] = moving[0]._replace(start=0.1, other_starts=theta_starts)
         return autoregressive + moving
 
     def _polynomial(self, name: str, order: int, bounds: Bounds) -> list[Parameter]:
@@ -116,7 +143,8 @@ class Arma(Pattern):
         if self.layout.holdable:
             _from_coefficients(negated)  # it raises unless the process is invertible
             return _from_coefficients(autoregressive), [-weight for weight in negated]
-        return _from_partials(autoregressive), [-weight for weight in _from_partials(negated)[-1]]
+        partials = [angle.sin() for angle in autoregressive]
+        return _from_partials(partials), [-weight for weight in _from_partials(negated)[-1]]
 
     def entries(self, theta: Jet, a: Array, b: Array) -> Jet:
         """The process is a moving average of an autoregression, so its covariances are sums of the latter's."""
@@ -124,7 +152,7 @@ class Arma(Pattern):
         weights = [theta.constant(1.0), *moving]
         lag = self.lag(a, b).astype(np.intp)
         lags = np.arange(lag.max(initial=0) + 1)
-        autoregression = stack(_autocorrelations(predictors, len(lags) + len(moving), weights[0]))
+        autoregression = _autocorrelations(predictors, len(lags) + len(moving), weights[0])
         covariances = theta.constant(np.zeros(len(lags)))
         for i, one in enumerate(weights):
             for j, other in enumerate(weights):
@@ -158,11 +186,14 @@ def _from_coefficients(phi: list[Jet]) -> list[list[Jet]]:
     return predictors
 
 
-def _autocorrelations(predictors: list[list[Jet]], count: int, one: Jet) -> list[Jet]:
-    """At lags 0 to count - 1, by the Yule-Walker equations."""
+def _autocorrelations(predictors: list[list[Jet]], count: int, one: Jet) -> Jet:
+    """At lags 0 to count - 1, by the Yule-Walker equations. Up to the first order, they need no recursion."""
+    if len(predictors[-1]) <= 1:
+        phi = predictors[-1][0] if predictors[-1] else one * 0.0
+        return phi ** np.arange(count)
     correlations = [one]
     for lag in range(1, count):
         coefficients = predictors[min(lag, len(predictors) - 1)]
         terms = (coefficient * earlier for coefficient, earlier in zip(coefficients, reversed(correlations)))
         correlations.append(sum(terms, start=one * 0.0))
-    return correlations
+    return stack(correlations)

@@ -1,5 +1,6 @@
 """Correlations that fall with the distance h, in units of a range. Pinheiro and Bates (2000), table 5.2."""
 
+import math
 from abc import abstractmethod
 from typing import ClassVar
 
@@ -10,43 +11,59 @@ from lmmcli.covariance.jet import Jet
 from lmmcli.covariance.parameter import Bounds, Display, Parameter
 from lmmcli.covariance.pattern import Pattern
 
-_SHORTEST_RANGE = 1e-4  # of the shortest distance: no kernel leaves any correlation there that data could show
-_LONGEST_RANGE = 1e4  # of the longest distance: the likelihood has then reached its limit
-_MOST_STARTS = 24
+# Bounds on h^`smoothness`, which is about how far a correlation near 1 lies below it.
+_LARGEST_H = 1e4  # at the shortest distance: no kernel leaves any correlation there that data could show
+_SMALLEST_H = 1e-4  # at the longest distance: the likelihood has then reached its limit
+_MOST_STARTS = 40
+_JUST_BEYOND = 1.1  # a multiple of the shortest distance, at which only the closest rows are a little correlated
+_FAR_BEYOND = 30.0  # a multiple of the longest distance
 
 
 class Kernel(Pattern):
-    """`layout.positions` is (dimensions, points). theta holds the log of the range over the usual gap."""
+    """`layout.positions` is (dimensions, points). theta holds the log of (range / usual gap)^smoothness."""
 
     needs_time = False
     needs_order = False
     needs_coordinates = True
+    smoothness: ClassVar[int] = 1  # near h = 0, the correlation falls with this power of h
     start: ClassVar[float] = 1.0  # a range, in usual gaps, at which neighbours have a moderate correlation
     spacing: ClassVar[float] = 3.0  # the ratio of neighbouring starts
 
     @abstractmethod
     def correlation(self, h: Jet) -> Jet: ...
 
+    def _theta_at(self, length: float) -> float:
+        return self.smoothness * math.log(length / self.layout.gaps.usual)
+
+    def starts(self) -> list[float]:
+        """Ranges: the usual start, and then the others from long to short."""
+        gaps = self.layout.gaps
+        longest = self.start * gaps.longest
+        shortest = self.start * gaps.usual / 2
+        count = math.ceil(math.log(longest / shortest, self.spacing)) + 1
+        return [self.start * gaps.usual, *np.geomspace(longest, shortest, np.clip(count, 2, _MOST_STARTS))]
+
     def describe_parameters(self) -> list[Parameter]:
         gaps = self.layout.gaps
-        lower = np.log(_SHORTEST_RANGE * gaps.shortest / gaps.usual)
-        upper = np.log(_LONGEST_RANGE * gaps.longest / gaps.usual)
-        first, last = np.log(self.start / 2), np.log(self.start * gaps.longest / gaps.usual)
-        count = int(np.clip(np.ceil((last - first) / np.log(self.spacing)) + 1, 2, _MOST_STARTS))
+        lower = self._theta_at(gaps.shortest) - math.log(_LARGEST_H)
+        upper = self._theta_at(gaps.longest) - math.log(_SMALLEST_H)
+        start, *others = map(self._theta_at, self.starts())
+        spanning = self.start * (gaps.usual / 2 * gaps.longest**2) ** (1 / 3)  # several distances lie within it
         parameter = Parameter(
             "range",
             "range",
-            start=float(np.log(self.start)),
+            start=start,
             bounds=Bounds(lower, upper, reaches_lower=True, reaches_upper=True),
-            display=Display(unit=gaps.usual, logarithmic=True),
-            typical=float(max(np.log(self.start), (first + 2 * last) / 3)),  # so that several distances lie within it
-            other_starts=tuple(np.linspace(last, first, count).tolist()),
+            display=Display(unit=gaps.usual, power=1 / self.smoothness, logarithmic=True),
+            typical=self._theta_at(max(self.start * gaps.usual, spanning)),
+            other_starts=tuple(others),
         )
         return [parameter]
 
     def entries(self, theta: Jet, a: Array, b: Array) -> Jet:
         squares = sum((axis[a] - axis[b]) ** 2 for axis in self.layout.positions)
-        return self.correlation((-theta[0]).exp() * (np.sqrt(squares) / self.layout.gaps.usual))
+        per_usual_gap = (theta[0] / -self.smoothness).exp()
+        return self.correlation(per_usual_gap * (np.sqrt(squares) / self.layout.gaps.usual))
 
 
 class Exponential(Kernel):
@@ -58,6 +75,7 @@ class Exponential(Kernel):
 
 class Gaussian(Kernel):
     name = "gaussian"
+    smoothness = 2
     spacing = 2.0
 
     def correlation(self, h: Jet) -> Jet:
@@ -66,6 +84,7 @@ class Gaussian(Kernel):
 
 class RationalQuadratic(Kernel):
     name = "rational-quadratic"
+    smoothness = 2
 
     def correlation(self, h: Jet) -> Jet:
         return 1 / (1 + h * h)
@@ -87,8 +106,16 @@ class Linear(Kernel):
 
     name = "linear"
     start = 1.5
-    spacing = 1.15
+    spacing = 1.1
     has_corners = True
+
+    def starts(self) -> list[float]:
+        """In two dimensions or more, only the very short ranges and the very long ones are sure to give a matrix."""
+        usual, *others = super().starts()
+        if len(self.layout.positions) == 1:
+            return [usual, *others]
+        gaps = self.layout.gaps
+        return [_JUST_BEYOND * gaps.shortest, _FAR_BEYOND * gaps.longest, *others]
 
     def correlation(self, h: Jet) -> Jet:
         return (1 - h) * (h.value < 1)

@@ -7,10 +7,13 @@ import numpy as np
 from lmmcli.arrays import Array
 from lmmcli.covariance.linear import Covariances, Entrywise
 from lmmcli.covariance.parameter import Kind
+from lmmcli.engine.likelihood.information import Derivatives
 from lmmcli.engine.model import Model
-from lmmcli.engine.plan.plan import Plan
-from lmmcli.engine.search.newton import Minimum, Objective
+from lmmcli.engine.search.newton import Minimum, Objective, dormant
 from lmmcli.engine.space import Space
+from lmmcli.linalg import positive_inverse
+
+Ladders = dict[int, tuple[float, ...]]  # for some positions in theta, the other starts of that parameter
 
 # A second optimum needs few data. These counts are well above any at which simulations have shown one.
 _FEW_ROWS = 150  # residual df, for the shape of one structure
@@ -18,9 +21,11 @@ _FEW_ROWS_BESIDE_G = 2_000  # rows, for telling a G from a correlated R
 _FEW_LEVELS = 100  # of a random term, for the shape of its G
 _FEW_ROWS_FOR_VARIANCE = 25  # rows that have a variance of their own
 _MOST_VARIANCES = 12  # each costs a search or two, and among many no single one decides the fit
+_VAGUE = 0.2  # the standard error of an ARMA coefficient, above which the two polynomials nearly cancel
 _SMALL_FIELD = 2e8  # rows times the square of a block's rows, up to which a search from every range is cheap
 _PROMISING = 10.0  # in -2l: a dip in a scan that is further above the best cannot hide a better optimum
 _SMALL = 0.01  # of a variance's usual start
+_NO_EFFECT = 1e-9  # about the degrees of freedom that a parameter rests on, beside a variance of zero
 _FEW_GROUPS = 15  # for each parameter of a G. With more, no second optimum has been seen
 _SINGULAR = 1e-8  # of the largest variance
 _RANDOM_STARTS = 6  # about one such fit in 1,000 has a better optimum than the first that is found
@@ -38,7 +43,8 @@ def other_starts(best: Minimum, objective: Objective, variance: float) -> Iterat
     """Further starts, where a second optimum is plausible."""
     model = best.point.plan.model
     yield from _other_shapes(best, objective, variance)
-    yield from _other_shares(model, variance)
+    yield from _other_shares(best, variance)
+    yield from _revivals(best)
     yield from _other_factors(best, variance)
     yield from _other_variances(model, variance)
     yield from _for_singular_G(best, variance)
@@ -52,34 +58,59 @@ def _other_shapes(best: Minimum, objective: Objective, variance: float) -> Itera
     """
     model = best.point.plan.model
     space = model.space
-    ladders = {i: p.other_starts for i, p in enumerate(space.parameters) if p.other_starts and not space.is_held[i]}
+    ladders = _ladders(space)
     if not ladders:
         return
     ranges = [i for i in ladders if space.parameters[i].kind == "range"]
-
-    def at_rung(rung: int) -> Array:
-        theta = space.start(variance)
-        for i, ladder in ladders.items():
-            theta[i] = ladder[rung % len(ladder)]
-        return theta
-
+    starts = _on_each_rung(space.start(variance), ladders)
     if model.effects and model.n < _FEW_ROWS_BESIDE_G:
-        yield space.with_G_scaled(at_rung(0), _SMALL)
-    on_bound = any(best.point.theta[i] == space.lower[i] for i in ladders)
-    if on_bound or not best.converged or _has_few_data(best.point.plan, {space.parameters[i].kind for i in ladders}):
-        yield from map(at_rung, range(max(map(len, ladders.values()))))
-    else:
-        for i in ranges:
-            yield from _dips(best, objective, i, ladders[i])
+        yield space.with_G_scaled(starts[0], _SMALL)
+    on_bound = any(best.point.theta[i] in (space.lower[i], space.upper[i]) for i in ladders)
+    kinds = {space.parameters[i].kind for i in ladders}
+    if on_bound or not best.converged or _has_few_data(best.point, kinds):
+        yield from starts
+        return
+    if "coefficient" in kinds:  # however many the data, an ARMA process may be best as a stand-in for a random term
+        yield starts[0]
+    for i in ranges:
+        yield from _dips(best, objective, i, ladders[i])
 
 
-def _has_few_data(plan: Plan, kinds: set[Kind]) -> bool:
+def _ladders(space: Space) -> Ladders:
+    return {i: p.other_starts for i, p in enumerate(space.parameters) if p.other_starts and not space.is_held[i]}
+
+
+def _on_each_rung(theta: Array, ladders: Ladders) -> list[Array]:
+    """Copies of theta, in which these parameters take their other starts together."""
+    starts = [theta.copy() for _ in range(max(map(len, ladders.values()), default=0))]
+    for rung, start in enumerate(starts):
+        for i, ladder in ladders.items():
+            start[i] = ladder[rung % len(ladder)]
+    return starts
+
+
+def _revivals(best: Minimum) -> Iterator[Array]:
+    """A variance of zero is an optimum only for the correlations that the search happened to leave beside it.
+
+    Where others do not revive it either, a search ends at once.
+    """
+    point = best.point
+    ladders = _ladders(point.plan.model.space)
+    if ladders and (point.theta[point.plan.model.space.degree > 0] == 0).any():
+        is_dormant = dormant(point, point.average, _NO_EFFECT)
+        yield from _on_each_rung(point.theta, {i: ladder for i, ladder in ladders.items() if is_dormant[i]})
+
+
+def _has_few_data(point: Derivatives, kinds: set[Kind]) -> bool:
     """For parameters of these kinds. Ranges and ARMA coefficients have several optima in larger data too."""
-    model = plan.model
+    model = point.plan.model
     if "range" in kinds:
-        return model.n * plan.largest_block**2 < _SMALL_FIELD
+        return model.n * point.plan.largest_block**2 < _SMALL_FIELD
     if "coefficient" in kinds:
-        return model.n < _FEW_ROWS_BESIDE_G
+        is_coefficient = [parameter.kind == "coefficient" for parameter in model.space.parameters]
+        variances = 2 * positive_inverse(point.average).diagonal()
+        if variances[is_coefficient].max() > _VAGUE**2:
+            return True
     shaped = [effect for effect in model.effects if not effect.structure.linear]
     return model.n - model.p < _FEW_ROWS or any(len(effect.levels) < _FEW_LEVELS for effect in shaped)
 
@@ -113,15 +144,27 @@ def _at_best_scale(objective: Objective, theta: Array) -> tuple[float, float]:
     return point.value + n * np.log(scale) + n - point.distance, scale
 
 
-def _other_shares(model: Model, variance: float) -> Iterator[Array]:
-    """With few data, any one part of a sum may turn out to be next to nothing."""
+def _other_shares(best: Minimum, variance: float) -> Iterator[Array]:
+    """With few data, any one part of a sum may turn out to be next to nothing.
+
+    A faint correlation can hardly be told from a nugget, so a fit that has lost one also tries each shape without it.
+    """
+    model = best.point.plan.model
     space = model.space
     parts = np.flatnonzero(space.is_variance & space.reaches_lower & ~space.in_G & ~space.is_held)
-    if model.n - model.p < _FEW_ROWS and 1 < len(parts) <= _MOST_VARIANCES:
-        for position in parts:
-            theta = space.start(variance)
-            theta[position] *= _SMALL
-            yield theta
+    if model.n - model.p >= _FEW_ROWS or not 1 < len(parts) <= _MOST_VARIANCES:
+        return
+    for position in parts:
+        theta = space.start(variance)
+        theta[position] *= _SMALL
+        yield theta
+    ladders = _ladders(space)
+    is_lost = dormant(best.point, best.point.average, _NO_EFFECT) | (best.point.theta == space.lower)
+    if is_lost[list(ladders)].any():
+        theta = best.point.theta.copy()
+        theta[parts[0]] += theta[parts[-1]]
+        theta[parts[-1]] = 0
+        yield from _on_each_rung(theta, ladders)
 
 
 def _other_factors(best: Minimum, variance: float) -> Iterator[Array]:
