@@ -226,3 +226,31 @@ def test_curves_show_each_groups_means_over_its_data():
     assert line.label == "Sex=Female"
     assert_allclose([line.x, line.y, band.lower], means[["cell_age", "estimate", "lower"]].T)
     assert_allclose(observed.y, data.query("Sex == 'Female'").distance)
+
+
+def test_a_line_through_the_origin_is_exact_there():
+    results = run(trial(1), "y ~ 0 + x", {"predict": {"at": {"x": 0}}})
+    row = results.table("predictions").iloc[0]
+    expected = stats.t.isf(0.025, len(trial(1)) - 1) * results.table("variance").sd[0]
+    assert_allclose([row.upper, row.prediction_upper], [0, expected])
+
+
+def test_related_levels_without_data_are_predicted_beside_other_terms(saved, monkeypatch):
+    monkeypatch.setattr("lmmcli.arrays._CHUNK", 100)
+    monkeypatch.setattr("lmmcli.arrays._ROWS_OF_WIDE_PIECE", 2)
+    data = trial(3, 24)
+    K = 0.5 ** np.abs(np.subtract.outer(range(7), range(7)))
+    keys = {"relationships": {"K": {"matrix": saved(pd.DataFrame(K).reset_index(), "K.csv")}}}
+    new = pd.DataFrame({"id": [0, 1, 2, 3, 4, 5, 6, 7], "rater": [6, 5, 4, 3, 2, 1, 0, 6]})
+    request = {"predict": {"data": saved(new), "random": True}}
+    results = run(data, "y ~ (1 | id) + (1 | gr(rater, cov = K))", request, **keys)
+    of_id, of_rater, residual = results.table("variance").estimate
+
+    def columns(rows):
+        return np.ones((len(rows), 1)), np.hstack([indicators(rows.id, range(24)), indicators(rows.rater, range(7))])
+
+    G = linalg.block_diag(of_id * np.eye(24), of_rater * K)
+    solution, C = henderson(*columns(data), G, residual * np.eye(len(data)), data.y)
+    M = np.hstack(columns(new))
+    assert_allclose(results.table("predictions").estimate, M @ solution)
+    assert_allclose(results.table("predictions").std_error ** 2, np.diag(M @ C @ M.T))

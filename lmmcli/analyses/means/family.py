@@ -4,7 +4,7 @@ import numpy as np
 
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.means.notes import ABSENT, NO_VARIANCE, VANISHES, notes
-from lmmcli.analyses.means.predicted import Predicted
+from lmmcli.analyses.means.predicted import Predicted, df_of_predictions
 from lmmcli.analyses.means.schemes import Comparisons, Pairs
 from lmmcli.analyses.means.slices import Slice, tested_term
 from lmmcli.arrays import Array, pieces
@@ -79,7 +79,8 @@ class Family:
         variances = self.comparisons.variances(self._prediction_errors)
         self._vanishing &= variances <= _CANCELLED * self._prediction_errors.diagonal().max()
         estimate = self.comparisons.of(predicted.estimate)
-        estimates = Estimates(estimate, np.sqrt(np.maximum(variances, 0)), predicted.df(of_fixed_parts.df))
+        df = df_of_predictions(self._context.fitted, of_fixed_parts.df)
+        estimates = Estimates(estimate, np.sqrt(np.maximum(variances, 0)), df)
         return estimates.only(~self._vanishing & ~np.isnan(estimate))
 
     @property

@@ -18,6 +18,7 @@ from lmmcli.engine.after.prediction import PredictedEffects, Target
 from lmmcli.errors import SpecError
 from lmmcli.formula.terms import RandomTerm, Variable
 from lmmcli.inference.tests import Estimates
+from lmmcli.models.fitted import Fitted
 from lmmcli.models.notices import splits_variance_arbitrarily
 
 
@@ -53,8 +54,8 @@ def terms_of_cells(outline: Outline, chosen: Sequence[Variable]) -> list[RandomT
     in_spec = _settled(outline, outline.original.formula.random, chosen, groupings)
     kept = _settled(outline, outline.candidate.formula.random, chosen, groupings)
     for grouping in groupings:
-        own_terms = [term for term in in_spec if grouping in term.group]
-        if not own_terms:
+        with_grouping = [term for term in in_spec if grouping in term.group]
+        if not with_grouping:
             term = next(term for term in outline.original.formula.random if grouping in term.group)
             missing = next(
                 variable for variable in term.variables() if variable not in chosen and _divides(term, variable)
@@ -63,7 +64,7 @@ def terms_of_cells(outline: Outline, chosen: Sequence[Variable]) -> list[RandomT
                 f"The effects of {term.code()} depend on {missing.label} too. Add it to the term or to `by`."
             )
         if not any(grouping in term.group for term in kept):
-            raise Dropped(own_terms[0].code())
+            raise Dropped(with_grouping[0].code())
     return kept
 
 
@@ -154,15 +155,15 @@ class Predicted:
     def estimates(self) -> Estimates:
         rows = self._error_rows
         variances = (rows @ self._fitted.tester.covariance * rows).sum(axis=1) + self._effects.variances
-        df = self.df(self._fitted.tester.estimates(self._L).df)
+        df = df_of_predictions(self._fitted, self._fitted.tester.estimates(self._L).df)
         return Estimates(self.estimate, np.sqrt(variances), df).only(self._is_known)
 
     def covariance(self) -> Array:
         """Of the prediction errors, (rows, rows)."""
         return self._error_rows @ self._fitted.tester.covariance @ self._error_rows.T + self._effects.covariance()
 
-    def df(self, of_fixed_part: Array) -> Array:
-        """Those of the fixed part, and n - p where there is none, as between two varieties."""
-        model = self._fitted.model
-        residual = np.inf if self._fitted.settings.ddf == "asymptotic" else model.n - model.p
-        return np.where(np.isnan(of_fixed_part), residual, of_fixed_part)
+
+def df_of_predictions(fitted: Fitted, of_fixed_part: Array) -> Array:
+    """Those of the fixed part, and n - p where there is none, as between two varieties."""
+    residual = np.inf if fitted.settings.ddf == "asymptotic" else fitted.model.n - fitted.model.p
+    return np.where(np.isnan(of_fixed_part), residual, of_fixed_part)

@@ -202,8 +202,8 @@ def _require_slopes_kept(outline: Outline, factors: Term, slope: str) -> None:
     """Slopes by these factors need the term that lets them differ, if the spec's model had one."""
     coding = outline.original_design.coding
     sloping = [term for term in coding.effects.terms if any(slope in v.names for v in coding.covariates(term))]
-    own_terms = [term for term in sloping if set(term) - coding.covariates(term) == set(factors)]
-    for terms in (own_terms, sloping):
+    by_factors = [term for term in sloping if set(term) - coding.covariates(term) == set(factors)]
+    for terms in (by_factors, sloping):
         if terms and not set(terms) & set(outline.candidate.formula.fixed.terms):
             raise Dropped(term_label(terms[0]))
 

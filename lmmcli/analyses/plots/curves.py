@@ -1,6 +1,8 @@
 """Each group's fitted line along a covariate, in its confidence band, over the data."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +39,8 @@ def curves(context: Context) -> Iterator[Plot]:
     as_factors = [variable.names[0] for variable in coding.shapes if variable.makes_factor]
     names = [name for name in covariates(context) if name not in as_factors and np.ptp(context.frame.numbers(name))]
     for name in names[:_MOST_PLOTS]:
-        yield _along(context, name, [other for other in names if other != name])
+        with suppress(SpecError):  # the model has no LS-means, as when a covariate is made from text
+            yield _along(context, name, [other for other in names if other != name])
 
 
 def _factors(context: Context, name: str) -> tuple[list[Variable], Variable | None]:
@@ -93,16 +96,13 @@ def _along(context: Context, name: str, other_covariates: list[str]) -> Plot:
 
 def _fitted(context: Context, chosen: list[Variable], name: str) -> _Fitted:
     x = context.frame.numbers(name)
-    steps = []
-    at_steps = []
-    for value in np.linspace(x.min(), x.max(), _STEPS + 1).tolist():
-        try:
-            at_steps.append(
-                Grid(context.design, context.candidate.formula.offsets, chosen, {name: value}, "equal").means()
-            )
-        except SpecError:  # a transform is undefined here, as 1 / x is at 0
-            continue
-        steps.append(value)
+    grid = partial(Grid, context.design, context.candidate.formula.offsets, chosen, weighting="equal")
+    steps = [float(x.min())]
+    at_steps = [grid({name: steps[0]}).means()]
+    for value in np.linspace(x.min(), x.max(), _STEPS + 1)[1:].tolist():
+        with suppress(SpecError):  # a transform is undefined here, as 1 / x is at 0
+            at_steps.append(grid({name: value}).means())
+            steps.append(value)
     estimable = np.concatenate([is_estimable(means.defects) for means in at_steps])
     estimates = context.fitted.tester.estimates(np.vstack([means.L for means in at_steps])).only(estimable)
     offsets = np.concatenate([means.offsets for means in at_steps])

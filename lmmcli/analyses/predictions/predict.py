@@ -11,6 +11,7 @@ from lmmcli.analyses.means.predicted import (
     Predicted,
     RandomRows,
     TermRows,
+    df_of_predictions,
     joined_labels,
     require_model_errors,
     targets_of,
@@ -204,6 +205,9 @@ def _estimates(context: Context, request: PredictOptions, rows: NewRows) -> tupl
         is_new = predicted.is_new
     else:
         estimates = context.fitted.tester.estimates(L)
+        is_exact = ~L.any(axis=1)  # as a line through the origin is there
+        estimates.std_error[is_exact] = 0
+        estimates.df[is_exact] = df_of_predictions(context.fitted, estimates.df[is_exact])
     estimates = estimates._replace(estimate=estimates.estimate + offset).only(is_defined & estimable)
     reasons = np.array(notes(context, "predictions", estimable, estimates.std_error), object)
     reasons[is_new & ~np.isnan(estimates.std_error)] = "a new group, with an effect of 0"

@@ -8,7 +8,8 @@ With g = Z G m, the covariance of m'u with y, and h = X' V^-1 g:
 The first part is the error of a function of beta, and the second what would remain if beta were known.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -45,8 +46,55 @@ def _correlations(effect: RandomEffect, one: Array, other: Array) -> Array:
     return np.where((one >= 0) & (other >= 0), related, (one == other) * K.diagonal().mean())
 
 
-def _groups_of_rows(effect: RandomEffect) -> Array:
-    return effect.kinship.positions[effect.codes] if effect.kinship else effect.codes
+class _Part:
+    """One effect's part of g, for each prediction. It is never held for all of them at once."""
+
+    def __init__(self, projector: Projector, target: Target) -> None:
+        self._projector = projector
+        self._position = target.position
+        self._effect = projector.model.effects[target.position]
+        self._z = projector.model.z[target.position]
+        self.groups = target.groups
+        self.G_m = projector.model.G_parts[target.position].matrix(projector.fit.theta) @ target.z
+        self.G_m *= self.groups >= 0  # a new group covaries with no row
+        self.known_groups = np.unique(self.groups[self.groups >= 0])
+
+    def links(self, groups: Array) -> Array:
+        """The correlations of these groups with that of each row, (groups, n)."""
+        effect = self._effect
+        of_rows = effect.kinship.positions[effect.codes] if effect.kinship else effect.codes
+        return _correlations(effect, groups[:, None], of_rows)
+
+    def g(self, piece: slice) -> Array:
+        """For some of the predictions, (predictions, n)."""
+        return self.G_m[:, piece].T @ self._z * self.links(self.groups[piece])
+
+    def columns(self, groups: Array) -> Iterator[tuple[Array, Array]]:
+        """For each random column, its (groups, n) vectors, and the multiple of its group's that each g has."""
+        links = self.links(groups)
+        return ((z * links, multiples) for z, multiples in zip(self._z, self.G_m))
+
+    def times(self, values: Array) -> Array:
+        """The product of each of the (d, n) rows with each g, (d, count), from sums over each group's rows."""
+        effect = self._effect
+        products = np.zeros((len(values), len(self.groups)))
+        for z, multiples in zip(self._z, self.G_m):
+            sums = np.array([np.bincount(effect.codes, z * row, effect.size) for row in values])
+            sums = sums.reshape(len(values), effect.size)
+            if effect.kinship:
+                sums = sums @ effect.kinship.relationship.matrix[effect.kinship.positions]
+            products += sums[:, np.maximum(self.groups, 0)] * multiples
+        return products
+
+    def squares(self) -> Array:
+        """g'P g, (count,)."""
+        effect = self._effect
+        blocks = self._projector.level_blocks(self._position, True)
+        if not effect.kinship:  # they lack the groups outside its stratum
+            in_stratum = blocks
+            blocks = np.zeros((*blocks.shape[:2], effect.size))
+            blocks[:, :, effect.levels] = in_stratum
+        return np.einsum("am,abm,bm->m", self.G_m, blocks[:, :, np.maximum(self.groups, 0)], self.G_m)
 
 
 class PredictedEffects:
@@ -57,53 +105,35 @@ class PredictedEffects:
         self._fit = projector.fit
         self._targets = targets
         self._count = count
-        if len(targets) == 1 and not projector.model.effects[targets[0].position].kinship:
-            self.estimate, F_g, g_P_g = self._from_groups(targets[0])
-        else:
-            self.estimate, F_g, g_P_g = self._from_rows()
+        self._parts = [_Part(projector, target) for target in targets]
+        self.estimate = self._times(projector.a[None])[0]
+        F_g = self._times(projector.F)
         self.h = np.linalg.solve(self._fit.Phi, F_g).T
-        explained = g_P_g + (self.h * F_g.T).sum(axis=1)
+        explained = self._squares() + (self.h * F_g.T).sum(axis=1)
         self.variances = np.maximum(prior_variances(self._fit, targets, count) - explained, 0)
 
-    def _from_rows(self) -> tuple[Array, Array, Array]:
-        """g'P y, F'g and g'P g, at the cost of a pass over the rows for each prediction."""
-        projector = self._projector
-        estimate = np.empty(self._count)
-        F_g = np.empty((projector.model.p, self._count))
-        g_P_g = np.empty(self._count)
-        for piece in pieces(self._count, projector.model.n):
-            g = self._g(piece)
-            estimate[piece] = g @ projector.a
-            F_g[:, piece] = projector.F @ g.T
-            g_P_g[piece] = (projector.project(g) * g).sum(axis=1)
-        return estimate, F_g, g_P_g
+    def _times(self, values: Array) -> Array:
+        return reduce(np.add, (part.times(values) for part in self._parts))
 
-    def _from_groups(self, target: Target) -> tuple[Array, Array, Array]:
-        """The same for one effect with independent groups, from sums over each group's rows."""
-        projector = self._projector
-        model = projector.model
-        position, groups, z = target
-        effect = model.effects[position]
-        has_rows = np.isin(groups, effect.levels)
-        places = np.searchsorted(effect.levels, np.where(has_rows, groups, effect.levels[0]))
-        G_m = model.G_parts[position].matrix(self._fit.theta) @ z * has_rows  # (columns, count)
-        estimate = (G_m * projector.level_scores(position)[:, places]).sum(axis=0)
-        g_P_g = np.einsum("am,abm,bm->m", G_m, projector.level_blocks(position, True)[:, :, places], G_m)
-        F_g = np.zeros((model.p, self._count))
-        for column, weights in zip(model.z[position], G_m):
-            for j, F_j in enumerate(projector.F):
-                F_g[j] += np.bincount(effect.codes, F_j * column, effect.size)[effect.levels[places]] * weights
-        return estimate, F_g, g_P_g
+    def _squares(self) -> Array:
+        """g'P g = a'P a + b'P (2a + b), with a the part that has most groups, and b the rest.
 
-    def _g(self, piece: slice) -> Array:
-        """(predictions, n), on the weighted scale."""
-        model = self._fit.model
-        g = np.zeros((piece.stop - piece.start, model.n))
-        for position, groups, z in self._targets:
-            effect = model.effects[position]
-            G_m = model.G_parts[position].matrix(self._fit.theta) @ z[:, piece]
-            g += G_m.T @ model.z[position] * _correlations(effect, groups[piece, None], _groups_of_rows(effect))
-        return g
+        Only the groups of b cost a product with P each.
+        """
+        largest = max(self._parts, key=lambda part: len(part.known_groups))
+        squares = largest.squares()
+        for part in self._parts:
+            if part is largest:
+                continue
+            for piece in pieces(len(part.known_groups), max(self._fit.model.n, self._count)):
+                groups = part.known_groups[piece]
+                predictions = np.flatnonzero(np.isin(part.groups, groups))
+                places = np.searchsorted(groups, part.groups[predictions])
+                for vectors, multiples in part.columns(groups):
+                    projected = self._projector.project(vectors)
+                    products = self._times(projected) + largest.times(projected)
+                    squares[predictions] += multiples[predictions] * products[places, predictions]
+        return squares
 
     def covariance(self) -> Array:
         """`variances` with their covariances, (count, count)."""
@@ -112,11 +142,9 @@ class PredictedEffects:
         for position, groups, z in self._targets:
             G = model.G_parts[position].matrix(self._fit.theta)
             covariance += z.T @ G @ z * _correlations(model.effects[position], groups[:, None], groups)
-        all_pieces = list(pieces(self._count, model.n))
-        for piece in all_pieces:
-            P_g = self._projector.project(self._g(piece))
-            for other in all_pieces:
-                covariance[piece, other] -= P_g @ self._g(other).T
+        for piece in pieces(self._count, model.n):
+            g = reduce(np.add, (part.g(piece) for part in self._parts))
+            covariance[piece] -= self._times(self._projector.project(g))
         return covariance
 
 
