@@ -127,7 +127,7 @@ def test_between_within_agrees_with_mmrm(random, keys, coding):
 
 def test_between_within_has_nlmes_strata():
     results = run(DATA, "y ~ centre + arm + x + visit + arm:visit + (1 | site/id)", ddf="between-within")
-    assert results.table("anova").den_df.tolist()[1:] == ANSWERS["nested"][1:]
+    assert results.table("anova").den_df.tolist() == ANSWERS["nested"]
 
 
 @pytest.mark.parametrize("ddf", ["between-within", "containment"])
@@ -189,3 +189,13 @@ def test_relatives_must_share_a_cluster(tmp_path):
 
 def test_a_model_without_fixed_effects_has_nothing_to_test():
     assert run(DATA, "y ~ 0 + (1 | id)", standard_errors="cr2", ddf="containment").table("status").status[0] == "ok"
+
+
+def test_containment_counts_the_ranks_of_crossed_terms():
+    data = trial(1, subjects=30)
+    X = np.column_stack([pd.get_dummies(data.arm), pd.get_dummies(data.f), data.x]).astype(float)
+    raters, subjects = (pd.get_dummies(data[name]).to_numpy(float) for name in ("rater", "id"))
+    parts = [X, raters, subjects, subjects * data.x.to_numpy()[:, None]]
+    ranks = [np.linalg.matrix_rank(np.hstack(parts[:count])) for count in (2, 3, 4)]
+    anova = run(data, "y ~ arm + f + x + (x | id) + (1 | rater)", ddf="containment").table("anova")
+    assert anova.den_df.tolist() == [ranks[1] - ranks[0], len(data) - ranks[2], ranks[2] - ranks[1]]
