@@ -9,7 +9,8 @@ class Series(NamedTuple):
     """Marks of one kind.
 
     The kinds are points, intervals (points with limits), profile (intervals joined by a line), line, band (the area
-    between the limits), guide (a thin grey line) and trace (a faint line among many).
+    between the limits), guide (a thin grey line), trace (a faint line among many) and shades (places in a
+    map, each coloured by its `shade`).
     """
 
     kind: str
@@ -19,6 +20,7 @@ class Series(NamedTuple):
     upper: Array | None = None
     label: str | None = None
     colour: int = 0  # in the palette; -1 is grey
+    shade: Array | None = None  # in standard deviations from zero
 
 
 class Panel(NamedTuple):

@@ -48,8 +48,9 @@ def series(results, name, kind="points"):
 
 
 def test_every_kind_is_made_and_can_be_drawn_the_same_twice(results):
-    assert {plot.name for plot in results.results[0].plots} == set(PLOTS)
-    for name in PLOTS:
+    names = set(PLOTS) - {"residual_autocorrelation", "variogram", "residual_map"}  # see test_dependence_plots.py
+    assert {plot.name for plot in results.results[0].plots} == names
+    for name in names:
         assert draw.render(plot(results, name), "png").startswith(b"\x89PNG")
     for file_format in ("png", "svg", "pdf"):
         assert len({draw.render(plot(results, "residual_qq"), file_format) for _ in range(2)}) == 1

@@ -102,7 +102,8 @@ class SimpleOptions(Options, frozen=True, kw_only=True):
             ("order", "has_order"),
             ("rank", "has_rank"),
         ):
-            if getattr(self, key) and not getattr(kind, applies):
+            is_for_plots = key == "coordinates" and kind.diagonal
+            if getattr(self, key) and not getattr(kind, applies) and not is_for_plots:
                 takers = listing(other.name for other in STRUCTURES.values() if getattr(other, applies))
                 raise SpecError(f"`{key}` applies to {takers}, not to {name}. Remove it.", key)
         if self.order and (len(self.order) != 2 or not any(self.order)):
@@ -122,7 +123,7 @@ class SimpleOptions(Options, frozen=True, kw_only=True):
             words.append(f"of rank {self.rank or 1}")
         if self.bands:
             words.append(f"with {self.bands} bands")
-        if self.coordinates:
+        if self.kind.needs_coordinates:
             words.append(f"over {' and '.join(self.coordinates)}")
         elif self.time and (as_correlation or not self.kind.diagonal or self.has_variance_per_time):
             words.append(f"over {self.time}")
@@ -207,7 +208,7 @@ class ComponentOptions(SimpleOptions, frozen=True, kw_only=True):
 
 
 def _validate_factor(factor: SimpleOptions, position: int, earlier: tuple[SimpleOptions, ...]) -> None:
-    if not (factor.time or factor.coordinates):
+    if not (factor.time or factor.kind.needs_coordinates):
         raise SpecError("Each part of a product needs `time` or `coordinates`: what it runs over.")
     if factor.time and factor.time in [other.time for other in earlier]:
         raise SpecError(f"Two parts of the product run over '{factor.time}'. Give each a column of its own.", "time")

@@ -71,6 +71,8 @@ def figure(plot: Plot) -> Figure:
         all_axes[unused].remove()
         all_axes[unused - columns].tick_params(labelbottom=True)
     _label_axes(page, plot)
+    if any(series.kind == "shades" for series in plot.panels[0].series):
+        page.colorbar(all_axes[0].collections[0], ax=list(all_axes[:count]), label=plot.legend, extend="both")
     if artists:
         labels = [shortened(label, 24) for label in artists]
         title = shortened(plot.legend, 24) if plot.legend else None

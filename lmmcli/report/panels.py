@@ -20,6 +20,13 @@ _CROWDED_INTERVALS = 110
 _MANY_POINTS = 300
 _CLOUD = 3000  # points, beyond which a vector file holds them as an image
 
+# Maps. Areas are in square points.
+_SHADES = {"cmap": "RdBu_r", "vmin": -3, "vmax": 3}
+_NO_DATA = "#CCCCCC"
+_FILLED = 0.4  # of a grid's cells must have a place, for the places to count as that grid
+_LARGEST_DOT = 50
+_AREA_OF_DOTS = 30_000
+
 # Series that share categories stand side by side. These are shares of the distance between two categories.
 _DODGE_STEP = 0.12
 _DODGE_SPAN = 0.6
@@ -90,6 +97,8 @@ def _draw_series(axes: Any, series: Series, sideways: bool, n_marks: int) -> Any
     colour = _PALETTE[series.colour]
     if series.kind == "band":
         return axes.fill_between(series.x, series.lower, series.upper, color=colour, alpha=0.2, lw=0)
+    if series.kind == "shades":
+        return _draw_shades(axes, series)
     if series.kind in ("intervals", "profile"):
         limits = axes.hlines if sideways else axes.vlines
         thickness = _LIMIT_WIDTH if n_marks < _CROWDED_INTERVALS else 0.7
@@ -97,6 +106,21 @@ def _draw_series(axes: Any, series: Series, sideways: bool, n_marks: int) -> Any
     style = {"color": colour} | _style(series, n_marks)
     (line,) = axes.plot(*_on_page(series.x, series.y, sideways), **style)
     return line
+
+
+def _draw_shades(axes: Any, series: Series) -> Any:
+    """As tiles where the places form a grid, and as dots where they are scattered."""
+    axes.grid(False)
+    across, columns = np.unique(series.x, return_inverse=True)
+    up, rows = np.unique(series.y, return_inverse=True)
+    is_grid = min(len(across), len(up)) > 1 and len(series.x) >= _FILLED * len(across) * len(up)
+    if not is_grid:
+        area = min(_LARGEST_DOT, _AREA_OF_DOTS / len(series.x))
+        return axes.scatter(series.x, series.y, area, series.shade, edgecolors="#999999", linewidths=0.3, **_SHADES)
+    tiles = np.full((len(up), len(across)), np.nan)
+    tiles[rows, columns] = series.shade
+    axes.set_facecolor(_NO_DATA)
+    return axes.pcolormesh(across, up, tiles, shading="nearest", rasterized=tiles.size > _CLOUD, **_SHADES)
 
 
 def _style(series: Series, n_marks: int) -> dict[str, Any]:

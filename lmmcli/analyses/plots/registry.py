@@ -4,7 +4,17 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from lmmcli.analyses.context import Context
-from lmmcli.analyses.plots import curves, estimates, power, random_effects, residuals, simulation, subjects
+from lmmcli.analyses.plots import (
+    curves,
+    dependence,
+    estimates,
+    places,
+    power,
+    random_effects,
+    residuals,
+    simulation,
+    subjects,
+)
 from lmmcli.models.notices import splits_variance_arbitrarily
 from lmmcli.plots import Plot
 
@@ -27,6 +37,9 @@ PLOTS = {
     "residual_index": Kind(residuals.residual_index),
     "residual_fitted": Kind(residuals.residual_fitted),
     "residual_qq": Kind(residuals.residual_qq),
+    "residual_autocorrelation": Kind(dependence.residual_autocorrelation),
+    "variogram": Kind(dependence.variogram),
+    "residual_map": Kind(places.residual_map),
     "random_effect_index": Kind(random_effects.random_effect_index),
     "random_effect_qq": Kind(random_effects.random_effect_qq),
 }
