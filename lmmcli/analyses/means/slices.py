@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -30,6 +31,7 @@ from lmmcli.analyses.requests import (
     located,
     names_constant,
 )
+from lmmcli.design.fixed import FixedDesign
 from lmmcli.design.grid import Grid, Means, Weighting
 from lmmcli.errors import SpecError, listing, suggestion
 from lmmcli.formula.terms import Term, term_label
@@ -135,7 +137,7 @@ def slices(outline: Outline, term: Term, options: MeansOptions) -> list[Slice]:
     result: list[Slice] = []
     n_means = 0
     for point in points:
-        whole = _means_at(outline, (*by, *term), point, picked, options.weights, slope)
+        whole = _shared_means_at(outline, (*by, *term), point, picked, options.weights, slope)
         n_means += len(whole.means.cells)
         if max(n_means, len(whole.means.cells) * len(points)) > limits.TABLE_ROWS:
             raise SpecError(f"This asks for over {limits.TABLE_ROWS:,} means. Use fewer values under `at`.")
@@ -143,6 +145,27 @@ def slices(outline: Outline, term: Term, options: MeansOptions) -> list[Slice]:
     if not result:
         outline.warn("not_estimable", f"No cell of {term_label(term)} has the levels under `at`, so it has no rows.")
     return result
+
+
+# Responses with the same rows have the same design, and so the same L for their means.
+_REMEMBERED: WeakKeyDictionary[FixedDesign, dict[object, Slice]] = WeakKeyDictionary()
+_MOST_REMEMBERED = 30  # slices for each design,
+_LARGEST_REMEMBERED = 2_000  # each with up to this many entries of L; hundreds of designs may be alive
+
+
+def _shared_means_at(
+    outline: Outline, listed: Term, point: Point, picked: Choices, weighting: Weighting, slope: str | None
+) -> Slice:
+    remembered = _REMEMBERED.setdefault(outline.design, {})
+    picks = tuple((factor, tuple(levels)) for factor, levels in picked.items())
+    key = outline.candidate.formula.offsets, listed, tuple(point.items()), picks, weighting, slope
+    if key in remembered:
+        return remembered[key]
+    whole = _means_at(outline, listed, point, picked, weighting, slope)
+    is_small = whole.means.L.size <= _LARGEST_REMEMBERED and len(remembered) < _MOST_REMEMBERED
+    if is_small and not whole.random:  # `step` may keep other random terms for another response
+        remembered[key] = whole
+    return whole
 
 
 def _means_at(
