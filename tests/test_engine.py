@@ -15,8 +15,9 @@ from lmmcli.engine.after.rows import Projector
 from lmmcli.engine.after.simulate import Sampler
 from lmmcli.engine.likelihood.information import Derivatives
 from lmmcli.engine.likelihood.sensitivity import Sensitivity
-from lmmcli.engine.plan import buckets
-from lmmcli.engine.plan.split import choose_split, split_at
+from lmmcli.engine.plan import buckets, fronts
+from lmmcli.engine.plan.planner import can_be_patterned, choose_split, measure_fill
+from lmmcli.engine.plan.split import split_at, with_sparse_factor
 from lmmcli.engine.search import newton
 from lmmcli.models.parameters import in_user_terms
 
@@ -69,13 +70,38 @@ def some_theta(model, rng):
 
 
 def every_split(model):
-    """The planner's choice, the same with the other storage of Z2, and one with all random terms in Z2."""
-    best = choose_split(model)
-    yield best
-    if best.outer:
-        yield best._replace(sparse=not best.sparse)
-    if model.effects:
-        yield split_at(model, model.residual.subject[0] if model.residual.subject else np.arange(model.n), [])
+    """The planner's choice and one with all random terms in Z2, each in every form that it can take."""
+    splits = [choose_split(model)._replace(form="stacked")]
+    if splits[0].inner:
+        splits.append(split_at(model, model.residual.subject[0] if model.residual.subject else np.arange(model.n), []))
+    for split in splits:
+        yield split
+        if can_be_patterned(model, split):
+            split = split._replace(form="patterned", sparse=False)
+            yield split
+        if split.outer:
+            yield split._replace(sparse=not split.sparse, form="stacked")
+        if split.outer and all(e.kinship.has_sparse_inverse for e in model.effects if e.kinship):
+            yield with_sparse_factor(model, split, measure_fill(model, split))
+
+
+def tolerance_of_differences(split, information):
+    """A sparse factor's second derivatives are forward differences of the gradient. All else in it is exact."""
+    return {"atol": 1e-4 * np.abs(information).max()} if split.fill else {}
+
+
+@pytest.fixture(autouse=True)
+def narrow_fronts(monkeypatch):
+    """So that even a small sparse factor has a tree of them."""
+    monkeypatch.setattr(fronts, "_WIDTH", 3)
+
+
+def force_sparse_factor(monkeypatch):
+    def choose(model):
+        split = choose_split(model)
+        return with_sparse_factor(model, split, measure_fill(model, split)) if split.outer else split
+
+    monkeypatch.setattr("lmmcli.engine.plan.plan.choose_split", choose)
 
 
 def compare_at(designs, candidate, data, theta, oracle, splits):
@@ -93,7 +119,9 @@ def compare_at(designs, candidate, data, theta, oracle, splits):
         assert_allclose(point.value + 2 * design.log_volume * oracle.reml, oracle.value, rtol=1e-11)
         assert_allclose(B @ point.beta, oracle.beta, **close)
         assert_allclose(point.gradient, oracle.gradient @ jacobian, **close)
-        assert_allclose(point.expected, jacobian.T @ oracle.expected @ jacobian, **close)
+        expected = jacobian.T @ oracle.expected @ jacobian
+        differenced = tolerance_of_differences(split, expected)
+        assert_allclose(point.expected, expected, **close | differenced)
         assert_allclose(point.average, jacobian.T @ oracle.average @ jacobian, **close)
         assert_allclose(point.quadratic, oracle.dV @ oracle.a @ oracle.a @ jacobian, **close)
         assert_allclose(B @ Sensitivity(point).J @ B.T, np.tensordot(jacobian.T, oracle.J, 1), **close)
@@ -102,7 +130,9 @@ def compare_at(designs, candidate, data, theta, oracle, splits):
             oracle.kenward_roger(jacobian @ W @ jacobian.T),
             **close,
         )
-        assert_allclose(point.hessian, jacobian.T @ oracle.hessian @ jacobian, rtol=1e-5, atol=1e-5)
+        assert_allclose(
+            point.hessian, jacobian.T @ oracle.hessian @ jacobian, **{"rtol": 1e-5, "atol": 1e-5} | differenced
+        )
 
 
 @pytest.mark.parametrize(("seed", "case"), list(enumerate(CASES)))
@@ -171,10 +201,14 @@ def test_structure_derivatives_numerically(kind, heterogeneous):
         ("", {"structure": "unstructured", **REPEATED}, "rater"),
     ],
 )
-@pytest.mark.parametrize("path", ["plain", "large subjects", "many pieces"])
+@pytest.mark.parametrize(
+    "path", ["plain", "large subjects", "many pieces", "sparse factor", "sparse factor, large subjects"]
+)
 def test_residuals_influence_and_predictions(random, pattern, subject, path, monkeypatch):
     """The other paths are those of subjects too large for dense blocks, and of arrays too large for one piece."""
-    if path == "large subjects":
+    if "sparse factor" in path:
+        force_sparse_factor(monkeypatch)
+    if "large subjects" in path:
         monkeypatch.setattr(subjects, "_DENSE", 0)
     if path == "many pieces":
         monkeypatch.setattr("lmmcli.arrays._CHUNK", 20)

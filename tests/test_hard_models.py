@@ -7,6 +7,7 @@ from bench.hard_models import design
 from numpy.testing import assert_allclose
 
 import lmmcli
+from lmmcli import limits
 from lmmcli.engine import fit_plan
 from lmmcli.models.fitted import Fitted
 
@@ -160,7 +161,8 @@ def test_a_response_without_error_fails(response, formula, code):
         ("y ~ 1", {"structure": "unstructured", "subject": "a", "time": "b"}, "each of the 11,000 times"),
     ],
 )
-def test_models_past_the_limits_are_refused(formula, residual, words):
+def test_models_past_the_limits_are_refused(formula, residual, words, monkeypatch):
+    monkeypatch.setattr("lmmcli.limits.ENGINE_BYTES", 1e7 if "crossed" in words else limits.ENGINE_BYTES)
     row = np.arange(22_000)
     data = pd.DataFrame({"y": np.sin(row), "a": row // 2, "b": row % 11_000, "half": row % 2})
     with pytest.raises(lmmcli.LmmError, match=words):

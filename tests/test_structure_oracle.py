@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from structure_oracle import KERNELS, Structured, Term, additive_relationships
-from test_engine import every_split
+from test_engine import every_split, tolerance_of_differences
 
 from lmmcli.engine import Plan
 from lmmcli.engine.after.simulate import Sampler
@@ -206,17 +206,18 @@ def test_likelihood_derivatives_and_kenward_roger_terms(seed, relationships):
     B = design.coefficients
     is_related = any(effect.kinship for effect in model.effects)
     for split in every_split(model):
-        if is_related and split.sparse:  # Z B is dense
+        if is_related and split.sparse and not split.fill:  # Z B is dense
             continue
         plan = Plan(model, split)
         point = Derivatives(plan, plan.load(y), theta, oracle.reml)
         assert_allclose(point.value + 2 * design.log_volume * oracle.reml, oracle.value, rtol=1e-10)
         assert_allclose(B @ point.beta, oracle.beta, **CLOSE)
         assert_allclose(point.gradient, np.tensordot(dV, slope), **CLOSE)
-        assert_allclose(point.expected, expected, **CLOSE)
+        differenced = tolerance_of_differences(split, expected)
+        assert_allclose(point.expected, expected, **CLOSE | differenced)
         assert_allclose(point.average, average, **CLOSE)
         hessian_v = (2 * average - expected) @ v + np.tensordot(ddV_v, slope)
-        assert_allclose(point.hessian @ v, hessian_v, rtol=1e-5, atol=1e-5)
+        assert_allclose(point.hessian @ v, hessian_v, **{"rtol": 1e-5, "atol": 1e-5} | differenced)
         sensitivity = Sensitivity(point)
         assert_allclose(B @ sensitivity.J @ B.T, F.T @ dV @ F, **CLOSE)
         linear = VF.T @ oracle.P @ VF

@@ -131,7 +131,7 @@ class Context(Outline):
         """A rough, repeatable guess at the time of one refit."""
         plan = self.fitted.fit.plan
         for_rows = _SECONDS_PER_ROW_AND_PARAMETER * plan.model.n * (2 + plan.model.size)
-        return _SECONDS_PER_FIT + for_rows + _SECONDS_PER_CUBED_COLUMN * plan.c**3
+        return _SECONDS_PER_FIT + for_rows + _SECONDS_PER_CUBED_COLUMN * plan.dense_width**3
 
     def replicate(self, function: Callable[[int], Array | None], runs: int, fits: int, label: str) -> Array:
         """The (successes, values) results of `runs` simulated data sets. Failures are counted in a warning.

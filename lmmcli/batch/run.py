@@ -110,7 +110,7 @@ def _threads_pay(study: Study) -> bool:
     try:
         with blas_threads(1), np.errstate(all="ignore"):
             designs = prepare(study, *study.job(0)).designs
-            return designs.plan(study.attempts[0]).c > _THREADS_PAY
+            return designs.plan(study.attempts[0]).dense_width > _THREADS_PAY
     except (LmmError, MemoryError):  # the job meets it again, and knows what to do
         return False
 

@@ -5,26 +5,71 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmcli.arrays import Array
+from lmmcli.design.pedigree import Pedigree
 from lmmcli.errors import DataError, listing, plural
+from lmmcli.lazy import cached_property
 from lmmcli.linalg import cholesky, eigen, triangular_inverse
 
 _NEGLIGIBLE = 1e-9  # of the largest eigenvalue or pivot: what a singular matrix has in place of zero
 
 
-class Relationship(NamedTuple):
-    """A positive semidefinite matrix K over named levels, which need not all have rows of data."""
+class KnownMatrix(NamedTuple):
+    """A positive semidefinite matrix over named levels, with the methods of a `Pedigree`."""
 
     name: str
     labels: list[str]
     matrix: Array
 
+    @property
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal()
 
-class Kinship(NamedTuple):
-    """The effects of all levels are `root` times independent ones, plus a part that no level with data shares."""
+    def times(self, values: Array) -> Array:
+        return self.matrix @ values
 
-    relationship: Relationship
-    positions: Array  # of each group among the relationship's levels
-    root: Array  # (levels, rank), with root[i] . root[j] = K[i, j] wherever j has data
+    def columns(self, levels: Array) -> Array:
+        return self.matrix[:, levels]
+
+    def entries(self, rows: Array, columns: Array) -> Array:
+        return self.matrix[rows, columns]
+
+
+Relationship = KnownMatrix | Pedigree  # its levels need not all have rows of data
+
+
+class Kinship:
+    """`positions` has each group's place among the relationship's levels, and `with_data` those of a stratum's."""
+
+    def __init__(self, relationship: Relationship, positions: Array, with_data: Array) -> None:
+        self.relationship = relationship
+        self.positions = positions
+        self.with_data = with_data
+
+    @property
+    def has_sparse_inverse(self) -> bool:
+        return isinstance(self.relationship, Pedigree)
+
+    @property
+    def pedigree(self) -> Pedigree:
+        assert isinstance(self.relationship, Pedigree)
+        return self.relationship
+
+    @cached_property
+    def root(self) -> Array:
+        """A dense (levels, rank) matrix, with root[i] . root[j] = K[i, j] wherever j has data.
+
+        The effects of all levels are this times independent ones, plus a part that no level with data shares.
+        """
+        columns = self.relationship.columns(self.with_data)
+        return columns @ _inverse_root(columns[self.with_data])
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """(count, groups) normal values with these correlations."""
+        if self.has_sparse_inverse:
+            values = self.pedigree.root_times(rng.standard_normal((len(self.pedigree.labels), count)))
+        else:
+            values = self.root @ rng.standard_normal((self.root.shape[1], count))
+        return values[self.positions].T
 
 
 def kinship_of(relationship: Relationship, group: str, labels: list[str], with_data: Array) -> Kinship:
@@ -37,11 +82,9 @@ def kinship_of(relationship: Relationship, group: str, labels: list[str], with_d
             "pedigree, with unknown parents), or leave their rows out with `filter`."
         )
     positions = np.array([position_of[label] for label in labels])
-    columns = relationship.matrix[:, positions[with_data]]
-    root = columns @ _inverse_root(columns[positions[with_data]])
-    if not root.shape[1]:
+    if not relationship.diagonal[positions[with_data]].any():
         raise DataError(f"The relationship {relationship.name} is zero for every level of '{group}'. Check its file.")
-    return Kinship(relationship, positions, root)
+    return Kinship(relationship, positions, positions[with_data])
 
 
 def _inverse_root(K: Array) -> Array:

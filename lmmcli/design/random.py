@@ -57,23 +57,17 @@ class RandomEffect(NamedTuple):
         return self.term.group_label
 
     @property
-    def n_columns(self) -> int:
-        """Of its part of Z."""
-        n_levels = self.kinship.root.shape[1] if self.kinship else len(self.levels)
-        return n_levels * len(self.names)
-
-    @property
     def full_rank(self) -> int:
         """The highest rank that its G can have."""
         return self.term.shape.rank if isinstance(self.structure, ReducedRank) else len(self.names)
 
     def root_with_data(self) -> Array | None:
         """For related levels, the B with B B' = K among those of `levels`."""
-        return self.kinship.root[self.kinship.positions[self.levels]] if self.kinship else None
+        return self.kinship.root[self.kinship.with_data] if self.kinship else None
 
     def level_variances(self) -> Array:
         """For each level that gets a prediction, the multiple of G that its effects have."""
-        return self.kinship.relationship.matrix.diagonal() if self.kinship else np.ones(len(self.levels))
+        return self.kinship.relationship.diagonal if self.kinship else np.ones(len(self.levels))
 
     def describe(self) -> str:
         where = f" for {self.term.by.label} = {self.stratum}" if self.term.by else ""
@@ -91,7 +85,7 @@ class RandomEffect(NamedTuple):
         if not self.kinship:
             return codes[:, None] == codes
         positions = self.kinship.positions[codes]
-        return self.kinship.relationship.matrix[positions[:, None], positions]
+        return self.kinship.relationship.entries(positions[:, None], positions)
 
     def mean_squares(self) -> Array:
         """The mean of z z' over the rows, each times its group's multiple of G: (k, k)."""
@@ -115,12 +109,10 @@ class RandomEffect(NamedTuple):
 
     def without_empty_groups(self) -> "RandomEffect":
         codes, present = renumber(self.codes, self.size)
-        if self.kinship:
-            labels = [self.kinship.relationship.labels[i] for i in self.kinship.positions[present]]
-            self = self._replace(
-                kinship=kinship_of(self.kinship.relationship, self.group, labels, np.arange(len(labels)))
-            )
-        return self._replace(codes=codes, size=len(present), levels=np.arange(len(present)))
+        kinship = self.kinship
+        if kinship:
+            kinship = Kinship(kinship.relationship, kinship.positions[present], kinship.positions[present])
+        return self._replace(codes=codes, size=len(present), levels=np.arange(len(present)), kinship=kinship)
 
     def single_column(self, name: str, z: Array) -> "RandomEffect":
         """An effect of the same groups with this one column, (n,)."""
@@ -190,7 +182,7 @@ def random_effects(
         basis = _basis(Z, n_rows, structure, may_turn=isinstance(structure, Entrywise) and not holdable)
         if term.shape.homogeneous:
             basis = np.eye(len(Z)) / np.sqrt(np.mean(basis.diagonal() ** -2))
-        kinship = relationship and kinship_of(relationship, term_label(term.group), labels, levels)
+        kinship = kinship_of(relationship, term_label(term.group), labels, levels) if relationship else None
         return RandomEffect(term, stratum, used_names, structure, basis.T @ Z, basis, codes, size, levels, kinship)
 
     if not term.by:

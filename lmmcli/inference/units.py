@@ -106,7 +106,7 @@ def _links(effect: RandomEffect, clusters: Grouping) -> bool:
     cluster = clusters.codes[representatives(effect.codes, effect.size)[effect.levels]]
     positions = effect.kinship.positions[effect.levels]
     for some in pieces(len(positions), len(positions)):
-        related = effect.kinship.relationship.matrix[positions[some, None], positions] != 0
+        related = effect.kinship.relationship.entries(positions[some, None], positions) != 0
         if (related & (cluster[some, None] != cluster)).any():
             return True
     return False

@@ -12,7 +12,8 @@ from lmmcli import limits
 from lmmcli.arrays import Array
 from lmmcli.dataset.options import FileOptions
 from lmmcli.dataset.table import Dataset
-from lmmcli.design.kinship import Relationship
+from lmmcli.design.kinship import KnownMatrix, Relationship
+from lmmcli.design.pedigree import Pedigree
 from lmmcli.errors import DataError, Notice, SpecError, listing
 from lmmcli.linalg import cholesky, eigen
 from lmmcli.spec.model import RelationshipOptions
@@ -38,10 +39,9 @@ def read_relationships(given: Mapping[str, RelationshipOptions], folder: Path) -
         key = ("relationships", name, form)
         opened = read_side_file(folder, FileOptions(path=path), [], *key)
         try:
-            labels, matrix = _from_pedigree(opened.data) if options.pedigree else _from_matrix(opened.data)
+            found.matrices[name] = _pedigree(name, opened.data) if options.pedigree else _matrix(name, opened.data)
         except DataError as error:
             raise SpecError(f"{path}: {error}", *key) from None
-        found.matrices[name] = Relationship(name, labels, matrix)
         found.digests[path] = opened.digest
         found.notices.extend(opened.notices)
     return found
@@ -59,25 +59,25 @@ def _levels(data: Dataset, position: int, what: str) -> list[str]:
     return labels
 
 
-def _require_few(count: int) -> None:
-    if count > limits.RELATED_LEVELS:
+def _require_few(count: int, limit: int) -> None:
+    if count > limit:
         raise DataError(
-            f"It has {count:,} levels; the limit is {limits.RELATED_LEVELS:,}. Leave out those that have no data and "
+            f"It has {count:,} levels; the limit is {limit:,}. Leave out those that have no data and "
             "are no ancestor of any that has."
         )
 
 
-def _from_matrix(data: Dataset) -> tuple[list[str], Array]:
+def _matrix(name: str, data: Dataset) -> KnownMatrix:
     labels = _levels(data, 0, "level")
-    _require_few(len(labels))
+    _require_few(len(labels), limits.RELATED_LEVELS)
     header = data.names[1:]
     if sorted(header) != sorted(labels):
-        odd = sorted(set(header) ^ set(labels)) or [name for name, count in Counter(header).items() if count > 1]
+        odd = sorted(set(header) ^ set(labels)) or [label for label, count in Counter(header).items() if count > 1]
         raise DataError(
             f"A relationship matrix has the same levels in its header and in its first column, and these are not in "
             f"both, once: {listing(odd, 6)}. It has {len(labels):,} rows and {len(header):,} columns of numbers."
         )
-    position = {name: j for j, name in enumerate(header, start=1)}
+    position = {label: j for j, label in enumerate(header, start=1)}
     K = np.array([data.column_at(position[label]).numbers() for label in labels]).T
     if np.isnan(K).any():
         row, column = np.argwhere(np.isnan(K))[0]
@@ -90,7 +90,7 @@ def _from_matrix(data: Dataset) -> tuple[list[str], Array]:
             f"The matrix is not symmetric: it has {K[row, column]:g} for {labels[row]} and {labels[column]}, and "
             f"{K[column, row]:g} the other way round. Correct one of the two."
         )
-    return labels, _semidefinite((K + K.T) / 2, scale)
+    return KnownMatrix(name, labels, _semidefinite((K + K.T) / 2, scale))
 
 
 def _semidefinite(K: Array, scale: float) -> Array:
@@ -108,7 +108,7 @@ def _semidefinite(K: Array, scale: float) -> Array:
     return U * np.maximum(d, 0) @ U.T
 
 
-def _from_pedigree(data: Dataset) -> tuple[list[str], Array]:
+def _pedigree(name: str, data: Dataset) -> Pedigree:
     if len(data.names) < 3:
         raise DataError("A pedigree needs three columns: the animal and its two parents.")
     animals = _levels(data, 0, "animal")
@@ -122,22 +122,12 @@ def _from_pedigree(data: Dataset) -> tuple[list[str], Array]:
     except CycleError as error:
         line = ", the parent of ".join(error.args[1])
         raise DataError(f"The pedigree has a loop, so an animal is its own ancestor: {line}. Correct one.") from None
-    _require_few(len(oldest_first))
-    position = {animal: i for i, animal in enumerate(oldest_first)}
-    A = _additive_relationships([[position[p] for p in parents.get(animal, [])] for animal in oldest_first])
+    _require_few(len(oldest_first), limits.ANIMALS)
+    generation: dict[str, int] = {}
+    for animal in oldest_first:
+        generation[animal] = 1 + max((generation[parent] for parent in parents.get(animal, [])), default=-1)
     labels = animals + [animal for animal in oldest_first if animal not in parents]  # the file's order, then founders
-    order = [position[label] for label in labels]
-    return labels, A[np.ix_(order, order)]
-
-
-def _additive_relationships(parents: list[list[int]]) -> Array:
-    """The tabular method, for animals that come after their parents.
-
-    An animal is related to each older one by half the sum of its parents' relationships, and to itself by 1 plus its
-    inbreeding, which is half the relationship between its parents.
-    """
-    A = np.zeros((len(parents), len(parents)))
-    for i, known in enumerate(parents):
-        A[i, :i] = A[:i, i] = A[known, :i].sum(axis=0) / 2
-        A[i, i] = 1 + (A[known[0], known[1]] / 2 if len(known) == 2 else 0)
-    return A
+    position = {label: i for i, label in enumerate(labels)}
+    numbers = np.full((2, len(labels)), -1)
+    numbers[:, : len(animals)] = [[position.get(parent, -1) for parent in side] for side in (sires, dams)]
+    return Pedigree(name, labels, numbers, np.array([generation[label] for label in labels]))

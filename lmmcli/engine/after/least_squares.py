@@ -10,9 +10,10 @@ from lmmcli.arrays import Array, is_nested
 from lmmcli.design.random import RandomEffect
 from lmmcli.engine.model import Model
 from lmmcli.engine.plan.plan import Plan
-from lmmcli.engine.plan.split import Split, can_be_sparse, crossed_width, split_at, too_large
+from lmmcli.engine.plan.split import Split, crossed_width, has_relatives, split_at, too_large
 
 _NEW_SQUARES = 1e-10  # of a column's sum of squares must be new. A cross-product resolves no less
+_BYTES_PER_ENTRY = 64  # of the dense cross-product of Z2, with its copies
 _FEW_COLUMNS = 50  # of Z2, which are always stored densely
 _SPARSE_SHARE = 0.2  # of Z2's columns that a block may touch, for sparse storage to pay
 
@@ -56,8 +57,8 @@ def _split_at_widest(model: Model) -> Split:
     inner = max(by_grouping.values(), key=lambda effects: crossed_width(model, effects), default=[])
     split = split_at(model, model.effects[inner[0]].codes if inner else np.arange(model.n), inner)
     q = crossed_width(model, split.outer)
-    if q > limits.CROSSED_COLUMNS:
-        raise too_large(model, split, np.inf)
+    if (memory := _BYTES_PER_ENTRY * q * q) > limits.ENGINE_BYTES:
+        raise too_large(model, split, memory, crossing_is_cause=True)
     entries_per_block = np.bincount(split.blocks).mean() * len(split.outer)
     pays = q > _FEW_COLUMNS and entries_per_block < _SPARSE_SHARE * q
-    return split._replace(sparse=bool(pays) and can_be_sparse(model))
+    return split._replace(sparse=bool(pays) and not has_relatives(model))

@@ -41,9 +41,9 @@ def _correlations(effect: RandomEffect, one: Array, other: Array) -> Array:
     """Between the effects of two arrays of groups, which broadcast. A new group is typical, and related to none."""
     if not effect.kinship:
         return one == other
-    K = effect.kinship.relationship.matrix
-    related = K[np.maximum(one, 0), np.maximum(other, 0)]
-    return np.where((one >= 0) & (other >= 0), related, (one == other) * K.diagonal().mean())
+    K = effect.kinship.relationship
+    related = K.entries(np.maximum(one, 0), np.maximum(other, 0))
+    return np.where((one >= 0) & (other >= 0), related, (one == other) * K.diagonal.mean())
 
 
 class _Part:
@@ -161,10 +161,11 @@ def mean_variance_of_difference(projector: Projector, position: int) -> float:
     prior = row_sums = np.ones(k)
     if effect.kinship:
         places = effect.kinship.positions[effect.levels]
-        K = effect.kinship.relationship.matrix[np.ix_(places, places)]
+        K = effect.kinship.relationship
         explained = explained[places]
-        prior = K.diagonal()
-        row_sums = K.sum(axis=1)
+        prior = K.diagonal[places]
+        has_rows = np.bincount(places, minlength=len(K.labels)).astype(float)
+        row_sums = K.times(has_rows[:, None])[places, 0]
     trace = (variance * prior - variance**2 * explained).sum()
     g = variance * model.z[position] * row_sums[effect.level_numbers()]  # of the sum of all k effects
     total = variance * row_sums.sum() - (projector.project(g) * g).sum()

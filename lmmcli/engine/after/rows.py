@@ -6,13 +6,14 @@ diagonal matrix D holds one over each row's variance, which is all of S on the r
     S = D + Q (S_c - D_c) Q'        and        P = S - Y Y',  with  Y = S W K^1/2.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lmmcli.arrays import Array, chunk, pieces, slices
+from lmmcli.arrays import Array, chunk, pairs_within_blocks, pieces, rank_within, slices
 from lmmcli.engine import stacks
 from lmmcli.engine.fit import Fit
+from lmmcli.engine.likelihood.sparse_factor import SparseFactor, SparseInverse
 from lmmcli.lazy import cached_property
 
 _CHUNKS_OF_Y = 8  # that are held at a time
@@ -86,9 +87,13 @@ class Projector:
         """For each (k, m) array of rows, the (k, k, m) blocks of P."""
         plan = self._plan
         results = [self._S_blocks(index) for index in indices]
-        root = self._point.factor.root_of_K()
+        factor = self._point.factor
+        if isinstance(factor, SparseFactor):
+            for index, result in zip(indices, results):
+                self._subtract_sparse_part(factor.of_V, index, result)
+        root = factor.root_of_K()
         Q = plan.rotation.as_sparse()
-        for columns in slices(plan.c, max(_FEWEST_COLUMNS_OF_Y, chunk(_CHUNKS_OF_Y) // max(plan.rotation.N, 1))):
+        for columns in slices(root.shape[1], max(_FEWEST_COLUMNS_OF_Y, chunk(_CHUNKS_OF_Y) // max(plan.rotation.N, 1))):
             coefficients = np.ascontiguousarray(root[:, columns])
             correction = self._compressed_correction(coefficients)
             width = coefficients.shape[1]
@@ -103,6 +108,47 @@ class Projector:
                     Y += Q[rows] @ correction
                     result[:, :, some] -= _squares(Y.reshape(-1, k, width))
         return results
+
+    @cached_property
+    def _S_Z2(self) -> Any:
+        """As a sparse matrix."""
+        from scipy import sparse
+
+        plan, lookup = self._plan, self._lookup
+        assert plan.crossed
+        Q = plan.rotation.as_sparse()[:, :-1]
+        rows, columns = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)]
+        for bucket in plan.buckets:
+            numbers = np.arange(bucket.rows.start, bucket.rows.stop).reshape(bucket.k, bucket.m)
+            rows.append(np.repeat(numbers, bucket.k, axis=0).ravel())
+            columns.append(np.tile(numbers, (bucket.k, 1)).ravel())
+        row, column = np.concatenate(rows), np.concatenate(columns)
+        middle = sparse.csr_array(
+            (lookup.values[lookup.base[row] + lookup.offset[column]], (row, column)), (Q.shape[1],) * 2
+        )
+        return (sparse.diags_array(self._D) @ plan.crossed.Z + Q @ (middle @ (Q.T @ plan.crossed.Z))).tocsr()
+
+    def _subtract_sparse_part(self, inverse: SparseInverse, index: Array, result: Array) -> None:
+        """The blocks of S Z2 K2 Z2' S, each from the few columns of Z2 that its rows of S Z2 touch."""
+        k, m = index.shape
+        q = self._plan.q
+        typical_width = int(np.clip(k * self._S_Z2.nnz / self.model.n, 1, q))
+        for some in slices(m, chunk(2) // (typical_width * max(k, typical_width))):
+            Y = self._S_Z2[index[:, some].T.ravel()].tocoo()
+            block, row = np.divmod(Y.row.astype(np.intp), k)
+            n_blocks = some.stop - some.start
+            pairs, pair_of_entry = np.unique(block * q + Y.col, return_inverse=True)  # of a block and a column
+            pair_block, pair_column = np.divmod(pairs, q)
+            local = rank_within(pair_block, n_blocks)
+            width = int(local.max(initial=0)) + 1
+            narrow = np.zeros((n_blocks, k, width))
+            narrow[block, row, local[pair_of_entry]] = Y.data
+            counts, other = pairs_within_blocks(np.searchsorted(pair_block, pair_block, side="right"))
+            one = np.repeat(np.arange(len(pairs)), counts)
+            K = np.zeros((n_blocks, width, width))
+            entries = inverse.K_entries(pair_column[one], pair_column[other])
+            K[pair_block[one], local[one], local[other]] = K[pair_block[one], local[other], local[one]] = entries
+            result[:, :, some] -= (narrow @ K @ narrow.swapaxes(1, 2)).transpose(1, 2, 0)
 
     def _compressed_correction(self, coefficients: Array) -> Array:
         """(S_c - D_c) Q'W times the (c, d) coefficients, with a row of zeros for the rotation's sink: (N + 1, d)."""
@@ -142,7 +188,9 @@ class Projector:
         effect = self.model.effects[i]
         scores = np.array([np.bincount(effect.codes, z * self.a, effect.size)[effect.levels] for z in self.model.z[i]])
         if kinship := effect.kinship:
-            return scores @ kinship.relationship.matrix[kinship.positions[effect.levels]]
+            on_all_levels = np.zeros((len(kinship.relationship.labels), len(scores)))
+            on_all_levels[kinship.with_data] = scores.T
+            return kinship.relationship.times(on_all_levels).T
         return scores
 
     def level_blocks(self, i: int, fixed: bool) -> Array:
@@ -150,6 +198,8 @@ class Projector:
         plan, effect = self._plan, self.model.effects[i]
         inverse = self._point.factor.of_P if fixed else self._point.factor.of_V
         if plan.crossed and i in plan.crossed.terms:
+            if isinstance(inverse, SparseInverse):
+                return inverse.level_blocks(i, effect.level_variances())
             term = plan.crossed.terms[i]
             columns = np.arange(term.columns.start, term.columns.stop).reshape(-1, term.n_levels)
             if not effect.kinship:

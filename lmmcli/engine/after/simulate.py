@@ -26,8 +26,7 @@ class Sampler:
         y = self._model.unweighted(errors)
         for effect, loadings in zip(self._model.effects, self._loadings):
             if effect.kinship:
-                root = effect.kinship.root[effect.kinship.positions]
-                normals = rng.standard_normal((len(loadings), root.shape[1])) @ root.T
+                normals = effect.kinship.draw(rng, len(loadings))
             else:
                 normals = rng.standard_normal((len(loadings), effect.size))
             y += (loadings * normals[:, effect.codes]).sum(axis=0)

@@ -8,13 +8,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lmmcli.arrays import Array, chunk, groups_by_size, slices
+from lmmcli.arrays import Array, chunk, groups_by_size, is_nested, slices
 from lmmcli.engine.after.rows import Projector
 from lmmcli.engine.fit import Fit
 from lmmcli.engine.likelihood.factor import Factor
 from lmmcli.engine.likelihood.likelihood import Point, Within
+from lmmcli.engine.model import Model
 from lmmcli.engine.plan.plan import Plan
-from lmmcli.engine.plan.split import split_at
+from lmmcli.engine.plan.split import has_relatives, split_at
 
 _DENSE = 200  # rows of a subject, past which a plan of its own is cheaper than its blocks
 _CHUNKS_OF_P = 40  # that are held at a time, since each batch of blocks costs a pass over all columns of W
@@ -30,9 +31,19 @@ def _batches(codes: Array, size: int, largest: int) -> Iterator[Array]:
             yield index[:, some]
 
 
+def _is_independent(model: Model, codes: Array) -> bool:
+    """Whether V links no two of these subjects."""
+    groupings = [(effect.codes, effect.size) for effect in model.effects]
+    if model.residual.subject:
+        groupings.append(model.residual.subject)
+    return not has_relatives(model) and all(is_nested(*grouping, codes) for grouping in groupings)
+
+
 def mahalanobis(projector: Projector, codes: Array, size: int) -> Array:
     """x_i' V_ii^-1 x_i, for the marginal residuals x_i of each subject."""
     model, theta, x = projector.model, projector.fit.theta, projector.marginal
+    if _is_independent(model, codes):  # V_ii^-1 x_i is then the subject's part of P y
+        return np.bincount(codes, x * projector.a, size)
     largest = 2 * _DENSE if projector.fit.plan.crossed else _DENSE  # a crossed plan costs more to make
     distances = np.zeros(size)
     for index in _batches(codes, size, largest):
@@ -86,6 +97,8 @@ def _changes_from_blocks(projector: Projector, rows: Array, P: Array, sds: Array
 def _change_by_deletion(fit: Fit, rows: Array) -> Array:
     """Take the blocks that these rows touch out of W'SW, put back their other rows, and solve again."""
     plan, blocks = fit.plan, fit.plan.split.blocks
+    if not isinstance(fit.point.factor, Factor):
+        return _change_by_refit(fit, rows)
     touched = np.isin(blocks, blocks[rows], kind="table").nonzero()[0]
     C = fit.point.within.C - _cross_product(fit, touched)
     if len(others := np.setdiff1d(touched, rows)):
@@ -97,6 +110,19 @@ def _change_by_deletion(fit: Fit, rows: Array) -> Array:
     if (factor.pivots <= _LOST_PIVOT * fit.point.factor.pivots).any():
         return np.full(fit.model.p, np.nan)
     return fit.point.beta - factor.solve().b[plan.q :]
+
+
+def _change_by_refit(fit: Fit, rows: Array) -> Array:
+    """A sparse factor of the other rows has other places, so those rows get a plan of their own."""
+    others = np.delete(np.arange(fit.model.n), rows)
+    plan = Plan(fit.model.take(others))
+    try:
+        point = Point(plan, plan.load(fit.residuals[others]), fit.theta, reml=True)
+    except np.linalg.LinAlgError:
+        return np.full(fit.model.p, np.nan)
+    if (point.factor.of_P.Phi.diagonal() * _LOST_PIVOT**2 > fit.Phi.diagonal()).any():
+        return np.full(fit.model.p, np.nan)
+    return fit.point.beta - point.beta
 
 
 def _cross_product(fit: Fit, rows: Array) -> Array:

@@ -1,12 +1,13 @@
 """V1 on the compressed rows, at one theta: S = V1^-1, and its products with the derivatives V_r."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, chunk, slices
 from lmmcli.engine import stacks
-from lmmcli.engine.likelihood.factor import Inverse
+from lmmcli.engine.likelihood.factor import AnyInverse
 from lmmcli.engine.plan.buckets import Bucket
 from lmmcli.engine.plan.columns import Columns
 from lmmcli.engine.plan.plan import Plan
@@ -47,22 +48,31 @@ class Blocks:
             result[:, bucket.rows] = stacks.times(bucket.of(values), S).reshape(len(values), bucket.k * bucket.m)
         return result
 
-    def cross(self, columns: Columns) -> Array:
-        """W'SW."""
-        return columns.cross([S[None] for S in self.S], 1)[0]
-
     def derivative_times(self, values: Array) -> Array:
-        """V_r times one (1, N) row, (r, N)."""
-        result = np.empty((self.r, values.shape[1]))
+        """V_r times each of the (d, N) rows, (r, d, N)."""
+        result = np.empty((self.r, *values.shape))
         for bucket, dV in zip(self.buckets, self.dV):
-            result[:, bucket.rows] = stacks.times(bucket.of(values), dV).reshape(self.r, -1)
+            result[:, :, bucket.rows] = stacks.times(bucket.of(values), dV).reshape(self.r, len(values), -1)
         return result
+
+    def derivative_cross(self, columns: Columns) -> Array:
+        """W' V_r W."""
+        return columns.cross(self.dV, self.r)
+
+    def mixed(self, columns: Columns, F: Columns) -> Array:
+        """W' S V_r F, (r, width, p)."""
+        p, N = F.dense.shape
+        result = np.zeros((self.r, p, columns.width))
+        for some in slices(p if N else 0, chunk(8) // max(self.r * N, 1)):
+            products = self.derivative_times(F.dense[some]).reshape(-1, N)
+            result[:, some] = columns.project(self.solve(products)).reshape(self.r, -1, columns.width)
+        return result.swapaxes(1, 2)
 
     def _solved(self, columns: Columns) -> Columns:
         """SW, for a W without sparse columns."""
         return Columns(self.buckets, self.solve(columns.dense), None)
 
-    def slopes(self, columns: Columns, inverse: Inverse, a: Array) -> list[Slopes]:
+    def slopes(self, columns: Columns, inverse: AnyInverse, a: Array) -> list[Slopes]:
         """`a` is P y."""
         middles = inverse.row_blocks(self._solved(columns) if self._is_thin else columns)
         result = []
@@ -70,7 +80,7 @@ class Blocks:
             B = bucket.fold(middle)
             if not self._is_thin:
                 B = stacks.times(stacks.times(S, B), S)
-            slope = _summed(bucket, S) - B
+            slope = summed(bucket, S) - B
             slope -= _square(bucket, a)
             result.append(Slopes(B, slope))
         return result
@@ -89,7 +99,7 @@ class Blocks:
             total += dV.reshape(self.r, -1).dot(matrix.ravel())
         return total
 
-    def sandwiches(self, columns: Columns, inverse: Inverse, slopes: list[Slopes]) -> tuple[Array, Array]:
+    def sandwiches(self, columns: Columns, inverse: AnyInverse, slopes: list[Slopes]) -> tuple[Array, Array]:
         """A_r = W' S V_r S W, and tr(S V_r S V_s) - 2 tr(K W' S V_r S V_s S W)."""
         if self._is_thin:
             return self._thin_sandwiches(self._solved(columns), inverse)
@@ -98,14 +108,14 @@ class Blocks:
         def middle(bucket: Bucket, S: Array, dV: Array, found: Slopes) -> Array:
             """S V_r S for one bucket. It adds to the traces on the way, so that V_r S is never kept for all."""
             VS = stacks.times(dV, S)
-            weighted = stacks.times(_summed(bucket, S) - 2 * found.B, dV)
+            weighted = stacks.times(summed(bucket, S) - 2 * found.B, dV)
             traces[...] += VS.reshape(self.r, -1).dot(weighted.reshape(self.r, -1).T)
             return stacks.times(VS.swapaxes(1, 2), S)
 
         A = columns.cross(map(middle, self.buckets, self.S, self.dV, slopes), self.r)
         return A, traces
 
-    def _thin_sandwiches(self, solved: Columns, inverse: Inverse) -> tuple[Array, Array]:
+    def _thin_sandwiches(self, solved: Columns, inverse: AnyInverse) -> tuple[Array, Array]:
         """The same with one product of blocks for each parameter, and all others taken with the few columns of SW."""
         traces = np.zeros((self.r, self.r))
         for bucket, S, dV, SW in zip(self.buckets, self.S, self.dV, solved.stacks):
@@ -135,8 +145,7 @@ class Blocks:
     def kenward_roger(self, F: Columns, W_inner: Array, W: Array | None) -> Array:
         """sum_rs W_rs F' (V_r S V_s - V_rs / 4) F. The term in V_rs is there if W, for the whole theta, is given."""
 
-        def middle(bucket: Bucket, S: Array, dV: Array) -> Array:
-            total = stacks.times(stacks.times(dV, S), np.tensordot(W_inner, dV, 1)).sum(axis=0)
+        def middle(bucket: Bucket, total: Array) -> Array:
             if W is not None:
                 curvature = np.zeros(total.shape)
                 for entries in bucket.R:
@@ -145,10 +154,15 @@ class Blocks:
                 total -= curvature / 4
             return total[None]
 
-        return F.cross(map(middle, self.buckets, self.S, self.dV), 1)[0]
+        return F.cross(map(middle, self.buckets, self._weighted_squares(W_inner)), 1)[0]
+
+    def _weighted_squares(self, W: Array) -> Iterator[Array]:
+        """sum_rs W_rs V_r S V_s, for each bucket."""
+        for S, dV in zip(self.S, self.dV):
+            yield stacks.times(stacks.times(dV, S), np.tensordot(W, dV, 1)).sum(axis=0)
 
 
-def _summed(bucket: Bucket, stack: Array) -> Array:
+def summed(bucket: Bucket, stack: Array) -> Array:
     """A stack that equal blocks share, summed over them."""
     return stack * bucket.copies if bucket.copies > 1 else stack
 

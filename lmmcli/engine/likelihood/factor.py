@@ -1,4 +1,4 @@
-"""The Cholesky factor of M, and what follows from its inverse. No other module holds a c x c matrix of these.
+"""The dense Cholesky factor of M, and what follows from its inverse. No other module holds K, E or T.
 
     Lambda = diag(G2^1/2, I)        M = Lambda' C Lambda + diag(I, 0)        K = Lambda M^-1 Lambda'
     E = (I - K C) on the columns of Z2, so that P Z2 = S W E                 T = Z2' P Z2
@@ -6,7 +6,7 @@
 See "The crossed terms" in docs/derivations.md.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,16 +17,33 @@ from lmmcli.engine.plan.crossed import Crossed
 from lmmcli.lazy import cached_property
 from lmmcli.linalg import cholesky, cholesky_inverse, cholesky_solve, triangular_inverse
 
-_ROUNDING = 2e-15  # of the terms that cancel in the factorisation: ten times the machine's precision
-_WEAK = 0.99  # above this diagonal entry of M^-1, one minus it has lost two digits and more
+ROUNDING = 2e-15  # of the terms that cancel in the factorisation: ten times the machine's precision
+WEAK = 0.99  # above this diagonal entry of M^-1, one minus it has lost two digits and more
 
 
 class Solution(NamedTuple):
     """Of the mixed model equations."""
 
     b: Array  # the effects of W: predictions for Z2, then beta
-    t: Array  # Z2' P y
+    t: Array  # Z2' P y. For a pedigree in a sparse factor, A times that, as G_r then needs no A
     penalty: float  # u' G2^-1 u, for those predictions u
+
+
+class AnyInverse(Protocol):
+    """What the likelihood asks of M^-1, whether the factor is dense or sparse. `Inverse` describes the methods."""
+
+    @property
+    def Phi(self) -> Array: ...
+    @property
+    def F_coefficients(self) -> Array: ...
+    @property
+    def Z2_F(self) -> Array: ...
+    def K_times(self, values: Array) -> Array: ...
+    def E_times(self, values: Array) -> Array: ...
+    def T_times(self, values: Array) -> Array: ...
+    def entry_traces(self, crossed: Crossed) -> Array: ...
+    def row_blocks(self, columns: Columns) -> list[Array]: ...
+    def traces(self, matrices: Any) -> Array: ...
 
 
 class Factor:
@@ -41,7 +58,7 @@ class Factor:
         self.noise = 0.0  # in -2l, from rounding
         if q:
             self.M[np.arange(q), np.arange(q)] += 1
-            self.noise = _ROUNDING * (C[c, c] + self.data_diagonal.sum())
+            self.noise = ROUNDING * (C[c, c] + self.data_diagonal.sum())
         self.L = cholesky(self.M[:c, :c])
 
     @property
@@ -107,7 +124,7 @@ class Inverse:
         inverse_diagonal = self._M_inverse.diagonal()[:q]
         diagonal = 1 - inverse_diagonal
         # Near a zero variance that difference is all rounding error. The row of M M^-1 = I gives it without one.
-        weak = (inverse_diagonal > _WEAK).nonzero()[0]
+        weak = (inverse_diagonal > WEAK).nonzero()[0]
         if len(weak):
             products = self._M[weak, :-1] * self._M_inverse[weak]
             products[np.arange(len(weak)), weak] = self._data_diagonal[weak] * inverse_diagonal[weak]
@@ -127,7 +144,7 @@ class Inverse:
 
     @property
     def Z2_F(self) -> Array:
-        """Z2' F, (q, p)."""
+        """Z2' F, (q, p), with a pedigree's A as `Solution.t` has it."""
         return -self._E[self._q :].T
 
     def K_times(self, values: Array) -> Array:
@@ -145,13 +162,17 @@ class Inverse:
     def T_entries(self, rows: Array, columns: Array) -> Array:
         return self._T[rows, columns]
 
+    def entry_traces(self, crossed: Crossed) -> Array:
+        """tr(T G_e), where G_e is the derivative of G2 in its entry e."""
+        return crossed.total(self._T[crossed.rows, crossed.columns])
+
     def row_blocks(self, columns: Columns) -> list[Array]:
         """The diagonal blocks of W K W', for each bucket."""
         return list(columns.blocks(self._K))
 
     def traces(self, matrices: Array) -> Array:
-        """tr(K A) for each of the symmetric (..., c, c) matrices A."""
-        return np.einsum("gij,ij->g", matrices, self._K)
+        """tr(K A) for each of these cross-products A of [W, y], without y."""
+        return np.einsum("gij,ij->g", matrices[:, :-1, :-1], self._K)
 
     def pair_traces(self, A: Array) -> Array:
         """tr(K A_r K A_s), for symmetric (r, c, c) matrices A."""
@@ -159,7 +180,7 @@ class Inverse:
         return KA.reshape(len(A), -1).dot(KA.swapaxes(1, 2).reshape(len(A), -1).T)
 
     def mixed_traces(self, A: Array, crossed: Crossed) -> Array:
-        """tr(E' A_r E G_e), where G_e is the derivative of G2 in its entry e: (r, entries)."""
+        """tr(E' A_r E G_e), (r, entries)."""
         rows, columns = _places(crossed)
         per_place = [np.einsum("ce,ce->e", (A_r @ self._E)[:, rows], self._E[:, columns]) for A_r in A]
         return crossed.total(np.array(per_place))

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmcli.arrays import Array
+from lmmcli.engine.likelihood.differences import hessian_by_differences
+from lmmcli.engine.likelihood.factor import Inverse
 from lmmcli.engine.likelihood.likelihood import Point
 from lmmcli.lazy import cached_property
 
@@ -20,11 +22,6 @@ class Scores(NamedTuple):
     WSU: Array  # (r, c)
 
 
-class Sandwiches(NamedTuple):
-    A: Array  # W' S V_r S W for V1's parameters, (r, c, c)
-    traces: Array  # tr(S V_r S V_s) - 2 tr(K W' S V_r S V_s S W)
-
-
 class Derivatives(Point):
     def _assemble(self, inner: Array, mixed: Array, outer: Array) -> Array:
         """One symmetric matrix in the order of theta."""
@@ -33,7 +30,7 @@ class Derivatives(Point):
     @cached_property
     def scores(self) -> Scores:
         blocks, removed = self.within.blocks, self.within.removed
-        U = blocks.derivative_times(self.residuals.a)
+        U = blocks.derivative_times(self.residuals.a)[:, 0]
         SU = blocks.solve(U)
         USU = U.dot(SU.T)
         WSU = self.data.columns.project(SU)
@@ -51,6 +48,11 @@ class Derivatives(Point):
 
     @cached_property
     def average(self) -> Array:
+        """To which, as to `expected`, a subclass may add the second derivatives of its term."""
+        return self._average
+
+    @cached_property
+    def _average(self) -> Array:
         """The average information y'P V_r P V_s P y."""
         USU, WSU = self.scores
         inverse = self.factor.of_P
@@ -68,28 +70,28 @@ class Derivatives(Point):
             inner += self.within.removed.quadratic(self.residuals.squares)
         if not self.plan.crossed:
             return inner
-        return self.in_order(inner, self._crossed_scores.dot(self.solution.t))
-
-    @cached_property
-    def sandwiches(self) -> Sandwiches:
-        A, traces = self.within.blocks.sandwiches(self.data.columns, self.traced, self.block_slopes)
-        if removed := self.within.removed:
-            removed.add_sandwiches(A)
-            traces += removed.pair_traces(self.removed_traces)
-        return Sandwiches(A[:, :-1, :-1], traces)
+        return self.in_order(inner, self._crossed_scores.dot(self.plan.crossed.prior_times(self.solution.t)))
 
     @cached_property
     def expected(self) -> Array:
         """The expected information tr(P V_r P V_s)."""
-        A, traces = self.sandwiches
-        inner = traces + self.traced.pair_traces(A)
+        inverse = self.traced
+        if not isinstance(inverse, Inverse):
+            return 2 * self._average + self.curvature - hessian_by_differences(self, self._average)
+        # A_r = W' S V_r S W, and traces = tr(S V_r S V_s) - 2 tr(K W' S V_r S V_s S W).
+        A, traces = self.within.blocks.sandwiches(self.data.columns, inverse, self.block_slopes)
+        if removed := self.within.removed:
+            removed.add_sandwiches(A)
+            traces += removed.pair_traces(self.removed_traces)
+        A = A[:, :-1, :-1]
+        inner = traces + inverse.pair_traces(A)
         inner = (inner + inner.T) / 2
         crossed = self.plan.crossed
         if not crossed:
             return inner
         D = crossed.jacobian(self.theta)
-        mixed = self.traced.mixed_traces(A, crossed).dot(D.T)
-        outer = D.dot(self.traced.crossed_traces(crossed)).dot(D.T)
+        mixed = inverse.mixed_traces(A, crossed).dot(D.T)
+        outer = D.dot(inverse.crossed_traces(crossed)).dot(D.T)
         return self._assemble(inner, mixed, outer)
 
     @cached_property

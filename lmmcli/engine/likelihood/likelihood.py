@@ -15,12 +15,15 @@ import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine.likelihood.blocks import Blocks, Slopes
-from lmmcli.engine.likelihood.factor import Factor, Inverse
+from lmmcli.engine.likelihood.factor import AnyInverse, Factor
+from lmmcli.engine.likelihood.patterned import PatternedBlocks
 from lmmcli.engine.likelihood.removed import Removed
+from lmmcli.engine.likelihood.sparse_factor import SparseFactor
 from lmmcli.engine.plan.plan import Data, Plan
 from lmmcli.engine.terms import ResidualAt
 from lmmcli.lazy import cached_property
 
+_FORMS = {"stacked": Blocks, "patterned": PatternedBlocks}
 _LOG_2PI = float(np.log(2 * np.pi))
 _ROUNDING = 1e-13  # of -2l, which is a sum of many terms
 
@@ -30,12 +33,12 @@ class Within:
 
     def __init__(self, plan: Plan, data: Data, theta: Array) -> None:
         residual = ResidualAt(theta)
-        self.blocks = Blocks(plan, residual)
+        self.blocks = _FORMS[plan.split.form](plan, residual)
         self.removed = Removed(plan.classes, data.remainder, residual) if plan.classes else None
-        self.C = self.blocks.cross(data.columns)
+        self.C = plan.cross(data.columns, self.blocks.S)
         self.log_det = self.blocks.log_det
         if self.removed:
-            self.removed.add_cross_product(self.C)
+            self.C = self.removed.add_cross_product(self.C)
             self.log_det += self.removed.log_det
 
 
@@ -58,7 +61,11 @@ class Point:
         self.reml = reml
         plan.model.space.require_within_walls(theta)
         self.within = Within(plan, data, theta)
-        self.factor = Factor(plan.crossed, self.within.C, theta)
+        self.factor: Factor | SparseFactor
+        if plan.crossed and plan.sparsity:
+            self.factor = SparseFactor(plan.crossed, self.within.C, theta)
+        else:
+            self.factor = Factor(plan.crossed, self.within.C, theta)
         self.solution = self.factor.solve()
         self.residuals = self._residuals()
 
@@ -73,7 +80,7 @@ class Point:
         combination = np.concatenate([-self.solution.b, [1.0]])  # e = [W, y] times this
         e = self.data.columns.times(combination[None])
         a = self.within.blocks.solve(e)
-        products = self.data.remainder.dot(combination)
+        products = np.array([C @ combination for C in self.data.remainder]).reshape(-1, len(combination))
         squares = products.dot(combination)
         distance = e[0].dot(a[0])
         if self.within.removed:
@@ -85,7 +92,7 @@ class Point:
         return self.solution.b[self.plan.q :]
 
     @property
-    def traced(self) -> Inverse:
+    def traced(self) -> AnyInverse:
         """The inverse that stands inside traces: P's for REML, and V's for ML."""
         return self.factor.of_P if self.reml else self.factor.of_V
 
@@ -97,7 +104,7 @@ class Point:
     @cached_property
     def removed_traces(self) -> Array:
         """tr(K W'W) over the removed rows of each class."""
-        return self.traced.traces(self.data.remainder[:, :-1, :-1])
+        return self.traced.traces(self.data.remainder)
 
     @cached_property
     def removed_slopes(self) -> Array:
@@ -110,11 +117,17 @@ class Point:
         """The derivative of -2l in each entry of each G in G2. In G2 itself it is Z2' P Z2 - Z2' P y y'P Z2."""
         crossed, t = self.plan.crossed, self.solution.t
         assert crossed
-        rows, columns = crossed.rows, crossed.columns
-        return crossed.total(self.traced.T_entries(rows, columns) - t[rows] * t[columns])
+        return self.traced.entry_traces(crossed) - crossed.total(
+            t[crossed.rows] * crossed.prior_times(t)[crossed.columns]
+        )
 
     @cached_property
     def gradient(self) -> Array:
+        """Of `value`, to which a subclass may add a term."""
+        return self.likelihood_gradient
+
+    @cached_property
+    def likelihood_gradient(self) -> Array:
         """tr(P V_r) - y'P V_r P y: the slopes above, times the derivatives of those entries in theta_r."""
         plan = self.plan
         inner = self.within.blocks.gradient(self.block_slopes)

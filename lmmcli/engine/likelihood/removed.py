@@ -4,6 +4,8 @@ On the rows of class g, V1 = v_g I and V_r = D[r, g] I. So each formula of block
 rows, their cross-product, and a power of the precision 1 / v_g.
 """
 
+from typing import Any
+
 import numpy as np
 
 from lmmcli.arrays import Array
@@ -15,7 +17,7 @@ from lmmcli.lazy import cached_property
 class Removed:
     """Its methods take `squares`, the sum of (y - W b)^2 in each class, and `traces`, tr(K W'W) in each."""
 
-    def __init__(self, classes: Classes, remainder: Array, residual: ResidualAt) -> None:
+    def __init__(self, classes: Classes, remainder: Any, residual: ResidualAt) -> None:
         self._classes = classes
         self._residual = residual
         self.remainder = remainder
@@ -29,10 +31,11 @@ class Removed:
         """(r, classes)."""
         return self._classes.jacobian(self._residual)
 
-    def add_cross_product(self, C: Array) -> None:
-        """Add W'SW."""
+    def add_cross_product(self, C: Any) -> Any:
+        """C plus W'SW. An array is changed in place."""
         for remainder, precision in zip(self.remainder, self.precisions):
             C += remainder * precision
+        return C
 
     def slopes(self, squares: Array, traces: Array) -> Array:
         """d(-2l) / dv_g."""
@@ -64,9 +67,18 @@ class Removed:
             if not structure.linear:
                 H[where, where] += self._residual.hessian(entries, slopes)
 
-    def F_squares(self, F_coefficients: Array) -> Array:
+    def W_F(self, F_coefficients: Array) -> Array:
+        """W'F in each class, (classes, c, p)."""
+        without_y = np.concatenate([F_coefficients, np.zeros((1, F_coefficients.shape[1]))])
+        return np.array([(C @ without_y)[:-1] * precision for C, precision in zip(self.remainder, self.precisions)])
+
+    def F_squares(self, F_coefficients: Array, W_F: Array) -> Array:
         """F'F in each class, (classes, p, p)."""
-        return F_coefficients.T @ self.remainder[:, :-1, :-1] @ F_coefficients * self.precisions[:, None, None] ** 2
+        return F_coefficients.T @ W_F * self.precisions[:, None, None]
+
+    def mixed(self, W_F: Array) -> Array:
+        """W' S V_r F."""
+        return np.tensordot(self.D * self.precisions, W_F, 1)
 
     def kenward_roger(self, F_squares: Array, W: Array) -> Array:
         """sum_rs W_rs F' V_r S V_s F."""

@@ -3,7 +3,8 @@
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.engine.plan.crossed import Crossed, CrossedTerm
+from lmmcli.engine.plan.crossed import Crossed
+from lmmcli.engine.plan.sparsity import Sparsity
 from lmmcli.linalg import eigen
 
 # What stands for a zero eigenvalue, as a share of the largest parameter. That is zero to the likelihood, yet Cholesky
@@ -16,14 +17,15 @@ class Root:
 
     def __init__(self, crossed: Crossed, theta: Array, width: int) -> None:
         variances = np.ones(width)
-        self._rotations: list[tuple[CrossedTerm, Array]] = []
-        for term in crossed.terms.values():
+        self._terms = crossed.terms
+        self._rotations: dict[int, Array] = {}
+        for i, term in crossed.terms.items():
             part = term.part
             if part.structure.diagonal:
                 eigenvalues = part.whole.values(theta[part.where])
             else:
                 eigenvalues, U = eigen(part.matrix(theta))
-                self._rotations.append((term, U))
+                self._rotations[i] = U
             variances[term.columns] = eigenvalues.repeat(term.n_levels)
         variances[: crossed.q] = np.maximum(variances[: crossed.q], _ZERO_VARIANCE * np.abs(theta).max())
         self._scale = np.sqrt(variances)
@@ -32,9 +34,41 @@ class Root:
         """Lambda times a vector or a matrix."""
         return self._rotate((values.T * self._scale[: len(values)]).T, transposed=False)
 
+    def transposed_times(self, values: Array) -> Array:
+        return (self._rotate(values, transposed=True).T * self._scale[: len(values)]).T
+
+    def solve(self, values: Array) -> Array:
+        return (self._rotate(values, transposed=True).T / self._scale[: len(values)]).T
+
     def solve_transposed(self, values: Array) -> Array:
-        """Lambda^-T times a vector."""
-        return self._rotate(values / self._scale[: len(values)], transposed=False)
+        return self._rotate((values.T / self._scale[: len(values)]).T, transposed=False)
+
+    def inverse_of(self, i: int) -> Array:
+        """The inverse of the (k, k) root of effect i's G."""
+        term = self._terms[i]
+        scale = self._scale[term.columns][:: term.n_levels]
+        return self._rotations.get(i, np.eye(len(scale))).T / scale[:, None]
+
+    def sparse_inward(self, sparsity: Sparsity, values: Array) -> Array:
+        """Lambda' C Lambda, for the values of a sparse C."""
+        return self._rotate_values(sparsity, values, transposed=True) * self._scales_of(sparsity)
+
+    def sparse_outward(self, sparsity: Sparsity, values: Array) -> Array:
+        """Lambda A Lambda', likewise."""
+        return self._rotate_values(sparsity, values * self._scales_of(sparsity), transposed=False)
+
+    def _scales_of(self, sparsity: Sparsity) -> Array:
+        return np.repeat(self._scale[: sparsity.q], np.diff(sparsity.pointers)) * self._scale[sparsity.columns]
+
+    def _rotate_values(self, sparsity: Sparsity, values: Array, transposed: bool) -> Array:
+        """On both sides. The rows for a term's k columns have the same places, so they turn as k long vectors."""
+        for _ in range(2 if self._rotations else 0):
+            values = values[sparsity.mirror]
+            for i, U in self._rotations.items():
+                columns = self._terms[i].columns
+                places = slice(sparsity.pointers[columns.start], sparsity.pointers[columns.stop])
+                values[places] = ((U.T if transposed else U) @ values[places].reshape(len(U), -1)).ravel()
+        return values
 
     def inward(self, C: Array) -> Array:
         """Lambda' C Lambda."""
@@ -54,7 +88,8 @@ class Root:
         if not self._rotations:
             return A
         A = A.copy()
-        for term, U in self._rotations:
-            rows = A[term.columns]
-            A[term.columns] = ((U.T if transposed else U) @ rows.reshape(len(U), -1)).reshape(rows.shape)
+        for i, U in self._rotations.items():
+            columns = self._terms[i].columns
+            rows = A[columns]
+            A[columns] = ((U.T if transposed else U) @ rows.reshape(len(U), -1)).reshape(rows.shape)
         return A

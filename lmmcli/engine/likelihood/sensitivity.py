@@ -26,9 +26,14 @@ class Sensitivity:
         return Columns(self._plan.buckets, self._blocks.solve(self._point.data.columns.times(without_y)), None)
 
     @cached_property
+    def _removed_W_F(self) -> Array:
+        assert self._removed
+        return self._removed.W_F(self._inverse.F_coefficients)
+
+    @cached_property
     def _removed_F_squares(self) -> Array:
         assert self._removed
-        return self._removed.F_squares(self._inverse.F_coefficients)
+        return self._removed.F_squares(self._inverse.F_coefficients, self._removed_W_F)
 
     @cached_property
     def _GZF(self) -> Array:
@@ -39,20 +44,20 @@ class Sensitivity:
     @cached_property
     def J(self) -> Array:
         """dPhi / dtheta_r = F' V_r F, (parameters, p, p)."""
-        inner = self._F.cross(self._blocks.dV, self._blocks.r)
+        inner = self._blocks.derivative_cross(self._F)
         if self._removed:
             squares = self._removed_F_squares
             inner += self._removed.D.dot(squares.reshape(len(squares), -1)).reshape(inner.shape)
         if not self._plan.crossed:
             return inner
-        return self._point.in_order(inner, self._inverse.Z2_F.T @ self._GZF)
+        return self._point.in_order(inner, self._plan.crossed.prior_times(self._inverse.Z2_F).T @ self._GZF)
 
     def beta_slopes(self) -> Array:
         """dbeta / dtheta_r = -F' V_r P y, (parameters, p)."""
         inner = -self._point.scores.WSU @ self._inverse.F_coefficients
         if not self._plan.crossed:
             return inner
-        return self._point.in_order(inner, -self._point.solution.t @ self._GZF)
+        return self._point.in_order(inner, -self._plan.crossed.prior_times(self._point.solution.t) @ self._GZF)
 
     def kenward_roger(self, W: Array, second_derivatives: bool) -> Array:
         """sum_rs W_rs [(V_r F)' P (V_s F) - F' V_rs F / 4], with or without the term in V_rs.
@@ -66,9 +71,10 @@ class Sensitivity:
         # Two parameters of V1. P = S - S W K W' S gives a term in S, and one in K.
         curved = second_derivatives and plan.model.space.has_curvature and not plan.model.space.linear
         total = self._blocks.kenward_roger(self._F, W_inner, W if curved else None)
+        WSVF = self._blocks.mixed(self._point.data.columns, self._F)[:, :-1]
         if self._removed:
+            WSVF += self._removed.mixed(self._removed_W_F)
             total += self._removed.kenward_roger(self._removed_F_squares, W_inner)
-        WSVF = self._point.sandwiches.A @ inverse.F_coefficients
         total -= _paired(WSVF, inverse.K_times(np.tensordot(W_inner, WSVF, 1)))
 
         if plan.crossed:

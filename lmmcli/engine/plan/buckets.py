@@ -14,6 +14,7 @@ from lmmcli.engine.space import Part
 from lmmcli.engine.terms import ResidualAt
 
 _WORTH_SHARING = 20_000  # entries of dV that equal blocks must save to earn a bucket of their own
+_OTHER_STACKS = 6  # beside the derivatives: S, B and the slope, at two points
 _CHUNKS = 4  # in the largest array that is made for a bucket
 
 
@@ -37,7 +38,14 @@ class Bucket:
     """
 
     def __init__(
-        self, model: Model, inner: InnerParameters, first_row: int, m: int, source: Array, z: dict[int, Array]
+        self,
+        model: Model,
+        inner: InnerParameters,
+        first_row: int,
+        m: int,
+        source: Array,
+        z: dict[int, Array],
+        stacked: bool,
     ) -> None:
         """`source` is (k, distinct): original rows for each distinct block. `z` has each effect's columns on those."""
         self.k, self.distinct = source.shape
@@ -50,7 +58,7 @@ class Bucket:
         self._hides_R = bool(self.G) and model.residual.subject is not None  # V1 could be regular while R is not
         self._constant_dV = None
         parts = [term.part for term in self.G] + [entries.part for entries in self.R]
-        if all(part.structure.linear for part in parts):
+        if stacked and all(part.structure.linear for part in parts):
             self._constant_dV = self.derivatives(ResidualAt(model.space.start(1.0)))
             self.G = []  # their derivatives say all about them
 
@@ -111,17 +119,21 @@ def make_buckets(
     z = {i: rotation.compress_array(model.z[i]) for i in split.inner}
     if not rotation.N:
         return [], z
-    layout = list(_stacks(model, split, rotation.source, z, inner.size, width))
-    memory = 8.0 * inner.size * sum(len(stack.rows) * stack.distinct.size for stack in layout)
+    stacked = split.form == "stacked"
+    r = inner.size if stacked else 1
+    layout = list(_stacks(model, split, rotation.source, z, r, width))
+    memory = 8.0 * (r + _OTHER_STACKS) * sum(len(stack.rows) * stack.distinct.size for stack in layout)
     if not model.space.linear:  # a line search holds the derivatives at two points
         memory *= 2
     if memory > limits.ENGINE_BYTES:
-        raise too_large(model, split, memory)
+        raise too_large(model, split, memory, crossing_is_cause=False)
     buckets = []
     first_row = 0
     for stack in layout:
         columns = {i: values[:, stack.distinct] for i, values in z.items()}
-        buckets.append(Bucket(model, inner, first_row, stack.rows.shape[1], rotation.source[stack.distinct], columns))
+        buckets.append(
+            Bucket(model, inner, first_row, stack.rows.shape[1], rotation.source[stack.distinct], columns, stacked)
+        )
         first_row += stack.rows.size
     order = np.concatenate([stack.rows.ravel() for stack in layout])
     rotation.reorder(order)

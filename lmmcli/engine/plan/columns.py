@@ -8,25 +8,29 @@ import numpy as np
 from lmmcli.arrays import Array, pairs_within_blocks, starts_of
 from lmmcli.engine import stacks
 from lmmcli.engine.plan.buckets import Bucket
+from lmmcli.engine.plan.sparsity import Bordered, Sparsity
 
 
 class SparseColumns:
     """A sparse Z2, with a table of the products of its entries within each block.
 
-    The table has a row for each entry of each block, and a column for each entry of a q x q matrix. For a
-    block-diagonal B, Z2' B Z2 is then one sparse product with B's entries, and the blocks of Z2 K Z2' are one with
-    K's. Only one of each symmetric pair is stored.
+    The table has a row for each entry of each block, and a column for each entry of a q x q matrix, or for each place
+    of its `sparsity`. For a block-diagonal B, Z2' B Z2 is then one sparse product with B's entries, and the blocks of
+    Z2 K Z2' are one with K's. Only one of each symmetric pair is stored.
     """
 
-    def __init__(self, Z: Any, buckets: list[Bucket]) -> None:
+    def __init__(self, Z: Any, buckets: list[Bucket], sparsity: Sparsity | None) -> None:
         from scipy import sparse
 
         self.Z = Z
         self.q = Z.shape[1]
+        self.sparsity = sparsity
+        size = sparsity.size if sparsity else self.q**2
         self._starts = np.cumsum([0, *(bucket.k**2 * bucket.m for bucket in buckets)])
         tables = [self._products(bucket, start) for bucket, start in zip(buckets, self._starts)]
+        tables.append((np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int32)))  # there may be no bucket
         products, in_blocks, in_square = map(np.concatenate, zip(*tables))
-        self._table: Any = sparse.coo_array((products, (in_blocks, in_square)), shape=(self._starts[-1], self.q**2))
+        self._table: Any = sparse.coo_array((products, (in_blocks, in_square)), shape=(self._starts[-1], size))
         self._transposed = self._table.T
 
     def _products(self, bucket: Bucket, start: int) -> tuple[Array, Array, Array]:
@@ -41,12 +45,20 @@ class SparseColumns:
         in_blocks = np.repeat((start + row * k * m + block).astype(np.int32), counts)
         in_blocks += (row * m).astype(np.int32)[partners]
         column = Z.indices.astype(np.int32)
+        if self.sparsity:
+            return products, in_blocks, self.sparsity.find(np.repeat(column, counts), column[partners]).astype(np.int32)
         return products, in_blocks, np.repeat(column * self.q, counts) + column[partners]
 
     def cross(self, entries: Array, out: Array) -> None:
         """Write Z2' B Z2 into `out`, given the entries of all blocks of B."""
         half = (self._transposed @ entries).reshape(self.q, self.q)
         np.add(half, half.T, out=out)
+
+    def cross_values(self, entries: Array) -> Array:
+        """The same, as values over its sparsity."""
+        assert self.sparsity
+        half = self._transposed @ entries
+        return half + half[self.sparsity.mirror]
 
     def blocks(self, K: Array) -> list[Array]:
         """For each bucket, flat blocks whose symmetric part is that of Z2 K Z2'."""
@@ -82,6 +94,15 @@ class Columns:
                 C[:q, q:] = self.sparse.Z.T @ BW.T
                 C[q:, :q] = C[:q, q:].T
         return result
+
+    def sparse_cross(self, blocks: Iterable[Array], sparsity: Sparsity) -> Bordered:
+        """W' B W for a sparse factor, from a (k, k, m) stack for each bucket."""
+        assert self.sparse
+        entries, BW = [np.zeros(0)], np.empty_like(self.dense)
+        for bucket, W, B in zip(self.buckets, self.stacks, blocks):
+            BW[:, bucket.rows] = stacks.times(W, B).reshape(len(W), -1)
+            entries.append(np.broadcast_to(B, (bucket.k, bucket.k, bucket.m)).ravel())
+        return Bordered(sparsity, self.sparse.cross_values(np.concatenate(entries)), self.project(BW))
 
     def blocks(self, K: Array) -> Iterator[Array]:
         """The diagonal blocks of W K W', a (k, k, m) stack for each bucket. K leaves out y."""

@@ -7,6 +7,8 @@ from scipy.linalg import block_diag
 
 from lmmcli.arrays import Array, starts_of
 from lmmcli.engine.model import Model, Rows
+from lmmcli.engine.plan.layout import SparseLayout, level_count, level_numbers
+from lmmcli.engine.plan.split import Split
 from lmmcli.engine.space import Part
 
 
@@ -24,10 +26,11 @@ class Crossed:
     in the entries, and `jacobian` takes it from them to theta.
 
     `Z` is sparse, with a column for each level that has rows. It is Z2 unless levels are related by some K = B B'. Such
-    a term's part of Z2 is Z B, which is dense, and so is never formed.
+    a term's part of Z2 is Z B, which is dense, and so is never formed. In a sparse `layout`, Z2 is always Z, and a
+    pedigree's A is part of G2.
     """
 
-    def __init__(self, model: Model, outer: list[int]) -> None:
+    def __init__(self, model: Model, split: Split) -> None:
         from scipy import sparse
 
         self.terms: dict[int, CrossedTerm] = {}
@@ -36,20 +39,28 @@ class Crossed:
         repeats: list[int] = []
         self._roots: list[tuple[slice, Array | None]] = []  # columns of Z, and their B
         width = 0  # of Z
-        for i in outer:
+        self.layout = SparseLayout(model, split.outer, split.fill) if split.fill else None
+        self._precisions: list[tuple[slice, Any]] = []  # columns of Z2, and the inverse of their pedigree's matrix
+        for i in split.outer:
             effect, part = model.effects[i], model.G_parts[i]
-            n_levels, G = effect.n_columns // part.structure.size, part.whole
+            root = None if self.layout else effect.root_with_data()
+            numbers = level_numbers(effect) if self.layout else effect.level_numbers()
+            n_in_Z = level_count(effect) if self.layout else len(effect.levels)
+            n_levels = n_in_Z if root is None else root.shape[1]
+            G, n_columns = part.whole, n_levels * len(effect.names)
             first_columns = self.q + n_levels * np.arange(part.structure.size)[:, None]
             for _ in effect.names:
-                indices.append(width + effect.level_numbers())
-                self._roots.append((slice(width, width + len(effect.levels)), effect.root_with_data()))
-                width += len(effect.levels)
+                indices.append(width + numbers)
+                self._roots.append((slice(width, width + n_in_Z), root))
+                if self.layout and effect.kinship:
+                    self._precisions.append((slice(width, width + n_in_Z), effect.kinship.pedigree.precision))
+                width += n_in_Z
             rows.append((first_columns[G.rows] + np.arange(n_levels)).ravel())
             columns.append((first_columns[G.columns] + np.arange(n_levels)).ravel())
             entries = slice(len(repeats), len(repeats) + len(G.rows))
-            self.terms[i] = CrossedTerm(part, slice(self.q, self.q + effect.n_columns), n_levels, entries)
+            self.terms[i] = CrossedTerm(part, slice(self.q, self.q + n_columns), n_levels, entries)
             repeats += [n_levels] * len(G.rows)
-            self.q += effect.n_columns
+            self.q += n_columns
         self.rows = np.concatenate(rows)
         self.columns = np.concatenate(columns)
         self.entry_of = np.repeat(np.arange(len(repeats)), repeats)
@@ -59,14 +70,24 @@ class Crossed:
         self.parameters = np.concatenate([term.part.positions for term in self.terms.values()])  # in theta
 
         index = np.array(indices).T
-        values = np.concatenate([model.z[i] for i in outer]).T
+        values = np.concatenate([model.z[i] for i in split.outer]).T.copy()
         pointers = index.shape[1] * np.arange(model.n + 1)
         self.Z: Any = sparse.csr_array((values.ravel(), index.ravel(), pointers), shape=(model.n, width))
+        self.Z.eliminate_zeros()
         self._has_relatives = any(root is not None for _, root in self._roots)
 
         self._constant_jacobian: Array | None = None
         if all(term.part.structure.linear for term in self.terms.values()):
             self._constant_jacobian = self.jacobian(model.space.start(1.0))
+
+    def prior_times(self, values: Array) -> Array:
+        """A^-1 times the rows of a pedigree in a sparse layout, with all other rows as they are."""
+        if not self._precisions:
+            return values
+        values = values.copy()
+        for where, precision in self._precisions:
+            values[where] = precision @ values[where]
+        return values
 
     def mix(self, values: Array) -> Array:
         """From rows for the columns of Z to rows for those of Z2."""
@@ -87,8 +108,10 @@ class Crossed:
         return self.mix(self._on(rows).T @ values.T).T
 
     def cross_product(self, rows: Array | None = None) -> Array:
-        """Z2' Z2, over all rows or some."""
+        """Z2' Z2, over all rows or some. In a sparse layout, its values."""
         Z = self.Z if rows is None else self.Z[rows]
+        if self.layout:
+            return self.layout.sparsity.values_of(Z.T @ Z)
         return self.mix(self.mix((Z.T @ Z).toarray()).T)
 
     def squared_lengths(self) -> Array:

@@ -33,7 +33,7 @@ def _null_space(point: Derivatives, variance: float) -> Array:
     known = np.diag(space.is_held)
     if is_costly(point):  # a regular average information proves the expected one regular
         flat = _null_space_of(point.average * units * units[:, None] + known)
-        if not len(flat):
+        if not len(flat) or point.plan.sparsity:  # differences of the gradient are too coarse to find a null space
             return flat
     return _null_space_of(point.expected * units * units[:, None] + known)
 

@@ -75,7 +75,8 @@ class _Memory(NamedTuple):
 
 def is_costly(point: Derivatives) -> bool:
     """Whether the expected information and the Hessian cost several times as much as the rest of an iteration."""
-    return max(point.plan.c, point.plan.largest_block) > _WIDE
+    plan = point.plan
+    return plan.sparsity is not None or max(plan.c, plan.largest_block) > _WIDE
 
 
 def dormant(point: Derivatives, information: Array, least: float) -> Array:
