@@ -82,7 +82,10 @@ class _Part:
             sums = np.array([np.bincount(effect.codes, z * row, effect.size) for row in values])
             sums = sums.reshape(len(values), effect.size)
             if effect.kinship:
-                sums = sums @ effect.kinship.relationship.matrix[effect.kinship.positions]
+                relationship = effect.kinship.relationship
+                of_levels = np.zeros((len(relationship.labels), len(values)))
+                np.add.at(of_levels, effect.kinship.positions, sums.T)
+                sums = relationship.times(of_levels).T
             products += sums[:, np.maximum(self.groups, 0)] * multiples
         return products
 
