@@ -176,7 +176,9 @@ def test_check_shows_how_columns_are_read_and_fits_nothing(cli, monkeypatch):
     assert cli("check", write(STOOLS + "analyses: {differences: {term: Type, control: T7}}")).status == 2
 
 
-@pytest.mark.parametrize("data", sorted(DATA.glob("*.csv")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "data", sorted(set(DATA.glob("*.csv")) - set(DATA.glob("*_pedigree.csv"))), ids=lambda path: path.stem
+)
 def test_init_writes_a_spec_that_runs(cli, data):
     status, out, _ = cli("init", data)
     assert status == 0 and cli("run", write(out, "elsewhere/spec.yaml")).status == 0
