@@ -14,6 +14,7 @@ import yaml
 
 import lmmcli
 from lmmcli.analyses.registry import ANALYSES
+from lmmcli.spec.load import Source
 
 from helpers import DATA, ROOT
 
@@ -212,6 +213,26 @@ def test_the_schema_refuses_what_run_refuses(cli, extra):
     assert cli("run", write(STOOLS + extra)).status == 2
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate(yaml.safe_load(STOOLS + extra), json.loads(cli("schema").out))
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        "ddf: Kenward-Roger\nmethod: REML",
+        "confidence: 9e-1\nseed: '7'\nallow_failed: 1e-3",
+        "analyses: {anova: {type: ['2', 3]}, ranova: 'TRUE', lsmeans: {letters: Tukey}}",
+        "factors: {Type: {levels: [T1, T2, T3, T4, NULL], reference: NULL}}",
+        "analyses: {contrasts: {name: NULL, term: Type, levels: {T1: '1', T2: -1}}}",
+        "output: {formats: [DOCX], plots: PNG}",
+    ],
+)
+def test_the_schema_accepts_what_run_accepts(cli, extra):
+    """Without `data` too, which --data can give."""
+    schema = json.loads(cli("schema").out)
+    assert Source(Path(write(STOOLS + extra))).spec
+    document = yaml.safe_load(STOOLS + extra)
+    jsonschema.validate(document, schema)
+    jsonschema.validate({key: value for key, value in document.items() if key != "data"}, schema)
 
 
 def imported(*arguments):

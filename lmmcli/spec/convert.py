@@ -14,7 +14,7 @@ from lmmcli.spec.kinds import bounds, describe, is_options, members, null_is_def
 from lmmcli.spec.nulls import with_names_as_text
 from lmmcli.spec.tree import Key, Null
 
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
 def convert(value: Any, kind: Any, key: Key = ()) -> Any:
@@ -32,7 +32,7 @@ def convert(value: Any, kind: Any, key: Key = ()) -> Any:
         return {_composed(name): convert(item, item_kind, (*key, name)) for name, item in value.items()}
     if is_options(chosen):
         return _options(value, chosen, key)
-    if chosen is float and str in members(kind) and not _NUMBER.fullmatch(value):
+    if chosen is float and str in members(kind) and not NUMBER.fullmatch(value):
         chosen = str
     return _scalar(str(value), chosen, key)
 
@@ -110,7 +110,7 @@ def _scalar(text: str, kind: Any, key: Key) -> Any:
 
 def _number(text: str, kind: Any, key: Key) -> Any:
     base, limits = bounds(kind)
-    number = float(text) if _NUMBER.fullmatch(text) else math.nan
+    number = float(text) if NUMBER.fullmatch(text) else math.nan
     has_type = math.isfinite(number) and (base is float or number.is_integer())
     within_bounds = all(relation.holds(number, limit) for relation, limit in limits.items())
     if not (has_type and within_bounds):
