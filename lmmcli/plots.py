@@ -9,8 +9,8 @@ class Series(NamedTuple):
     """Marks of one kind.
 
     The kinds are points, intervals (points with limits), profile (intervals joined by a line), line, band (the area
-    between the limits), guide (a thin grey line), trace (a faint line among many) and shades (places in a
-    map, each coloured by its `shade`).
+    between the limits), guide (a thin grey line), trace (a faint line among many), shades (places in a map, each
+    coloured by its `shade`) and cells (the same in a heat map, with x the row and y the column).
     """
 
     kind: str
@@ -20,7 +20,7 @@ class Series(NamedTuple):
     upper: Array | None = None
     label: str | None = None
     colour: int = 0  # in the palette; -1 is grey
-    shade: Array | None = None  # in standard deviations from zero
+    shade: Array | None = None  # for shades, in standard deviations from zero; for cells, any size from 0 up
 
 
 class Panel(NamedTuple):
@@ -29,6 +29,7 @@ class Panel(NamedTuple):
     categories: list[str] | None = None  # the names of x = 0, 1, ...
     guides: tuple[float, ...] = ()  # values of y to rule off
     marks: tuple[tuple[float, float, str], ...] = ()  # points to label
+    columns: list[str] | None = None  # of a heat map: the names of y = 0, 1, ...
 
 
 class Plot(NamedTuple):
@@ -43,3 +44,11 @@ class Plot(NamedTuple):
     sideways: bool = False  # x runs down the page, for long category names
     separate_scales: bool = False  # panels do not share their axes
     lettered: bool = False  # the marks are letters that group means, and not the names of outliers
+
+    def texts(self) -> list[str]:
+        found = [self.title, self.x_label, self.y_label, self.caption, self.legend]
+        for panel in self.panels:
+            found += [panel.title, *(panel.categories or ()), *(panel.columns or ())]
+            found += [series.label for series in panel.series]
+            found += [text for _, _, text in panel.marks]
+        return [text for text in found if text]

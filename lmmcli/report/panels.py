@@ -36,6 +36,12 @@ _NAME_WIDTH = 0.2
 _NAME_HEIGHT = 0.045
 _ROOM_FOR_MARKS = 0.12
 
+# A heat map's shades run from 0 to 1.
+_DARKEST = 1.15  # the end of the palette, which no cell reaches
+_DARK = 0.65  # beyond this, text is white
+_ROOMY_COLUMNS = 7
+_SHARE_FOR_CELLS = 0.7  # of the width; the names of the rows take the rest
+
 _TITLE_CHARACTERS_PER_INCH = 12
 _TICK_CHARACTERS_PER_INCH = 10.5
 _TICKS_PER_INCH = 6
@@ -52,9 +58,12 @@ def shortened(text: str, most: int = 40) -> str:
 
 def draw_panel(axes: Any, panel: Panel, plot: Plot, width: float) -> dict[str, Any]:
     """Returns the artist of each labelled series, for the legend."""
+    if panel.columns:
+        _draw_heat_map(axes, panel, width)
+        return {}
     n_marks = max((len(series.x) for series in panel.series), default=0)
     artists = {}
-    for series in _dodged(panel.series, plot):
+    for series in _dodged(panel, plot):
         artist = _draw_series(axes, series, plot.sideways, n_marks)
         if series.label:
             artists[series.label] = artist
@@ -77,9 +86,28 @@ def draw_panel(axes: Any, panel: Panel, plot: Plot, width: float) -> dict[str, A
     return artists
 
 
-def _dodged(all_series: list[Series], plot: Plot) -> list[Series]:
+def _draw_heat_map(axes: Any, panel: Panel, width: float) -> None:
+    (cells,) = panel.series
+    assert panel.categories and panel.columns and cells.shade is not None
+    shades = np.full((len(panel.categories), len(panel.columns)), np.nan)
+    shades[cells.x, cells.y] = cells.shade / (cells.shade.max() or 1)
+    axes.grid(False)
+    axes.imshow(shades, cmap="Blues", vmin=0, vmax=_DARKEST, aspect="auto", interpolation="nearest")
+    size = 8 if len(panel.columns) <= _ROOMY_COLUMNS else 6
+    for row, column, text in panel.marks:
+        colour = "white" if shades[int(row), int(column)] > _DARK else "black"
+        axes.text(column, row, text, ha="center", va="center", size=size, color=colour)
+    _name_categories(axes, [shortened(name) for name in panel.columns], False, _SHARE_FOR_CELLS * width)
+    _name_categories(axes, [shortened(name) for name in panel.categories], True, width)
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+
+
+def _dodged(panel: Panel, plot: Plot) -> list[Series]:
+    """Limits stand side by side, so that none hides another. A numeric axis leaves each at its own value."""
+    all_series = panel.series
     count = len(all_series)
-    if not plot.legend or count < 2:
+    if not plot.legend or count < 2 or not (panel.categories or plot.sideways):
         return all_series
     step = min(_DODGE_STEP, _DODGE_SPAN / count)
     if plot.sideways:  # the categories are closer together there

@@ -10,7 +10,7 @@ from lmmcli.analyses.means.differences import DifferenceOptions, reported_differ
 from lmmcli.analyses.means.lsmeans import reported_means
 from lmmcli.analyses.means.margins import margin_value
 from lmmcli.analyses.means.transforms import gives_ratios, log_base, original_scale
-from lmmcli.analyses.plots.marks import ACCENT, GREY, MOST_INTERVALS, NAMED_DOWN, evenly_spaced
+from lmmcli.analyses.plots.marks import ACCENT, GREY, NAMED_DOWN
 from lmmcli.analyses.points import describe
 from lmmcli.plots import Panel, Plot, Series
 from lmmcli.tables import concat, records
@@ -19,6 +19,8 @@ _MOST_LINES = 7  # the colours of the palette
 _MOST_PANELS = 20
 _MOST_UPRIGHT = 20  # levels along an axis; with more, the plot lies on its side
 _MOST_NAMED = 3 * NAMED_DOWN
+_MOST_MARKED = 8  # values of a covariate; more become a line in a band
+_MOST_PAIRS = 50  # that a page can name
 
 _Row = dict[str, Any]
 _Level = str | float
@@ -38,7 +40,7 @@ _DIFFERENCES = _Columns("estimate", "lower_adjusted", "upper_adjusted")
 _RATIOS = _Columns("ratio", "ratio_lower", "ratio_upper")
 
 
-def _intervals(kind: str, x: Sequence[int], rows: Sequence[_Row], columns: _Columns) -> Series:
+def _intervals(kind: str, x: Sequence[float], rows: Sequence[_Row], columns: _Columns) -> Series:
     y, lower, upper = (np.array([row[name] for row in rows], float) for name in columns)
     return Series(kind, np.array(x), y, lower, upper)
 
@@ -52,11 +54,21 @@ class _Layout(NamedTuple):
     panels: list[str]
 
     @property
-    def sideways(self) -> bool:
-        return len(self.positions) > _MOST_UPRIGHT
+    def is_numeric(self) -> bool:
+        """The axis has several values of a covariate, each at its own place."""
+        return len(self.positions) > 1 and not any(isinstance(level, str) for level in self.positions)
 
-    def x(self, row: _Row) -> int:
-        return self.positions[row["cell"][self.axis]]
+    @property
+    def is_band(self) -> bool:
+        return self.is_numeric and len(self.positions) > _MOST_MARKED
+
+    @property
+    def sideways(self) -> bool:
+        return len(self.positions) > _MOST_UPRIGHT and not self.is_numeric
+
+    def x(self, row: _Row) -> float:
+        level = row["cell"][self.axis]
+        return level if self.is_numeric else self.positions[level]
 
 
 def means(context: Context) -> Iterator[Plot]:
@@ -99,13 +111,22 @@ def _means_of_term(context: Context, term: str, rows: list[_Row]) -> Plot:
 
 
 def _lay_out(rows: list[_Row]) -> _Layout:
-    """The variable with most values runs along the axis, the next one makes lines, and the rest make panels."""
+    """The variable with most values runs along the axis, the next one makes lines, and the rest make panels.
+
+    A covariate with several values takes the axis before any factor does.
+    """
     levels = {name: list(dict.fromkeys(row["cell"][name] for row in rows)) for name in rows[0]["cell"]}
     fewest_levels_first = sorted(levels, key=lambda name: len(levels[name]))
-    axis, *others = reversed(fewest_levels_first)
+    covariates = [
+        name for name in fewest_levels_first if len(levels[name]) > 1 and not isinstance(levels[name][0], str)
+    ]
+    axis = (covariates or fewest_levels_first)[-1]
+    others = [name for name in reversed(fewest_levels_first) if name != axis]
     line = next((name for name in others if 1 < len(levels[name]) <= _MOST_LINES), None)
     along_axis = levels[axis]
-    if len(along_axis) > _MOST_UPRIGHT and not others:  # a long list reads best from the highest mean down
+    if (
+        len(along_axis) > _MOST_UPRIGHT and not others and not covariates
+    ):  # a long list reads best from the highest mean down
         ranked = sorted(rows, key=lambda row: -np.nan_to_num(row["estimate"], nan=-np.inf))
         along_axis = [row["cell"][axis] for row in ranked]
     positions = {level: position for position, level in enumerate(along_axis)}
@@ -117,13 +138,18 @@ def _panel_of_means(title: str | None, rows: list[_Row], layout: _Layout, column
     for row in rows:
         label = _text(row["cell"][layout.line]) if layout.line else None
         by_line.setdefault(label, []).append(row)
-    kind = "profile" if layout.line and not layout.sideways else "intervals"
+    kind = "profile" if (layout.line or layout.is_numeric) and not layout.sideways else "intervals"
     series = []
     for colour, (label, line) in enumerate(by_line.items()):
-        intervals = _intervals(kind, [layout.x(row) for row in line], line, columns)
-        series.append(intervals._replace(label=label, colour=colour))
-    categories = [_text(level) for level in layout.positions] if len(layout.positions) <= _MOST_NAMED else None
-    lettered = [] if layout.line else [row for row in rows if row.get("letters")]
+        line = sorted(line, key=layout.x) if layout.is_numeric else line
+        intervals = _intervals(kind, [layout.x(row) for row in line], line, columns)._replace(colour=colour)
+        if layout.is_band:
+            series += [intervals._replace(kind="band"), intervals._replace(kind="line", label=label)]
+        else:
+            series.append(intervals._replace(label=label))
+    is_named = len(layout.positions) <= _MOST_NAMED and not layout.is_numeric
+    categories = [_text(level) for level in layout.positions] if is_named else None
+    lettered = [] if layout.line or layout.is_numeric else [row for row in rows if row.get("letters")]
     marks = tuple((layout.x(row), row[columns.upper], row["letters"]) for row in lettered)
     return Panel(title, series, categories, marks=marks)
 
@@ -149,14 +175,12 @@ def _differences_of_request(context: Context, request: DifferenceOptions, rows: 
         method += f", for tests against the margin {null:.3g}"
     caption = f"With {100 - 100 * alpha:g}% limits and p values, {method}."
 
-    if len(rows) <= NAMED_DOWN:
-        shown = dict(enumerate(rows))
-        names = [_pair_name(row, "/" if as_ratios else "-") for row in rows]
-    else:
-        ranked = sorted(rows, key=lambda row: -row["estimate"])
-        shown = {rank: ranked[rank] for rank in evenly_spaced(len(rows), MOST_INTERVALS).tolist()}
-        names = None
-        caption += f" {len(shown)} of {len(rows):,} pairs, evenly spaced by size."
+    if len(rows) > _MOST_PAIRS:
+        n_significant = sum(1 for row in rows if row["p_adjusted"] < alpha)
+        caption += f" The {_MOST_PAIRS} with the smallest p, of {len(rows):,}; {n_significant:,} are significant."
+        rows = sorted(_clearest(rows), key=lambda row: -row["estimate"])
+    shown = dict(enumerate(rows))
+    names = [_pair_name(row, "/" if as_ratios else "-") for row in rows]
 
     series = []
     for significant, label, colour in ((True, f"p < {alpha:.3g}", ACCENT), (False, f"p \u2265 {alpha:.3g}", GREY)):
@@ -178,12 +202,17 @@ def _differences_of_request(context: Context, request: DifferenceOptions, rows: 
         name="differences",
         term=request.name or term,
         title=f"{title} ({request.name})" if request.name else title,
-        x_label=term if names else "Rank of the pair",
+        x_label=term,
         y_label="Ratio" if as_ratios else f"Difference in {quantity}",
         panels=[Panel(None, series, names, guides=guides)],
         caption=caption,
         sideways=True,
     )
+
+
+def _clearest(rows: list[_Row]) -> list[_Row]:
+    """Adjusted p values tie at 1, so the plain ones rank them."""
+    return sorted(rows, key=lambda row: np.nan_to_num(row["p"], nan=1))[:_MOST_PAIRS]
 
 
 def _pair_name(row: _Row, operator: str) -> str:
