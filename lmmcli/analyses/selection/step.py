@@ -40,8 +40,8 @@ _TIE = 1e-9  # two p values or criteria that are this close differ only by round
 _RandomKey = tuple[frozenset[str], frozenset[str]]  # the labels of a random effect's group and of its term
 _Row = tuple[object, ...]
 
-_ALPHA_RANDOM = 0.1  # these two are lmerTest's defaults
-_ALPHA_FIXED = 0.05
+ALPHA_RANDOM = 0.1  # these two are lmerTest's defaults
+ALPHA_FIXED = 0.05
 
 
 class StepOptions(Options, frozen=True, kw_only=True):
@@ -137,7 +137,7 @@ def _random_choices(context: Context, options: StepOptions, keep: set[_RandomKey
             note = "the data cannot tell its variance from another"
             notice = _removed_untested(reduction)
         elif options.criterion == "p":
-            excess = test.p - (options.alpha_random or _ALPHA_RANDOM)
+            excess = test.p - (options.alpha_random or ALPHA_RANDOM)
         else:
             excess = criteria[options.criterion] - without[options.criterion]
         choices.append(
@@ -195,7 +195,7 @@ def _fixed_choices(context: Context, options: StepOptions, keep: set[Term], curr
         elif by_ml:
             excess = by_ml.criteria()[options.criterion] - without[options.criterion]
         else:
-            excess = test.p - (options.alpha_fixed or _ALPHA_FIXED)
+            excess = test.p - (options.alpha_fixed or ALPHA_FIXED)
         choices.append(
             _Choice(
                 keys=(term_label(term),),

@@ -32,7 +32,7 @@ CONFINT = Declaration(
 )
 
 _POSITIVE = ("variance", "range", "ratio")  # kinds whose Wald limits are taken for the log
-_DEFAULT_RUNS = 1000
+DEFAULT_RUNS = 1000
 _NO_ERROR = 1e-7  # a standard error below this share of its estimate is that of a parameter held on the boundary
 _REFITS_IN_A_PROFILE = 20  # roughly, to judge whether workers pay
 _CORRELATION_STEP = 0.3  # the longest step along the profile of a correlation, whose range is only 2
@@ -51,7 +51,7 @@ class ConfintOptions(Options, frozen=True, kw_only=True):
 
     @property
     def replicates(self) -> int:
-        return (self.runs or _DEFAULT_RUNS) if self.method == "bootstrap" else 0
+        return (self.runs or DEFAULT_RUNS) if self.method == "bootstrap" else 0
 
 
 class _Parameters(NamedTuple):

@@ -1,0 +1,117 @@
+"""The tables that every result has, and the sentences on how the model is fitted and tested."""
+
+import math
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+from lmmcli.analyses.accounts.account import Run, View, take, view, without
+from lmmcli.analyses.summary import COEFFICIENTS, VARIABLES, VARIANCE
+from lmmcli.models.candidate import Settings
+from lmmcli.tables import Table
+
+_Row = dict[str, Any]
+_SMALLEST_MATRIX = 3  # two effects have one covariance, which reads as well in the list
+
+_DF = {
+    "satterthwaite": "Satterthwaite's degrees of freedom (Satterthwaite 1946; Fai and Cornelius 1996)",
+    "kenward-roger": "Kenward-Roger standard errors and degrees of freedom (Kenward and Roger 1997)",
+    "kenward-roger-linear": (
+        "Kenward-Roger standard errors and degrees of freedom (Kenward and Roger 1997), without the term in second "
+        "derivatives"
+    ),
+    "residual": "the residual degrees of freedom",
+    "asymptotic": "the normal and chi-square distributions",
+}
+_SANDWICHES = {
+    "empirical": "empirical sandwich standard errors (Liang and Zeger 1986)",
+    "cr2": "CR2 sandwich standard errors (Bell and McCaffrey 2002)",
+    "cr3": "CR3 sandwich standard errors (Mancl and DeRouen 2001)",
+}
+_CODINGS = {
+    "treatment": "A coefficient such as f[B] is the difference of level B from the reference level",
+    "sas": "A coefficient such as f[B] is the difference of level B from the reference level",
+    "sum": "A coefficient such as f[B] is the difference of level B from the mean of the levels",
+}
+
+
+def estimation(settings: Settings, n_covariance_parameters: int) -> str:
+    if settings.hold and not n_covariance_parameters:
+        return "No covariance parameter was estimated."
+    if settings.optimizer == "mivque":
+        return "Variances were estimated by MIVQUE(0), without iteration."
+    if settings.method == "ml":
+        return "The fit was by maximum likelihood."
+    return "The fit was by restricted maximum likelihood (Patterson and Thompson 1971)."
+
+
+def inference(settings: Settings, ddf: str, cluster: str | None) -> str:
+    """`ddf` is the method that was used, as the table `fit` has it."""
+    df = _DF.get(ddf, f"{ddf} degrees of freedom")
+    if settings.standard_errors == "model":
+        if settings.information != "auto" and ddf.startswith("kenward-roger"):
+            df += f", from the {settings.information} information"
+        return f"Tests and limits of fixed effects use {df}."
+    if ddf == "satterthwaite":
+        df = "Bell-McCaffrey degrees of freedom (Bell and McCaffrey 2002)"
+    errors = _SANDWICHES[settings.standard_errors]
+    return f"Tests and limits of fixed effects use {errors}, clustered by {cluster}, and {df}."
+
+
+def basic_views(run: Run) -> list[View]:
+    notes = []
+    if run.settings.coding in _CODINGS and any(row["role"] == "factor" for row in run.rows(VARIABLES)):
+        notes.append(f"{_CODINGS[run.settings.coding]}. Its meaning changes with the terms that it interacts with.")
+    return [
+        *_variance_views(run),
+        view(run, COEFFICIENTS, *notes)._replace(part="details", marks_significant=False),
+        view(run, VARIABLES)._replace(part="details"),
+    ]
+
+
+def _variance_views(run: Run) -> list[View]:
+    """The list of parameters, less the covariances that make a whole matrix, and then those matrices."""
+    rows = run.rows(VARIANCE)
+    blocks: dict[tuple[str, str | None], list[_Row]] = {}
+    for row in rows:
+        blocks.setdefault((row["group"], row["stratum"]), []).append(row)
+    matrices = {key: matrix for key, block in blocks.items() if (matrix := _matrix(block))}
+    listed = [i for i, row in enumerate(rows) if not (row["term2"] and (row["group"], row["stratum"]) in matrices)]
+    table = take(run.tables[VARIANCE.name], listed)
+    headings = {}
+    if set(table["kind"]) == {"variance"}:
+        table = without(table, "kind")
+        headings["estimate"] = "Variance"
+    notes = ["Share: the part of an observation's variance, on average over the data."] if len(listed) > 1 else []
+    return [View(VARIANCE, table, notes, "variances", headings=headings), *matrices.values()]
+
+
+def _matrix(block: list[_Row]) -> View | None:
+    """None unless each term has a variance, and each pair of terms a covariance or a correlation."""
+    variances = [row for row in block if row["kind"] == "variance"]
+    terms = [row["term"] for row in variances]
+    pairs = [row for row in block if row["term2"]]
+    correlations = {frozenset((row["term"], row["term2"])): row["correlation"] for row in pairs}
+    is_whole = len(pairs) == math.comb(len(terms), 2) and set(correlations) == set(
+        map(frozenset, combinations(terms, 2))
+    )
+    if len(terms) < _SMALLEST_MATRIX or not is_whole:
+        return None
+
+    def entry(i: int, j: int) -> float:
+        if i == j:
+            return variances[i]["estimate"]
+        correlation = correlations[frozenset((terms[i], terms[j]))]
+        if i > j:
+            return correlation
+        sds = variances[i]["sd"] * variances[j]["sd"]
+        return correlation * sds if sds else 0.0  # beside a variance of zero there is no correlation
+
+    headings = {f"column {j}": term for j, term in enumerate(terms)}
+    table: Table = {"term": terms}
+    table |= {name: [entry(i, j) for i in range(len(terms))] for j, name in enumerate(headings)}
+    first = block[0]
+    owner = ", ".join(filter(None, [first["group"], first["stratum"]]))
+    declaration = replace(VARIANCE, name="covariance_matrix", title=f"Covariance matrix: {owner}", plots=())
+    note = "Variances are on the diagonal, covariances above it and correlations below it."
+    return View(declaration, table, [note], "variances", headings=headings)

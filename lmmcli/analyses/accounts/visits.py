@@ -1,0 +1,89 @@
+"""The table of a trial: at each visit, the n and LS-mean of two arms, and their difference."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from lmmcli.analyses.accounts.account import Run, View
+from lmmcli.analyses.means.differences import DIFFERENCES
+from lmmcli.analyses.means.lsmeans import LSMEANS
+from lmmcli.analyses.points import describe
+from lmmcli.tables import Declaration, Table, is_null
+
+_Row = dict[str, Any]
+_Key = tuple[str, str, tuple[str, ...]]  # a factor, its level, and the values of the other variables
+_AGREEMENT = 1e-6  # in standard errors: a difference that is farther from that of the means has other weights
+_COPIED = ("estimate", "std_error", "lower", "upper", "p")
+
+
+def by_visit(run: Run, notes: Sequence[str]) -> list[View]:
+    """One for each request that compares levels with one other within slices, if the result has their LS-means."""
+    requests: dict[tuple[str | None, str], list[_Row]] = {}
+    for row in run.rows(DIFFERENCES):
+        if (row["by"] or row["at"]) and not row["slope"]:
+            requests.setdefault((row["name"], row["term"]), []).append(row)
+    means = _means_by_cell(run) if requests else {}
+    views = [_view(rows, means, notes) for rows in requests.values() if len({row["level2"] for row in rows}) == 1]
+    return [view for view in views if view]
+
+
+def _key(factor: str, level: str, within: str | None) -> _Key:
+    return factor, level, tuple(sorted((within or "").split(", ")))
+
+
+def _within(row: _Row) -> str:
+    return ", ".join(filter(None, [row["by"], row["at"]]))
+
+
+def _means_by_cell(run: Run) -> dict[_Key, _Row]:
+    """Those of `arm` within `visit` and those of `arm:visit` serve alike."""
+    means: dict[_Key, _Row] = {}
+    for row in run.rows(LSMEANS):
+        if row["slope"]:
+            continue
+        for factor, level in row["cell"].items():
+            others = {name: value for name, value in row["cell"].items() if name != factor}
+            means.setdefault(_key(factor, level, describe(others)), row)
+    return means
+
+
+def _view(rows: list[_Row], means: dict[_Key, _Row], notes: Sequence[str]) -> View | None:
+    lines = []
+    for row in rows:
+        first = means.get(_key(row["term"], row["level1"], _within(row)))
+        second = means.get(_key(row["term"], row["level2"], _within(row)))
+        if first is None or second is None or not _is_difference(row, first, second):
+            return None
+        line = {"by": _within(row), "level": row["level1"]}
+        line |= {"n1": first["n"], "estimate1": first["estimate"], "n2": second["n"], "estimate2": second["estimate"]}
+        line |= {name: row[name] for name in _COPIED}
+        if row["adjust"] != "none" and row["n_tests"] > 1:
+            line["p_adjusted"] = row["p_adjusted"]
+        line |= {
+            name: row[name] for name in ("p_across", "adjust", "alternative", "margin", "confidence") if name in row
+        }
+        lines.append(line)
+    names = dict.fromkeys(name for line in lines for name in line)
+    table: Table = {name: [line.get(name) for line in lines] for name in names}
+    control = rows[0]["level2"]
+    arm = ""
+    if len(set(table["level"])) == 1:
+        arm = f"{table.pop('level')[0]} "
+    headings = {"n1": f"{arm}n", "estimate1": f"{arm}LS-mean", "n2": f"{control} n", "estimate2": f"{control} LS-mean"}
+    headings |= {"estimate": "Difference", "level": rows[0]["term"]}
+    declaration = Declaration(
+        name="visits",
+        title=f"{arm or rows[0]['term'] + ' '}against {control}",
+        values=tuple(table),
+        hidden=() if "p_adjusted" in table else ("adjust",),
+        in_title=DIFFERENCES.in_title,
+    )
+    return View(declaration, table, [*notes, "n counts the rows used. The limits are not adjusted."], headings=headings)
+
+
+def _is_difference(row: _Row, first: _Row, second: _Row) -> bool:
+    if is_null(row["estimate"]) or is_null(first["estimate"]) or is_null(second["estimate"]):
+        return True
+    expected = first["estimate"] - second["estimate"]
+    error = 0 if is_null(row["std_error"]) else row["std_error"]
+    return math.isclose(row["estimate"], expected, abs_tol=_AGREEMENT * error)
