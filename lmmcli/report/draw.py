@@ -15,6 +15,7 @@ from matplotlib.figure import Figure  # noqa: E402
 
 from lmmcli.errors import printable  # noqa: E402
 from lmmcli.plots import Plot  # noqa: E402
+from lmmcli.report.fonts import fonts_for  # noqa: E402
 from lmmcli.report.panels import MANY_CATEGORIES, draw_panel, shortened  # noqa: E402
 
 _STYLE = {
@@ -35,6 +36,8 @@ _STYLE = {
 _DRAWING = threading.Lock()  # matplotlib's style and fonts belong to the process, and a cluster's worker has threads
 _NO_DATES: dict[str, Any] = {"png": {"Software": None}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 
+_DOTS_PER_INCH = 130
+
 # Lengths are in inches.
 _MOST_COLUMNS = 6
 _LANDSCAPE = 1.4  # columns for each row, among many panels
@@ -46,10 +49,18 @@ _CAPTION_CHARACTERS_PER_INCH = 16
 
 
 def render(plot: Plot, file_format: str) -> bytes:
-    with _DRAWING, matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings(action="ignore"):
-        buffer = io.BytesIO()
-        figure(plot).savefig(buffer, format=file_format, dpi=130, metadata=_NO_DATES[file_format])
+    buffer = io.BytesIO()
+    with _DRAWING, warnings.catch_warnings(action="ignore"):
+        fonts = {"font.family": fonts_for(plot.texts()).families}
+        with matplotlib.style.context(["default", _STYLE, fonts]):
+            figure(plot).savefig(buffer, format=file_format, dpi=_DOTS_PER_INCH, metadata=_NO_DATES[file_format])
     return buffer.getvalue()
+
+
+def undrawable(plot: Plot) -> str:
+    """The characters that no installed font has."""
+    with _DRAWING, warnings.catch_warnings(action="ignore"):
+        return fonts_for(plot.texts()).missing
 
 
 def figure(plot: Plot) -> Figure:
