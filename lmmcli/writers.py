@@ -12,6 +12,8 @@ class Writer(NamedTuple):
     file: str  # the name of what it writes, which is checked before any fit; {table} stands for each table's name
     embeds_plots: bool = False  # it is given pictures, unless the spec turns plots off
     joinable: bool = False  # the output of several specs can follow each other on standard output
+    binary: bool = False  # it is no text, so it must not go to a terminal
+    links_plots: bool = False  # its pictures are files beside it, so on standard output it has none
 
     @property
     def file_per_table(self) -> bool:

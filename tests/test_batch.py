@@ -154,14 +154,6 @@ def test_a_fault_in_one_group_fails_it_alone_and_one_in_all_is_bad_data():
         run(data, "~ x", responses=["y", "z"])
 
 
-def test_the_text_report_starts_with_the_summary_and_caps_details(cli):
-    pd.DataFrame(np.random.default_rng(0).normal(size=(12, 120))).add_prefix("y").assign(g=["a", "b"] * 6).to_csv(
-        "d.csv"
-    )
-    out = cli("fit", "d.csv", "~ g", "--response", "y*", "--set", "analyses.diagnostics=false").out
-    assert out.startswith("Summary of 120 results") and out.count("Coefficients") == 30 and "first 30 of 120" in out
-
-
 def test_a_failed_check_prints_its_rule_and_rows(cli):
     rules = """checks:
     - {table: anova, where: response != "Noise", expect: p < 1e-30}

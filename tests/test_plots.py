@@ -16,7 +16,7 @@ from lmmcli.analyses.plots.registry import PLOTS
 from lmmcli.batch.job import PlotRequest
 from lmmcli.batch.run import run_study
 from lmmcli.parallel.workers import Workers
-from lmmcli.report import draw
+from lmmcli.report import draw, fonts
 from lmmcli.spec.load import Source
 from lmmcli.study.study import Study
 
@@ -170,8 +170,43 @@ def test_text_from_the_data_stays_text(cli):
         and not re.search(r"url\(|@import", html)
     )
     assert all(address.startswith(("#", "data:image/png")) for address in page.addresses) and "img" in page.tags
-    assert html.index("Summary of 2 results") < html.index("Coefficients")
+    assert html.index("F of each fixed term") < html.index("Coefficients")
     rows = list(csv.DictReader(io.StringIO(Path("a/out/lsmeans.csv").read_text())))
     assert {"'=1+1", "'@a", "-1", "<b>"} <= {row["level"] for row in rows} and rows[-1]["response"] == "'=cmd"
     means = json.loads(Path("a/out/results.json").read_text())["results"][0]["tables"]["lsmeans"]
     assert {row["level"] for row in means} == set(HOSTILE) and float(rows[0]["estimate"]) == means[0]["estimate"] < 0
+
+
+def described(data, formula, **analyses):
+    spec = Source({"formula": formula, "analyses": analyses}).spec
+    return run_study(Study(spec, Path(), data), Workers(), PlotRequest(list(analyses.keys() & PLOTS) or ["means"], 1))
+
+
+def test_values_of_a_covariate_lie_on_a_numeric_axis_and_many_become_a_band():
+    results = described(trial(1), "y ~ f + x + (1 | id)", lsmeans={"at": {"x": [5, 0, 1]}})
+    panel = plot(results, "means").panels[0]
+    assert panel.categories is None and [line.label for line in panel.series] == ["p", "q", "r"]
+    slope = results.table("coefficients").estimate.iloc[-1]
+    for line in draw.figure(plot(results, "means")).axes[0].lines:
+        assert_array_equal(line.get_xdata(), [0, 1, 5])
+        assert_allclose(np.diff(line.get_ydata()), [slope, 4 * slope])
+    results = described(trial(1), "y ~ arm + x", lsmeans={"at": {"x": {"from": 0, "to": 3, "points": 30}}})
+    assert [series.kind for series in plot(results, "means").panels[0].series] == ["band", "line"] * 2
+    assert_array_equal(series(results, "means", "band").upper, results.table("lsmeans").query("level == 'A'").upper)
+
+
+def test_a_large_set_of_differences_names_its_clearest_pairs():
+    results = described(trial(1, 16), "y ~ factor(id)", differences={"term": "factor(id)", "adjust": "holm"})
+    table = results.table("differences")
+    assert set(plot(results, "differences").panels[0].categories) == set(table.nsmallest(50, "p").contrast)
+    assert f"of 120; {(table.p_adjusted < 0.05).sum()} are significant" in plot(results, "differences").caption
+
+
+def test_labels_use_an_installed_font_or_warn(cli, monkeypatch):
+    """STIX comes with matplotlib, and has the circled letters that its usual font lacks. Neither has kanji."""
+    monkeypatch.setattr(fonts, "_installed", lambda: ["DejaVu Sans", "STIXGeneral"])
+    assert fonts.fonts_for(["é Ⓐ"]) == (["DejaVu Sans", "STIXGeneral"], "")
+    for level, warns in (("Ⓐ", False), ("東", True)):
+        trial(1).replace({"arm": {"A": level}}).to_csv("d.csv")
+        _, _, err = cli("fit", "d.csv", "y ~ arm", "--set", "output.plots={which: means}", "--out", "o")
+        assert ("No installed font has some characters of the labels, such as 東" in err) == warns

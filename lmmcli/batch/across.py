@@ -29,7 +29,7 @@ class _Member(NamedTuple):
 
 
 def add_p_across(results: list[Result], options: AcrossOptions) -> None:
-    over = options.over or _default_over(results)
+    over = scope_of(results, options)
     pools = defaultdict(list)
     for result in results:
         pools[_pool_of(result, over)].append(result)
@@ -39,7 +39,9 @@ def add_p_across(results: list[Result], options: AcrossOptions) -> None:
             pool[0].warnings.append(_nothing_to_adjust_over(over, len(results)))
 
 
-def _default_over(results: list[Result]) -> Over:
+def scope_of(results: list[Result], options: AcrossOptions) -> Over:
+    if options.over:
+        return options.over
     n_responses = len({result.response for result in results})
     return "responses" if n_responses > 1 else "groups"
 

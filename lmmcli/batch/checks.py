@@ -69,7 +69,7 @@ def apply_checks(results: Results, rules: Sequence[CheckOptions]) -> None:
         rows.append((str(rule), passed, int(matching.sum()), len(broken)))
         if not passed:
             results.broken_rules.append((str(rule), _evidence(rule, table, broken)))
-    results.tables[CHECKS.name] = CHECKS.from_rows(rows)
+    results.overall[CHECKS.name] = CHECKS.from_rows(rows)
 
 
 def _table_seen_by(rule: CheckOptions, results: Results) -> Table:

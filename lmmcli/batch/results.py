@@ -1,11 +1,13 @@
 """The results of one spec."""
 
 import math
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lmmcli.arrays import Array
 from lmmcli.errors import LmmError, Notice, suggestion
 from lmmcli.plots import Plot
+from lmmcli.spec.model import Spec
 from lmmcli.spec.tables import STATUS, WARNINGS
 from lmmcli.tables import Table, Tables, as_list, concat, length, repeated, spread_cells
 
@@ -60,15 +62,16 @@ def stacked(results: list[Result], name: str) -> Table:
     return concat(parts, ["response"])
 
 
+@dataclass(eq=False, repr=False)
 class Results:
-    """What `lmmcli.run` returns. `table` is its public interface."""
+    """All results of a spec. `lmmcli.Results` adds what a Python user needs."""
 
-    def __init__(self, results: list[Result], provenance: dict[str, Any], data: str) -> None:
-        self.results = results
-        self.provenance = provenance
-        self.data = data  # a description of the file
-        self.tables: Tables = {}  # those that span results
-        self.broken_rules: list[tuple[str, Table]] = []  # each with the rows that broke it
+    results: list[Result]
+    spec: Spec
+    provenance: dict[str, Any]
+    data: str  # a description of the file
+    overall: Tables = field(default_factory=dict)  # the tables that span results
+    broken_rules: list[tuple[str, Table]] = field(default_factory=list)  # each with the rows that broke it
 
     @property
     def n_failed(self) -> int:
@@ -76,12 +79,12 @@ class Results:
 
     def table_names(self) -> list[str]:
         of_results = dict.fromkeys(name for result in self.results for name in result.tables)
-        return [*of_results, *self.tables, STATUS.name, WARNINGS.name]
+        return [*of_results, *self.overall, STATUS.name, WARNINGS.name]
 
     def long_table(self, name: str) -> Table:
         """A table over all results."""
-        if name in self.tables:
-            return self.tables[name]
+        if name in self.overall:
+            return self.overall[name]
         return stacked(self.results, name)
 
     def table(self, name: str) -> "pandas.DataFrame":

@@ -76,17 +76,17 @@ def run_study(study: Study, workers: Workers, plots: PlotRequest | None, journal
     if spec.analyses.response_correlations:
         require_few_correlations(study)
     run_jobs = _run_many if len(study) > 1 else _run_one
-    results = Results(run_jobs(study, workers, plots, journal), provenance_of(study), study.description)
+    results = Results(run_jobs(study, workers, plots, journal), spec, provenance_of(study), study.description)
     ignored = ignored_options(spec)
     for result in results.results:
         result.warnings.extend(ignored)
     if spec.across:
         add_p_across(results.results, spec.across)
     if len(study) > 1 or any(rule.table == SUMMARY.name for rule in spec.checks):
-        results.tables[SUMMARY.name] = summary(results.results, bool(spec.across))
+        results.overall[SUMMARY.name] = summary(results.results, bool(spec.across))
     if spec.analyses.response_correlations:
         with blas_threads(1):
-            results.tables[RESPONSE_CORRELATIONS.name] = response_correlations(study)
+            results.overall[RESPONSE_CORRELATIONS.name] = response_correlations(study)
     apply_checks(results, spec.checks)
     return results
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lmmcli.analyses.accounts.account import View
 from lmmcli.analyses.context import Outline
 from lmmcli.analyses.pitfalls import pitfall_notices
 from lmmcli.analyses.reading import reading_notices
@@ -99,4 +100,5 @@ def _describe(path: Path, study: Study, first: _Model, n_failing: int) -> Iterat
     table = variables(first.outline, first.prepared.observed)
     levels = {label: listing(factor.levels, _MOST_LEVELS) for label, factor in first.outline.frame.factors().items()}
     table["levels"] = [levels.get(name) for name in table["name"]]
-    yield from grid_lines(grid(VARIABLES, table))
+    for line in grid_lines(grid(View(VARIABLES, table, headings={"n_levels": "Count"}))):
+        yield line.text

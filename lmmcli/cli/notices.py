@@ -4,50 +4,31 @@ from collections.abc import Mapping
 from itertools import islice
 from pathlib import Path
 
+from lmmcli.analyses.accounts.account import View
 from lmmcli.batch.journal import Journal
 from lmmcli.batch.results import Results
 from lmmcli.cli.console import say
-from lmmcli.errors import Notice, listing, plural
+from lmmcli.errors import listing, plural
 from lmmcli.report.grid import grid
+from lmmcli.report.grouping import grouped
 from lmmcli.report.text import grid_lines
 from lmmcli.spec.tables import STATUS, WARNINGS
 from lmmcli.tables import Declaration, length
 
-_MOST_MESSAGES = 10  # with one code
-_MOST_RESULTS = 3  # named in front of one message
+_MOST_MESSAGES = 10  # about renamed files
 _MOST_ROWS = 20  # that broke one rule
 
 
 def say_warnings(results: Results, prefix: str) -> None:
     notices = [(result.title, warning) for result in results.results for warning in result.warnings]
-    _say_grouped(notices, f"Warning: {prefix}", WARNINGS.name, name_results=len(results.results) > 1)
+    for line in grouped(notices, WARNINGS.name, name_results=len(results.results) > 1):
+        say(f"Warning: {prefix}{line}")
 
 
 def say_failures(results: Results, prefix: str) -> None:
     notices = [(result.title, result.error) for result in results.results if result.error]
-    _say_grouped(notices, f"Error: {prefix}", STATUS.name, name_results=True)
-
-
-def _say_grouped(notices: list[tuple[str, Notice]], lead: str, table: str, name_results: bool) -> None:
-    """Each message once, for all the results that have it. `notices` pairs each with its result's title."""
-    by_code: dict[str, dict[str, list[str]]] = {}
-    for title, notice in notices:
-        by_message = by_code.setdefault(notice.code, {})
-        by_message.setdefault(notice.message, []).append(title)
-    for code, by_message in by_code.items():
-        messages = list(by_message.items())
-        for message, titles in messages[:_MOST_MESSAGES]:
-            say(f"{lead}{_some_of(titles)}: {message}" if name_results else lead + message)
-        n_more = sum(len(titles) for _, titles in messages[_MOST_MESSAGES:])
-        if n_more:
-            say(f"{lead}{n_more:,} more of this kind ({code}); --table {table} lists them all.")
-
-
-def _some_of(titles: list[str]) -> str:
-    text = "; ".join(titles[:_MOST_RESULTS])
-    if len(titles) > _MOST_RESULTS:
-        text += f" and {len(titles) - _MOST_RESULTS:,} more"
-    return text
+    for line in grouped(notices, STATUS.name, name_results=True):
+        say(f"Error: {prefix}{line}")
 
 
 def say_resumed(counts: Mapping[str, int], journal: Journal) -> None:
@@ -70,7 +51,8 @@ def say_broken_rules(results: Results, prefix: str) -> None:
         lines = [f"Check failed: {prefix}{rule}"]
         if length(rows):
             untitled = Declaration(name="", title="", values=tuple(rows))
-            lines += grid_lines(grid(untitled, rows, _MOST_ROWS))
+            as_in_the_rule = View(untitled, rows, headings={name: name for name in rows})
+            lines += [line.text for line in grid_lines(grid(as_in_the_rule, _MOST_ROWS))]
         else:
             lines.append("  No row matches.")
         say("\n".join(lines).rstrip())

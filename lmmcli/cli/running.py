@@ -100,8 +100,13 @@ def _show(outcome: Outcome, among_several: bool, quiet: bool) -> None:
     if not outcome.destination.folder:
         if among_several:
             emit_text(f"# {outcome.source.path}\n\n")
-        for content in outcome.files.values():
-            emit(content)
+        if outcome.destination.formats == ["text"] and sys.stdout.isatty():
+            from lmmcli.report.terminal import styled
+
+            emit_text(styled(outcome.report))
+        else:
+            for content in outcome.files.values():
+                emit(content)
     prefix = f"{outcome.source.path}: " if among_several else ""
     if not _report_is_on_screen(outcome.destination):
         if not quiet:

@@ -1,5 +1,6 @@
 """One spec of a `run` command: where its output goes, its results and its files."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -17,8 +18,9 @@ from lmmcli.cli.notices import say_resumed
 from lmmcli.errors import SpecError, listing
 from lmmcli.parallel.workers import Workers
 from lmmcli.report.contents import Files, Report, files_of
-from lmmcli.report.layout import n_detailed
-from lmmcli.report.pictures import PLOTS_FOLDER, draw_pictures
+from lmmcli.report.layout import is_among_main_plots, n_with_plots
+from lmmcli.report.overview_plots import overview_plots
+from lmmcli.report.pictures import PLOTS_FOLDER, Picture, blank_overview, blank_pictures, draw_pictures
 from lmmcli.spec.load import Source
 from lmmcli.spec.model import PlotOptions
 from lmmcli.spec.tables import STATUS, SUMMARY, WARNINGS
@@ -54,12 +56,23 @@ class Destination(NamedTuple):
         """The one that has this spec's files."""
         return self.folder / self.prefix if self.folder else None
 
+    @property
+    def shows_plots(self) -> bool:
+        """Whether some format has a place for pictures. Tables that were asked for by name come without them."""
+        writers = [WRITERS[name] for name in self.formats]
+        shows = any(writer.embeds_plots and (self.folder or not writer.links_plots) for writer in writers)
+        return shows and not self.tables
+
 
 class Outcome(NamedTuple):
     source: Source
     destination: Destination
-    results: Results
+    report: Report
     files: Files
+
+    @property
+    def results(self) -> Results:
+        return self.report.results
 
 
 def find_destination(source: Source, request: Request, name: str | None) -> Destination:
@@ -81,6 +94,8 @@ def find_destination(source: Source, request: Request, name: str | None) -> Dest
         )
     (file_format,) = formats
     writer = WRITERS[file_format]
+    if writer.binary and sys.stdout.isatty():
+        raise SpecError(f"A {file_format} file cannot be shown on a terminal. Add --out DIR to get {writer.file}.")
     if name and not writer.joinable:
         raise SpecError(f"Several specs cannot share standard output as {file_format}. Add --out DIR.")
     if not writer.file_per_table:
@@ -127,28 +142,29 @@ class Task:
         plots = asked or PlotOptions()
         # The numbers of results whose plots become files, and whose plots are embedded in a report.
         n_filed = len(self.study) if asked and self.destination.folder else 0
-        embeds = any(WRITERS[name].embeds_plots for name in self.destination.formats)
-        n_embedded = n_detailed(len(self.study)) if embeds and spec.output.plots is not False else 0
+        embeds = self.destination.shows_plots and spec.output.plots is not False
+        n_embedded = n_with_plots(len(self.study)) if embeds else 0
         plot_request = PlotRequest(plots.which, max(n_filed, n_embedded))
 
         with self._journal(request, plot_request) as journal:
             with self.source.locating():
                 results = run_study(self.study, workers, plot_request, journal)
             del self.study  # drawing and writing may need its memory
-            filed = draw_pictures(results, n_filed, plots.format, workers, journal)
-            can_reuse = n_filed > 0 and plots.format == "png"
-            embedded = filed if can_reuse else draw_pictures(results, n_embedded, "png", workers, journal)
-        if SUMMARY.name in self.destination.tables and SUMMARY.name not in results.tables:
-            results.tables[SUMMARY.name] = summary(results.results, bool(spec.across))
-        if asked and not n_filed and not n_embedded and not request.quiet:
+            blanks = list(blank_pictures(results.results[:n_filed], plots.format))
+            filed = draw_pictures(results, blanks, plots.format, workers, journal)
+            embedded = _embedded(results, plots, filed, workers, journal) if embeds else []
+        if SUMMARY.name in self.destination.tables and SUMMARY.name not in results.overall:
+            results.overall[SUMMARY.name] = summary(results.results, bool(spec.across))
+        if asked and not n_filed and not embeds and not request.quiet:
             say("Warning: plots are files, so none were drawn. Add --out DIR, or use --format html.")
 
+        report = Report(results, self.destination.tables, embedded)
         files: Files = {}
         for file_format in self.destination.formats:
-            files |= files_of(file_format, Report(results, self.destination.tables, embedded))
+            files |= files_of(file_format, report)
         files |= {picture.path: [picture.content] for picture in filed}
         files = {self.destination.prefix + name: content for name, content in files.items()}
-        return Outcome(self.source, self.destination, results, files)
+        return Outcome(self.source, self.destination, report, files)
 
     @contextmanager
     def _journal(self, request: Request, plots: PlotRequest) -> Iterator[Journal | None]:
@@ -164,3 +180,18 @@ class Task:
                 if not request.quiet:
                     say_resumed(counts, journal)
             yield journal
+
+
+def _embedded(
+    results: Results, plots: PlotOptions, filed: list[Picture], workers: Workers, journal: Journal | None
+) -> list[Picture]:
+    """The pictures of a report, as PNG. Those that were drawn for files are not drawn again."""
+    blanks = list(blank_pictures(results.results[: n_with_plots(len(results.results))], "png"))
+    if len(results.results) > 1 and plots.which is None:
+        blanks = [blank for blank in blanks if is_among_main_plots(blank.plot)]
+    overview = blank_overview(overview_plots(results))
+    if filed and plots.format == "png":
+        wanted = {blank.path for blank in blanks}
+        reused = [picture for picture in filed if picture.path in wanted]
+        return draw_pictures(results, overview, "png", workers, journal) + reused
+    return draw_pictures(results, overview + blanks, "png", workers, journal)

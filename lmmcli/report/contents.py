@@ -1,8 +1,8 @@
 """What a writer is given, and what it gives back.
 
 A writer is a module with a function `files(report: Report) -> Files` and an entry in `lmmcli/writers.py`. One for
-programs reads the tables of `report.results`. One for people draws the grids of `layout.py`, which are already titled,
-rounded and annotated.
+programs reads the tables of `report.results`. One for people draws the document of `layout.py`, whose tables are
+already titled, rounded and annotated.
 """
 
 from collections.abc import Iterable, Sequence

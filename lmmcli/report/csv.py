@@ -16,11 +16,12 @@ _NUMBER = re.compile(r"[-+]([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
 def files(report: Report) -> Files:
-    results = report.results
-    names = results.table_names()
-    if not length(results.tables[CHECKS.name]):
-        names.remove(CHECKS.name)
-    return {f"{name}.csv": _file(results, name) for name in report.only or names}
+    return {f"{name}.csv": _file(report.results, name) for name in report.only or table_names(report.results)}
+
+
+def table_names(results: Results) -> list[str]:
+    """All, but `checks` only if the spec has rules."""
+    return [name for name in results.table_names() if name != CHECKS.name or length(results.overall[name])]
 
 
 def _file(results: Results, name: str) -> Iterator[bytes]:

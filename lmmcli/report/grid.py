@@ -1,43 +1,183 @@
-"""One table as a titled grid of text, arranged as its declaration says."""
+"""One table as a titled grid of text, arranged as its declaration and its view say."""
 
-from typing import NamedTuple
+import re
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
+from lmmcli.analyses.accounts.account import View
 from lmmcli.errors import printable
+from lmmcli.report.headings import heading, heading_of_limits
 from lmmcli.report.numbers import column_texts
 from lmmcli.tables import Declaration, Table, as_list, is_null, is_number, length
 
+# A row is significant by the first of these that it has.
+DECIDING_P = {"p_across": "p across results", "p_adjusted": "adjusted p", "p": "p"}
+_TITLE = re.compile(r"(.*?)((?: \(|; ).*)?", re.DOTALL)
+_BREAK = re.compile(r"[ :](?=.)")
+_NARROW = " .,:;()[]|-iljtfI'"
+_BROAD = "mwMW%@"
+
 
 class Grid(NamedTuple):
-    name: str  # of its table
     title: str
     header: list[str]
-    rows: list[tuple[str, ...]]
+    rows: list[tuple[str, ...]]  # cells of numbers may hold spaces that align them in a terminal
     numeric: list[bool]  # for each column: it is aligned to the right
     notes: list[str]
+    marked: frozenset[int] = frozenset()  # the rows that stand out
+    mark_means: str = ""  # such as "p < 0.05"
+    links: Mapping[str, str] = {}  # from a cell of the first column to the anchor of its section
+
+    def title_parts(self) -> tuple[str, str]:
+        """The name of the table, and the particulars that follow it."""
+        match = _TITLE.fullmatch(self.title)
+        assert match
+        return match[1], match[2] or ""
+
+    def notes_with_mark(self, mark: str) -> list[str]:
+        """`mark` says how the format shows the rows that stand out."""
+        if self.marked and self.mark_means:
+            return [f"{mark} {self.mark_means}.", *self.notes]
+        return self.notes
 
 
-def grid(declaration: Declaration, table: Table, most: int | None = None, **title_fields: str) -> Grid:
-    """The first `most` rows. Columns without any value are left out, and reasons become notes."""
-    names = list(table)
-    for key in declaration.keys:  # those that stand further back in the files join the others
-        if key in declaration.values and key in names:
-            names.remove(key)
-            names.insert(names.index(declaration.keys[declaration.keys.index(key) - 1]) + 1, key)
-    columns = {name: as_list(table[name][:most]) for name in names if name not in declaration.hidden}
+def grid(view: View, most: int | None = None, confidence: float | None = None, ddf: str = "") -> Grid:
+    """The first `most` rows. Columns without any value are left out, and reasons become notes.
+
+    Without `confidence`, limits have no level in their heading and no row is marked as significant.
+    """
+    declaration = view.declaration
+    table = view.table
+    columns = {name: as_list(table[name][:most]) for name in _shown_columns(declaration, table)}
+    if "confidence" in columns:  # the analysis has its own, which may differ between its requests
+        levels = set(columns["confidence"])
+        confidence = columns.pop("confidence")[0] if len(levels) == 1 else None
     notes = []
     if most and length(table) > most:
-        notes.append(f"The first {most:,} of {length(table):,} rows. The CSV and JSON formats have them all.")
+        notes.append(f"The first {most:,} of {length(table):,} rows. The CSV, JSON and Excel formats have them all.")
     if declaration.note_is_footnote:
         reasons = dict.fromkeys(columns.pop("note", ()))
         notes += [f"Left empty: {reason}." for reason in reasons if reason]
     if declaration.footnotes:
-        notes += [printable(note) for note in declaration.footnotes(table)]
-    title = declaration.title.format(**title_fields)
+        notes += declaration.footnotes(table)
+    notes += view.notes
+
+    limits = f"{100 * confidence:g}% limits" if confidence else "limits"
+    title = _without_limits(declaration.title).replace("{ddf}", ddf)
     for name, retitle in declaration.in_title.items():
         if len(set(columns.get(name, ()))) == 1:
             title = retitle(title, columns.pop(name)[0])
-    columns = {name: column for name, column in columns.items() if not all(map(is_null, column))}
-    header = [printable(name) for name in columns]
-    rows = list(zip(*column_texts(columns, declaration.rounding)))
-    numeric = [any(map(is_number, column)) for column in columns.values()]
-    return Grid(declaration.name, title, header, rows, numeric, notes)
+    pairs = _pairs_of_limits([name for name in columns if name not in view.headings])
+    marked, mark_means = _marked_rows(columns, confidence if view.marks_significant else None)
+    texts = dict(zip(columns, column_texts(columns, declaration.rounding)))
+    for lower, upper in pairs.items():
+        texts[lower] = _intervals(texts[lower], texts.pop(upper))
+    texts = {name: cells for name, cells in texts.items() if any(cells)}
+
+    header = [heading_of_limits(name, limits) if name in pairs else heading(name) for name in texts]
+    header = [printable(view.headings.get(name, usual)) for name, usual in zip(texts, header)]
+    numeric = [name in pairs or any(map(is_number, columns[name])) for name in texts]
+    notes = [printable(note) for note in notes]
+    return Grid(printable(title), header, list(zip(*texts.values())), numeric, notes, marked, mark_means)
+
+
+def _shown_columns(declaration: Declaration, table: Table) -> list[str]:
+    """The keys come first, though in files some stand further back, and a note comes last."""
+    keys = [name for name in declaration.keys if name in table]
+    leading = [name for name in table if name == "response" or name.startswith("by_")]  # of a table over all results
+    names = [name for name in dict.fromkeys([*leading, *keys, *table]) if name not in declaration.hidden]
+    return sorted(names, key=lambda name: name == "note")
+
+
+def _without_limits(title: str) -> str:
+    """The heading of their column gives the level."""
+    return title.replace("; {limits}", "").replace(" ({limits})", "")
+
+
+def _pairs_of_limits(columns: Sequence[str]) -> dict[str, str]:
+    """From each column of lower limits to that of the upper ones."""
+    pairs = {name: name.replace("lower", "upper") for name in columns if "lower" in name.split("_")}
+    return {lower: upper for lower, upper in pairs.items() if upper in columns}
+
+
+def _intervals(lowers: Sequence[str], uppers: Sequence[str]) -> list[str]:
+    upper_width = max(map(len, uppers), default=0)
+    cells = []
+    for lower, upper in zip(lowers, uppers):
+        if lower and upper:
+            cells.append(f"{lower} to {upper:>{upper_width}}")
+        elif lower:
+            cells.append(f"from {lower}")
+        else:
+            cells.append(f"up to {upper}" if upper else "")
+    return cells
+
+
+def _marked_rows(columns: Mapping[str, list[Any]], confidence: float | None) -> tuple[frozenset[int], str]:
+    if "flagged" in columns:
+        return frozenset(i for i, flagged in enumerate(columns["flagged"]) if flagged), ""
+    if "passed" in columns:
+        return frozenset(i for i, passed in enumerate(columns["passed"]) if not passed), ""
+    for name, words in DECIDING_P.items():
+        if confidence and not all(map(is_null, columns.get(name, ()))):
+            alpha = 1 - confidence
+            rows = frozenset(i for i, p in enumerate(columns[name]) if not is_null(p) and p < alpha)
+            return rows, f"{words} < {alpha:.4g}"
+    return frozenset(), ""
+
+
+def text_width(text: str) -> int:
+    """In a terminal's columns: an accent takes none, and a Chinese character two."""
+    if text.isascii():
+        return len(text)
+    spacing = [character for character in text if not unicodedata.combining(character)]
+    return sum(2 if unicodedata.east_asian_width(character) in ("W", "F") else 1 for character in spacing)
+
+
+def printed_width(text: str) -> float:
+    """Roughly, in ems of a bold font whose characters differ in width."""
+    width = 0.0
+    for character in text:
+        if character in _NARROW:
+            width += 0.33
+        elif character in _BROAD or unicodedata.east_asian_width(character) in ("W", "F"):
+            width += 1.0
+        else:
+            width += 0.75 if character.isupper() else 0.58
+    return width
+
+
+def column_widths(grid: Grid, measure: Callable[[str], float]) -> list[float]:
+    """If a heading may take two lines."""
+    return [max(map(measure, [*heading_lines(name), *cells])) for name, *cells in zip(grid.header, *grid.rows)]
+
+
+def heading_lines(name: str) -> tuple[str, str]:
+    """The heading, broken at the space or colon that makes it narrowest. Without any, the first line is empty."""
+    breaks = [0, *(match.end() for match in _BREAK.finditer(name))]
+    splits = [(name[:i].rstrip(), name[i:]) for i in breaks]
+    return min(splits, key=lambda lines: max(map(text_width, lines)))
+
+
+def pieces(grid: Grid, widths: Sequence[float], room: float) -> list[list[int]]:
+    """The columns of each piece of a grid that is too wide. All pieces start with the columns that name the rows."""
+    if sum(widths) <= room:
+        return [list(range(len(widths)))]
+    n_keys = grid.numeric.index(True) if True in grid.numeric else 1
+    keys = list(range(n_keys))
+    room_for_values = max(room - sum(widths[:n_keys]), room / 3)  # very long names must not make a piece of each column
+    found: list[list[int]] = [[]]
+    for column in range(n_keys, len(widths)):
+        if found[-1] and sum(widths[i] for i in found[-1]) + widths[column] > room_for_values:
+            found.append([])
+        found[-1].append(column)
+    return [keys + columns for columns in found]
+
+
+def with_columns(grid: Grid, columns: Sequence[int]) -> Grid:
+    return grid._replace(
+        header=[grid.header[i] for i in columns],
+        rows=[tuple(row[i] for i in columns) for row in grid.rows],
+        numeric=[grid.numeric[i] for i in columns],
+    )

@@ -22,7 +22,7 @@ def _document(results: Results, only: Collection[str]) -> Iterator[bytes]:
     yield b'{"schema_version":%d,\n' % SCHEMA_VERSION
     layouts = {name: Layout(table.keys, table.on_request) for name, table in TABLES.items()}
     yield b'"provenance":%s,\n' % _ENCODER.encode(results.provenance | {"layouts": layouts})
-    yield from _tables(results.tables, only)
+    yield from _tables(results.overall, only)
     yield b',\n"results":['
     separator = b"\n"
     for result in results.results:

@@ -1,95 +1,210 @@
 """What a report for people shows, and in which order. Such reports differ only in how they draw it.
 
-`only` is the tables that the user asked for: they are shown in full, and nothing else is. Otherwise a table is cut to
-`most` rows.
+If the user asked for tables by name, they are shown in full and nothing else is. Otherwise a table is cut to `most`
+rows.
 """
 
-from collections.abc import Collection, Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import get_args
 
-from lmmcli.analyses.summary import FIT
+from lmmcli.analyses.accounts.account import Part, Run, View, distinct
+from lmmcli.analyses.accounts.model import basic_views
+from lmmcli.analyses.accounts.registry import MAIN_CHECKS, account_of, part_of
+from lmmcli.analyses.registry import ANALYSES
+from lmmcli.analyses.summary import VARIANCE
 from lmmcli.batch.results import Result, Results
-from lmmcli.errors import printable
+from lmmcli.errors import plural, printable
 from lmmcli.inference.registry import title_of_tests
+from lmmcli.plots import Plot
+from lmmcli.report.contents import Report
+from lmmcli.report.document import Block, Document, Figures, Paragraph, Section
+from lmmcli.report.facts import fit_of, opening_facts, result_facts
 from lmmcli.report.grid import Grid, grid
-from lmmcli.report.overview import overview_grids
-from lmmcli.spec.tables import STATUS, SUMMARY, TABLES, WARNINGS
-from lmmcli.tables import Table, is_null, length, records
+from lmmcli.report.grouping import grouped
+from lmmcli.report.methods import methods
+from lmmcli.report.overview import Overview, is_screen, overview
+from lmmcli.report.pictures import Picture
+from lmmcli.spec.tables import STATUS, SUMMARY, TABLES, WARNINGS, analysis_of
+from lmmcli.tables import length
 
-_MANY = 100  # results, up to which a report shows all in detail
-_DETAILED_OF_MANY = 30
-
-
-def n_detailed(n_results: int) -> int:
-    return n_results if n_results <= _MANY else _DETAILED_OF_MANY
-
-
-def detailed(results: Results, only: Collection[str]) -> list[Result]:
-    """The results that get a section."""
-    return results.results if only else results.results[: n_detailed(len(results.results))]
-
-
-def overall_grids(results: Results, only: Collection[str], most: int | None) -> Iterator[Grid]:
-    """The tables that span results, which come before the sections."""
-    for name, table in results.tables.items():
-        if only:
-            if name in only:
-                yield _grid(results, name, table, None)
-        elif name == SUMMARY.name:
-            yield from overview_grids(results, table)
-        elif length(table):
-            yield _grid(results, name, table, most)
-    for name in (STATUS.name, WARNINGS.name):
-        if name in only:
-            yield _grid(results, name, results.long_table(name), None)
+_TITLES: dict[Part, str] = {
+    "selection": "Choice of model",
+    "tests": "Tests",
+    "means": "Means and comparisons",
+    "variances": "Variances and random effects",
+    "further": "Further results",
+    "checks": "Checks of the model",
+    "details": "Coefficients and other details",
+}
+_FOLDED: tuple[Part, ...] = ("checks", "details")  # in each of several results
 
 
-def result_grids(results: Results, result: Result, only: Collection[str], most: int | None) -> Iterator[Grid]:
-    """The tables of one section. `facts` stands in for the table `fit`."""
+def compose(report: Report, most: int) -> Document:
+    results = report.results
+    if report.only:
+        return Document("", list(_named_tables(results, report.only)))
+    footer = f"lmmcli {results.provenance['version']}. SHA-256 of the data: {results.provenance['data_sha256']}"
+    responses = list(dict.fromkeys(result.response for result in results.results))
+    subject = responses[0] if len(responses) == 1 else plural(len(responses), "response")
+    body = _one_result(report, most) if len(results.results) == 1 else _several_results(report, most)
+    sections = [section for section in body if section.blocks]
+    return Document(printable(f"Analysis of {subject}"), [opening_facts(results), *sections], footer)
+
+
+def n_with_plots(n_results: int) -> int:
+    """The number of results whose plots a report shows. In a screen, nobody knows beforehand which matter."""
+    return 0 if is_screen(n_results) else n_results
+
+
+def is_among_main_plots(plot: Plot) -> bool:
+    """Those that each of several results gets, unless the spec names others."""
+    return plot.name in MAIN_CHECKS or _part_of_plot(plot) not in ("checks", "variances")
+
+
+def _one_result(report: Report, most: int) -> Iterator[Section]:
+    results = report.results
+    (result,) = results.results
+    yield Section("Warnings", [*_notices(result)], "warnings")
+    parts = _parts(results, 0, report.pictures, most)
+    parts["checks"] += _overall_grids(results, most)
+    details = parts.pop("details")
+    for part, blocks in parts.items():
+        yield Section(_TITLES[part], blocks, part)
+    yield Section("Methods", [*methods(results)], "methods")
+    yield Section(_TITLES["details"], details, "details")
+
+
+def _several_results(report: Report, most: int) -> Iterator[Section]:
+    results = report.results
+    summary = overview(results)
+    anchors = {position: f"result-{position + 1}" for position in summary.detailed}
+    links = {printable(results.results[position].title): anchor for position, anchor in anchors.items()}
+    blocks = [*_overview_blocks(summary, report.pictures, links), *_overall_grids(results, most)]
+    yield Section("Overview", blocks, "overview")
+    yield Section("Warnings", [*_all_notices(results)], "warnings")
+    yield Section("Methods", [*methods(results, summary.methods)], "methods")
+    for position, anchor in anchors.items():
+        yield _result_section(report, position, most)._replace(anchor=anchor)
+
+
+def _overview_blocks(summary: Overview, pictures: list[Picture], links: dict[str, str]) -> Iterator[Block]:
+    grids = [shown._replace(links=links) for shown in summary.grids]
+    yield from grids[:1]
+    if overall := [picture for picture in pictures if picture.result is None]:
+        yield Figures(overall)
+    yield from grids[1:]
+    if summary.note:
+        yield Paragraph(summary.note, "note")
+
+
+def _result_section(report: Report, position: int, most: int) -> Section:
+    result = report.results.results[position]
+    if result.error:
+        return Section(printable(f"{result.title} (failed)"), [*_notices(result)])
+    blocks: list[Block] = [result_facts(result), *_notices(result)]
+    for part, found in _parts(report.results, position, report.pictures, most).items():
+        if part not in _FOLDED:
+            blocks += found
+        elif found:
+            n_flagged = sum(len(block.marked) for block in found if isinstance(block, Grid) and part == "checks")
+            title = f"{_TITLES[part]} ({n_flagged} flagged)" if n_flagged else _TITLES[part]
+            blocks.append(Section(title, found, folded=True))
+    return Section(printable(result.title), blocks)
+
+
+def _notices(result: Result) -> Iterator[Paragraph]:
+    if result.error:
+        yield Paragraph(printable(f"Failed: {result.error.message}"), "failure")
+    for warning in result.warnings:
+        yield Paragraph(printable(warning.message), "warning")
+
+
+def _all_notices(results: Results) -> Iterator[Paragraph]:
+    failures = [(result.title, result.error) for result in results.results if result.error]
+    for line in grouped(failures, STATUS.name, name_results=True):
+        yield Paragraph(printable(f"Failed: {line}"), "failure")
+    warnings = [(result.title, warning) for result in results.results for warning in result.warnings]
+    for line in grouped(warnings, WARNINGS.name, name_results=True):
+        yield Paragraph(printable(line), "warning")
+
+
+def _overall_grids(results: Results, most: int) -> list[Grid]:
+    tables = {name: table for name, table in results.overall.items() if name != SUMMARY.name and length(table)}
+    return [grid(View(TABLES[name], table), most) for name, table in tables.items()]
+
+
+def _parts(results: Results, position: int, pictures: list[Picture], most: int) -> dict[Part, list[Block]]:
+    """The tables of one result, each followed by its plots."""
+    parts: dict[Part, list[Block]] = {part: [] for part in get_args(Part)}
+    result = results.results[position]
+    if result.error:
+        return parts
+    unplaced = [picture for picture in pictures if picture.result == position]
+    for view in _views(results, result):
+        blocks = parts[view.part or "further"]
+        blocks.append(_grid(results, result, view, most))
+        if following := [picture for picture in unplaced if picture.plot.name in view.declaration.plots]:
+            blocks.append(Figures(following))
+            unplaced = [picture for picture in unplaced if picture.plot.name not in view.declaration.plots]
+    for part, blocks in parts.items():
+        if rest := [picture for picture in unplaced if _part_of_plot(picture.plot) == part]:
+            blocks.append(Figures(rest))
+    return parts
+
+
+def _part_of_plot(plot: Plot) -> Part:
+    """That of the table that it follows. A plot that follows none shows the fit."""
+    if plot.name in VARIANCE.plots:
+        return "variances"
+    for name, analysis in ANALYSES.items():
+        if any(plot.name in table.plots for table in analysis.tables):
+            return part_of(name)
+    return "means"
+
+
+def _views(results: Results, result: Result) -> list[View]:
+    run = Run(results.spec, result.tables)
+    basic = basic_views(run)
+    views = []
+    for name, options in results.spec.chosen_analyses().items():
+        views += account_of(name, run, options).views
+    basic_details = [view for view in basic if view.part == "details"]
+    views = [view for view in basic if view.part != "details"] + views + basic_details
+    return [view for view in views if length(view.table)]
+
+
+def _grid(results: Results, result: Result, view: View, most: int | None) -> Grid:
+    spec = results.spec
+    return grid(view, most, spec.confidence, title_of_tests(fit_of(result)["ddf"], spec.standard_errors))
+
+
+def _named_tables(results: Results, names: Sequence[str]) -> Iterator[Block]:
+    overall = [name for name in (*results.overall, STATUS.name, WARNINGS.name) if name in names]
+    for name in overall:
+        yield grid(View(TABLES[name], results.long_table(name)))
+    if set(names) <= set(overall):
+        return
+    for result in results.results:
+        blocks: list[Block] = []
+        if result.error:
+            blocks.append(Paragraph(printable(f"Failed: {result.error.message}"), "failure"))
+        else:
+            blocks += [_grid(results, result, view, None) for view in _whole_tables(results, result, names)]
+        if len(results.results) == 1:
+            yield from blocks
+        else:
+            yield Section(printable(result.title), blocks)
+
+
+def _whole_tables(results: Results, result: Result, names: Sequence[str]) -> Iterator[View]:
+    """With every column, and with the rows in their order, but with the notes of the full report."""
+    run = Run(results.spec, result.tables)
+    analyses = results.spec.chosen_analyses()
     for name, table in result.tables.items():
-        if only:
-            if name in only:
-                yield _grid(results, name, table, None)
-        elif name != FIT.name and length(table):
-            yield _grid(results, name, table, most)
-
-
-def _grid(results: Results, name: str, table: Table, most: int | None) -> Grid:
-    spec = results.provenance["spec"]
-    levels = set(table.get("confidence", ())) or {spec["confidence"]}
-    limits = "limits at each row's confidence"
-    if len(levels) == 1:
-        limits = f"{100 * levels.pop():g}% limits"
-        table = {column: values for column, values in table.items() if column != "confidence"}
-    tests = title_of_tests(spec["ddf"], spec["standard_errors"])
-    return grid(TABLES[name], table, most, ddf=tests, limits=limits)
-
-
-def facts(result: Result) -> list[tuple[str, str]]:
-    """The table `fit`, as labelled lines."""
-    (fit,) = records(result.tables[FIT.name])
-    lines = {"Model": fit["formula"]}
-    if fit["residual_pattern"] != "independent":
-        lines["Residuals"] = fit["residual_pattern"]
-    lines["Rows"] = f"{fit['n_obs']:,} used"
-    if fit["n_dropped"]:
-        lines["Rows"] += f", {fit['n_dropped']:,} dropped"
-    lines["Method"] = f"{fit['method'].upper()}; {title_of_tests(fit['ddf'], fit['standard_errors'])}"
-    if "n_clusters" in fit:
-        lines["Clusters"] = f"{fit['n_clusters']:,} ({fit['cluster']})"
-    if "n_copies" in fit:
-        lines["Fit"] = f"pooled over {fit['n_copies']:,} imputed copies of those rows, by Rubin's rules"
-    else:
-        lines["Fit"] = f"-2 log likelihood {fit['minus2loglik']:.2f}, AIC {fit['aic']:.2f}, BIC {fit['bic']:.2f}"
-    if fit["singular"]:
-        lines["Fit"] += ", singular"
-    lines["Explained"] = _explained(fit)
-    return [(label, printable(text)) for label, text in lines.items() if text]
-
-
-def _explained(fit: dict[str, Any]) -> str:
-    if "|" in fit["formula"]:
-        shares = {"ICC": fit["icc"], "R2 marginal": fit["r2_marginal"], "R2 conditional": fit["r2_conditional"]}
-    else:
-        shares = {"R2": fit["r2_marginal"]}
-    return ", ".join(f"{label} {share:.3f}" for label, share in shares.items() if not is_null(share))
+        if name not in names:
+            continue
+        analysis = analysis_of(name)
+        views = account_of(analysis, run, analyses[analysis]).views if analysis else basic_views(run)
+        of_table = [view for view in views if view.declaration.name == name]
+        notes = distinct(note for view in of_table for note in view.notes)
+        yield View(TABLES[name], table, notes, marks_significant=all(view.marks_significant for view in of_table))

@@ -14,6 +14,11 @@ _FIXED_DECIMALS = {
     "bic": 2,
     "aic_sas": 2,
     "bic_nlme": 2,
+    "aicc": 2,
+    "bic_sas": 2,
+    "delta": 2,
+    "weight": 3,
+    "share": 3,
     "t": 2,
     "chi_sq": 2,
     "df": 1,
@@ -33,6 +38,8 @@ _ON_THE_SCALE_OF_THE_ERROR = (
     "prediction_upper",
     "cond_sd",
     "coefficient",
+    "estimate1",
+    "estimate2",
 )
 
 _SMALL_P = 0.001  # below this, four decimals would show one digit or none

@@ -1,102 +1,228 @@
-"""The table `summary` as people see it: results down, terms across, and a p in each cell."""
+"""The opening of a report on several results: a grid of all, or for a screen of very many, the top rows."""
 
-import math
-from collections.abc import Iterator
-from typing import Any
+import re
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
+from lmmcli.analyses.accounts.account import View
+from lmmcli.analyses.accounts.registry import IN_OVERVIEW
+from lmmcli.analyses.means.anova import ANOVA
+from lmmcli.batch.effects import d_tilde
 from lmmcli.batch.results import Result, Results
 from lmmcli.batch.summary import variance_shares
-from lmmcli.errors import plural, printable
-from lmmcli.report.grid import Grid
-from lmmcli.report.numbers import p_value
+from lmmcli.errors import printable
+from lmmcli.report.grid import DECIDING_P, Grid, grid
+from lmmcli.report.numbers import number
 from lmmcli.spec.tables import SUMMARY
-from lmmcli.tables import Table, is_null, records
+from lmmcli.tables import Declaration, is_null, records
 
 Row = dict[str, Any]
-_MOST_RESULTS = 200
+_MANY = 100  # results, up to which a report shows all in detail
+_TOP_ROWS = 10  # of each term in a screen
+_DETAILED_OF_SCREEN = 10
+_STARS = {0.001: "***", 0.01: "**", 0.05: "*"}
 _REMOVED = "-"
+_RANDOM_INTERCEPT = re.compile(r"^\(1 \| (.*)\)$")  # its group is heading enough
+_D_TILDE = (
+    "The effect size d-tilde (Brockhoff et al. 2016) is the root mean square of the differences between a term's "
+    "effects, in residual standard deviations."
+)
+_COUNTS = Declaration(
+    name="counts",
+    title="Significant results for each term",
+    keys=("term",),
+    values=("tested", "n_below", "n_below_across"),
+)
+_TOP = Declaration(
+    name="top",
+    title="The results with the smallest p for each term",
+    keys=("response", "term"),
+    values=("f", "p", "p_across"),
+)
 
 
-def overview_grids(results: Results, summary: Table) -> Iterator[Grid]:
-    """One for the fixed terms, then one for any random terms' tests, and one for their shares of the variance."""
-    rows = records(summary)
-    shown = results.results
-    notes = []
-    if len(shown) > _MOST_RESULTS:
-        shown = _by_smallest_p(shown, rows)[:_MOST_RESULTS]
-        notes.append(f"The {_MOST_RESULTS} results with the smallest p. `--table summary` has all.")
-    title = f"Summary of {plural(len(results.results), 'result')}"
-    if results.n_failed:
-        title += f", {results.n_failed:,} failed"
-    fixed = _with_remarks(_terms_grid(title, "fixed", rows, shown), shown)
-    yield fixed._replace(notes=fixed.notes + notes)
-    if "random" in summary["kind"]:
-        yield _terms_grid("Summary", "random", rows, shown)
-    shares = [variance_shares(result.tables) for result in shown]
-    if any(len(of_result) > 1 for of_result in shares):
-        yield _shares_grid(shown, shares)
+class Overview(NamedTuple):
+    grids: list[Grid]  # the pictures follow the first
+    detailed: list[int]  # the positions of the results that get a section
+    methods: list[str]
+    note: str = ""
 
 
-def _shares_grid(shown: list[Result], shares: list[dict[str, float]]) -> Grid:
-    terms = sorted(
-        dict.fromkeys(term for of_result in shares for term in of_result), key=lambda term: term == "Residual"
-    )
-    lines = []
-    for result, of_result in zip(shown, shares):
-        texts = [f"{of_result[term]:.1%}" if term in of_result else "" for term in terms]
-        lines.append((printable(result.title), *texts))
-    header = ["response", *map(printable, terms)]
-    return Grid(SUMMARY.name, "Summary: shares of the variance", header, lines, [False] + [True] * len(terms), [])
+class Tests(NamedTuple):
+    """The rows of `summary` of one kind, with results down and terms across."""
+
+    terms: list[str]  # those that some model has kept
+    gone: list[str]
+    cells: list[dict[str, Row]]  # for each result, by term
+    p_column: str
 
 
-def _by_smallest_p(results: list[Result], rows: list[Row]) -> list[Result]:
-    """Results without any p come last."""
-    smallest: dict[tuple[str, str | None], float] = {}
+def is_screen(n_results: int) -> bool:
+    return n_results > _MANY
+
+
+def tests_of(results: Results, kind: str) -> Tests:
+    return _tests(results, [row for row in records(results.overall[SUMMARY.name]) if row["kind"] == kind])
+
+
+def _tests_in(results: Results, declaration: Declaration) -> Tests:
+    rows = []
+    for result in results.results:
+        for row in records(result.tables.get(declaration.name, {})):
+            rows.append(row | {"response": result.response, "by": result.where, "kept": None, "statistic": row["f"]})
+    return _tests(results, rows)
+
+
+def _tests(results: Results, rows: list[Row]) -> Tests:
+    by_result: dict[tuple[str, str | None], dict[str, Row]] = {}
     for row in rows:
-        if not is_null(row["p"]):
-            key = (row["response"], row["by"])
-            smallest[key] = min(row["p"], smallest.get(key, math.inf))
-    return sorted(results, key=lambda result: smallest.get((result.response, result.where), math.inf))
+        by_result.setdefault((row["response"], row["by"]), {})[row["term"]] = row
+    remaining = {row["term"] for row in rows if row["kept"] is not False}
+    by_order = sorted(dict.fromkeys(row["term"] for row in rows), key=lambda term: term.count(":"))
+    return Tests(
+        terms=[term for term in by_order if term in remaining],
+        gone=[term for term in by_order if term not in remaining],
+        cells=[by_result.get((result.response, result.where), {}) for result in results.results],
+        p_column="p" if all(is_null(row.get("p_across")) for row in rows) else "p_across",
+    )
 
 
-def _with_remarks(grid: Grid, shown: list[Result]) -> Grid:
+def overview(results: Results) -> Overview:
+    fixed = tests_of(results, "fixed")
+    if is_screen(len(results.results)):
+        return _screen(results, fixed)
+    grids = [_with_remarks(_tests_grid(results, "F of each fixed term", fixed), results.results)]
+    if len(grids[0].header) == 1:  # it would only list the results
+        grids = []
+    for declaration in IN_OVERVIEW:
+        tests = _tests_in(results, declaration)
+        if tests.terms:
+            grids.append(_tests_grid(results, f"{declaration.title.partition(' (')[0]}: F of each term", tests))
+    sentences = []
+    terms, sizes = effect_sizes(results, fixed)
+    if terms:
+        texts = [[f"{size[term]:.2f}" if term in size else "" for term in terms] for size in sizes]
+        grids.append(_by_result(results, "Effect size d-tilde of each fixed term", terms, texts, [_D_TILDE]))
+        sentences.append(_D_TILDE)
+    random = tests_of(results, "random")
+    if random.terms or random.gone:
+        grids.append(_tests_grid(results, "Chi-square of each random term", random))
+    return Overview(grids + _shares(results), list(range(len(results.results))), sentences)
+
+
+def _shares(results: Results) -> list[Grid]:
+    """None without random terms."""
+    shares = [variance_shares(result.tables) for result in results.results]
+    terms = sorted(dict.fromkeys(term for share in shares for term in share), key=lambda term: term == "Residual")
+    if len(terms) < 2:
+        return []
+    texts = [[f"{share[term]:.1%}" if term in share else "" for term in terms] for share in shares]
+    return [_by_result(results, "Shares of the variance", terms, texts, [])]
+
+
+def effect_sizes(results: Results, fixed: Tests) -> tuple[list[str], list[dict[str, float]]]:
+    """The terms that have a d-tilde, and each result's values.
+
+    It is the custom for a sensory panel: several attributes, with a random effect of who scores them.
+    """
+    has_several_responses = len({result.response for result in results.results}) > 1
+    if not has_several_responses or results.spec.weights or not results.spec.attempts()[0].formula.random:
+        return [], []
+    sizes = [d_tilde(result) for result in results.results]
+    return [term for term in fixed.terms if any(term in size for size in sizes)], sizes
+
+
+def _by_result(results: Results, title: str, terms: list[str], texts: list[list[str]], notes: list[str]) -> Grid:
+    rows = [(printable(result.title), *cells) for result, cells in zip(results.results, texts)]
+    header = ["Response", *(printable(_RANDOM_INTERCEPT.sub(r"\1", term)) for term in terms)]
+    return Grid(title, header, rows, [False] + [True] * len(terms), [printable(note) for note in notes])
+
+
+def _tests_grid(results: Results, title: str, tests: Tests) -> Grid:
+    texts = [[cell_text(cells.get(term), tests.p_column) for term in tests.terms] for cells in tests.cells]
+    notes = [meaning_of_stars(tests.p_column)] if tests.terms else []
+    if any(_REMOVED in cells for cells in texts):
+        notes.append("A dash marks a term that was removed from the model.")
+    if tests.gone:
+        notes.append(f"Removed from every model: {', '.join(tests.gone)}.")
+    aligned = [[_with_room_for_stars(text) for text in cells] for cells in texts]
+    return _by_result(results, title if tests.terms else "Results", tests.terms, aligned, notes)
+
+
+def meaning_of_stars(p_column: str) -> str:
+    levels = ", ".join(f"{stars} below {level}" for level, stars in reversed(_STARS.items()))
+    return f"Stars give the {DECIDING_P[p_column]}: {levels}."
+
+
+def cell_text(row: Row | None, p_column: str) -> str:
+    if row and row["kept"] is False:
+        return _REMOVED
+    if not row or is_null(row["statistic"]):
+        return ""
+    p = row[p_column]
+    stars = "" if is_null(p) else next((stars for level, stars in _STARS.items() if p < level), "")
+    statistic = row["statistic"]
+    return (f"{statistic:z.2f}" if statistic < 1000 else number(statistic)) + stars
+
+
+def _with_room_for_stars(text: str) -> str:
+    return text + " " * (3 - text.count("*")) if text else ""
+
+
+def _with_remarks(shown: Grid, results: list[Result]) -> Grid:
     """Adds a column that says which results failed or have warnings, if any do."""
-    remarks = [_remark(result) for result in shown]
+    remarks = [_remark(result) for result in results]
     if not any(remarks):
-        return grid
-    rows = [(*row, remark) for row, remark in zip(grid.rows, remarks)]
-    return grid._replace(header=[*grid.header, "notes"], rows=rows, numeric=[*grid.numeric, False])
+        return shown
+    rows = [(*row, remark) for row, remark in zip(shown.rows, remarks)]
+    return shown._replace(header=[*shown.header, "Notes"], rows=rows, numeric=[*shown.numeric, False])
 
 
 def _remark(result: Result) -> str:
     if result.error:
         return "failed"
-    return ", ".join(dict.fromkeys(warning.code for warning in result.warnings))
+    return ", ".join(dict.fromkeys(warning.code.replace("_", " ") for warning in result.warnings))
 
 
-def _terms_grid(title: str, kind: str, rows: list[Row], shown: list[Result]) -> Grid:
-    rows = [row for row in rows if row["kind"] == kind]
-    column = "p" if all(is_null(row.get("p_across")) for row in rows) else "p_across"
-    cells = {(row["response"], row["by"], row["term"]): _cell(row, column) for row in rows}
-    remaining = {row["term"] for row in rows if row["kept"] is not False}
-    by_order = sorted(dict.fromkeys(row["term"] for row in rows), key=lambda term: term.count(":"))
-    terms = [term for term in by_order if term in remaining]
-    gone = [term for term in by_order if term not in remaining]
+def _screen(results: Results, fixed: Tests) -> Overview:
+    """How many results each term is significant in, and in which most of all."""
+    confidence = results.spec.confidence
+    alpha = 1 - confidence
+    counts = []
+    top_rows = []
+    rankings = []
+    for term in fixed.terms:
+        tested = {
+            i: cells[term] for i, cells in enumerate(fixed.cells) if term in cells and not is_null(cells[term]["p"])
+        }
+        n_across = _n_below(list(tested.values()), "p_across", alpha) if fixed.p_column == "p_across" else None
+        counts.append((term, len(tested), _n_below(list(tested.values()), "p", alpha), n_across))
+        ranking = [i for _, i in sorted((row["p"], i) for i, row in tested.items())][:_TOP_ROWS]
+        rankings.append(ranking)
+        for i in ranking:
+            top_rows.append(
+                (results.results[i].title, term, tested[i]["statistic"], tested[i]["p"], tested[i].get("p_across"))
+            )
     notes = []
-    if _REMOVED in cells.values():
-        notes.append("A dash marks a term that `step` removed.")
-    if gone:
-        notes.append(printable(f"Removed from every model: {', '.join(gone)}."))
-    lines = []
-    for result in shown:
-        texts = [cells.get((result.response, result.where, term), "") for term in terms]
-        lines.append((printable(result.title), *texts))
-    header = ["response", *map(printable, terms)]
-    numeric = [False] + [True] * len(terms)
-    return Grid(SUMMARY.name, f"{title}: {column} of each {kind} term", header, lines, numeric, notes)
+    if fixed.p_column == "p":
+        notes.append(
+            f"Without any effect, {100 * alpha:.4g}% would be significant. `across` adjusts p for their number."
+        )
+    headings = {"n_below": f"p < {alpha:.4g}", "n_below_across": f"p across results < {alpha:.4g}"}
+    grids = [
+        grid(View(_COUNTS, _COUNTS.from_rows(counts), notes, headings=headings)),
+        grid(View(_TOP, _TOP.from_rows(top_rows)), confidence=confidence),
+    ]
+    grids = [shown for shown in grids if shown.rows]
+    in_turn = [i for rank in zip_longest(*rankings) for i in rank if i is not None]
+    detailed = list(dict.fromkeys(in_turn or range(len(results.results))))[:_DETAILED_OF_SCREEN]
+    which = f"the {len(detailed)} leading" if in_turn else f"the first {len(detailed)}"
+    note = (
+        f"Details follow for {which} of {len(results.results):,} results. For any one with its plots, use --response; "
+        f"for all, --table {ANOVA.name} or the CSV, JSON and Excel formats."
+    )
+    return Overview(grids, detailed, [], note)
 
 
-def _cell(row: Row, column: str) -> str:
-    if row["kept"] is False:
-        return _REMOVED
-    return "" if is_null(row[column]) else p_value(row[column])
+def _n_below(rows: list[Row], column: str, alpha: float) -> int:
+    return sum(1 for row in rows if not is_null(row[column]) and row[column] < alpha)

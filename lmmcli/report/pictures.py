@@ -15,20 +15,26 @@ from lmmcli.report.names import Names
 
 PLOTS_FOLDER = "plots"
 _SECONDS_PER_PLOT = 0.15
+_FEW_CATEGORIES = 20
 
 
 class Picture(NamedTuple):
-    result: int  # its position among the results
+    result: int | None  # its position among the results; None for a picture of the overview
     plot: Plot
     path: str  # inside the output folder
     content: bytes
 
+    @property
+    def is_wide(self) -> bool:
+        """Too detailed to be read at half the width of a page."""
+        panels = self.plot.panels
+        return len(panels) > 1 or len(panels[0].categories or ()) > _FEW_CATEGORIES or bool(panels[0].columns)
+
 
 def draw_pictures(
-    results: Results, count: int, file_format: str, workers: Workers, journal: Journal | None
+    results: Results, blanks: list[Picture], file_format: str, workers: Workers, journal: Journal | None
 ) -> list[Picture]:
-    """The plots of the first `count` results. One that cannot be drawn becomes a warning of its result."""
-    blanks = list(_blank_pictures(results.results[:count], file_format))
+    """Fills in their content. One that cannot be drawn becomes a warning of its result, or of the first."""
     draw = partial(_draw, [blank.plot for blank in blanks], file_format)
     shelf = picture_shelf(journal, [blank.path for blank in blanks])
     pictures = []
@@ -39,13 +45,40 @@ def draw_pictures(
         unfinished = "the cluster was lost" if workers.are_lost else "its process died"
         reason = content or unfinished
         warning = Notice("plot_failed", f"The plot `{blank.plot.name}` could not be drawn ({reason}).")
-        warnings = results.results[blank.result].warnings
-        if warning not in warnings:
-            warnings.append(warning)
+        _warn(results, blank, warning)
+    for picture in pictures:
+        if characters := _undrawable(picture.plot):
+            _warn(results, picture, _missing_glyphs(characters))
     return pictures
 
 
-def _blank_pictures(results: list[Result], file_format: str) -> Iterator[Picture]:
+def _warn(results: Results, picture: Picture, warning: Notice) -> None:
+    warnings = results.results[picture.result or 0].warnings
+    if warning not in warnings:
+        warnings.append(warning)
+
+
+def _undrawable(plot: Plot) -> str:
+    if all(text.isascii() for text in plot.texts()):
+        return ""
+    from lmmcli.report.draw import undrawable
+
+    return undrawable(plot)
+
+
+def _missing_glyphs(characters: str) -> Notice:
+    return Notice(
+        "missing_glyphs",
+        f"No installed font has some characters of the labels, such as {characters[0]}, so plots show boxes in their "
+        "place. Install a font for that script, such as Noto Sans CJK for Chinese, Japanese and Korean.",
+    )
+
+
+def blank_overview(plots: list[Plot]) -> list[Picture]:
+    return [Picture(None, plot, f"overview {number}", b"") for number, plot in enumerate(plots, start=1)]
+
+
+def blank_pictures(results: list[Result], file_format: str) -> Iterator[Picture]:
     """Their paths are plots/<response>/<group>/<plot>_<term>, without the parts that do not apply."""
     response_names = Names()
     folders: dict[str, str] = {}

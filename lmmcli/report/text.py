@@ -1,98 +1,127 @@
-"""The text report: plain characters, aligned, with no colour and nothing cut off at the terminal's edge."""
+"""The text report. In a file or a pipe it is plain, and as wide as its tables; `terminal.py` styles and fits it."""
 
 import textwrap
-import unicodedata
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
 
-from lmmcli.batch.results import Result, Results
-from lmmcli.errors import printable
 from lmmcli.report.contents import Files, Report
-from lmmcli.report.grid import Grid
-from lmmcli.report.layout import detailed, facts, overall_grids, result_grids
-from lmmcli.spec.tables import STATUS, WARNINGS
+from lmmcli.report.document import Block, Facts, Paragraph, Section
+from lmmcli.report.grid import Grid, column_widths, heading_lines, pieces, text_width, with_columns
+from lmmcli.report.layout import compose
+
+Role = Literal["plain", "title", "section", "caption", "header", "marked", "note", "warning", "failure", "reference"]
 
 _MOST_ROWS = 5000  # of a table that was not asked for by name
 _PARAGRAPH_WIDTH = 110
+_LABEL_WIDTH = 11
 _GAP = "  "
+_MARK = "* "  # it takes the place of a row's indent
+_LEADS = {"warning": "  ! ", "failure": "  ! "}
+
+
+class Line(NamedTuple):
+    text: str
+    role: Role = "plain"
 
 
 def files(report: Report) -> Files:
-    return {"report.txt": _report(report.results, report.only)}
+    return {"report.txt": _file(report)}
 
 
-def _report(results: Results, only: Collection[str]) -> Iterator[bytes]:
-    lines: list[str] = []
-    for grid in overall_grids(results, only, _MOST_ROWS):
-        lines += grid_lines(grid)
-    shown = detailed(results, only)
-    overall = {*results.tables, STATUS.name, WARNINGS.name}
-    if not only or not overall.issuperset(only):
-        for result in shown:
-            lines += _section(results, result, only)
-    if len(shown) < len(results.results):
-        lines.append(
-            f"Details are shown for the first {len(shown)} of {len(results.results):,} results. "
-            "Use --response, --table or --format csv for the others."
-        )
-    text = "\n".join(lines).rstrip("\n") + "\n"
-    yield text.encode(errors="replace")
+def _file(report: Report) -> Iterator[bytes]:
+    yield plain_text(report).encode(errors="replace")
 
 
-def _section(results: Results, result: Result, only: Collection[str]) -> Iterator[str]:
-    if len(results.results) > 1 or not only:
-        title = printable(result.title)
-        yield title
-        yield "=" * _width(title)
-    if result.error:
-        yield _paragraph(result.error.message, "Failed: ")
-        yield ""
-    elif not only:
-        for label, text in [("Data", printable(results.data)), *facts(result)]:
-            yield f"{label + ':':11}{text}"
-        yield ""
-    if result.warnings and not only:
-        yield "Warnings"
-        for warning in result.warnings:
-            yield _paragraph(warning.message, "  ! ")
-        yield ""
-    for grid in result_grids(results, result, only, _MOST_ROWS):
-        yield from grid_lines(grid)
+def plain_text(report: Report) -> str:
+    return "\n".join(line.text for line in report_lines(report, None)).rstrip("\n") + "\n"
 
 
-def grid_lines(grid: Grid) -> Iterator[str]:
+def report_lines(report: Report, width: int | None) -> Iterator[Line]:
+    """With a `width`, lines are wrapped to it, and a wider table is cut into pieces."""
+    document = compose(report, _MOST_ROWS)
+    if document.title:
+        yield from _heading(document.title, "=", "title")
+    yield from _lines(document.blocks, width, is_top=True)
+
+
+def _heading(title: str, rule: str, role: Role) -> Iterator[Line]:
+    yield Line(title, role)
+    yield Line(rule * text_width(title), role)
+
+
+def _lines(blocks: list[Block], width: int | None, is_top: bool) -> Iterator[Line]:
+    for block, following in zip(blocks, [*blocks[1:], None]):
+        match block:
+            case Section():
+                if is_top:  # the titles of the tables are enough for the parts of a result
+                    yield from _heading(block.title, "-", "section")
+                yield from _lines(block.blocks, width, is_top=False)
+            case Facts():
+                for label, text in block.lines:
+                    lead = f"{label + ':':{_LABEL_WIDTH}}"
+                    yield from _wrapped(text, lead, "plain", width) if width else [Line(lead + text)]
+                yield Line("")
+            case Paragraph():
+                lead = _LEADS.get(block.kind, "")
+                yield from _wrapped(block.text, lead, block.kind, width, hanging=block.kind == "reference")
+                if not (isinstance(following, Paragraph) and following.kind == block.kind):
+                    yield Line("")
+            case Grid():
+                yield from grid_lines(block, width)
+
+
+def grid_lines(grid: Grid, width: int | None = None) -> Iterator[Line]:
     if grid.title:
-        yield grid.title
+        yield from _wrapped(grid.title, "", "caption", width) if width else [Line(grid.title, "caption")]
     if grid.rows:
-        widths = [max(map(_width, column)) for column in zip(grid.header, *grid.rows)]
-        for row in [grid.header, *grid.rows]:
-            cells = map(_padded, row, widths, grid.numeric)
-            yield _GAP + _GAP.join(cells).rstrip()
+        yield from _fitted(grid, width)
     else:
-        yield f"{_GAP}(no rows)"
-    for note in grid.notes:
-        yield _paragraph(note, "  * ")
-    yield ""
+        yield Line(f"{_GAP}(no rows)")
+    for note in grid.notes_with_mark(_MARK.strip()):
+        yield from _wrapped(note, _GAP, "note", width, hanging=True)
+    yield Line("")
+
+
+def _fitted(grid: Grid, width: int | None) -> Iterator[Line]:
+    """Headings go on two lines before any column moves to another piece."""
+    widths = [max(map(text_width, column)) for column in zip(grid.header, *grid.rows)]
+    if width is None or sum(widths) + len(_GAP) * len(widths) <= width:
+        yield from _table(grid, [grid.header], widths)
+        return
+    widths = [round(size) for size in column_widths(grid, text_width)]
+    for position, columns in enumerate(pieces(grid, [size + len(_GAP) for size in widths], width)):
+        if position:
+            yield Line("")
+        piece = with_columns(grid, columns)
+        stacked = [
+            heading_lines(name) if text_width(name) > widths[i] else ("", name)
+            for name, i in zip(piece.header, columns)
+        ]
+        headers = [list(line) for line in zip(*stacked) if any(line)]
+        yield from _table(piece, headers, [widths[i] for i in columns])
+
+
+def _table(grid: Grid, headers: list[list[str]], widths: list[int]) -> Iterator[Line]:
+    for header in headers:
+        yield Line(_GAP + _GAP.join(map(_padded, header, widths, grid.numeric)).rstrip(), "header")
+    for position, row in enumerate(grid.rows):
+        text = _GAP.join(map(_padded, row, widths, grid.numeric)).rstrip()
+        yield Line(_MARK + text, "marked") if position in grid.marked else Line(_GAP + text)
 
 
 def _padded(cell: str, width: int, to_the_right: bool) -> str:
-    padding = " " * (width - _width(cell))
+    padding = " " * (width - text_width(cell))
     return padding + cell if to_the_right else cell + padding
 
 
-def _width(text: str) -> int:
-    """In a terminal's columns: an accent takes none, and a Chinese character two."""
-    if text.isascii():
-        return len(text)
-    spacing = [character for character in text if not unicodedata.combining(character)]
-    return sum(2 if unicodedata.east_asian_width(character) in ("W", "F") else 1 for character in spacing)
-
-
-def _paragraph(text: str, lead: str) -> str:
-    return textwrap.fill(
-        printable(text),
-        _PARAGRAPH_WIDTH,
+def _wrapped(text: str, lead: str, role: Role, width: int | None, hanging: bool = False) -> list[Line]:
+    indent = " " * len(lead)
+    lines = textwrap.wrap(
+        text,
+        min(width or _PARAGRAPH_WIDTH, _PARAGRAPH_WIDTH),
         initial_indent=lead,
-        subsequent_indent=" " * len(lead),
+        subsequent_indent=indent + _GAP if hanging else indent,
         break_long_words=False,
         break_on_hyphens=False,
     )
+    return [Line(line, role) for line in lines]

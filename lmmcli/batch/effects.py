@@ -1,0 +1,64 @@
+"""The size of a term's effect, from a result's LS-means, so that responses can be set side by side."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lmmcli.analyses.means.anova import ANOVA
+from lmmcli.analyses.means.lsmeans import LSMEANS
+from lmmcli.analyses.summary import VARIANCE
+from lmmcli.arrays import Array
+from lmmcli.batch.results import Result
+from lmmcli.tables import records
+
+
+class Effects(NamedTuple):
+    """The LS-means of a term, less the grand mean and the effects of the terms that it contains."""
+
+    values: Array  # with an axis for each factor
+    levels: list[list[str]]  # along each axis
+
+
+def pure_effects(result: Result) -> dict[str, Effects]:
+    """For each tested term that has a mean for every combination of its levels, outside any slice."""
+    by_term: dict[str, dict[str, dict[str, Any]]] = {}
+    for row in records(result.tables.get(LSMEANS.name, {})):
+        if row["level"] and not (row["by"] or row["at"] or row["slope"]):
+            by_term.setdefault(row["term"], {}).setdefault(row["level"], row)
+    term_df = {row["term"]: row["num_df"] for row in records(result.tables.get(ANOVA.name, {}))}
+    found = {}
+    for term, rows in by_term.items():
+        effects = _centred(list(rows.values()))
+        # The df differ if `at` picked some of the levels, or if the model lacks a term that this one contains.
+        if effects and math.prod(size - 1 for size in effects.values.shape) == term_df.get(term):
+            found[term] = effects
+    return found
+
+
+def _centred(rows: list[dict[str, Any]]) -> Effects | None:
+    factors = list(rows[0]["cell"])
+    levels = [list(dict.fromkeys(row["cell"][factor] for row in rows)) for factor in factors]
+    shape = [len(names) for names in levels]
+    means = np.array([row["estimate"] for row in rows], float)
+    if len(rows) != math.prod(shape) or min(shape) < 2 or np.isnan(means).any():
+        return None
+    values = means.reshape(shape)  # the first factor varies slowest
+    for axis in range(values.ndim):
+        values = values - values.mean(axis=axis, keepdims=True)
+    return Effects(values, levels)
+
+
+def d_tilde(result: Result) -> dict[str, float]:
+    """For each term, the root mean square of the differences between its pure effects, over the residual SD.
+
+    This is the plain estimate of Brockhoff et al. (2016). It needs residuals that are independent with one variance.
+    """
+    residual = [row for row in records(result.tables.get(VARIANCE.name, {})) if row["group"] == "Residual"]
+    if len(residual) != 1 or not residual[0]["sd"] > 0:
+        return {}
+    sizes = {}
+    for term, effects in pure_effects(result).items():
+        mean_square_difference = 2 * effects.values.var(ddof=1)  # over all pairs
+        sizes[term] = math.sqrt(mean_square_difference) / residual[0]["sd"]
+    return sizes

@@ -1,0 +1,75 @@
+"""What was analysed, as labelled lines."""
+
+from typing import Any
+
+from lmmcli.analyses.summary import FIT
+from lmmcli.batch.results import Result, Results
+from lmmcli.errors import listing, printable
+from lmmcli.inference.registry import title_of_tests
+from lmmcli.report.document import Facts
+from lmmcli.tables import is_null, records
+
+
+def fit_of(result: Result) -> dict[str, Any]:
+    (fit,) = records(result.tables[FIT.name])
+    return fit
+
+
+def opening_facts(results: Results) -> Facts:
+    """Those of the data, and then of the only result or of what all results share."""
+    spec = results.spec
+    lines = {"Data": results.data, "Filter": spec.filter, "Weights": spec.weights}
+    first = results.results[0]
+    if len(results.results) == 1 and not first.error:
+        return _facts(lines | _of_fit(fit_of(first)))
+    responses = dict.fromkeys(result.response for result in results.results)
+    lines["Responses"] = listing(responses, 6)
+    lines["For each"] = listing(spec.by)
+    lines["Model"] = " ".join(spec.formula.split())
+    if (pattern := spec.residual.describe()) != "independent":
+        lines["Residuals"] = pattern
+    lines["Method"] = _method(spec.method, spec.ddf, spec.standard_errors)
+    if len(results.results) > 1:
+        lines["Results"] = f"{len(results.results) - results.n_failed:,} fitted"
+        if results.n_failed:
+            lines["Results"] = f"{lines['Results']}, {results.n_failed:,} failed"
+    return _facts(lines)
+
+
+def result_facts(result: Result) -> Facts:
+    return _facts(_of_fit(fit_of(result)))
+
+
+def _facts(lines: dict[str, str | None]) -> Facts:
+    return Facts([(label, printable(text)) for label, text in lines.items() if text])
+
+
+def _method(method: str, ddf: str, standard_errors: str) -> str:
+    return f"{method.upper()}; {title_of_tests(ddf, standard_errors)}"
+
+
+def _of_fit(fit: dict[str, Any]) -> dict[str, str | None]:
+    rows = f"{fit['n_obs']:,} used"
+    if fit["n_dropped"]:
+        rows += f", {fit['n_dropped']:,} dropped"
+    lines: dict[str, str | None] = {"Rows": rows, "Model": fit["formula"]}
+    if fit["residual_pattern"] != "independent":
+        lines["Residuals"] = fit["residual_pattern"]
+    lines["Method"] = _method(fit["method"], fit["ddf"], fit["standard_errors"])
+    if "n_clusters" in fit:
+        lines["Clusters"] = f"{fit['n_clusters']:,} ({fit['cluster']})"
+    if "n_copies" in fit:
+        quality = f"pooled over {fit['n_copies']:,} imputed copies of those rows, by Rubin's rules"
+    else:
+        quality = f"-2 log likelihood {fit['minus2loglik']:.2f}, AIC {fit['aic']:.2f}, BIC {fit['bic']:.2f}"
+    lines["Fit"] = f"{quality}, singular" if fit["singular"] else quality
+    lines["Explained"] = _explained(fit)
+    return lines
+
+
+def _explained(fit: dict[str, Any]) -> str:
+    if "|" in fit["formula"]:
+        shares = {"ICC": fit["icc"], "R2 marginal": fit["r2_marginal"], "R2 conditional": fit["r2_conditional"]}
+    else:
+        shares = {"R2": fit["r2_marginal"]}
+    return ", ".join(f"{label} {share:.3f}" for label, share in shares.items() if not is_null(share))

@@ -1,0 +1,30 @@
+"""The warnings or failures of many results, in a few lines."""
+
+from collections.abc import Iterator
+
+from lmmcli.errors import Notice
+
+_MOST_MESSAGES = 10  # with one code
+_MOST_RESULTS = 3  # named in front of one message
+
+
+def grouped(notices: list[tuple[str, Notice]], table: str, name_results: bool) -> Iterator[str]:
+    """Each message once, for all the results that have it. `notices` pairs each with its result's title."""
+    by_code: dict[str, dict[str, list[str]]] = {}
+    for title, notice in notices:
+        by_message = by_code.setdefault(notice.code, {})
+        by_message.setdefault(notice.message, []).append(title)
+    for code, by_message in by_code.items():
+        messages = list(by_message.items())
+        for message, titles in messages[:_MOST_MESSAGES]:
+            yield f"{_some_of(titles)}: {message}" if name_results else message
+        n_more = sum(len(titles) for _, titles in messages[_MOST_MESSAGES:])
+        if n_more:
+            yield f"{n_more:,} more of this kind ({code}); --table {table} lists them all."
+
+
+def _some_of(titles: list[str]) -> str:
+    text = "; ".join(titles[:_MOST_RESULTS])
+    if len(titles) > _MOST_RESULTS:
+        text += f" and {len(titles) - _MOST_RESULTS:,} more"
+    return text

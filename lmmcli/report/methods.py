@@ -1,0 +1,127 @@
+"""The methods paragraph: what was run, in words fit for a paper, and the works that it cites."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from lmmcli.analyses.accounts.account import Run, distinct, joined
+from lmmcli.analyses.accounts.model import estimation, inference
+from lmmcli.analyses.accounts.references import adjusted_by, cited_in
+from lmmcli.analyses.accounts.registry import account_of
+from lmmcli.analyses.registry import ANALYSES
+from lmmcli.batch.across import scope_of
+from lmmcli.batch.results import Result, Results
+from lmmcli.errors import plural, printable
+from lmmcli.report.document import Paragraph
+from lmmcli.report.facts import fit_of
+from lmmcli.spec.model import Spec
+from lmmcli.tables import length
+
+_SCOPES = {"responses": "the responses", "groups": "the groups", "all": "all responses and groups"}
+
+
+def methods(results: Results, further: Sequence[str] = ()) -> list[Paragraph]:
+    """The paragraph and its references; nothing if no fit succeeded. `further` sentences go near its end."""
+    fitted = [result for result in results.results if not result.error]
+    if not fitted:
+        return []
+    sentences = [
+        *_model(results, fitted),
+        *_rows(results.spec, fitted),
+        *_covariance(results, fitted),
+        *_inference(results.spec, fitted),
+        *_analyses(results, fitted),
+        *further,
+        f"The analysis was made with lmmcli {results.provenance['version']}.",
+    ]
+    text = printable(" ".join(distinct(sentences)))
+    return [Paragraph(text), *(Paragraph(reference, "reference") for reference in cited_in(text))]
+
+
+def _model(results: Results, fitted: list[Result]) -> Iterator[str]:
+    spec = results.spec
+    planned = spec.attempts()[0]
+    is_mixed = planned.formula.random or planned.residual.describe() != "independent"
+    kind = "linear mixed model" if is_mixed else "linear model"
+    responses = distinct(result.response for result in results.results)
+    subject = responses[0] if len(responses) == 1 else f"Each of {len(responses):,} responses"
+    separately = f", separately for each {joined(spec.by)}," if spec.by else ""
+    formula = " ".join(spec.formula.split())
+    yield f"{subject} was analysed{separately} with the {kind} {formula}."
+    if results.n_failed:
+        yield f"The fit failed for {results.n_failed:,} of the {len(results.results):,} results."
+
+
+def _rows(spec: Spec, fitted: list[Result]) -> Iterator[str]:
+    if spec.filter:
+        yield f"Only rows where {spec.filter} were considered."
+    for name, groups in spec.data_options.impute.items():
+        within = f" within {joined(groups)}" if groups else ""
+        yield f"Any missing value of {name} was replaced by its mean{within}."
+    fits = [fit_of(result) for result in fitted]
+    used = _span([fit["n_obs"] for fit in fits])
+    sentence = f"{'The' if len(fits) == 1 else 'Each'} fit used {used} rows"
+    if any(fit["n_dropped"] for fit in fits):
+        reason = "were incomplete or had no weight" if spec.weights else "were incomplete"
+        sentence += f", and left out {_span([fit['n_dropped'] for fit in fits])} that {reason}"
+    yield f"{sentence}."
+    if spec.pool:
+        yield (
+            f"The model was fitted to each of {_span([fit['n_copies'] for fit in fits])} imputed copies of these rows, "
+            "and the results were pooled by Rubin's rules (Barnard and Rubin 1999; for F tests, Li et al. 1991)."
+        )
+
+
+def _span(counts: list[int]) -> str:
+    return f"{min(counts):,}" if min(counts) == max(counts) else f"{min(counts):,} to {max(counts):,}"
+
+
+def _covariance(results: Results, fitted: list[Result]) -> Iterator[str]:
+    spec = results.spec
+    planned = spec.residual.describe()
+    used = Counter(fit_of(result)["residual_pattern"] for result in fitted)
+    fallbacks = {pattern: count for pattern, count in used.items() if pattern != planned}
+    if not fallbacks:
+        if planned != "independent":
+            yield f"The residual covariance was {planned}."
+    else:
+        order = ", then ".join(pattern.name for pattern in spec.residual.patterns()[1:])
+        yield f"The planned residual covariance was {planned}, falling back on {order}."
+        for pattern, count in fallbacks.items():
+            which = "It" if len(results.results) == 1 else f"For {plural(count, 'result')} it"
+            yield f"{which} could not be estimated, and the covariance used was {pattern}."
+    if spec.weights:
+        yield f"The residual variance of a row was inversely proportional to {spec.weights}."
+    for name, source in spec.relationships.items():
+        origin = f"the additive relationship matrix of the pedigree {source.pedigree}" if source.pedigree else None
+        yield f"{name} is {origin or f'the matrix in {source.matrix}'}."
+    for held in spec.hold:
+        parameter = ", ".join(filter(None, [held.group, held.stratum, held.term, held.term2]))
+        yield f"The covariance parameter ({parameter}) was held at {held.value:g}."
+
+
+def _inference(spec: Spec, fitted: list[Result]) -> Iterator[str]:
+    fits = [fit_of(result) for result in fitted]
+    yield estimation(spec, max(fit["n_covariance_parameters"] for fit in fits))
+    n_singular = sum(1 for fit in fits if fit["singular"])
+    if n_singular:
+        which = "The fit" if len(fits) == 1 else f"In {plural(n_singular, 'result')} the fit"
+        yield f"{which} was singular: a variance was estimated as zero, or random effects as perfectly correlated."
+    used = Counter(fit["ddf"] for fit in fits)
+    for ddf, count in used.items():
+        sentence = inference(spec, ddf, fits[0].get("cluster"))
+        yield sentence if len(used) == 1 else f"{sentence.removesuffix('.')}, in {plural(count, 'result')}."
+
+
+def _analyses(results: Results, fitted: list[Result]) -> Iterator[str]:
+    """Each as told for the first result that has rows from it. One that has none anywhere goes unmentioned."""
+    spec = results.spec
+    for name, options in spec.chosen_analyses().items():
+        tables = [table.name for table in ANALYSES[name].tables]
+        having = (result for result in fitted if any(length(result.tables.get(table, {})) for table in tables))
+        if result := next(having, None):
+            yield from account_of(name, Run(spec, result.tables), options).methods
+            if ANALYSES[name].selects and len(results.results) == 1:
+                yield f"The final model was {fit_of(result)['formula']}."
+    if spec.across and spec.across.adjust != "none":
+        scope = _SCOPES[scope_of(results.results, spec.across)]
+        yield f"Each test's p across results was {adjusted_by(spec.across.adjust)} over {scope}."
