@@ -26,4 +26,8 @@ WRITERS = {
     "csv": Writer("lmmcli.report.csv", "{table}.csv"),
     "json": Writer("lmmcli.report.json", "results.json"),
     "html": Writer("lmmcli.report.html", "report.html", embeds_plots=True),
+    "markdown": Writer("lmmcli.report.markdown", "report.md", embeds_plots=True, joinable=True, links_plots=True),
+    "latex": Writer("lmmcli.report.latex", "report.tex", embeds_plots=True, links_plots=True),
+    "docx": Writer("lmmcli.report.word", "report.docx", embeds_plots=True, binary=True),
+    "xlsx": Writer("lmmcli.report.excel", "results.xlsx", binary=True),
 }

@@ -1,0 +1,165 @@
+"""The report as a LaTeX article with booktabs tables. It compiles with pdflatex, xelatex or lualatex."""
+
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping
+
+from lmmcli.report.contents import Files, Report
+from lmmcli.report.document import Block, Facts, Figures, Paragraph, Section, figure_files
+from lmmcli.report.grid import Grid, column_widths, heading_lines, pieces, printed_width, with_columns
+from lmmcli.report.layout import compose
+
+_MOST_ROWS = 200  # of a table that was not asked for by name
+# Widths are in ems.
+_ROOM = {r"\small": 52, r"\footnotesize": 56, r"\scriptsize": 60}  # across the page, at each size
+_MARGINS = 1.1  # of a column
+_WIDEST_COLUMN = 20  # longer text is wrapped
+
+_ESCAPES = {character: "\\" + character for character in "#$%&_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"$\sim$",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\textquotedbl{}",
+    "`": r"\textasciigrave{}",
+    # After a line break, these would be read as its options.
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+}
+_LIGATURE = re.compile(r"([-,'])(?=\1)")  # two of these in a row would become a dash or a quotation mark
+_LONG_WORD = re.compile(r"\S{24}(?=\S)")
+_BREAK = "\0"  # stands for a place where a line may break; the document's text has no control characters
+
+# pdflatex stops at a character that it has no definition for. It has these: Latin-1, and most of Latin Extended-A.
+_KNOWN = set(map(chr, range(0x17F))) - set("ĦħĸĿŀŉŦŧ") | set("\u2013\u2014\u2018\u2019\u201c\u201d\u2026\u20ac\u2030")
+_SYMBOLS = {"\u2264": r"\le", "\u2265": r"\ge", "\u2212": "-", "\u2248": r"\approx", "\u03bf": "o"}
+_GREEK_NAMES = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi "
+    "omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
+)
+_GREEK = dict(zip("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ", _GREEK_NAMES.split(), strict=True))
+_PREAMBLE = r"""\documentclass[10pt,a4paper]{article}
+\usepackage[margin=2cm]{geometry}
+\usepackage{iftex,array,booktabs,longtable,graphicx}
+\ifPDFTeX
+  \usepackage[T1]{fontenc}
+  \IfFileExists{lmodern.sty}{\usepackage{lmodern}}{}
+%s\fi
+\setlength{\parindent}{0pt}
+\setlength{\parskip}{4pt}
+\setlength{\tabcolsep}{4pt}
+\setlength{\LTleft}{0pt}
+\setlength{\LTpre}{8pt}
+\setlength{\LTpost}{0pt}
+\setlength{\emergencystretch}{4em}
+\raggedbottom
+\newcommand{\plot}[2]{\IfFileExists{#2}{\includegraphics[width=#1\linewidth,height=0.8\textheight,keepaspectratio]{#2}}{}}
+\newcommand{\needlines}[1]{\par\ifdim\dimexpr\pagegoal-\pagetotal\relax<#1\baselineskip\newpage\fi}
+\begin{document}
+"""
+
+
+def files(report: Report) -> Files:
+    document = compose(report, _MOST_ROWS)
+    figures = figure_files(document)
+    paths = {picture.path: path for path, picture in figures.items()}
+    chunks = [rf"{{\LARGE\bfseries {_escaped(document.title)}\par}}\medskip"] if document.title else []
+    chunks += _chunks(document.blocks, 0, paths)
+    if document.footer:
+        chunks.append(rf"\bigskip{{\footnotesize {_escaped(document.footer)}\par}}")
+    body = "\n\n".join(chunks)
+    text = _PREAMBLE % "".join(_definitions(body)) + body + "\n\\end{document}\n"
+    found: Files = {"report.tex": [text.encode(errors="replace")]}
+    return found | {path: [picture.content] for path, picture in figures.items()}
+
+
+def _definitions(body: str) -> Iterator[str]:
+    """For pdflatex, each unknown character gets a symbol, or else shows its code."""
+    for character in sorted(set(body) - _KNOWN):
+        if unicodedata.category(character) == "Cs":  # no valid text; it is written as a question mark
+            continue
+        code = f"{ord(character):04X}"
+        symbol = rf"\{_GREEK[character]}" if character in _GREEK else _SYMBOLS.get(character)
+        if symbol:
+            yield rf"  \DeclareUnicodeCharacter{{{code}}}{{\ensuremath{{{symbol}}}}}" + "\n"
+        else:
+            cure = "% to print it, use lualatex or xelatex with a font that has it"
+            yield rf"  \DeclareUnicodeCharacter{{{code}}}{{[U+{code}]}} {cure}" + "\n"
+
+
+def _escaped(text: str) -> str:
+    text = _LONG_WORD.sub(rf"\g<0>{_BREAK}", text)
+    text = "".join(_ESCAPES.get(character, character) for character in text)
+    return _LIGATURE.sub(r"\1{}", text).replace(_BREAK, r"\allowbreak{}")
+
+
+def _chunks(blocks: list[Block], level: int, paths: Mapping[str, str]) -> Iterator[str]:
+    for block in blocks:
+        match block:
+            case Section():
+                command = "subsection" if level else "section"
+                yield rf"\needlines{{14}}\{command}*{{{_escaped(block.title)}}}"
+                yield from _chunks(block.blocks, level + 1, paths)
+            case Facts():
+                lines = [rf"{label} & {_escaped(text)} \\" for label, text in block.lines]
+                columns = r"@{}l>{\raggedright\arraybackslash}p{0.86\linewidth}@{}"
+                yield "\n".join([rf"\begin{{tabular}}{{{columns}}}", *lines, r"\end{tabular}"])
+            case Paragraph(kind="reference"):
+                yield rf"{{\small\hangindent=1.5em {_escaped(block.text)}\par}}"
+            case Paragraph():
+                yield _escaped(block.text)
+            case Figures():
+                widths = block.shares_of_page()
+                lines = [rf"\plot{{{w}}}{{{paths[picture.path]}}}" for w, picture in zip(widths, block.pictures)]
+                yield "\n".join([r"{\raggedright", *lines, r"\par}"])
+            case Grid():
+                yield from _tables(block)
+
+
+def _tables(grid: Grid) -> Iterator[str]:
+    """In the largest size that fits the page, and in pieces if none does."""
+    name, particulars = grid.title_parts()
+    yield rf"\needlines{{8}}\medskip\textbf{{{_escaped(name)}}}{_escaped(particulars)}\nopagebreak"
+    if grid.rows:
+        spans = [min(width, _WIDEST_COLUMN) + _MARGINS for width in column_widths(grid, printed_width)]
+        size = next((size for size, room in _ROOM.items() if sum(spans) <= room), r"\scriptsize")
+        in_one_line = [max(span, printed_width(name) + _MARGINS) for span, name in zip(spans, grid.header)]
+        is_roomy = sum(in_one_line) <= _ROOM[size]
+        for columns in pieces(grid, spans, _ROOM[size]):
+            yield "\n".join([f"{{{size}", *_table(with_columns(grid, columns), is_roomy), "}"])
+    if notes := grid.notes_with_mark("Bold:"):
+        yield rf"\nopagebreak{{\footnotesize {' '.join(map(_escaped, notes))}\par}}"
+
+
+def _table(grid: Grid, is_roomy: bool) -> Iterator[str]:
+    kinds = []
+    headings = []
+    for name, numeric, width in zip(grid.header, grid.numeric, column_widths(grid, printed_width)):
+        side = "r" if numeric else "l"
+        wrapped = rf">{{\raggedright\arraybackslash}}p{{{_WIDEST_COLUMN}em}}"
+        kinds.append(wrapped if width > _WIDEST_COLUMN else side)
+        first, second = heading_lines(name)
+        if is_roomy or printed_width(name) <= width or not first:
+            headings.append(_escaped(name))
+        else:
+            headings.append(rf"\shortstack[{side}]{{{_escaped(first)}\\{_escaped(second)}}}")
+    yield rf"\begin{{longtable}}{{@{{}}{''.join(kinds)}@{{}}}}"
+    yield r"\toprule"
+    yield " & ".join(headings) + r" \\"
+    yield r"\midrule\endhead"
+    yield r"\bottomrule\endfoot"
+    for position, row in enumerate(grid.rows):
+        cells = [_cell(cell, numeric) for cell, numeric in zip(row, grid.numeric)]
+        if position in grid.marked:
+            cells = [rf"\textbf{{{cell}}}" for cell in cells]
+        yield " & ".join(cells) + r" \\"
+    yield r"\end{longtable}"
+
+
+def _cell(text: str, numeric: bool) -> str:
+    if numeric:
+        return _escaped(" ".join(text.split())).replace("-", "$-$")
+    return f"{{{_escaped(text)}}}" if text.startswith("(") else _escaped(text)  # a rule would take it as an option
