@@ -84,7 +84,7 @@ def test_the_tutorial(tmp_path):
     assert "3.9e-07" in shell(first, tmp_path)[1]
     (tmp_path / "stools" / "mine.yaml").write_text(blocks("tutorial", "yaml")[0])
     assert shell("set -e\n" + "".join(rest), tmp_path)[::2] == (0, "")
-    assert (tmp_path / "stools" / "results" / "report.html").exists()
+    assert (tmp_path / "stools" / "results" / "report.docx").exists()
 
 
 def test_the_shell_loop_the_ci_job_and_the_crontab_line(tmp_path):
