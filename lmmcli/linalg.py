@@ -85,6 +85,12 @@ def positive_inverse(A: Array, least: float = FLAT) -> Array:
     return vectors[:, kept] / values[kept] @ vectors[:, kept].T
 
 
+def square_root(A: Array) -> Array:
+    """A square B with B B' = A, for a positive semidefinite A."""
+    values, vectors = _scaled_eigen(A)
+    return A.diagonal()[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+
+
 def count_flat(A: Array, least: float) -> int:
     """How many directions `positive_inverse` would leave out, of this matrix or of one that is nearly it."""
     values, _ = _scaled_eigen(A)

@@ -15,8 +15,8 @@ from lmmcli.engine.after.rows import Projector
 from lmmcli.engine.after.simulate import Sampler
 from lmmcli.engine.likelihood.information import Derivatives
 from lmmcli.engine.likelihood.sensitivity import Sensitivity
-from lmmcli.engine.plan import buckets, fronts
-from lmmcli.engine.plan.planner import can_be_patterned, choose_split, measure_fill
+from lmmcli.engine.plan import buckets, fronts, planner
+from lmmcli.engine.plan.planner import as_markov, can_be_patterned, choose_split, measure_fill
 from lmmcli.engine.plan.split import split_at, with_sparse_factor
 from lmmcli.engine.search import newton
 from lmmcli.models.parameters import in_user_terms
@@ -76,6 +76,8 @@ def every_split(model):
         splits.append(split_at(model, model.residual.subject[0] if model.residual.subject else np.arange(model.n), []))
     for split in splits:
         yield split
+        if model.residual.is_markov:
+            yield as_markov(model, split)
         if can_be_patterned(model, split):
             split = split._replace(form="patterned", sparse=False)
             yield split
@@ -99,9 +101,14 @@ def narrow_fronts(monkeypatch):
 def force_sparse_factor(monkeypatch):
     def choose(model):
         split = choose_split(model)
+        split = split._replace(form="stacked") if split.form == "markov" else split
         return with_sparse_factor(model, split, measure_fill(model, split)) if split.outer else split
 
     monkeypatch.setattr("lmmcli.engine.plan.plan.choose_split", choose)
+
+
+def force_markov_form(monkeypatch, forced=True):
+    monkeypatch.setattr(planner, "_COST_OF_CHAIN_ENTRY", -1e12 if forced else 1e12)
 
 
 def compare_at(designs, candidate, data, theta, oracle, splits):

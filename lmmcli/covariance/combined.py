@@ -43,6 +43,7 @@ class Product(_Combination):
     def __init__(self, parts: Sequence[Structure], curvature: Curvature = "undefined") -> None:
         super().__init__(parts)
         self.diagonal = any(part.diagonal for part in parts)
+        self.markov = all(part.markov for part in parts)
         self.curvature = curvature
 
     def entries(self, theta: Jet, a: Array, b: Array) -> Jet:
@@ -77,6 +78,7 @@ class Indexed(_Combination):
         self.size = len(rows)
         self.parameters = [rename(parameter) for parameter in self.parameters]
         self.linear = structure.linear
+        self.markov = structure.markov and groups is None and bool((np.diff(rows) >= 0).all())
         self.curvature = structure.curvature
         self._structure = structure
         self._rows = rows

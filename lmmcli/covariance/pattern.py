@@ -86,6 +86,8 @@ class Variances(Structure):
     Where a row's variance may be zero, theta holds the SDs, since a square root has no derivative there.
     """
 
+    markov = True
+
     def __init__(self, layout: Layout) -> None:
         self.size = len(layout.labels)
         self.heterogeneous = layout.heterogeneous

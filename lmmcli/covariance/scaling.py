@@ -15,6 +15,8 @@ class Exponential(Structure):
     theta holds d times the SD of u, and u is measured from `centre`, so that the search sees neither unit nor origin.
     """
 
+    markov = True
+
     def __init__(self, name: str, u: Array, centre: float) -> None:
         spread = float(u.std()) or 1.0
         self.size = len(u)
@@ -28,6 +30,8 @@ class Exponential(Structure):
 
 class Ratios(Structure):
     """Multiplies the SD in each level by its ratio to that in the first. theta holds the logs of the ratios."""
+
+    markov = True
 
     def __init__(self, levels: list[str], codes: Array) -> None:
         self.size = len(codes)

@@ -34,6 +34,7 @@ class AutoRegressive(Pattern):
     """rho^lag, with the lag counted in levels of time."""
 
     name = "ar1"
+    markov = True
     curvature = "defined"
 
     def describe_parameters(self) -> list[Parameter]:
@@ -56,6 +57,7 @@ class AutoRegressiveInTime(Pattern):
     """
 
     name = "ar-time"
+    markov = True
     numeric_time = True
     curvature = "defined"
 
@@ -82,6 +84,7 @@ class AnteDependence(Pattern):
     """A correlation between each time and the next. Between any two times, those on the way multiply."""
 
     name = "antedependence"
+    markov = True
     counts_lags = False
     heterogeneous_by_default = True
     grows_with_times = True

@@ -24,6 +24,7 @@ class Structure(ABC):
     parameters: list[Parameter]  # theta has a value for each, in this order
     linear: bool = False  # the entries are linear in theta, so their derivatives are computed only once
     diagonal: bool = False  # every entry off the diagonal is zero
+    markov: bool = False  # for rows a <= b <= c, the correlation of a and c is that of a and b times that of b and c
     curvature: Curvature = "undefined"
     confined: bool = True  # every theta within the bounds gives a matrix without negative eigenvalues
     may_be_singular: bool = False  # other terms keep V regular, so nothing else stops it at such an eigenvalue

@@ -250,6 +250,10 @@ class PatternOptions(ComponentOptions, frozen=True, kw_only=True):
         return not (self.sum or self.product or self.nugget or self.variance)
 
     @property
+    def is_markov(self) -> bool:
+        return not (self.sum or self.product or self.nugget) and self.kind.markov
+
+    @property
     def is_linear(self) -> bool:
         if not self.is_simple:
             return False

@@ -52,6 +52,10 @@ class Residual:
     def n_parameters(self) -> int:
         return sum(len(stratum.structure.parameters) for stratum in self.strata)
 
+    @property
+    def is_markov(self) -> bool:
+        return self.subject is not None and all(stratum.structure.markov for stratum in self.strata)
+
     @cached_property
     def classes(self) -> tuple[Array, Array]:
         """Rows of one stratum and slot have the same variance. The class of each row, and one row of each class."""
@@ -88,9 +92,9 @@ def residual_design(source: Source, options: PatternOptions, fitted: Array | Non
     strata = Factor(grouping(frame, by)[0], group_labels(frame, by)) if by else Factor(np.zeros(frame.n, np.intp), [""])
     if strata.size > limits.COVARIANCE_PARAMETERS:
         raise _too_many_parameters(options)
-    components = [_component(frame, part, strata, fitted) for part in options.components]
+    components = [_component(frame, part, strata, fitted, options.is_markov) for part in options.components]
     subject = _joined([c.series for c in components if not c.options.is_diagonal])
-    if subject:
+    if subject and not options.is_markov:
         _require_short(frame, options, subject)
     overall = read_scaling(frame, options.variance, fitted) if options.sum else None
     composition = Composition(options, components, overall, subject, source.holdable)
@@ -117,14 +121,16 @@ def _term(columns: Columns) -> Term:
     return tuple(Variable.named(name) for name in names_of(columns))
 
 
-def _component(frame: Frame, options: ComponentOptions, strata: Factor, fitted: Array | None) -> Component:
+def _component(
+    frame: Frame, options: ComponentOptions, strata: Factor, fitted: Array | None, any_length: bool
+) -> Component:
     series = strata.codes, strata.size
     if options.subject:
         series = combine([grouping(frame, _term(options.subject)), series])
     scaling = read_scaling(frame, options.variance, fitted)
     if options.is_diagonal and not options.has_variance_per_time:
         return Component(options, series, [no_axis(frame, options)], scaling)
-    if not options.is_diagonal:
+    if not options.is_diagonal and not any_length:
         _require_short(frame, options, series)
     return Component(options, series, [read_axis(frame, factor, series) for factor in options.factors], scaling)
 
@@ -206,8 +212,9 @@ def _require_short(frame: Frame, options: ComponentOptions, series: Grouping) ->
     if counts.max() > limits.CORRELATED_ROWS:
         who = _who(frame, options, int(np.argmax(series[0] == counts.argmax())))
         raise DataError(
-            f"{who} has {counts.max():,} rows; a residual pattern allows {limits.CORRELATED_ROWS:,} for one subject. "
-            "Check that `subject` names the right column, or use a random intercept, which has no such limit.",
+            f"{who} has {counts.max():,} rows; this residual pattern allows {limits.CORRELATED_ROWS:,} for one "
+            "subject. Check that `subject` names the right column, or use ar1 or ar-time without a nugget, or a random "
+            "intercept, which have no such limit.",
             "too_large",
         )
 

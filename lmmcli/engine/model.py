@@ -115,11 +115,6 @@ class Model:
             residual.fill(entries, R)
         return R
 
-    def R_roots(self, theta: Array, index: Array) -> Array:
-        """The lower Cholesky factors of the blocks of R, (m, k, k)."""
-        R = self.R_blocks(theta, index).transpose(2, 0, 1)
-        return np.sqrt(R) if len(index) == 1 else np.linalg.cholesky(R)
-
     def R_diagonal(self, theta: Array) -> Array:
         """The residual variance of each row at a weight of 1, (n,)."""
         codes, rows = self.residual.classes

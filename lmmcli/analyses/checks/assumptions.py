@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from lmmcli.analyses.checks.measures import Measures, covariates, upper_cholesky
+from lmmcli.analyses.checks.measures import Measures, covariates
 from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array, groups_by_size, is_nested, renumber
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.random import RandomEffect, grouping
 from lmmcli.design.times import read_times
-from lmmcli.engine import stacks
+from lmmcli.engine.after.moments import neighbour_moments
 from lmmcli.formula.terms import Variable
 from lmmcli.inference.normality import normality
 from lmmcli.linalg import eigen
@@ -121,23 +121,13 @@ def _as_modelled(context: Context, name: str) -> Array:
 
 
 def _autocorrelation(context: Context, measures: Measures) -> Iterator[Check]:
-    """The sum of products of neighbouring whitened residuals, against its mean and variance under the model.
-
-    With r those residuals, M their covariance and A one for neighbours, r'Ar has mean tr(MA) and variance 2 tr(MAMA).
-    """
+    """The sum of products of neighbouring whitened residuals, against its mean and variance under the model."""
     indices = _series_in_time(context, measures)
     if indices is None:
         return
-    excess = 0.0
-    variance = 0.0
-    for index, P in zip(indices, measures.projector.blocks(indices)):
-        U = upper_cholesky(measures.model.R_blocks(measures.fit.theta, index))
-        M = stacks.times(stacks.times(U, P), U)
-        A = np.eye(len(index), k=1) + np.eye(len(index), k=-1)
-        MA = stacks.times(M, A[:, :, None])
-        r = measures.rows.normalized[index]
-        excess += 2 * (r[1:] * r[:-1]).sum() - np.einsum("aam->", MA)
-        variance += 2 * np.einsum("abm,bam->", MA, MA)
+    mean, variance = neighbour_moments(measures.projector, indices)
+    r = measures.rows.normalized
+    excess = 2 * sum((r[index[1:]] * r[index[:-1]]).sum() for index in indices) - mean
     z = excess / np.sqrt(variance) if variance > _NO_NEIGHBOURS else np.nan
     ignores_order = context.candidate.residual.structure in ("independent", "cs")
     message = (

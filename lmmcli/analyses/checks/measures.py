@@ -7,7 +7,7 @@ import numpy as np
 from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array
 from lmmcli.design.random import RandomEffect, group_labels, grouping
-from lmmcli.engine import stacks
+from lmmcli.engine.after.moments import row_moments
 from lmmcli.engine.after.rows import Projector
 from lmmcli.engine.after.subjects import mahalanobis
 from lmmcli.formula.terms import Term, term_label
@@ -83,14 +83,19 @@ class Measures:
 
     @cached_property
     def rows(self) -> Residuals:
-        columns = np.empty((len(Residuals._fields), self.model.n))
-        indices = self.model.correlated_rows()
-        for index, P in zip(indices, self.projector.blocks(indices)):
-            R = self.model.R_blocks(self.fit.theta, index)
-            for column, values in zip(columns, _residuals_in_blocks(R, P, self.projector.a[index])):
-                column[index] = values
-        residuals = Residuals(*columns)
-        return residuals._replace(conditional=self.model.unweighted(residuals.conditional))
+        moments = row_moments(self.projector)
+        pearson = moments.RPy / np.sqrt(moments.R)
+        retained = _unless_zero(moments.UPU)
+        return Residuals(
+            conditional=self.model.unweighted(moments.RPy),
+            pearson=pearson,
+            studentized=pearson / np.sqrt(_unless_zero(moments.RPR / moments.R)),
+            normalized=moments.UPy,
+            leverage=1 - moments.RP,
+            P_diagonal=_unless_zero(moments.P * moments.R) / moments.R,
+            standard=moments.UPy / np.sqrt(retained),
+            retained=retained,
+        )
 
     @cached_property
     def subjects(self) -> Subjects | None:
@@ -144,41 +149,6 @@ class Measures:
         if origin.stacked:
             label += f" ({origin.stacked.levels[origin.stacked.codes[0]]})"
         return label
-
-
-def upper_cholesky(R: Array) -> Array:
-    """U with R = U'U, for each block of a (k, k, m) stack."""
-    if len(R) == 1:
-        return np.sqrt(R)
-    return np.linalg.cholesky(R.transpose(2, 0, 1)).transpose(2, 1, 0)
-
-
-def _diagonals(blocks: Array) -> Array:
-    return np.einsum("aam->am", blocks)
-
-
-def _residuals_in_blocks(R: Array, P: Array, Py: Array) -> Residuals:
-    """For m blocks of k rows, on the weighted scale. R and P are (k, k, m); Py and each result are (k, m)."""
-    U = upper_cholesky(R)
-    RP = stacks.times(R, P)
-    variance = _diagonals(R)
-
-    conditional = stacks.times(Py[None], R)[0]
-    pearson = conditional / np.sqrt(variance)
-    pearson_variance = (RP * R).sum(axis=1) / variance  # diag(R P R) / diag(R)
-
-    normalized = stacks.times(Py[None], U)[0]
-    retained = _unless_zero((stacks.times(U, P) * U).sum(axis=1))  # diag(U P U')
-    return Residuals(
-        conditional=conditional,
-        pearson=pearson,
-        studentized=pearson / np.sqrt(_unless_zero(pearson_variance)),
-        normalized=normalized,
-        leverage=1 - _diagonals(RP),
-        P_diagonal=_unless_zero(_diagonals(P) * variance) / variance,
-        standard=normalized / np.sqrt(retained),
-        retained=retained,
-    )
 
 
 def _unless_zero(share_of_variance: Array) -> Array:

@@ -12,12 +12,13 @@ import numpy as np
 from scipy import special
 
 from lmmcli import limits
-from lmmcli.analyses.checks.measures import Measures, upper_cholesky
+from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.plots.marks import ACCENT, GREY
 from lmmcli.analyses.plots.places import Places
 from lmmcli.arrays import Array, groups_by_size, pieces
 from lmmcli.engine import stacks
+from lmmcli.engine.after.moments import upper_cholesky
 from lmmcli.plots import Panel, Plot, Series
 
 _MOST_LAGS = 20

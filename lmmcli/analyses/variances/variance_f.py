@@ -11,8 +11,9 @@ from lmmcli.analyses.variances.nested import NoExactTest, inner_terms, stratum_o
 from lmmcli.arrays import Array, is_nested, pieces
 from lmmcli.design.random import RandomEffect, random_columns
 from lmmcli.design.residual import plain_residual
-from lmmcli.engine import Fit, Model
+from lmmcli.engine import Model
 from lmmcli.engine.after.least_squares import least_squares
+from lmmcli.engine.after.whitening import root_of_R
 from lmmcli.errors import DataError
 from lmmcli.inference.tests import FTest
 from lmmcli.options import Options
@@ -118,23 +119,11 @@ def _with_plain_residuals(context: Context, columns: list[RandomEffect]) -> tupl
     context.warn(
         "approximate_test", "`variance_f` treats the fitted residual pattern as known, so here it is not exact."
     )
-    whiten = _Whitener(fit)
+    root = root_of_R(model, fit.theta)
+
+    def whiten(values: Array) -> Array:
+        return root.solve(model.weighted(values))
+
     X = whiten(np.hstack([model.X(rows) for rows in pieces(model.n, model.p)]))
     columns = [column._replace(z=whiten(column.z)) for column in columns]
     return unweighted_model(X, columns, tolerance=0), whiten(fit.residuals[None])[0]
-
-
-class _Whitener:
-    """Multiplies each row of a (d, n) array by the inverse of the Cholesky factor of R."""
-
-    def __init__(self, fit: Fit) -> None:
-        self.model = fit.model
-        self.blocks = []  # for the m blocks of each size k: their (m, k) rows and (m, k, k) factors
-        for index in fit.model.correlated_rows():
-            self.blocks.append((index.T, fit.model.R_roots(fit.theta, index)))
-
-    def __call__(self, values: Array) -> Array:
-        whitened = self.model.weighted(values).T.copy()
-        for rows, factors in self.blocks:
-            whitened[rows] = np.linalg.solve(factors, whitened[rows])
-        return whitened.T

@@ -13,6 +13,8 @@ import numpy as np
 from lmmcli.arrays import Array, chunk, pairs_within_blocks, pieces, rank_within, slices
 from lmmcli.engine import stacks
 from lmmcli.engine.fit import Fit
+from lmmcli.engine.likelihood.blocks import Blocks
+from lmmcli.engine.likelihood.markov import MarkovBlocks
 from lmmcli.engine.likelihood.sparse_factor import SparseFactor, SparseInverse
 from lmmcli.lazy import cached_property
 
@@ -34,7 +36,8 @@ class Projector:
         self.model = fit.model
         self._point = fit.point
         self._plan = fit.plan
-        self._blocks = fit.point.within.blocks
+        self._blocks = blocks = fit.point.within.blocks
+        self.series = blocks if isinstance(blocks, MarkovBlocks) else None
         removed, classes = fit.point.within.removed, fit.plan.classes
         self._D = removed.precisions[classes.codes] if removed and classes else np.zeros(fit.model.n)
 
@@ -69,8 +72,12 @@ class Projector:
     def conditional(self) -> Array:
         """y - X beta - Z u = R P y, unweighted."""
         residuals = np.empty(self.model.n)
-        for index in self.model.correlated_rows():
-            residuals[index] = stacks.times(self.a[index][None], self.model.R_blocks(self.fit.theta, index))[0]
+        if self.series:
+            order = self._plan.rotation.source
+            residuals[order] = self.series.R.R_times(self.a[order])
+        else:
+            for index in self.model.correlated_rows():
+                residuals[index] = stacks.times(self.a[index][None], self.model.R_blocks(self.fit.theta, index))[0]
         return self.model.unweighted(residuals)
 
     @cached_property
@@ -160,6 +167,7 @@ class Projector:
 
     @cached_property
     def _lookup(self) -> _Lookup:
+        assert isinstance(self._blocks, Blocks)
         values, base, offset = [], [], []
         start = 0
         D = self._D[self._plan.rotation.source][None]
@@ -173,6 +181,9 @@ class Projector:
         return _Lookup(*(np.concatenate([*parts, sink]) for parts in (values, base, offset)))
 
     def _S_blocks(self, index: Array) -> Array:
+        block = self._plan.split.blocks[index]
+        if self.series:
+            return self.series.S_entries(self._plan.rotation.targets[0, index]) * (block[:, None] == block)
         lookup, rotation = self._lookup, self._plan.rotation
         layers = [(Q[index], targets[index]) for Q, targets in zip(rotation.values, rotation.targets)]
         S = np.zeros((len(index), *index.shape))
@@ -180,7 +191,6 @@ class Projector:
             for column_Q, column_targets in layers:
                 places = lookup.base[row_targets][:, None] + lookup.offset[column_targets]
                 S += lookup.values.take(places, mode="clip") * row_Q[:, None] * column_Q
-        block = self._plan.split.blocks[index]
         return S * (block[:, None] == block) + np.eye(len(index))[:, :, None] * self._D[index]
 
     def level_scores(self, i: int) -> Array:
@@ -208,6 +218,12 @@ class Projector:
             return np.array(
                 [[(B @ inverse.T_entries(one[:, None], other) * B).sum(axis=1) for other in columns] for one in columns]
             )
+        if self.series:
+            block_of_group = np.empty(effect.size, np.intp)
+            block_of_group[effect.codes] = plan.split.blocks
+            by_level = block_of_group[effect.levels]
+            return self.series.z_blocks(i, self._point.data.columns, inverse)[by_level].transpose(1, 2, 0)
+        assert isinstance(self._blocks, Blocks)
         z = plan.z[i]
         codes = effect.codes[plan.rotation.source]
         Pz = np.empty_like(z)  # with P cut down to the pairs of rows within a group

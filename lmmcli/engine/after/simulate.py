@@ -3,6 +3,7 @@
 import numpy as np
 
 from lmmcli.arrays import Array
+from lmmcli.engine.after.whitening import root_of_R
 from lmmcli.engine.model import Model
 from lmmcli.linalg import eigen
 
@@ -17,13 +18,13 @@ class Sampler:
         for effect, part in zip(model.effects, model.G_parts):
             d, U = eigen(part.matrix(theta))
             self._loadings.append(U * np.sqrt(np.maximum(d, 0)) @ U.T @ effect.z)
-        self._roots = [(index.T, model.R_roots(theta, index)) for index in model.correlated_rows()]
+        self._root = root_of_R(model, theta)
+        self._order = np.concatenate([index.T.ravel() for index in model.correlated_rows()])
 
     def draw(self, rng: np.random.Generator) -> Array:
-        errors = np.empty(self._model.n)
-        for rows, root in self._roots:
-            errors[rows] = np.einsum("mab,mb->ma", root, rng.standard_normal(rows.shape))
-        y = self._model.unweighted(errors)
+        errors = np.empty((1, self._model.n))
+        errors[0, self._order] = rng.standard_normal(self._model.n)
+        y = self._model.unweighted(self._root.times(errors)[0])
         for effect, loadings in zip(self._model.effects, self._loadings):
             if effect.kinship:
                 normals = effect.kinship.draw(rng, len(loadings))

@@ -15,7 +15,7 @@ from lmmcli.engine.likelihood.factor import Factor
 from lmmcli.engine.likelihood.likelihood import Point, Within
 from lmmcli.engine.model import Model
 from lmmcli.engine.plan.plan import Plan
-from lmmcli.engine.plan.split import has_relatives, split_at
+from lmmcli.engine.plan.split import Form, has_relatives, split_at
 
 _DENSE = 200  # rows of a subject, past which a plan of its own is cheaper than its blocks
 _CHUNKS_OF_P = 40  # that are held at a time, since each batch of blocks costs a pass over all columns of W
@@ -128,5 +128,6 @@ def _change_by_refit(fit: Fit, rows: Array) -> Array:
 def _cross_product(fit: Fit, rows: Array) -> Array:
     """[W, y]' S [W, y], as it would be if these rows were all."""
     split, model = fit.plan.split, fit.model.take(rows)
-    plan = Plan(model, split_at(model, split.blocks[rows], split.inner)._replace(sparse=split.sparse))
+    form: Form = "markov" if fit.plan.series else "stacked"
+    plan = Plan(model, split_at(model, split.blocks[rows], split.inner)._replace(sparse=split.sparse, form=form))
     return Within(plan, plan.load(fit.residuals[rows]), fit.theta).C

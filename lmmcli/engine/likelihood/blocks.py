@@ -1,7 +1,7 @@
 """V1 on the compressed rows, at one theta: S = V1^-1, and its products with the derivatives V_r."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,7 @@ class Blocks:
         self.buckets = plan.buckets
         self.r = plan.inner.size
         self.residual = residual
+        self._plan = plan
         self._is_thin = plan.is_thin
         self.S: list[Array] = []
         self.log_det = 0.0
@@ -47,6 +48,10 @@ class Blocks:
         for bucket, S in zip(self.buckets, self.S):
             result[:, bucket.rows] = stacks.times(bucket.of(values), S).reshape(len(values), bucket.k * bucket.m)
         return result
+
+    def cross(self, columns: Columns) -> Any:
+        """W'SW, in the form that the factor takes."""
+        return self._plan.cross(columns, self.S)
 
     def derivative_times(self, values: Array) -> Array:
         """V_r times each of the (d, N) rows, (r, d, N)."""

@@ -9,21 +9,27 @@ and in all traces. Each sum over rows has two shares: that of the compressed row
 which compression removed (removed.py). See "The crossed terms" in docs/derivations.md.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.engine.likelihood.blocks import Blocks, Slopes
+from lmmcli.engine.likelihood.blocks import Blocks
 from lmmcli.engine.likelihood.factor import AnyInverse, Factor
+from lmmcli.engine.likelihood.markov import MarkovBlocks
 from lmmcli.engine.likelihood.patterned import PatternedBlocks
 from lmmcli.engine.likelihood.removed import Removed
 from lmmcli.engine.likelihood.sparse_factor import SparseFactor
 from lmmcli.engine.plan.plan import Data, Plan
+from lmmcli.engine.plan.split import Form
 from lmmcli.engine.terms import ResidualAt
 from lmmcli.lazy import cached_property
 
-_FORMS = {"stacked": Blocks, "patterned": PatternedBlocks}
+_FORMS: dict[Form, type[Blocks | MarkovBlocks]] = {
+    "stacked": Blocks,
+    "patterned": PatternedBlocks,
+    "markov": MarkovBlocks,
+}
 _LOG_2PI = float(np.log(2 * np.pi))
 _ROUNDING = 1e-13  # of -2l, which is a sum of many terms
 
@@ -35,7 +41,7 @@ class Within:
         residual = ResidualAt(theta)
         self.blocks = _FORMS[plan.split.form](plan, residual)
         self.removed = Removed(plan.classes, data.remainder, residual) if plan.classes else None
-        self.C = plan.cross(data.columns, self.blocks.S)
+        self.C: Any = self.blocks.cross(data.columns)
         self.log_det = self.blocks.log_det
         if self.removed:
             self.C = self.removed.add_cross_product(self.C)
@@ -97,8 +103,8 @@ class Point:
         return self.factor.of_P if self.reml else self.factor.of_V
 
     @cached_property
-    def block_slopes(self) -> list[Slopes]:
-        """The derivative of -2l in each entry of V1's blocks."""
+    def block_slopes(self) -> Any:
+        """The derivative of -2l in each entry of V1's blocks, as their form holds it."""
         return self.within.blocks.slopes(self.data.columns, self.traced, self.residuals.a)
 
     @cached_property

@@ -6,13 +6,14 @@ import numpy as np
 
 from lmmcli.arrays import Array, pieces
 from lmmcli.engine.model import Model, Rows
-from lmmcli.engine.plan.buckets import InnerParameters, make_buckets
+from lmmcli.engine.plan.buckets import Bucket, InnerParameters, make_buckets
 from lmmcli.engine.plan.classes import Classes
 from lmmcli.engine.plan.columns import Columns, SparseColumns
 from lmmcli.engine.plan.crossed import Crossed
 from lmmcli.engine.plan.planner import choose_split
 from lmmcli.engine.plan.rotation import Rotation
 from lmmcli.engine.plan.schedule import Schedule
+from lmmcli.engine.plan.series import Series
 from lmmcli.engine.plan.sparsity import Bordered
 from lmmcli.engine.plan.split import Split
 
@@ -42,7 +43,13 @@ class Plan:
         self.inner = InnerParameters(model, split)
         self.rotation = Rotation(model, split)
         dense_columns = model.p if split.sparse else self.c
-        self.buckets, self.z = make_buckets(model, split, self.inner, self.rotation, dense_columns)
+        self.series = Series(model, split) if split.form == "markov" else None
+        self.buckets: list[Bucket] = []
+        self.z: dict[int, Array] = {}
+        if self.series:
+            self.rotation.reorder(self.series.chain.order)
+        else:
+            self.buckets, self.z = make_buckets(model, split, self.inner, self.rotation, dense_columns)
         self.classes = Classes(model, self.inner, self.rotation) if split.cells else None
         compressed_X = self.rotation.compress(self.weighted_X, model.p)
         self._columns = self._compressed_columns(compressed_X)

@@ -25,6 +25,8 @@ _COST_OF_CALLS = 3e6  # the Python time of one pass over a bucket or a front
 _COST_OF_SPARSE_PRODUCT = 100
 _COST_OF_BLOCK_ENTRY = 100  # all the passes over one entry of one dV
 _COST_OF_M_ENTRY = 300  # all the passes over one entry of M, or of a front
+_COST_OF_CHAIN_ENTRY = 1000  # all the passes over one row of one column, for one parameter
+_CALLS_OF_CHAIN = 10  # its Python time, in those of one bucket
 _COST_OF_SPARSE_COLUMN = 1e5  # at the least, in a sparse factor
 
 # Memory, in numbers for each entry, at the peak of a fit. These were measured, with a margin.
@@ -58,6 +60,8 @@ def choose_split(model: Model) -> Split:
     if len(splits) == 1 and splits[0].cells and not splits[0].outer and len(model.effects) < 2:
         return splits[0]  # the commonest model, and always cheap
     estimates = [estimate for split in splits for estimate in _estimates(model, split)]
+    if model.residual.is_markov:
+        estimates += [_along_chain(model, as_markov(model, split)) for split in splits]
     while (best := min(estimates, key=lambda estimate: estimate.rank)).is_guess:
         estimates = [estimate for estimate in estimates if estimate is not best]
         if best.memory <= limits.ENGINE_BYTES and (fill := measure_fill(model, best.split, _DENSEST)):
@@ -70,6 +74,8 @@ def choose_split(model: Model) -> Split:
 
 def memory_estimate(model: Model, split: Split) -> float:
     """The bytes that a fit with this split may take, beside the data."""
+    if split.form == "markov":
+        return _along_chain(model, split).memory
     estimate = _with_sparse_factor if split.fill else _with_dense_factor
     return estimate(model, split, _Blocks(model, split)).memory
 
@@ -142,6 +148,27 @@ def can_be_patterned(model: Model, split: Split) -> bool:
     has_few_times = all(part.structure.size <= _MOST_PATTERNED_TIMES for part in model.R_parts)
     subject = model.residual.subject
     return subject is not None and split.blocks is subject[0] and not split.inner and has_few_times
+
+
+def as_markov(model: Model, split: Split) -> Split:
+    """A term stays in V1 only if it has one group in each block."""
+    n_blocks = int(split.blocks.max()) + 1
+    inner = [i for i in split.inner if is_nested(split.blocks, n_blocks, model.effects[i].codes)]
+    return split_at(model, split.blocks, inner)._replace(form="markov")
+
+
+def _along_chain(model: Model, split: Split) -> _Estimate:
+    q = crossed_width(model, split.outer)
+    c = q + model.p
+    k = sum(len(model.z[i]) for i in split.inner)
+    r = len(inner_parameters(model, split))
+    per_row = _COST_OF_CHAIN_ENTRY * (c + k + 2) * r + r * c * (r + c) + 4 * c * c
+    operations = per_row * model.n + c**3 + _CALLS_OF_CHAIN * _COST_OF_CALLS
+    per_entry = _NUMBERS_PER_M_ENTRY + _NUMBERS_PER_M_ENTRY_AND_PARAMETER * r
+    per_column = (10 + 5 * r) * model.n
+    of_Z2 = per_entry * (c * c - model.p**2) + per_column * q
+    numbers = of_Z2 + per_entry * model.p**2 + per_column * (model.p + k + 6)
+    return _Estimate(operations, 8 * numbers, 8 * of_Z2, split)
 
 
 def _with_dense_factor(model: Model, split: Split, blocks: _Blocks) -> _Estimate:

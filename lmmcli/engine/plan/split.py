@@ -15,7 +15,8 @@ Grouping = tuple[Array, int]  # the group of each row, and the number of groups
 # How V1's derivatives are handled. Each form has a class in `likelihood/`.
 #   stacked: a matrix for each parameter and block
 #   patterned: one matrix for each parameter, over all the times of R
-Form = Literal["stacked", "patterned"]
+#   markov: no matrix at all, since R has a tridiagonal inverse
+Form = Literal["stacked", "patterned", "markov"]
 
 _LARGEST_REMAINDER = 5e7  # numbers in the cross-products of the removed rows, over all classes of rows
 _MOST_CLASSES = 50  # under a variance function. Each costs a pass over the rows

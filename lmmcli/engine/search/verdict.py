@@ -5,6 +5,7 @@ from scipy.linalg import lstsq
 
 from lmmcli.arrays import Array, groups_by_size, pieces
 from lmmcli.engine.likelihood.information import Derivatives
+from lmmcli.engine.likelihood.markov import MarkovBlocks
 from lmmcli.engine.model import Model
 from lmmcli.engine.search.identify import resolution
 from lmmcli.engine.search.newton import Minimum
@@ -88,6 +89,8 @@ def _is_singular(point: Derivatives) -> bool:
 def _has_eigenvalue_below(point: Derivatives, least: float) -> bool:
     """Of any subject's part of V1, relative to R's variances. R is never inverted alone, so it may be singular."""
     model, theta = point.plan.model, point.theta
+    if isinstance(blocks := point.within.blocks, MarkovBlocks):  # here R is inverted alone, so R is what counts
+        return blocks.R.has_eigenvalue_below(least * model.R_diagonal(theta)[point.plan.rotation.source])
     for index in model.correlated_rows():
         k, m = index.shape
         for some in pieces(m, k * k):
