@@ -12,6 +12,7 @@ _SPANNED = 1e-8  # of an offset may lie outside the span of X, from rounding
 _PAIRS = 20_000  # of rows, for each grouping: enough to meet every parameter many times
 
 # For matching a V whose variances are about 1.
+_UNEVENNESS = 0.2  # the share by which correlations, ranges and the like are made to differ
 _MOST_STEPS = 60
 _LONGEST_STEP = 0.25  # in any parameter, so that a correlation does not leap out of its range
 _SETTLED = 1e-10
@@ -33,31 +34,75 @@ def fixed_within(smaller: Fitted, larger: Fitted) -> Array | None:
 def covariance_within(smaller: Model, larger: Model) -> bool:
     """Whether the larger model can match typical Vs of the smaller, on pairs of rows that either links."""
     pairs = np.hstack(list(_linked_pairs([smaller, larger], np.random.default_rng(0))))
-    targets = (smaller.V_blocks(smaller.space.typical(1.0, sign), pairs) for sign in (1, -1))
-    try:
-        return all(_can_match(larger, target, pairs) for target in targets)
-    except np.linalg.LinAlgError:  # the steps left the parameter space
-        return False
+    for sign in (1, -1):
+        target = smaller.V_blocks(_typical(smaller, sign), pairs)
+        if not any(_can_match(larger, start, target, pairs) for start in _starts(larger)):
+            return False
+    return True
 
 
-def _can_match(model: Model, target: Array, pairs: Array) -> bool:
+def _typical(model: Model, sign: int) -> Array:
+    """A theta in which no two parameters are alike, or `antedependence` would pass for `ar1`.
+
+    With a sign of -1, correlations are negative where they may be, and so are ARMA coefficients and the second loading.
+    """
+    space = model.space
+    theta = space.typical(1.0, sign)
+    kinds = np.array([parameter.kind for parameter in space.parameters])
+    shifts = _UNEVENNESS * np.sin(1.0 + np.arange(space.size))
+    is_correlation = kinds == "correlation"
+    theta[is_correlation] *= np.abs(theta[is_correlation]) ** np.abs(shifts[is_correlation])
+    theta += shifts * (kinds == "range")
+    theta *= 1 + shifts * np.isin(kinds, ["coefficient", "exponent"])
+    theta[kinds == "coefficient"] *= sign
+    theta[np.flatnonzero(kinds == "loading")[1:2]] *= sign
+    return space.with_held(theta)
+
+
+def _starts(model: Model) -> Iterator[Array]:
+    yield _typical(model, 1)
+    yield _typical(model, -1)
+    space = model.space
+    is_range = np.array([parameter.kind == "range" for parameter in space.parameters])
+    if is_range.any():  # a kernel nears independence too slowly for steps to get there
+        yield space.with_held(np.where(is_range, space.lower, _typical(model, 1)))
+
+
+def _can_match(model: Model, start: Array, target: Array, pairs: Array) -> bool:
     """Gauss-Newton steps towards the target, which count only if they end within the parameter space."""
     space = model.space
-    theta = space.typical(1.0)
-    for _ in range(1 if space.linear else _MOST_STEPS):
-        theta = space.with_held(theta)
-        misses = (target - model.V_blocks(theta, pairs)).ravel()
-        slopes = model.V_derivatives(theta, pairs).reshape(space.size, -1) * ~space.is_held[:, None]
-        step, *_ = np.linalg.lstsq(slopes @ slopes.T, slopes @ misses, rcond=_FLAT)
-        length = np.abs(step).max()
-        if not space.linear and length > _LONGEST_STEP:
-            step *= _LONGEST_STEP / length
-        theta = np.where(space.in_G, theta + step, (theta + step).clip(space.lower, space.upper))
-        theta[space.open_variances] = np.maximum(theta[space.open_variances], _SMALLEST_VARIANCE)
-        if length < _SETTLED:
-            break
-    matches = np.abs(model.V_blocks(theta, pairs) - target).max() < _MATCHED
+    theta = start
+    try:
+        for _ in range(1 if space.linear else _MOST_STEPS):
+            step = _step(model, theta, target, pairs)
+            theta = (theta + step).clip(space.lower, space.upper)
+            theta[space.open_variances] = np.maximum(theta[space.open_variances], _SMALLEST_VARIANCE)
+            if np.abs(step).max() < _SETTLED:
+                break
+        matches = np.abs(model.V_blocks(theta, pairs) - target).max() < _MATCHED
+    except np.linalg.LinAlgError:  # the steps left the parameter space
+        return False
     return matches and all(part.eigenvalues(theta)[0] > -_MATCHED for part in space.G_parts)
+
+
+def _step(model: Model, theta: Array, target: Array, pairs: Array) -> Array:
+    """A parameter that it would push beyond its bound stays there, so that the others make up for it."""
+    space = model.space
+    misses = (target - model.V_blocks(theta, pairs)).ravel()
+    all_slopes = model.V_derivatives(theta, pairs).reshape(space.size, -1)
+    free = ~space.is_held
+    while True:
+        slopes = all_slopes * free[:, None]
+        step, *_ = np.linalg.lstsq(slopes @ slopes.T, slopes @ misses, rcond=_FLAT)
+        step *= free
+        is_blocked = np.where(step < 0, theta <= space.lower, theta >= space.upper) & (step != 0)
+        if not is_blocked.any():
+            break
+        free &= ~is_blocked
+    length = np.abs(step).max()
+    if not space.linear and length > _LONGEST_STEP:
+        step *= _LONGEST_STEP / length
+    return step
 
 
 def _linked_pairs(models: list[Model], rng: np.random.Generator) -> Iterator[Array]:
