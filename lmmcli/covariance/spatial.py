@@ -12,7 +12,7 @@ from lmmcli.covariance.parameter import Bounds, Display, Parameter
 from lmmcli.covariance.pattern import Pattern
 
 # Bounds on h^`smoothness`, which is about how far a correlation near 1 lies below it.
-_LARGEST_H = 1e4  # at the shortest distance: no kernel leaves any correlation there that data could show
+_LARGEST_H = 1e6  # at the shortest distance: no kernel leaves any correlation there that data could show
 _SMALLEST_H = 1e-4  # at the longest distance: the likelihood has then reached its limit
 _MOST_STARTS = 40
 _JUST_BEYOND = 1.1  # a multiple of the shortest distance, at which only the closest rows are a little correlated

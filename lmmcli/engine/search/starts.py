@@ -9,7 +9,8 @@ from lmmcli.covariance.linear import Covariances, Entrywise
 from lmmcli.covariance.parameter import Kind
 from lmmcli.engine.likelihood.information import Derivatives
 from lmmcli.engine.model import Model
-from lmmcli.engine.search.newton import Minimum, Objective, dormant
+from lmmcli.engine.search.newton import Minimum, Objective, dormant, minimise
+from lmmcli.engine.search.verdict import FLOOR
 from lmmcli.engine.space import Space
 from lmmcli.linalg import positive_inverse
 
@@ -25,6 +26,7 @@ _VAGUE = 0.2  # the standard error of an ARMA coefficient, above which the two p
 _SMALL_FIELD = 2e8  # rows times the square of a block's rows, up to which a search from every range is cheap
 _PROMISING = 10.0  # in -2l: a dip in a scan that is further above the best cannot hide a better optimum
 _SMALL = 0.01  # of a variance's usual start
+_OFF_BOUND = 0.85  # of an ARMA coefficient on its bound: far enough for a slope, near enough to stay on that hill
 _NO_EFFECT = 1e-9  # about the degrees of freedom that a parameter rests on, beside a variance of zero
 _FEW_GROUPS = 15  # for each parameter of a G. With more, no second optimum has been seen
 _SINGULAR = 1e-8  # of the largest variance
@@ -45,6 +47,7 @@ def other_starts(best: Minimum, objective: Objective, variance: float) -> Iterat
     yield from _other_shapes(best, objective, variance)
     yield from _other_shares(best, variance)
     yield from _revivals(best)
+    yield from _for_arma_on_bound(best, objective, variance)
     yield from _other_factors(best, variance)
     yield from _other_variances(model, variance)
     yield from _for_singular_G(best, variance)
@@ -99,6 +102,21 @@ def _revivals(best: Minimum) -> Iterator[Array]:
     if ladders and (point.theta[point.plan.model.space.degree > 0] == 0).any():
         is_dormant = dormant(point, point.average, _NO_EFFECT)
         yield from _on_each_rung(point.theta, {i: ladder for i, ladder in ladders.items() if is_dormant[i]})
+
+
+def _for_arma_on_bound(best: Minimum, objective: Objective, variance: float) -> Iterator[Array]:
+    """A moving average at the edge of invertibility has no slope there, whether that is an optimum or not.
+
+    And beside the bound of an autoregression the ridge is so narrow that a search creeps, unless it keeps to the bound.
+    """
+    space, theta = best.point.plan.model.space, best.point.theta
+    is_coefficient = np.array([parameter.kind == "coefficient" for parameter in space.parameters])
+    on_bound = is_coefficient & ((theta == space.lower) | (theta == space.upper)) & ~space.is_held
+    if not on_bound.any():
+        return
+    yield np.where(on_bound, _OFF_BOUND * theta, theta)
+    if not best.converged:
+        yield minimise(objective, best.point, FLOOR * variance, space.is_held | on_bound).point.theta
 
 
 def _has_few_data(point: Derivatives, kinds: set[Kind]) -> bool:
