@@ -11,7 +11,7 @@ from lmmcli.dataset.options import MISSING, FactorOptions
 from lmmcli.errors import Notice, listing
 
 # How databases, spreadsheets, pandas, SAS and Stata write a missing value. None and Unknown are ordinary levels.
-_MARKER = re.compile(
+MISSING_MARKER = re.compile(
     r"""^(?:
         (?i: \(?null\)? | \#?n/a | n\.a\.? | <na> | \#(?:div/0!|name\?|null!|num!|ref!|value!|nv) | \.[a-z_] )
         | NA | na | NaN | nan | NAN | NaT | \\N | [.?]? | -+
@@ -51,7 +51,7 @@ def _similar_levels(name: str, levels: Sequence[str]) -> list[Notice]:
 
 def _marker_levels(column: Column, levels: Sequence[str]) -> list[Notice]:
     """A warning of levels that look like the marks of missing values."""
-    suspects = set(_MARKER.findall("\n".join(levels)))  # one long text is much quicker than many short ones
+    suspects = set(MISSING_MARKER.findall("\n".join(levels)))  # one long text is much quicker than many short ones
     markers = column.notation.options.missing
     if markers != MISSING and "" in markers:  # a list that is written with care, and leaves NA out on purpose
         suspects -= set(MISSING)

@@ -1,5 +1,6 @@
 """Read the spec's `relationships`: a square matrix, or a pedigree."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
@@ -11,6 +12,7 @@ import numpy as np
 from lmmcli import limits
 from lmmcli.arrays import Array
 from lmmcli.dataset.options import FileOptions
+from lmmcli.dataset.suspects import MISSING_MARKER
 from lmmcli.dataset.table import Dataset
 from lmmcli.design.kinship import KnownMatrix, Relationship
 from lmmcli.design.pedigree import Pedigree
@@ -20,6 +22,8 @@ from lmmcli.spec.model import RelationshipOptions
 from lmmcli.study.loading import read_side_file
 
 _UNKNOWN = ("", "0")  # a parent
+_OTHER_UNKNOWN = re.compile(r"unknown|unk|none|missing|\*|0+|-1|-9+", re.IGNORECASE)  # as other programs write it
+_WHOLE_NUMBER = re.compile(r"(-?[0-9]+)\.0+")  # as pandas writes those of a column with gaps
 # Shares of the mean diagonal. A file has rounded its numbers, so a singular matrix comes back slightly indefinite.
 _ASYMMETRY = 1e-4
 _NEGATIVE_EIGENVALUE = 1e-2
@@ -78,7 +82,7 @@ def _matrix(name: str, data: Dataset) -> KnownMatrix:
             f"both, once: {listing(odd, 6)}. It has {len(labels):,} rows and {len(header):,} columns of numbers."
         )
     position = {label: j for j, label in enumerate(header, start=1)}
-    K = np.array([data.column_at(position[label]).numbers() for label in labels]).T
+    K = np.array([_entries(data, position[label]) for label in labels]).T
     if np.isnan(K).any():
         row, column = np.argwhere(np.isnan(K))[0]
         raise DataError(f"The entry for {labels[row]} and {labels[column]} is empty. Give both halves of the matrix.")
@@ -91,6 +95,17 @@ def _matrix(name: str, data: Dataset) -> KnownMatrix:
             f"{K[column, row]:g} the other way round. Correct one of the two."
         )
     return KnownMatrix(name, labels, _semidefinite((K + K.T) / 2, scale))
+
+
+def _entries(data: Dataset, position: int) -> Array:
+    column = data.column_at(position)
+    if column.unreadable.any():
+        rows = np.flatnonzero(column.unreadable)[:1]
+        raise DataError(
+            f"Column '{column.name}' has '{column.spelled(rows)[0]}' on {data.origin.place(rows[0])}. "
+            "Write a plain number there."
+        )
+    return column.numbers()
 
 
 def _semidefinite(K: Array, scale: float) -> Array:
@@ -115,7 +130,7 @@ def _pedigree(name: str, data: Dataset) -> Pedigree:
     if "0" in animals:
         place = data.origin.place(animals.index("0"))
         raise DataError(f"0 stands for an unknown parent, so the animal on {place} needs another name.")
-    sires, dams = (data.column_at(j).texts().tolist() for j in (1, 2))
+    sires, dams = (_parents(data, position, animals) for position in (1, 2))
     parents = {animal: [p for p in pair if p not in _UNKNOWN] for animal, *pair in zip(animals, sires, dams)}
     try:
         oldest_first = list(TopologicalSorter(parents).static_order())
@@ -131,3 +146,26 @@ def _pedigree(name: str, data: Dataset) -> Pedigree:
     numbers = np.full((2, len(labels)), -1)
     numbers[:, : len(animals)] = [[position.get(parent, -1) for parent in side] for side in (sires, dams)]
     return Pedigree(name, labels, numbers, np.array([generation[label] for label in labels]))
+
+
+def _parents(data: Dataset, position: int, animals: list[str]) -> list[str]:
+    """One with no row of its own is a founder. So a misspelling would cut a link, and a marker would make half-sibs."""
+    parents: list[str] = data.column_at(position).texts().tolist()
+    known = {*animals, *_UNKNOWN}
+    by_lower_case = {animal.casefold(): animal for animal in animals}
+    for row, parent in enumerate(parents):
+        if parent not in known and (number := _WHOLE_NUMBER.fullmatch(parent)):
+            parent = parents[row] = number.group(1)
+        if parent in known:
+            continue
+        if MISSING_MARKER.fullmatch(parent) or _OTHER_UNKNOWN.fullmatch(parent):
+            cure = "If it stands for an unknown parent, write 0 or nothing."
+        elif parent.casefold() in by_lower_case:
+            cure = f"If it is '{by_lower_case[parent.casefold()]}', spell both alike."
+        else:
+            continue
+        raise DataError(
+            f"The parent '{parent}' on {data.origin.place(row)} is not among the animals. {cure} "
+            "If not, give it a row of its own."
+        )
+    return parents
