@@ -1,6 +1,7 @@
 """Starts for a search beyond the nearest optimum."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from lmmcli.covariance.linear import Covariances, Entrywise
 from lmmcli.covariance.parameter import Kind
 from lmmcli.engine.likelihood.information import Derivatives
 from lmmcli.engine.model import Model
+from lmmcli.engine.search.feasible import feasible
 from lmmcli.engine.search.newton import Minimum, Objective, dormant, minimise
 from lmmcli.engine.search.verdict import FLOOR
 from lmmcli.engine.space import Space
@@ -27,6 +29,7 @@ _SMALL_FIELD = 2e8  # rows times the square of a block's rows, up to which a sea
 _PROMISING = 10.0  # in -2l: a dip in a scan that is further above the best cannot hide a better optimum
 _SMALL = 0.01  # of a variance's usual start
 _OFF_BOUND = 0.85  # of an ARMA coefficient on its bound: far enough for a slope, near enough to stay on that hill
+_BESIDE_BOUND = 0.02  # in the arcsine of a partial autocorrelation: that is above 0.9998
 _NO_EFFECT = 1e-9  # about the degrees of freedom that a parameter rests on, beside a variance of zero
 _FEW_GROUPS = 15  # for each parameter of a G. With more, no second optimum has been seen
 _SINGULAR = 1e-8  # of the largest variance
@@ -39,6 +42,14 @@ _GENERATIONS = 40
 _POPULATION = 100  # in all, for models with many parameters
 _SETTLED = 0.01  # the SD of -2l over the population at which Newton can take over
 _INFEASIBLE = 1e100  # stands for -2l where there is no covariance matrix
+
+
+class _Rung(NamedTuple):
+    """The best point at one range, with -2l and its slope in the range."""
+
+    theta: Array
+    value: float
+    slope: float
 
 
 def other_starts(best: Minimum, objective: Objective, variance: float) -> Iterator[Array]:
@@ -71,7 +82,10 @@ def _other_shapes(best: Minimum, objective: Objective, variance: float) -> Itera
     on_bound = any(best.point.theta[i] in (space.lower[i], space.upper[i]) for i in ladders)
     kinds = {space.parameters[i].kind for i in ladders}
     if on_bound or not best.converged or _has_few_data(best.point, kinds):
-        yield from starts
+        if len(ladders) == len(ranges) == 1 and not space.has_corners.any():
+            yield from _valleys(objective, starts, ranges[0], space, variance)
+        else:
+            yield from (_onto_ridge(objective, start, space, variance) for start in starts)
         return
     if "coefficient" in kinds:  # however many the data, an ARMA process may be best as a stand-in for a random term
         yield starts[0]
@@ -90,6 +104,46 @@ def _on_each_rung(theta: Array, ladders: Ladders) -> list[Array]:
         for i, ladder in ladders.items():
             start[i] = ladder[rung % len(ladder)]
     return starts
+
+
+def _settled(objective: Objective, theta: Array, held: Array, space: Space, variance: float) -> Derivatives | None:
+    """The best point near theta with these parameters held, or None if there is no covariance matrix at theta."""
+    try:
+        return minimise(objective, objective(feasible(space, theta)), FLOOR * variance, space.is_held | held).point
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _valleys(objective: Objective, starts: list[Array], position: int, space: Space, variance: float) -> list[Array]:
+    """Of starts that differ in one range, those from which a search would not just pass through the next one.
+
+    Towards an endless range the variance grows with it, and a search creeps along that curved ridge for a hundred
+    iterations. With the range held it takes a few, so the longest range of all is a start too.
+    """
+    endless = starts[0].copy()
+    endless[position] = space.upper[position]
+    held = np.arange(space.size) == position
+    rungs = []
+    for start in sorted([*starts, endless], key=lambda theta: theta[position]):
+        if point := _settled(objective, start, held, space, variance):
+            rungs.append(_Rung(point.theta, point.value, point.gradient[position]))
+    kept = []
+    for i, rung in enumerate(rungs):
+        downhill = i + 1 if rung.slope < 0 else i - 1
+        if 0 <= downhill < len(rungs):
+            following = rungs[downhill]
+            if following.value < rung.value and following.slope * rung.slope > 0:
+                continue
+        kept.append(rung.theta)
+    return kept
+
+
+def _onto_ridge(objective: Objective, start: Array, space: Space, variance: float) -> Array:
+    """Beside the bound of an autoregression the ridge is so narrow that a search creeps, unless it starts on it."""
+    is_coefficient = np.array([parameter.kind == "coefficient" for parameter in space.parameters])
+    beside_bound = is_coefficient & (space.upper - start < _BESIDE_BOUND)
+    point = _settled(objective, start, beside_bound, space, variance) if beside_bound.any() else None
+    return point.theta if point else start
 
 
 def _revivals(best: Minimum) -> Iterator[Array]:
