@@ -7,7 +7,7 @@ import numpy as np
 
 from lmmcli.analyses.means.anova import ANOVA
 from lmmcli.analyses.means.lsmeans import LSMEANS
-from lmmcli.analyses.summary import VARIANCE
+from lmmcli.analyses.summary import COEFFICIENTS, VARIABLES, VARIANCE
 from lmmcli.arrays import Array
 from lmmcli.batch.results import Result
 from lmmcli.tables import records
@@ -18,6 +18,11 @@ class Effects(NamedTuple):
 
     values: Array  # with an axis for each factor
     levels: list[list[str]]  # along each axis
+
+
+class Size(NamedTuple):
+    measure: str  # in words
+    value: float
 
 
 def pure_effects(result: Result) -> dict[str, Effects]:
@@ -47,6 +52,25 @@ def _centred(rows: list[dict[str, Any]]) -> Effects | None:
     for axis in range(values.ndim):
         values = values - values.mean(axis=axis, keepdims=True)
     return Effects(values, levels)
+
+
+def term_sizes(result: Result) -> dict[str, Size]:
+    """One number for each term with pure effects, and for each covariate, whose coefficient has the term's name."""
+    references = {row["name"]: row["reference"] for row in records(result.tables.get(VARIABLES.name, {}))}
+    coefficients = records(result.tables.get(COEFFICIENTS.name, {}))
+    sizes = {row["term"]: Size("Coefficient", row["estimate"]) for row in coefficients}
+    return sizes | {term: _size(effects, references.get(term)) for term, effects in pure_effects(result).items()}
+
+
+def _size(effects: Effects, reference: str | None) -> Size:
+    """Only two levels have a difference with a sign. It is taken from the reference level."""
+    if effects.values.shape != (2,):
+        measure = "Range of the LS-means" if effects.values.ndim == 1 else "Range of the interaction effects"
+        return Size(measure, float(np.ptp(effects.values)))
+    (levels,) = effects.levels
+    base, other = (1, 0) if levels[1] == reference else (0, 1)
+    difference = float(effects.values[other] - effects.values[base])
+    return Size(f"Difference of LS-means, {levels[other]} - {levels[base]}", difference)
 
 
 def d_tilde(result: Result) -> dict[str, float]:

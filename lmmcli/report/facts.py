@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from lmmcli.analyses.summary import FIT
+from lmmcli.analyses.summary import FIT, VARIABLES, VARIANCE
 from lmmcli.batch.results import Result, Results
-from lmmcli.errors import listing, printable
+from lmmcli.errors import listing, plural, printable
 from lmmcli.inference.registry import title_of_tests
 from lmmcli.report.document import Facts
 from lmmcli.tables import is_null, records
@@ -15,13 +15,25 @@ def fit_of(result: Result) -> dict[str, Any]:
     return fit
 
 
+def units_of(result: Result) -> dict[str, int]:
+    """The number of levels of each column that marks subjects or groups.
+
+    A column that only subdivides another, as `run` does in `day:run`, is left out: its labels are not the groups.
+    """
+    groupings = set(result.tables[VARIANCE.name]["group"])
+    rows = records(result.tables[VARIABLES.name])
+    subjects = [row for row in rows if row["role"] == "subject"]
+    groups = [row for row in rows if row["role"] == "group" and row["name"] in groupings]
+    return {row["name"]: row["n_levels"] for row in groups + (subjects if len(subjects) == 1 else [])}
+
+
 def opening_facts(results: Results) -> Facts:
     """Those of the data, and then of the only result or of what all results share."""
     spec = results.spec
     lines = {"Data": results.data, "Filter": spec.filter, "Weights": spec.weights}
     first = results.results[0]
     if len(results.results) == 1 and not first.error:
-        return _facts(lines | _of_fit(fit_of(first)))
+        return _facts(lines | _of_result(first))
     responses = dict.fromkeys(result.response for result in results.results)
     lines["Responses"] = listing(responses, 6)
     lines["For each"] = listing(spec.by)
@@ -37,7 +49,7 @@ def opening_facts(results: Results) -> Facts:
 
 
 def result_facts(result: Result) -> Facts:
-    return _facts(_of_fit(fit_of(result)))
+    return _facts(_of_result(result))
 
 
 def _facts(lines: dict[str, str | None]) -> Facts:
@@ -48,11 +60,13 @@ def _method(method: str, ddf: str, standard_errors: str) -> str:
     return f"{method.upper()}; {title_of_tests(ddf, standard_errors)}"
 
 
-def _of_fit(fit: dict[str, Any]) -> dict[str, str | None]:
+def _of_result(result: Result) -> dict[str, str | None]:
+    fit = fit_of(result)
     rows = f"{fit['n_obs']:,} used"
     if fit["n_dropped"]:
         rows += f", {fit['n_dropped']:,} dropped"
-    lines: dict[str, str | None] = {"Rows": rows, "Model": fit["formula"]}
+    groups = ", ".join(f"{name} ({plural(count, 'level')})" for name, count in units_of(result).items())
+    lines: dict[str, str | None] = {"Rows": rows, "Groups": groups, "Model": fit["formula"]}
     if fit["residual_pattern"] != "independent":
         lines["Residuals"] = fit["residual_pattern"]
     lines["Method"] = _method(fit["method"], fit["ddf"], fit["standard_errors"])

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from lmmcli.errors import Notice
 
 _MOST_MESSAGES = 10  # with one code
+_EXAMPLES = 3  # of a code that has more
 _MOST_RESULTS = 3  # named in front of one message
 
 
@@ -16,9 +17,10 @@ def grouped(notices: list[tuple[str, Notice]], table: str, name_results: bool) -
         by_message.setdefault(notice.message, []).append(title)
     for code, by_message in by_code.items():
         messages = list(by_message.items())
-        for message, titles in messages[:_MOST_MESSAGES]:
+        n_shown = len(messages) if len(messages) <= _MOST_MESSAGES else _EXAMPLES
+        for message, titles in messages[:n_shown]:
             yield f"{_some_of(titles)}: {message}" if name_results else message
-        n_more = sum(len(titles) for _, titles in messages[_MOST_MESSAGES:])
+        n_more = sum(len(titles) for _, titles in messages[n_shown:])
         if n_more:
             yield f"{n_more:,} more of this kind ({code}); --table {table} lists them all."
 

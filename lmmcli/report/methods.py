@@ -12,7 +12,7 @@ from lmmcli.batch.across import scope_of
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import plural, printable
 from lmmcli.report.document import Paragraph
-from lmmcli.report.facts import fit_of
+from lmmcli.report.facts import fit_of, units_of
 from lmmcli.spec.model import Spec
 from lmmcli.tables import length
 
@@ -37,11 +37,14 @@ def methods(results: Results, further: Sequence[str] = ()) -> list[Paragraph]:
     return [Paragraph(text), *(Paragraph(reference, "reference") for reference in cited_in(text))]
 
 
+def _is_mixed(spec: Spec) -> bool:
+    planned = spec.attempts()[0]
+    return bool(planned.formula.random) or planned.residual.describe() != "independent"
+
+
 def _model(results: Results, fitted: list[Result]) -> Iterator[str]:
     spec = results.spec
-    planned = spec.attempts()[0]
-    is_mixed = planned.formula.random or planned.residual.describe() != "independent"
-    kind = "linear mixed model" if is_mixed else "linear model"
+    kind = "linear mixed model" if _is_mixed(spec) else "linear model"
     responses = distinct(result.response for result in results.results)
     subject = responses[0] if len(responses) == 1 else f"Each of {len(responses):,} responses"
     separately = f", separately for each {joined(spec.by)}," if spec.by else ""
@@ -60,6 +63,10 @@ def _rows(spec: Spec, fitted: list[Result]) -> Iterator[str]:
     fits = [fit_of(result) for result in fitted]
     used = _span([fit["n_obs"] for fit in fits])
     sentence = f"{'The' if len(fits) == 1 else 'Each'} fit used {used} rows"
+    units = [units_of(result) for result in fitted]
+    if shared := [name for name in units[0] if all(name in counts for counts in units)]:
+        sizes = [f"{_span([counts[name] for counts in units])} levels of {name}" for name in shared]
+        sentence += f", from {joined(sizes)}"
     if any(fit["n_dropped"] for fit in fits):
         reason = "were incomplete or had no weight" if spec.weights else "were incomplete"
         sentence += f", and left out {_span([fit['n_dropped'] for fit in fits])} that {reason}"
@@ -99,8 +106,17 @@ def _covariance(results: Results, fitted: list[Result]) -> Iterator[str]:
         yield f"The covariance parameter ({parameter}) was held at {held.value:g}."
 
 
+def _is_least_squares(spec: Spec) -> bool:
+    """With one variance, REML's estimate is the residual mean square, and every method of df gives n - p."""
+    has_other_errors = spec.method == "ml" or spec.ddf == "asymptotic" or spec.standard_errors != "model"
+    return not (_is_mixed(spec) or has_other_errors or spec.hold or spec.pool)
+
+
 def _inference(spec: Spec, fitted: list[Result]) -> Iterator[str]:
     fits = [fit_of(result) for result in fitted]
+    if _is_least_squares(spec):
+        yield "The fit was by least squares, and tests and limits use the residual degrees of freedom."
+        return
     yield estimation(spec, max(fit["n_covariance_parameters"] for fit in fits))
     n_singular = sum(1 for fit in fits if fit["singular"])
     if n_singular:
@@ -113,15 +129,22 @@ def _inference(spec: Spec, fitted: list[Result]) -> Iterator[str]:
 
 
 def _analyses(results: Results, fitted: list[Result]) -> Iterator[str]:
-    """Each as told for the first result that has rows from it. One that has none anywhere goes unmentioned."""
+    """Each as told for the result that has most rows from it. One that has none anywhere goes unmentioned."""
     spec = results.spec
     for name, options in spec.chosen_analyses().items():
         tables = [table.name for table in ANALYSES[name].tables]
-        having = (result for result in fitted if any(length(result.tables.get(table, {})) for table in tables))
-        if result := next(having, None):
+        sizes = [sum(length(result.tables.get(table, {})) for table in tables) for result in fitted]
+        if max(sizes):
+            result = fitted[sizes.index(max(sizes))]
             yield from account_of(name, Run(spec, result.tables), options).methods
             if ANALYSES[name].selects and len(results.results) == 1:
                 yield f"The final model was {fit_of(result)['formula']}."
-    if spec.across and spec.across.adjust != "none":
-        scope = _SCOPES[scope_of(results.results, spec.across)]
-        yield f"Each test's p across results was {adjusted_by(spec.across.adjust)} over {scope}."
+    yield from how_adjusted_across(results)
+
+
+def how_adjusted_across(results: Results) -> list[str]:
+    across = results.spec.across
+    if not across or across.adjust == "none":
+        return []
+    scope = _SCOPES[scope_of(results.results, across)]
+    return [f"Each test's p across results was {adjusted_by(across.adjust)} over {scope}."]

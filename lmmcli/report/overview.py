@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 from lmmcli.analyses.accounts.account import View
 from lmmcli.analyses.accounts.registry import IN_OVERVIEW
 from lmmcli.analyses.means.anova import ANOVA
-from lmmcli.batch.effects import d_tilde
+from lmmcli.batch.effects import d_tilde, term_sizes
 from lmmcli.batch.results import Result, Results
 from lmmcli.batch.summary import variance_shares
 from lmmcli.errors import printable
 from lmmcli.report.grid import DECIDING_P, Grid, grid
+from lmmcli.report.methods import how_adjusted_across
 from lmmcli.report.numbers import number
 from lmmcli.spec.tables import SUMMARY
 from lmmcli.tables import Declaration, is_null, records
@@ -37,7 +38,8 @@ _TOP = Declaration(
     name="top",
     title="The results with the smallest p for each term",
     keys=("response", "term"),
-    values=("f", "p", "p_across"),
+    values=("effect", "f", "p", "p_across"),
+    rounding="value",
 )
 
 
@@ -113,7 +115,8 @@ def overview(results: Results) -> Overview:
 def _shares(results: Results) -> list[Grid]:
     """None without random terms."""
     shares = [variance_shares(result.tables) for result in results.results]
-    terms = sorted(dict.fromkeys(term for share in shares for term in share), key=lambda term: term == "Residual")
+    terms = list(dict.fromkeys(term for share in shares for term in share))
+    terms.sort(key=lambda term: (term == "Residual", term.count(":")))
     if len(terms) < 2:
         return []
     texts = [[f"{share[term]:.1%}" if term in share else "" for term in terms] for share in shares]
@@ -141,6 +144,8 @@ def _by_result(results: Results, title: str, terms: list[str], texts: list[list[
 def _tests_grid(results: Results, title: str, tests: Tests) -> Grid:
     texts = [[cell_text(cells.get(term), tests.p_column) for term in tests.terms] for cells in tests.cells]
     notes = [meaning_of_stars(tests.p_column)] if tests.terms else []
+    if tests.p_column == "p_across":
+        notes += how_adjusted_across(results)
     if any(_REMOVED in cells for cells in texts):
         notes.append("A dash marks a term that was removed from the model.")
     if tests.gone:
@@ -191,6 +196,7 @@ def _screen(results: Results, fixed: Tests) -> Overview:
     counts = []
     top_rows = []
     rankings = []
+    measures = []
     for term in fixed.terms:
         tested = {
             i: cells[term] for i, cells in enumerate(fixed.cells) if term in cells and not is_null(cells[term]["p"])
@@ -199,11 +205,17 @@ def _screen(results: Results, fixed: Tests) -> Overview:
         counts.append((term, len(tested), _n_below(list(tested.values()), "p", alpha), n_across))
         ranking = [i for _, i in sorted((row["p"], i) for i, row in tested.items())][:_TOP_ROWS]
         rankings.append(ranking)
-        for i in ranking:
+        sizes = [term_sizes(results.results[i]).get(term) for i in ranking]
+        measure = next((size.measure for size in sizes if size), None)
+        if measure:
+            measures.append(f"Effect of {term}: {measure}.")
+        for i, size in zip(ranking, sizes):
+            effect = size.value if size and size.measure == measure else None  # they differ if a level is absent
+            test = tested[i]
             top_rows.append(
-                (results.results[i].title, term, tested[i]["statistic"], tested[i]["p"], tested[i].get("p_across"))
+                (results.results[i].title, term, effect, test["statistic"], test["p"], test.get("p_across"))
             )
-    notes = []
+    notes = how_adjusted_across(results)
     if fixed.p_column == "p":
         notes.append(
             f"Without any effect, {100 * alpha:.4g}% would be significant. `across` adjusts p for their number."
@@ -211,7 +223,7 @@ def _screen(results: Results, fixed: Tests) -> Overview:
     headings = {"n_below": f"p < {alpha:.4g}", "n_below_across": f"p across results < {alpha:.4g}"}
     grids = [
         grid(View(_COUNTS, _COUNTS.from_rows(counts), notes, headings=headings)),
-        grid(View(_TOP, _TOP.from_rows(top_rows)), confidence=confidence),
+        grid(View(_TOP, _TOP.from_rows(top_rows), measures), confidence=confidence),
     ]
     grids = [shown for shown in grids if shown.rows]
     in_turn = [i for rank in zip_longest(*rankings) for i in rank if i is not None]

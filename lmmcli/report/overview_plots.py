@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmcli.analyses.means.differences import DIFFERENCES
+from lmmcli.analyses.means.lsmeans import LSMEANS
 from lmmcli.analyses.plots.marks import ACCENT, GREY, points
 from lmmcli.analyses.summary import COEFFICIENTS
-from lmmcli.batch.effects import Effects, pure_effects
+from lmmcli.batch.effects import term_sizes
 from lmmcli.batch.results import Result, Results
 from lmmcli.plots import Panel, Plot, Series
 from lmmcli.report.grid import DECIDING_P
@@ -110,13 +111,9 @@ def _differences(results: Results) -> _Found:
 
 def _coefficients(results: Results) -> _Found:
     for result in results.results:
-        yield from _of_coefficients(result, None)
-
-
-def _of_coefficients(result: Result, terms: list[str] | None) -> _Found:
-    for row in records(result.tables.get(COEFFICIENTS.name, {})):
-        if row["term"] != "(Intercept)" and (terms is None or row["term"] in terms):
-            yield _of_row(result, row, row["term"], "Coefficient")
+        for row in records(result.tables.get(COEFFICIENTS.name, {})):
+            if row["term"] != "(Intercept)":
+                yield _of_row(result, row, row["term"], "Coefficient")
 
 
 def _of_row(result: Result, row: dict[str, float], title: str, axis: str) -> tuple[_Volcano, _Point]:
@@ -125,24 +122,14 @@ def _of_row(result: Result, row: dict[str, float], title: str, axis: str) -> tup
 
 
 def _terms(results: Results, fixed: Tests) -> _Found:
+    if not any(LSMEANS.name in result.tables for result in results.results):
+        return
     for result, tests in zip(results.results, fixed.cells):
-        effects = pure_effects(result)
+        sizes = term_sizes(result)
         for term in fixed.terms:
-            if term in effects and term in tests:
-                axis, effect = _size(effects[term])
-                point = _Point(result.title, effect, tests[term]["p"], tests[term][fixed.p_column])
-                yield _Volcano(term, axis, fixed.p_column), point
-        if effects:  # a covariate's coefficient has the name of its term
-            yield from _of_coefficients(result, fixed.terms)
-
-
-def _size(effects: Effects) -> tuple[str, float]:
-    """Only two levels have a difference with a sign."""
-    if effects.values.shape == (2,):
-        ((first, second),) = effects.levels
-        return f"Difference of LS-means, {second} - {first}", float(effects.values[1] - effects.values[0])
-    axis = "Range of the LS-means" if effects.values.ndim == 1 else "Range of the interaction effects"
-    return axis, float(np.ptp(effects.values))
+            if term in sizes and term in tests:
+                point = _Point(result.title, sizes[term].value, tests[term]["p"], tests[term][fixed.p_column])
+                yield _Volcano(term, sizes[term].measure, fixed.p_column), point
 
 
 def _volcano(volcano: _Volcano, found: list[_Point], alpha: float) -> Plot:
