@@ -9,4 +9,5 @@ residual: {structure: unstructured, subject: id, time: week, fallback: [toeplitz
 ddf: kenward-roger
 analyses:
   lsmeans: {terms: arm, by: week}
+  differences: {term: arm, by: week, control: Placebo}
   contrasts: {name: primary, term: arm, levels: {Drug: 1, Placebo: -1}, at: {week: 8}}

@@ -60,7 +60,7 @@ def means(out):
 
 def assert_shows_the_means(tables, means):
     header, *rows = next(table for table in tables if "LS-mean" in table[0])
-    shown = {row[header.index("Level")]: float(row[header.index("LS-mean")]) for row in rows}
+    shown = {row[header.index("g")]: float(row[header.index("LS-mean")]) for row in rows}
     assert set(shown) == set(LEVELS) and shown == pytest.approx(means, abs=0.005)  # at least two decimals are shown
 
 

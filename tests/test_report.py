@@ -15,11 +15,13 @@ from lmmcli.analyses.accounts.references import REFERENCES
 from lmmcli.analyses.accounts.registry import ACCOUNTS
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.batch.effects import d_tilde
+from lmmcli.plots import Plot
 from lmmcli.report.contents import Report
-from lmmcli.report.document import Paragraph, Section, walk
+from lmmcli.report.document import Figures, Paragraph, Section, walk
 from lmmcli.report.grid import Grid, grid
 from lmmcli.report.layout import compose
 from lmmcli.report.overview_plots import overview_plots
+from lmmcli.report.pictures import Picture
 from lmmcli.report.text import report_lines
 from lmmcli.tables import Declaration
 
@@ -102,12 +104,44 @@ def test_notes_give_the_weights_the_covariates_and_the_rule_of_the_letters():
     notes = " ".join(found.notes)
     assert "in proportion to their counts" in notes and f"x = {data.x.mean():.5g}." in notes and "time =" not in notes
     assert "at the 10% level, adjusted by Holm" in notes and "90% limits" in found.header
-    assert list(shown.Level) == list(results.table("lsmeans").sort_values("estimate", ascending=False).level)
+    assert list(shown.f) == list(results.table("lsmeans").sort_values("estimate", ascending=False).level)
+
+
+def test_rows_are_named_by_the_users_columns():
+    data = trial(1, 20).assign(arm=lambda d: d.arm.map(dict(zip(d.arm.unique(), ["a=1, b", "c"]))))
+    means = {"terms": "f", "by": "arm", "at": {"x": [0, 1]}}
+    results = lmmcli.fit(data, "y ~ f * arm + x + (1 | id)", analyses={"lsmeans": means})
+    _, shown = table(results, "LS-means")
+    rows = results.table("lsmeans")
+    assert list(shown.columns[:3]) == ["f", "arm", "x"]
+    assert list(zip(shown.f, shown.arm, shown.x.astype(float))) == list(zip(rows.level, rows.cell_arm, rows.cell_x))
+
+
+def test_the_methods_claim_nothing_that_had_no_effect():
+    results = lmmcli.fit(
+        DATA / "fev.csv", "FEV1 ~ ARMCD", analyses={"differences": {"term": "ARMCD", "control": "PBO"}}
+    )
+    (paragraph,) = methods(results)  # without any reference
+    assert "by least squares" in paragraph and "with PBO; p values were not adjusted" in paragraph
+
+
+def test_plots_of_residuals_stand_among_the_checks():
+    plots = [Plot(name, None, "", "", "", [], "") for name in ("means", "curves", "variogram", "residual_map")]
+    results = lmmcli.fit(DATA / "ergostool.csv", "effort ~ Type + (1 | Subject)")
+    document = compose(Report(results, (), [Picture(0, plot, plot.name, b"") for plot in plots]), 100)
+    places = {
+        picture.path: section.anchor
+        for section in document.contents()
+        for block in section.blocks
+        if isinstance(block, Figures)
+        for picture in block.pictures
+    }
+    assert places == {"means": "means", "curves": "means", "variogram": "checks", "residual_map": "checks"}
 
 
 def test_the_methods_cite_what_was_run_and_nothing_else(mmrm):
     paragraph, *references = methods(mmrm)
-    assert "537 rows" in paragraph and "compared with PBO at each AVISIT" in paragraph
+    assert "537 rows, from 197 levels of USUBJID" in paragraph and "compared with PBO at each AVISIT" in paragraph
     assert references == [
         REFERENCES[key] for key in ("Holm 1979", "Kenward and Roger 1997", "Patterson and Thompson 1971")
     ]
@@ -159,19 +193,22 @@ def test_d_tilde_in_a_balanced_panel_follows_from_the_mean_squares():
     assert d_map.panels[0].categories == ["Noise", "Depth"] and "Brockhoff et al. 2016" in methods(results)[0]
 
 
-def test_a_screen_opens_with_its_top_rows_and_a_volcano():
+@pytest.mark.parametrize(("reference", "other"), ["ab", "ba"])
+def test_a_screen_opens_with_its_top_rows_and_a_volcano(reference, other):
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(12, 120))).add_prefix("y").assign(g=["a", "b"] * 6)
     data.loc[data.g == "b", "y77"] -= 9
-    results = lmmcli.fit(data, "~ g", responses="y*", across={}, analyses={"diagnostics": False})
+    keys = {"across": {}, "analyses": {"diagnostics": False}, "factors": {"g": {"reference": reference}}}
+    results = lmmcli.fit(data, "~ g", responses="y*", **keys)
+    means = data.groupby("g").y77.mean()
+    effect = means[other] - means[reference]
     assert table(results, "Significant results")[1].iloc[0].tolist()[:2] == ["g", "120"]
-    assert table(results, "The results with the smallest p")[1].Response[0] == "y77"
+    found, top = table(results, "The results with the smallest p")
+    assert (top.Response[0], top.Effect[0]) == ("y77", f"{effect:.3f}") and f"{other} - {reference}" in found.notes[0]
     anchored = [block.title for block in blocks(results) if isinstance(block, Section) and block.anchor]
     assert anchored[:3] == ["Overview", "Methods", "y77"] and len(anchored) == 12
     (volcano,) = overview_plots(results)
     x, _, name = volcano.panels[0].marks[0]
-    assert (
-        name == "y77" and x == pytest.approx(data.groupby("g").y77.mean().diff().iloc[1]) and "b - a" in volcano.x_label
-    )
+    assert name == "y77" and x == pytest.approx(effect) and f"{other} - {reference}" in volcano.x_label
 
 
 def test_a_failed_result_is_named_at_the_top():

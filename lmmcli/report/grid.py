@@ -86,7 +86,8 @@ def _shown_columns(declaration: Declaration, table: Table) -> list[str]:
     """The keys come first, though in files some stand further back, and a note comes last."""
     keys = [name for name in declaration.keys if name in table]
     leading = [name for name in table if name == "response" or name.startswith("by_")]  # of a table over all results
-    names = [name for name in dict.fromkeys([*leading, *keys, *table]) if name not in declaration.hidden]
+    cells = [name for name in table if name.startswith("cell_")]
+    names = [name for name in dict.fromkeys([*leading, *keys, *cells, *table]) if name not in declaration.hidden]
     return sorted(names, key=lambda name: name == "note")
 
 

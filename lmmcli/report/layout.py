@@ -170,7 +170,7 @@ def _views(results: Results, result: Result) -> list[View]:
         views += account_of(name, run, options).views
     basic_details = [view for view in basic if view.part == "details"]
     views = [view for view in basic if view.part != "details"] + views + basic_details
-    return [view for view in views if length(view.table)]
+    return sorted((view for view in views if length(view.table)), key=lambda view: not view.leads)
 
 
 def _grid(results: Results, result: Result, view: View, most: int | None) -> Grid:

@@ -102,11 +102,12 @@ def _fitted(grid: Grid, width: int | None) -> Iterator[Line]:
 
 
 def _table(grid: Grid, headers: list[list[str]], widths: list[int]) -> Iterator[Line]:
+    role_of_marked: Role = "marked" if grid.mark_means else "warning"  # a flagged check is no good news
     for header in headers:
         yield Line(_GAP + _GAP.join(map(_padded, header, widths, grid.numeric)).rstrip(), "header")
     for position, row in enumerate(grid.rows):
         text = _GAP.join(map(_padded, row, widths, grid.numeric)).rstrip()
-        yield Line(_MARK + text, "marked") if position in grid.marked else Line(_GAP + text)
+        yield Line(_MARK + text, role_of_marked) if position in grid.marked else Line(_GAP + text)
 
 
 def _padded(cell: str, width: int, to_the_right: bool) -> str:

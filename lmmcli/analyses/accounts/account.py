@@ -31,6 +31,7 @@ class View(NamedTuple):
     part: Part | None = None  # if it is not that of its analysis
     marks_significant: bool = True  # False where a small p is no finding
     headings: Mapping[str, str] = {}  # of the columns that do not have their usual one
+    leads: bool = False  # it sums up its part of the report, and comes first there
 
 
 class Account(NamedTuple):

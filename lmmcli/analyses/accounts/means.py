@@ -22,6 +22,7 @@ from lmmcli.analyses.means.contrasts import CONTRASTS, ContrastOptions
 from lmmcli.analyses.means.differences import DIFFERENCES, SLICES, DifferenceOptions
 from lmmcli.analyses.means.lsmeans import LSMEANS, SED, LsmeansOptions
 from lmmcli.analyses.means.slices import MeansOptions
+from lmmcli.analyses.points import Given
 from lmmcli.analyses.summary import VARIABLES
 from lmmcli.inference.multiplicity import MOST_FOR_MVT
 from lmmcli.tables import Declaration, Table, is_null, records
@@ -38,6 +39,9 @@ _SCHEMES = {
 _D = "The effect size d is a difference over the root of the total variance, random and residual."
 _FIRST_OF_CONTRASTS = ("estimate", "std_error", "lower", "upper", "rhs", "t")
 _OF_EACH_TEST = ("t", "p", "p_across")  # for an LS-mean, they test that it is zero
+_SLOPES = replace(
+    LSMEANS, title="Slopes ({ddf})", in_title={"slope": lambda title, slope: title.replace(" (", f" in {slope} (", 1)}
+)
 
 
 def lsmeans(run: Run, options: LsmeansOptions | tuple[LsmeansOptions, ...]) -> Account:
@@ -64,7 +68,7 @@ def lsmeans(run: Run, options: LsmeansOptions | tuple[LsmeansOptions, ...]) -> A
     lsd = "Average: the root of the mean variance of a difference. The LSD is t times that, and is not adjusted."
     views = [
         View(LSMEANS, without(means, *_OF_EACH_TEST), notes, marks_significant=False, headings={"estimate": "LS-mean"}),
-        View(replace(LSMEANS, title="Slopes ({ddf})"), trends, notes, headings={"estimate": "Slope"}),
+        View(_SLOPES, trends, notes, headings={"estimate": "Slope"}),
         view(run, SED, lsd),
     ]
     return Account(distinct(sentences), views)
@@ -81,12 +85,23 @@ def _of_random_levels(run: Run, declaration: Declaration) -> list[str]:
 
 def _definition(run: Run, request: MeansOptions) -> str:
     what = f"Slopes in {request.slope}" if request.slope else "Least-squares (LS) means"
-    sentence = f"{what} average over any other factors {_WEIGHTS[request.weights]}"
-    if _held(run, request):
-        sentence += ", with covariates at their means"
+    return f"{what} average over any other factors {_basis(run, request)}."
+
+
+def _basis(run: Run, request: MeansOptions) -> str:
+    """The weights of the other factors, and the values of the covariates."""
+    parts = [_WEIGHTS[request.weights]]
     if request.at:
-        sentence += f", {'except for' if _held(run, request) else 'at'} chosen values of {joined(request.at)}"
-    return f"{sentence}."
+        parts.append(f"at {joined(_chosen(name, given) for name, given in request.at.items())}")
+    if _held(run, request):
+        parts.append(f"with {'other ' if request.at else ''}covariates at their means")
+    return ", ".join(parts)
+
+
+def _chosen(name: str, given: Given) -> str:
+    if isinstance(given, tuple) and len(given) == 1:
+        return f"{name} = {_typed(given[0])}"
+    return f"chosen values of {name}"
 
 
 def _held(run: Run, request: Any) -> dict[str, float]:
@@ -155,7 +170,7 @@ def differences(run: Run, options: DifferenceOptions | tuple[DifferenceOptions, 
     averaging = _how_averaged(run, requests) + sentences
     notes = list(averaging)
     for request in requests:
-        sentences += [_definition(run, request), *_comparison(request, methods)]
+        sentences += _comparison(run, request)
         if request.equivalence:
             sentences.append(_equivalence(request))
             notes.append(_equivalence(request))
@@ -174,32 +189,37 @@ def differences(run: Run, options: DifferenceOptions | tuple[DifferenceOptions, 
         in_title={"term": lambda title, term: title.replace(" (", f" of {term} (", 1), **DIFFERENCES.in_title},
     )
     slices = view(run, SLICES)
-    if any(request.by or request.at for request in requests):
+    if within := joined(name for request in requests for name in (*request.by, *request.at)):
         note = (
-            "Each row tests the term within one slice: one combination of the values under Within and At. "
+            f"Each row tests the term within one slice, that is, with {within} held at the values shown. "
             "The adjusted p is Bonferroni's, over the slices."
         )
         slices = view(run, SLICES, note)
     is_one_slice = not any(request.by or request.at or request.interaction for request in requests)
     if is_one_slice or all(row["num_df"] == 1 for row in run.rows(SLICES)):  # they repeat other tests
         slices = slices._replace(part="details")
-    return Account(distinct(sentences), [*by_visit(run, averaging), View(declaration, table, distinct(notes)), slices])
+    # In a test of equivalence, a difference from zero is not the finding.
+    shown = View(declaration, table, distinct(notes), marks_significant="p_equivalence" not in table)
+    return Account(distinct(sentences), [*by_visit(run, averaging), shown, slices])
 
 
-def _comparison(request: DifferenceOptions, methods_used: set[str]) -> Iterator[str]:
+def _comparison(run: Run, request: DifferenceOptions) -> Iterator[str]:
+    rows = [row for row in run.rows(DIFFERENCES) if row["name"] == request.name]
     how = (
         joined(_SCHEMES[scheme] for scheme in request.scheme) if request.control is None else f"with {request.control}"
     )
-    what = f"The slopes in {request.slope} of the levels" if request.slope else "The levels"
-    sentence = f"{what} of {request.term} were compared {how}"
+    what = f"The slopes in {request.slope}" if request.slope else "The LS-means"
+    means = f"{what} of {request.term} ({_basis(run, request)})"
+    sentence = f"{means} were compared {how}"
     if request.interaction:
-        sentence = f"The interaction {request.term} was split into products of its factors' contrasts ({how})"
+        sentence = f"{means} were compared by products of their factors' contrasts ({how})"
     within = [*request.by, *request.at]
-    if within:
-        sentence += f" at each {joined(within)}"
-    method = request.method(1)
+    if request.by:
+        sentence += f" at each {joined(request.by)}"
+    is_alone_in_its_family = {row["n_tests"] for row in rows} == {1}  # every method then leaves p as it is
+    method = "none" if is_alone_in_its_family else request.method(1)
     sentence += f"; p values were {adjusted_by(method)}"
-    if method != request.method(MOST_FOR_MVT + 1) and "bonferroni" in methods_used:
+    if method not in ("none", request.method(MOST_FOR_MVT + 1)) and any(row["adjust"] == "bonferroni" for row in rows):
         sentence += f" (by Bonferroni's method in a family of more than {MOST_FOR_MVT})"
     if within and method != "none":
         sentence += ", over all of these comparisons" if request.family == "all" else ", separately at each"
@@ -210,7 +230,7 @@ def _comparison(request: DifferenceOptions, methods_used: set[str]) -> Iterator[
     elif request.margin:
         yield f"The tests of {request.term} were against a difference of {_typed(request.margin)}."
     if request.back_transform:
-        yield "Any ratios are differences of logarithms, transformed back with their adjusted limits."
+        yield "Any ratios are differences of logarithms, transformed back with their limits, after any adjustment."
 
 
 def _equivalence(request: DifferenceOptions) -> str:
@@ -261,4 +281,5 @@ def _weighted_sum(weights: dict[str, float]) -> str:
     for name, weight in weights.items():
         size = "" if abs(weight) == 1 else f"{abs(weight):g} x "
         parts.append(f"{'-' if weight < 0 else '+'} {size}{name}")
-    return " ".join(parts).removeprefix("+ ")
+    text = " ".join(parts)
+    return f"-{text[2:]}" if text.startswith("- ") else text.removeprefix("+ ")

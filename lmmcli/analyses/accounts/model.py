@@ -83,6 +83,9 @@ def _variance_views(run: Run) -> list[View]:
         table = without(table, "kind")
         headings["estimate"] = "Variance"
     notes = ["Share: the part of an observation's variance, on average over the data."] if len(listed) > 1 else []
+    if list(blocks) == list(matrices) == [("Residual", None)]:  # each observation has just one of these variances
+        table = without(table, "share")
+        notes = []
     return [View(VARIANCE, table, notes, "variances", headings=headings), *matrices.values()]
 
 

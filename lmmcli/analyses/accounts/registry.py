@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from lmmcli.analyses.accounts import means, others, tests
 from lmmcli.analyses.accounts.account import Account, Part, Run, view
+from lmmcli.analyses.accounts.keys import with_named_keys
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.analyses.variances.scaling import SCALING
 
@@ -49,4 +50,4 @@ def account_of(analysis: str, run: Run, options: Any) -> Account:
     methods, views = entry.account(run, options) if entry.account else Account([], [])
     shown = {view.declaration.name for view in views}
     views += [view(run, table) for table in ANALYSES[analysis].tables if table.name not in shown]
-    return Account(methods, [view._replace(part=view.part or entry.part) for view in views])
+    return Account(methods, [with_named_keys(run, view)._replace(part=view.part or entry.part) for view in views])

@@ -74,11 +74,13 @@ def _view(rows: list[_Row], means: dict[_Key, _Row], notes: Sequence[str]) -> Vi
     declaration = Declaration(
         name="visits",
         title=f"{arm or rows[0]['term'] + ' '}against {control}",
+        keys=("by",),
         values=tuple(table),
         hidden=() if "p_adjusted" in table else ("adjust",),
         in_title=DIFFERENCES.in_title,
     )
-    return View(declaration, table, [*notes, "n counts the rows used. The limits are not adjusted."], headings=headings)
+    notes = [*notes, "n counts the rows used. The limits are not adjusted."]
+    return View(declaration, table, notes, headings=headings, leads=True)
 
 
 def _is_difference(row: _Row, first: _Row, second: _Row) -> bool:

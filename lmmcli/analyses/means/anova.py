@@ -28,7 +28,6 @@ ANOVA = Declaration(
     keys=("type", "term", "at"),
     values=("sum_sq", "mean_sq", *F_TEST, "note"),
     on_request=("partial_eta_squared",),
-    plots=("curves",),
     key_labels={"type": "type {}"},
     in_title={"type": lambda title, kind: f"Type {_NUMERALS[kind]} {title}"},
 )

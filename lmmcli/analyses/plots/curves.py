@@ -44,13 +44,19 @@ def curves(context: Context) -> Iterator[Plot]:
 
 
 def _factors(context: Context, name: str) -> tuple[list[Variable], Variable | None]:
-    """Those that make panels, and the one that makes lines. Factors that interact with the covariate come first."""
+    """Those that make panels, and the one that makes lines.
+
+    Factors that interact with the covariate come first, and then those that the spec compares.
+    """
     coding = context.design.coding
     size = {factor: coding.shapes[factor].size for factor in filter(coding.is_factor, coding.shapes)}
     factors = [factor for factor in size if not (is_condition(factor.node) and name in factor.names)]
     terms = [term for term in coding.effects.terms if any(name in variable.names for variable in term)]
     interacting = [factor for factor in factors if any(factor in term for term in terms)]
-    line = next((factor for factor in [*interacting, *factors] if size[factor] <= _MOST_LINES), None)
+    requests = context.analyses.get("differences", ())
+    requests = requests if isinstance(requests, tuple) else (requests,)
+    compared = [factor for factor in factors if any(factor.label == request.term for request in requests)]
+    line = next((factor for factor in [*interacting, *compared, *factors] if size[factor] <= _MOST_LINES), None)
     panels = []
     n_panels = 1
     for factor in interacting:

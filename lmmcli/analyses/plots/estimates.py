@@ -124,9 +124,8 @@ def _lay_out(rows: list[_Row]) -> _Layout:
     others = [name for name in reversed(fewest_levels_first) if name != axis]
     line = next((name for name in others if 1 < len(levels[name]) <= _MOST_LINES), None)
     along_axis = levels[axis]
-    if (
-        len(along_axis) > _MOST_UPRIGHT and not others and not covariates
-    ):  # a long list reads best from the highest mean down
+    if len(along_axis) > _MOST_UPRIGHT and not others and not covariates:
+        # A long list reads best from the highest mean down.
         ranked = sorted(rows, key=lambda row: -np.nan_to_num(row["estimate"], nan=-np.inf))
         along_axis = [row["cell"][axis] for row in ranked]
     positions = {level: position for position, level in enumerate(along_axis)}
@@ -174,6 +173,8 @@ def _differences_of_request(context: Context, request: DifferenceOptions, rows: 
     if margin:
         method += f", for tests against the margin {null:.3g}"
     caption = f"With {100 - 100 * alpha:g}% limits and p values, {method}."
+    if rows[0]["adjust"] in ("holm", "fdr"):
+        caption += " The limits are Bonferroni's."
 
     if len(rows) > _MOST_PAIRS:
         n_significant = sum(1 for row in rows if row["p_adjusted"] < alpha)
