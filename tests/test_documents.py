@@ -118,7 +118,7 @@ def test_latex(out, means):
     context.add_context_category("text", macros=[MacroTextSpec(*symbol) for symbol in symbols.items()], prepend=True)
     reader = LatexNodes2Text(context)
     tables = []
-    for body in re.findall(r"\\toprule\n(.*?)\\end\{longtable\}", source, re.DOTALL):
+    for body in re.findall(r"\\toprule\n(.*?)\\bottomrule", source, re.DOTALL):
         rows = [line.removesuffix(r" \\").split(" & ") for line in body.splitlines() if line.endswith(r" \\")]
         tables.append([[reader.latex_to_text(cell) for cell in row] for row in rows])
     assert_shows_the_means(tables, means)
@@ -131,6 +131,15 @@ def test_latex_compiles(out, tmp_path):
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "report.tex"]
     done = subprocess.run(command, cwd=folder, capture_output=True, timeout=120)
     assert done.returncode == 0 and b"figure-1.png" in done.stdout.replace(b"\n", b""), done.stdout[-800:]
+    assert not re.search(rb"Rerun|Overfull", done.stdout)  # one pass gives the finished pages
+
+
+def test_a_latex_table_too_long_for_a_page_goes_on_under_the_same_headings(cli):
+    arguments = ["fit", DATA / "sleepstudy.csv", "Reaction ~ Days", "--table", "residuals", "--format", "latex"]
+    tables = re.findall(r"\\toprule\n(.*?)\n\\midrule\n(.*?)\\bottomrule", cli(*arguments).out, re.DOTALL)
+    of_first_columns = [body.splitlines() for header, body in tables if header == tables[0][0]]
+    assert max(map(len, of_first_columns)) < 60
+    assert [int(row.split(" & ")[0]) for rows in of_first_columns for row in rows] == list(range(1, 181))
 
 
 def test_markdown_on_standard_output_links_to_no_file(cli):

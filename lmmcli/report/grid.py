@@ -128,6 +128,11 @@ def _marked_rows(columns: Mapping[str, list[Any]], confidence: float | None) -> 
     return frozenset(), ""
 
 
+def room_after(cell: str) -> int:
+    """The spaces that end a number, for the stars that others in its column have."""
+    return len(cell) - len(cell.rstrip(" "))
+
+
 def text_width(text: str) -> int:
     """In a terminal's columns: an accent takes none, and a Chinese character two."""
     if text.isascii():

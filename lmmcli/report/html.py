@@ -8,6 +8,7 @@ import jinja2
 
 from lmmcli.errors import printable
 from lmmcli.report.contents import Files, Report
+from lmmcli.report.grid import room_after
 from lmmcli.report.layout import compose
 
 _MOST_ROWS = 1000  # of a table that was not asked for by name
@@ -33,5 +34,6 @@ def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["kind"] = lambda block: type(block).__name__
     environment.filters["printable"] = printable
+    environment.filters["room_after"] = room_after
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
     return environment

@@ -1,15 +1,21 @@
-"""The report as a LaTeX article with booktabs tables. It compiles with pdflatex, xelatex or lualatex."""
+"""The report as a LaTeX article with booktabs tables. It compiles with pdflatex, xelatex or lualatex.
 
+Tables are plain tabulars. They can be copied into any paper, and are right after one pass: a longtable's headings stand
+over the wrong columns until the second.
+"""
+
+import math
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping
 
 from lmmcli.report.contents import Files, Report
 from lmmcli.report.document import Block, Facts, Figures, Paragraph, Section, figure_files
-from lmmcli.report.grid import Grid, column_widths, heading_lines, pieces, printed_width, with_columns
+from lmmcli.report.grid import Grid, column_widths, heading_lines, pieces, printed_width, room_after, with_columns
 from lmmcli.report.layout import compose
 
 _MOST_ROWS = 200  # of a table that was not asked for by name
+_MOST_LINES = 52  # of one tabular, which cannot break across pages
 # Widths are in ems.
 _ROOM = {r"\small": 52, r"\footnotesize": 56, r"\scriptsize": 60}  # across the page, at each size
 _MARGINS = 1.1  # of a column
@@ -30,6 +36,7 @@ _ESCAPES = {character: "\\" + character for character in "#$%&_{}"} | {
     "*": "{*}",
 }
 _LIGATURE = re.compile(r"([-,'])(?=\1)")  # two of these in a row would become a dash or a quotation mark
+_EXPONENT = re.compile(r"(?<=\d)e([-+])0*(\d+)")
 _LONG_WORD = re.compile(r"\S{24}(?=\S)")
 _BREAK = "\0"  # stands for a place where a line may break; the document's text has no control characters
 
@@ -43,7 +50,7 @@ _GREEK_NAMES = (
 _GREEK = dict(zip("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ", _GREEK_NAMES.split(), strict=True))
 _PREAMBLE = r"""\documentclass[10pt,a4paper]{article}
 \usepackage[margin=2cm]{geometry}
-\usepackage{iftex,array,booktabs,longtable,graphicx}
+\usepackage{iftex,array,booktabs,graphicx}
 \ifPDFTeX
   \usepackage[T1]{fontenc}
   \IfFileExists{lmodern.sty}{\usepackage{lmodern}}{}
@@ -51,13 +58,10 @@ _PREAMBLE = r"""\documentclass[10pt,a4paper]{article}
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{4pt}
 \setlength{\tabcolsep}{4pt}
-\setlength{\LTleft}{0pt}
-\setlength{\LTpre}{8pt}
-\setlength{\LTpost}{0pt}
 \setlength{\emergencystretch}{4em}
 \raggedbottom
 \newcommand{\plot}[2]{\IfFileExists{#2}{\includegraphics[width=#1\linewidth,height=0.8\textheight,keepaspectratio]{#2}}{}}
-\newcommand{\needlines}[1]{\par\ifdim\dimexpr\pagegoal-\pagetotal\relax<#1\baselineskip\newpage\fi}
+\newcommand{\stacked}[3]{\begin{tabular}[b]{@{}#1@{}}#2\\#3\end{tabular}}
 \begin{document}
 """
 
@@ -101,7 +105,7 @@ def _chunks(blocks: list[Block], level: int, paths: Mapping[str, str]) -> Iterat
         match block:
             case Section():
                 command = "subsection" if level else "section"
-                yield rf"\needlines{{14}}\{command}*{{{_escaped(block.title)}}}"
+                yield rf"\{command}*{{{_escaped(block.title)}}}"
                 yield from _chunks(block.blocks, level + 1, paths)
             case Facts():
                 lines = [rf"{label} & {_escaped(text)} \\" for label, text in block.lines]
@@ -122,19 +126,38 @@ def _chunks(blocks: list[Block], level: int, paths: Mapping[str, str]) -> Iterat
 def _tables(grid: Grid) -> Iterator[str]:
     """In the largest size that fits the page, and in pieces if none does."""
     name, particulars = grid.title_parts()
-    yield rf"\needlines{{8}}\medskip\textbf{{{_escaped(name)}}}{_escaped(particulars)}\nopagebreak"
+    yield rf"\medskip\textbf{{{_escaped(name)}}}{_escaped(particulars)}\par\nopagebreak"
     if grid.rows:
-        spans = [min(width, _WIDEST_COLUMN) + _MARGINS for width in column_widths(grid, printed_width)]
+        spans = [min(width, _WIDEST_COLUMN) + _MARGINS for width in column_widths(grid, _width)]
         size = next((size for size, room in _ROOM.items() if sum(spans) <= room), r"\scriptsize")
         in_one_line = [max(span, printed_width(name) + _MARGINS) for span, name in zip(spans, grid.header)]
         is_roomy = sum(in_one_line) <= _ROOM[size]
         for columns in pieces(grid, spans, _ROOM[size]):
-            yield "\n".join([f"{{{size}", *_table(with_columns(grid, columns), is_roomy), "}"])
+            for positions in _pages(grid):
+                yield "\n".join([f"{{{size}", *_table(with_columns(grid, columns), positions, is_roomy), r"\par}"])
     if notes := grid.notes_with_mark("Bold:"):
         yield rf"\nopagebreak{{\footnotesize {' '.join(map(_escaped, notes))}\par}}"
 
 
-def _table(grid: Grid, is_roomy: bool) -> Iterator[str]:
+def _width(text: str) -> float:
+    return printed_width(_EXPONENT.sub(r"W10\1\2", text))  # W is as wide as a times sign with its spaces
+
+
+def _pages(grid: Grid) -> list[list[int]]:
+    """The positions of the rows of each tabular."""
+    pages: list[list[int]] = [[]]
+    n_lines = 0
+    for position, row in enumerate(grid.rows):
+        height = max(1, math.ceil(max(map(printed_width, row)) / _WIDEST_COLUMN))
+        if pages[-1] and n_lines + height > _MOST_LINES:
+            pages.append([])
+            n_lines = 0
+        pages[-1].append(position)
+        n_lines += height
+    return pages
+
+
+def _table(grid: Grid, positions: list[int], is_roomy: bool) -> Iterator[str]:
     kinds = []
     headings = []
     for name, numeric, width in zip(grid.header, grid.numeric, column_widths(grid, printed_width)):
@@ -145,21 +168,25 @@ def _table(grid: Grid, is_roomy: bool) -> Iterator[str]:
         if is_roomy or printed_width(name) <= width or not first:
             headings.append(_escaped(name))
         else:
-            headings.append(rf"\shortstack[{side}]{{{_escaped(first)}\\{_escaped(second)}}}")
-    yield rf"\begin{{longtable}}{{@{{}}{''.join(kinds)}@{{}}}}"
+            headings.append(rf"\stacked{{{side}}}{{{_escaped(first)}}}{{{_escaped(second)}}}")
+    yield rf"\begin{{tabular}}{{@{{}}{''.join(kinds)}@{{}}}}"
     yield r"\toprule"
     yield " & ".join(headings) + r" \\"
-    yield r"\midrule\endhead"
-    yield r"\bottomrule\endfoot"
-    for position, row in enumerate(grid.rows):
-        cells = [_cell(cell, numeric) for cell, numeric in zip(row, grid.numeric)]
+    yield r"\midrule"
+    for position in positions:
+        cells = [_cell(cell, numeric) for cell, numeric in zip(grid.rows[position], grid.numeric)]
         if position in grid.marked:
-            cells = [rf"\textbf{{{cell}}}" for cell in cells]
+            cells = [rf"\textbf{{\boldmath {cell}}}" if "$" in cell else rf"\textbf{{{cell}}}" for cell in cells]
         yield " & ".join(cells) + r" \\"
-    yield r"\end{longtable}"
+    yield r"\bottomrule"
+    yield r"\end{tabular}"
 
 
 def _cell(text: str, numeric: bool) -> str:
-    if numeric:
-        return _escaped(" ".join(text.split())).replace("-", "$-$")
-    return f"{{{_escaped(text)}}}" if text.startswith("(") else _escaped(text)  # a rule would take it as an option
+    if not numeric:
+        return f"{{{_escaped(text)}}}" if text.startswith("(") else _escaped(text)  # a rule would take it as an option
+    room_for_stars = "*" * room_after(text)
+    text = _escaped(" ".join(text.split()))
+    text = re.sub(r"(?<!e)-", "$-$", text)
+    text = _EXPONENT.sub(r"$\\times10^{\1\2}$", text).replace("^{+", "^{")
+    return rf"{text}\phantom{{{room_for_stars}}}" if room_for_stars else text
