@@ -20,6 +20,7 @@ from lmmcli.report.contents import Report
 from lmmcli.report.document import Figures, Paragraph, Section, walk
 from lmmcli.report.grid import Grid, grid
 from lmmcli.report.layout import compose
+from lmmcli.report.numbers import column_texts
 from lmmcli.report.overview_plots import overview_plots
 from lmmcli.report.pictures import Picture
 from lmmcli.report.text import report_lines
@@ -174,6 +175,11 @@ def test_a_table_that_nothing_knows_comes_out_well():
     shown = grid(View(declaration, rows), confidence=0.9)
     assert shown.header == ["Item", "90% limits of gain", "p"] and shown.marked == {0}
     assert [row[1] for row in shown.rows] == ["1.00 to 2.000", "from 3.00"]
+
+
+def test_a_small_number_beside_a_large_one_is_not_shown_as_zero():
+    assert column_texts({"sum_sq": [230.0, 0.102]}, "column") == [["230.00", "0.10"]]
+    assert column_texts({"sum_sq": [230.0, 1e-25]}, "column") == [["230", "0"]]  # that is rounding error
 
 
 def test_d_tilde_in_a_balanced_panel_follows_from_the_mean_squares():

@@ -50,7 +50,7 @@ _PLAIN_RANGE = (1e-4, 1e12)  # outside it, a number is shorter with an exponent
 _MOST_DECIMALS = 7
 _LARGEST = 1e13
 _WIDEST_RATIO = 1e5
-_NEGLIGIBLE = 1e-3  # of the largest in a column: a smaller value does not earn the column more decimals
+_NEGLIGIBLE = 1e-3  # of the largest in a column: a smaller value earns the column few more decimals
 
 
 def p_value(p: float) -> str:
@@ -122,7 +122,10 @@ def _column_decimals(sizes: list[float], rounding: Rounding) -> int | None:
         return _shared_decimals([statistics.median(sizes)])
     floor = _NEGLIGIBLE * max(sizes)
     digits = 3 if len(sizes) > 1 else 4
-    return _shared_decimals([size for size in sizes if size > floor], digits)
+    decimals = _shared_decimals([size for size in sizes if size > floor], digits)
+    if decimals is not None and any(_NEGLIGIBLE * floor < size <= floor for size in sizes):  # small, but no noise
+        return max(decimals, min(_decimals_to_show(floor, 2), _MOST_DECIMALS))
+    return decimals
 
 
 def _shared_decimals(sizes: list[float], digits: int = 3) -> int | None:

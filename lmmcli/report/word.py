@@ -26,6 +26,7 @@ _MOST_ROWS = 200  # of a table that was not asked for by name
 _ROWS_KEPT_TOGETHER = 20  # a table of up to this many is not split between pages
 _NO_DATE = datetime(1980, 1, 1)  # the earliest of a zip file; the same input must give the same bytes
 _NOT_IN_XML = re.compile("[\ud800-\udfff\ufffe\uffff]")
+_WORD_VERSION = "15"  # of Word 2013 and later; the template is older, and would open in Compatibility Mode
 _FONT = "Arial"
 _GREY = RGBColor(0x55, 0x55, 0x55)
 
@@ -35,8 +36,9 @@ _TALLEST_PICTURE = Cm(21).pt
 _LABEL_WIDTH = 65
 _TABLE_SIZES = (9, 8, 7)
 _CELL_MARGIN = 3.5
+_BROADEST_FONT = 1.25  # times Arial. Where there is room, no number breaks even if such a font stands in for it
 # These two are in ems.
-_SPARE = 0.4  # in each column, for a font that is broader than expected
+_SPARE = 0.4  # in each column, since widths are estimates
 _WIDEST_COLUMN = 20  # longer text is wrapped
 
 _STYLES = {"plain": "Normal", "note": "Note", "warning": "Warning", "failure": "Warning", "reference": "Reference"}
@@ -52,10 +54,18 @@ def _file(report: Report) -> Iterator[bytes]:
     if document.title:
         word.add_heading(_text(document.title), 0)
     _add_blocks(word, document.blocks, 1)
-    word.sections[0].footer.add_paragraph(document.footer, "Note")
+    if document.footer:
+        word.add_paragraph(document.footer, "Note").paragraph_format.space_before = Pt(18)
+    _number_pages(word)
     buffer = io.BytesIO()
     word.save(buffer)
     yield _undated(buffer)
+
+
+def _number_pages(word: Any) -> None:
+    (footer,) = word.sections[0].footer.paragraphs
+    footer.alignment = WD_ALIGN_PARAGRAPH.CENTER
+    footer._p.append(_element("fldSimple", footer.add_run("1")._r, instr="PAGE"))
 
 
 def _text(text: str) -> str:
@@ -78,6 +88,9 @@ def _blank_document(title: str) -> Any:
     properties.comments = ""
     properties.created = _NO_DATE
     properties.modified = _NO_DATE
+    for setting in word.settings.element.iter(qn("w:compatSetting")):
+        if setting.get(qn("w:name")) == "compatibilityMode":
+            setting.set(qn("w:val"), _WORD_VERSION)
     page = word.sections[0]
     page.page_width = Cm(21)
     page.page_height = Cm(29.7)
@@ -133,6 +146,7 @@ def _add_blocks(word: Any, blocks: list[Block], level: int) -> None:
             case Figures():
                 paragraph = word.add_paragraph()
                 paragraph.paragraph_format.space_before = Pt(8)
+                paragraph.paragraph_format.widow_control = False  # or two rows of pictures would always stay together
                 for picture, share in zip(block.pictures, block.shares_of_page()):
                     _add_picture(paragraph, picture, share)
             case Grid():
@@ -164,7 +178,8 @@ def _add_grid(word: Any, grid: Grid) -> None:
         for position, columns in enumerate(pieces(grid, widths, _TEXT_WIDTH)):
             if position:
                 word.add_paragraph(style="Note")  # or Word would join the two tables
-            _add_table(word, with_columns(grid, columns), [widths[i] for i in columns], size)
+            stretch = min(_BROADEST_FONT, _TEXT_WIDTH / sum(widths[i] for i in columns))
+            _add_table(word, with_columns(grid, columns), [stretch * widths[i] for i in columns], size)
     for note in grid.notes_with_mark("Bold:"):
         word.add_paragraph(_text(note), "Note")
 
@@ -194,7 +209,7 @@ def _add_table(word: Any, grid: Grid, widths: list[float], size: int) -> None:
     for cell in header.cells:
         cell._tc.get_or_add_tcPr().extend([_element("tcBorders", _rule("bottom", 4)), _element("vAlign", val="bottom")])
     for position, row in enumerate(grid.rows):
-        keeps_next = is_short and position + 1 < len(grid.rows)
+        keeps_next = bool(grid.notes_with_mark("")) if position + 1 == len(grid.rows) else is_short
         _add_row(table, row, grid.numeric, size, position in grid.marked, keeps_next)
 
 
