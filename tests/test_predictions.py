@@ -93,7 +93,18 @@ def test_the_rows_of_the_data_get_their_fitted_values(saved):
 
 @pytest.mark.parametrize(
     "residual",
-    [{"by": "arm"}, {"structure": "unstructured", "subject": "id", "time": "time"}, {"variance": {"power": "w"}}],
+    [
+        {"by": "arm"},
+        {"structure": "unstructured", "subject": "id", "time": "time"},
+        {"variance": {"power": "w"}},
+        {"variance": {"exponential": "w"}, "by": "arm"},
+        {
+            "variance": {"power": "w"},
+            "subject": "id",
+            "time": "time",
+            "sum": [{"structure": "ar1"}, {"structure": "cs"}],
+        },
+    ],
 )
 def test_a_new_value_has_the_residual_variance_of_its_row(residual, saved):
     """Pearson residuals show the variance of each fitted row."""
@@ -105,6 +116,16 @@ def test_a_new_value_has_the_residual_variance_of_its_row(residual, saved):
     assert_allclose(variances, (rows.conditional / rows.pearson) ** 2, rtol=1e-6)
     bare = results.table("predictions").query("name == 'bare'")
     assert bare.prediction_lower.isna().all() and bare.note.str.contains("no prediction limits").all()
+
+
+@pytest.mark.parametrize("form", ["power", "exponential"])
+def test_a_variance_that_follows_the_fit_is_taken_at_the_prediction(form, saved):
+    data = read("bodyweight")
+    analyses = {"predict": {"data": saved(data), "random": True}, "residuals": True}
+    results = run(data, "weight ~ Time + (Time | Rat)", analyses, residual={"variance": {form: "fitted"}})
+    table, rows = results.table("predictions"), results.table("residuals")
+    variances = ((table.prediction_upper - table.estimate) / stats.t.isf(0.025, table.df)) ** 2 - table.std_error**2
+    assert_allclose(variances, (rows.conditional / rows.pearson) ** 2, rtol=1e-5)
 
 
 def test_rows_that_cannot_be_predicted_say_why(saved):

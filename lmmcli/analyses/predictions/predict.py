@@ -161,7 +161,7 @@ def _predictions(context: Context, request: PredictOptions, rows: NewRows) -> Ta
     estimates, reasons = _estimates(context, request, rows)
     critical = t_quantile((1 - confidence) / 2, estimates.df)
     lower, upper = estimates.limits(critical, "two-sided")
-    errors_of_new = np.sqrt(estimates.std_error**2 + _added_variances(context, request, rows))
+    errors_of_new = np.sqrt(estimates.std_error**2 + _added_variances(context, request, rows, estimates.estimate))
     new_lower, new_upper = estimates._replace(std_error=errors_of_new).limits(critical, "two-sided")
     remarks = _remarks(context, rows, np.isnan(errors_of_new))
     cells = _cells(context, request, rows)
@@ -231,12 +231,12 @@ def _random_rows(context: Context, rows: NewRows, with_groups: bool) -> RandomRo
     return random
 
 
-def _added_variances(context: Context, request: PredictOptions, rows: NewRows) -> Array:
+def _added_variances(context: Context, request: PredictOptions, rows: NewRows, predictions: Array) -> Array:
     """What a new value varies by about its mean: the residual, and the random terms that the mean leaves out."""
     fit = context.fitted.fit
     if context.settings.pool or fit.n_unidentified:
         return np.full(rows.size, np.nan)
-    variances = residual_variances(context, rows)
+    variances = residual_variances(context, rows, predictions)
     if request.random:
         return variances
     for term in context.candidate.formula.random:
