@@ -1,4 +1,7 @@
-"""Array helpers that several folders share. Tall matrices are stored transposed, as (columns, rows)."""
+"""Array helpers that several folders share. Tall matrices are stored transposed, as (columns, rows).
+
+Where a shape starts with `...`, there may be a leading axis for the members of a cohort, which are fitted together.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -27,6 +30,51 @@ def slices(n: int, step: int) -> Iterator[slice]:
     """Slices of `step` items, or of one if that is less, that cover range(n)."""
     step = max(step, 1)
     return (slice(start, min(start + step, n)) for start in range(0, n, step))
+
+
+def plain(value: Any) -> Any:
+    """A single value as a Python one. An array, which has a value for each member of a cohort, stays as it is."""
+    return value.item() if isinstance(value, np.generic | np.ndarray) and not value.ndim else value
+
+
+def each(value: Any, axes: int = 1) -> Array:
+    """A value, or one for each member, shaped so that it meets arrays with this many further axes."""
+    return np.asarray(value)[(..., *[None] * axes)]
+
+
+def in_any_member(flags: Array) -> Array:
+    """(..., m) truth values give (m,)."""
+    return flags if flags.ndim == 1 else np.asarray(flags.any(axis=0))
+
+
+def outer(one: Array, other: Array) -> Array:
+    """(..., i) and (..., j) give (..., i, j)."""
+    return one[..., :, None] * other[..., None, :]
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    """(..., i, j) times (..., j)."""
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def diagonal(matrix: Array) -> Array:
+    return matrix.diagonal(0, -2, -1)
+
+
+def diagonal_matrix(values: Array) -> Array:
+    return values[..., None] * np.eye(values.shape[-1])
+
+
+def sums_by(codes: Array, size: int, values: Array) -> Array:
+    """The sum of the (..., n) values for each code, (..., size)."""
+    if values.ndim == 1:
+        return np.bincount(codes, values, size)
+    order = np.argsort(codes, kind="stable")
+    counts = np.bincount(codes, minlength=size)
+    in_order = values if (np.diff(codes) >= 0).all() else values[..., order]
+    sums = np.zeros((*values.shape[:-1], size))
+    sums[..., counts > 0] = np.add.reduceat(in_order, starts_of(counts)[counts > 0], axis=-1, dtype=float)
+    return sums
 
 
 def starts_of(counts: Array) -> Array:

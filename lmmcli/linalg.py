@@ -1,9 +1,12 @@
-"""Dense factorisations, straight from LAPACK: on small matrices the usual wrappers cost more than the work."""
+"""Dense factorisations, straight from LAPACK: on small matrices the usual wrappers cost more than the work.
+
+Those that say `...` also take a stack of matrices, and leave that to numpy.
+"""
 
 import numpy as np
 from scipy.linalg import lapack
 
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, diagonal, outer
 
 _NEW_SHARE = 1e-7  # of a column's length must be new for it to count as independent: the tolerance of R's lm()
 _ROUNDING = 1e-14  # the relative error of a projected column, a few dozen times the machine's precision
@@ -15,13 +18,40 @@ _PANEL = 64  # columns that are treated together, so that BLAS does most of the 
 
 
 def cholesky(A: Array) -> Array:
-    """Lower triangular L with L L' = A. Raises LinAlgError unless A is positive definite."""
+    """Lower triangular L with L L' = A, (..., k, k). Raises LinAlgError unless A is positive definite."""
+    if A.ndim > 2:
+        return np.linalg.cholesky(A)
     if not len(A):
         return A
     L, failure = lapack.dpotrf(A.T, 1)
     if failure or not L[-1, -1] > 0:  # LAPACK lets NaN pass, and it reaches the last entry
         raise np.linalg.LinAlgError
     return L
+
+
+def is_positive_definite(A: Array) -> Array:
+    """For each of the (..., k, k) matrices."""
+    try:
+        cholesky(A)
+    except np.linalg.LinAlgError:
+        if A.ndim == 2:
+            return np.array(False)
+        values, _ = _scaled_eigen(np.nan_to_num(A))
+        return values[..., 0] > _ROUNDING
+    return np.ones(A.shape[:-2], bool)
+
+
+def positive_solve(A: Array, b: Array) -> Array:
+    """A^-1 b, for positive definite (..., k, k) and (..., k)."""
+    if A.ndim == 2:
+        return cholesky_solve(cholesky(A), b)
+    scale = diagonal(A) ** -0.5
+    return np.linalg.solve(A * outer(scale, scale), (b * scale)[..., None])[..., 0] * scale
+
+
+def among(chosen: Array, A: Array) -> Array:
+    """(..., k, k) matrices with their other rows and columns replaced by those of the identity."""
+    return np.where(outer(chosen, chosen), A, np.eye(chosen.shape[-1]))
 
 
 def cholesky_solve(L: Array, b: Array) -> Array:
@@ -40,6 +70,9 @@ def cholesky_inverse(L: Array) -> Array:
 
 
 def triangular_inverse(T: Array, lower: bool) -> Array:
+    """Of (..., k, k)."""
+    if T.ndim > 2:
+        return np.tril(np.linalg.inv(T)) if lower else np.triu(np.linalg.inv(T))
     return lapack.dtrtri(T, lower=lower)[0] if len(T) else T
 
 
@@ -52,7 +85,9 @@ def r_factor(A: Array) -> Array:
 
 
 def eigen(A: Array) -> tuple[Array, Array]:
-    """Eigenvalues of a symmetric matrix, ascending, and its eigenvectors as columns."""
+    """Eigenvalues of a symmetric (..., k, k) matrix, ascending, and its eigenvectors as columns."""
+    if A.ndim > 2:
+        return np.linalg.eigh(A)
     if not len(A):
         return np.zeros(0), A
     values, vectors, failure = lapack.dsyevd(A)
@@ -62,7 +97,9 @@ def eigen(A: Array) -> tuple[Array, Array]:
 
 
 def singular_values(A: Array) -> tuple[Array, Array, Array]:
-    """U, s and V' with A = U diag(s) V', in their smallest sizes."""
+    """U, s and V' with A = U diag(s) V', in their smallest sizes. A is (..., rows, columns)."""
+    if A.ndim > 2:
+        return np.linalg.svd(A, full_matrices=False)
     left, values, right, failure = lapack.dgesdd(A, full_matrices=0)
     if failure:
         raise np.linalg.LinAlgError
@@ -71,18 +108,22 @@ def singular_values(A: Array) -> tuple[Array, Array, Array]:
 
 def _scaled_eigen(A: Array) -> tuple[Array, Array]:
     """The eigenvalues of a symmetric matrix at a unit diagonal, and the eigenvectors in the matrix's units."""
-    diagonal = A.diagonal()
-    scale = np.zeros(len(A))
-    scale[diagonal > 0] = diagonal[diagonal > 0] ** -0.5
-    values, vectors = eigen(A * scale * scale[:, None])
-    return values, vectors * scale[:, None]
+    sizes = diagonal(A)
+    scale = np.zeros(sizes.shape)
+    scale[sizes > 0] = sizes[sizes > 0] ** -0.5
+    values, vectors = eigen(A * outer(scale, scale))
+    return values, vectors * scale[..., None]
+
+
+def least_eigenvalue(A: Array) -> Array:
+    """Of symmetric (..., k, k) matrices, at a unit diagonal."""
+    return _scaled_eigen(A)[0][..., 0]
 
 
 def positive_inverse(A: Array, least: float = FLAT) -> Array:
-    """The inverse of a symmetric matrix on its eigenvalues above `least`."""
+    """The inverse of a symmetric (..., k, k) matrix on its eigenvalues above `least`."""
     values, vectors = _scaled_eigen(A)
-    kept = values > least
-    return vectors[:, kept] / values[kept] @ vectors[:, kept].T
+    return vectors / np.where(values > least, values, np.inf)[..., None, :] @ vectors.mT
 
 
 def square_root(A: Array) -> Array:

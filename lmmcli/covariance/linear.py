@@ -257,12 +257,12 @@ class Entrywise(Covariances):
 
     def read(self, matrix: Array) -> Array:
         """The theta of this matrix."""
-        return matrix[self.rows, self.columns]
+        return matrix[..., self.rows, self.columns]
 
     def congruence(self, B: Array) -> Array:
         """The matrix that turns the theta of Sigma into that of B Sigma B'."""
-        at_rows, at_columns = B[self.rows], B[self.columns]
-        result = at_rows[:, self.rows] * at_columns[:, self.columns]
-        result += at_rows[:, self.columns] * at_columns[:, self.rows]
-        result[:, : self.n_variances] /= 2  # a covariance stands twice in the matrix, and a variance once
+        at_rows, at_columns = B[..., self.rows, :], B[..., self.columns, :]
+        result = at_rows[..., self.rows] * at_columns[..., self.columns]
+        result += at_rows[..., self.columns] * at_columns[..., self.rows]
+        result[..., : self.n_variances] /= 2  # a covariance stands twice in the matrix, and a variance once
         return result

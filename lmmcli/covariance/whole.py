@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, diagonal_matrix
 from lmmcli.covariance.jet import Jet
 from lmmcli.covariance.structure import Structure
 
@@ -38,10 +38,11 @@ class Whole:
         return self.jet(theta, order=1).jacobian(len(theta))
 
     def matrix(self, theta: Array) -> Array:
+        """For a linear structure, theta may be (..., parameters)."""
         size = self.structure.size
         if self.structure.diagonal:
-            return np.diag(self.values(theta))
-        return self.values(theta).reshape(size, size)
+            return diagonal_matrix(self.values(theta))
+        return self.values(theta).reshape(*theta.shape[:-1], size, size)
 
 
 @lru_cache(maxsize=512)

@@ -1,5 +1,7 @@
 """A fitted model: the optimum, and what follows from it without a pass over the rows."""
 
+from typing import Any
+
 import numpy as np
 
 from lmmcli.arrays import Array
@@ -30,6 +32,7 @@ class Fit:
         self.plan = point.plan
         self.model = point.plan.model
         self.space = point.plan.model.space
+        self.n_rows: Any = self.model.n  # an array in a cohort, as are the other single numbers
         self.reml = point.reml
         self.optimal = optimal
         self.iterations = minimum.iterations

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, each
 from lmmcli.covariance.linear import Entrywise
 from lmmcli.covariance.parameter import Parameter
 from lmmcli.covariance.structure import Structure
@@ -33,12 +33,12 @@ class Part(NamedTuple):
         return whole(self.structure)
 
     def matrix(self, theta: Array) -> Array:
-        return self.whole.matrix(theta[self.where])
+        return self.whole.matrix(theta[..., self.where])
 
     def eigenvalues(self, theta: Array) -> Array:
         """Ascending."""
         if self.structure.diagonal:
-            return np.sort(self.whole.values(theta[self.where]))
+            return np.sort(self.whole.values(theta[..., self.where]))
         values, _ = eigen(self.matrix(theta))
         return values
 
@@ -50,7 +50,7 @@ class Cone(NamedTuple):
     where: slice
 
     def matrix(self, theta: Array) -> Array:
-        return whole(self.structure).matrix(theta[self.where])
+        return whole(self.structure).matrix(theta[..., self.where])
 
 
 class Space:
@@ -113,11 +113,11 @@ class Space:
         """The simple structures that the parts are built from."""
         return [Part(*leaf) for structure, where in self.parts for leaf in structure.leaves(where.start)]
 
-    def units(self, variance: float) -> Array:
+    def units(self, variance: float | Array) -> Array:
         """The size that each parameter has, roughly, for a response of this variance."""
-        return variance ** (self.degree / 2)
+        return each(variance) ** (self.degree / 2)
 
-    def start(self, variance: float) -> Array:
+    def start(self, variance: float | Array) -> Array:
         """A harmless theta that shares out the variance."""
         return self.with_held(self._unit_start * self.units(variance))
 
@@ -158,7 +158,8 @@ class Space:
         nearest = theta.clip(self.lower, self.upper)
         for cone in self.cones:
             d, U = eigen(cone.matrix(theta))
-            nearest[cone.where] = theta[cone.where] if d[0] >= 0 else cone.structure.read(U * np.maximum(d, 0) @ U.T)
+            clipped = cone.structure.read(U * np.maximum(d, 0)[..., None, :] @ U.mT)
+            nearest[..., cone.where] = np.where(d[..., :1] >= 0, theta[..., cone.where], clipped)
         return nearest
 
 

@@ -15,13 +15,16 @@ Information = Literal["auto", "expected", "observed"]
 
 
 class Estimator:
-    """beta is (p,) and Phi is (p, p), both on the design's orthonormal basis. theta has r parameters."""
+    """beta is (p,) and Phi is (p, p), both on the design's orthonormal basis. theta has r parameters.
+
+    For a cohort, each of these has a leading axis.
+    """
 
     def __init__(self, fit: Fit, information: Information, units: Units | None) -> None:
         self._units = units
         self._fit = fit
         self._information = information
-        self.n = fit.model.n
+        self.n = fit.n_rows
         self.p = fit.model.p
         self.beta = fit.beta
         self.Phi = fit.Phi

@@ -1,4 +1,7 @@
-"""Sets of m linear functions l beta, as the t tests and the methods for their df see them."""
+"""Sets of m linear functions l beta, as the t tests and the methods for their df see them.
+
+For a cohort, L and the arrays that it meets may have a leading axis.
+"""
 
 from typing import Protocol
 
@@ -13,20 +16,30 @@ class Functions(Protocol):
     def __len__(self) -> int: ...
 
     def times(self, A: Array) -> Array:
-        """l A for each function: (m,) for A of shape (p,), and (m, k) for (p, k)."""
+        """l A for each function, (..., m, k) for A of shape (..., p, k)."""
 
     def forms(self, matrices: Array) -> Array:
-        """l A l' for each matrix A of a (k, p, p) stack and each function, (k, m)."""
+        """l A l' for each matrix A of a (..., k, p, p) stack and each function, (..., k, m)."""
+
+
+def values_of(functions: Functions, beta: Array) -> Array:
+    """l beta, (..., m)."""
+    return functions.times(beta[..., None])[..., 0]
+
+
+def variances_of(functions: Functions, covariance: Array) -> Array:
+    """l C l', (..., m)."""
+    return functions.forms(covariance[..., None, :, :])[..., 0, :]
 
 
 class Rows:
-    """The rows of L, (m, p)."""
+    """The rows of L, (..., m, p)."""
 
     def __init__(self, L: Array) -> None:
         self.L = L
 
     def __len__(self) -> int:
-        return len(self.L)
+        return self.L.shape[-2]
 
     def times(self, A: Array) -> Array:
         return self.L @ A
@@ -34,15 +47,15 @@ class Rows:
     def forms(self, matrices: Array) -> Array:
         L = self.L
         if L.size <= _SMALL:
-            return ((L @ matrices) * L).sum(axis=2)
-        return np.array([((L @ A) * L).sum(axis=1) for A in matrices])
+            return np.vecdot(L[..., None, :, :] @ matrices, L[..., None, :, :])
+        return np.stack([np.vecdot(L @ A, L) for A in np.moveaxis(matrices, -3, 0)], axis=-2)
 
 
 class Differences:
     """L[first] - L[second], without a row for each pair: k means have k (k - 1) / 2 of them."""
 
     def __init__(self, L: Array, first: Array, second: Array) -> None:
-        self.L = L - L[second[0]] if len(second) else L  # what all rows share would only cost precision
+        self.L = L - L[..., second[:1], :] if len(second) else L  # what all rows share would only cost precision
         self.first = first
         self.second = second
 
@@ -51,12 +64,12 @@ class Differences:
 
     def times(self, A: Array) -> Array:
         products = self.L @ A
-        return products[self.first] - products[self.second]
+        return products[..., self.first, :] - products[..., self.second, :]
 
     def forms(self, matrices: Array) -> Array:
         first, second = self.first, self.second
-        forms = np.empty((len(matrices), len(self)))
-        for position, A in enumerate(matrices):
-            C = self.L @ A @ self.L.T
-            forms[position] = C[first, first] + C[second, second] - 2 * C[first, second]
+        forms = np.empty((*matrices.shape[:-2], len(self)))
+        for position, A in enumerate(np.moveaxis(matrices, -3, 0)):
+            C = self.L @ A @ self.L.mT
+            forms[..., position, :] = C[..., first, first] + C[..., second, second] - 2 * C[..., first, second]
         return forms

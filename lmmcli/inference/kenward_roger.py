@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, apply
 from lmmcli.inference.functions import Functions, Rows
 from lmmcli.inference.methods import Denominator, DfMethod, ModelBased
 from lmmcli.lazy import cached_property
@@ -33,19 +33,18 @@ class KenwardRoger(DfMethod):
 
     def for_f(self, rows: Rows) -> Denominator:
         W = self.estimator.W
-        U = rows.L @ self.estimator.J @ rows.L.T  # (r, h, h): U_r = (L Phi L')^-1 L J_r L', and L Phi L' = I
-        traces = np.trace(U, axis1=1, axis2=2)
-        entries = U.reshape(len(U), -1)
-        a1 = traces @ W @ traces  # sum W_rs tr(U_r) tr(U_s)
-        a2 = (W * (entries @ entries.T)).sum()  # sum W_rs tr(U_r U_s)
-        return _match_moments(len(rows), a1, a2)
+        L = rows.L[..., None, :, :]
+        U = L @ self.estimator.J @ L.mT  # (..., r, h, h): U_r = (L Phi L')^-1 L J_r L', and L Phi L' = I
+        traces = np.trace(U, axis1=-2, axis2=-1)
+        entries = U.reshape(*U.shape[:-2], -1)
+        a1 = np.vecdot(traces, apply(W, traces))  # sum W_rs tr(U_r) tr(U_s)
+        a2 = (W * (entries @ entries.mT)).sum(axis=(-2, -1))  # sum W_rs tr(U_r U_s)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return _match_moments(len(rows), a1, a2)
 
 
-def _match_moments(h: int, a1: float, a2: float) -> Denominator:
+def _match_moments(h: int, a1: Array, a2: Array) -> Denominator:
     """The df and scale at which the statistic has the first two moments of an F distribution."""
-    if abs(a1 - h * a2) <= _PROPORTIONAL * h * a2:
-        # As for one row and in balanced designs. This is the limit of the general form, which is 0/0 at 2 df.
-        return Denominator(float(2 * h / a2))
     B = (a1 + 6 * a2) / (2 * h)
     g = ((h + 1) * a1 - (h + 4) * a2) / ((h + 2) * a2)
     divisor = 3 * h + 2 * (1 - g)
@@ -57,4 +56,6 @@ def _match_moments(h: int, a1: float, a2: float) -> Denominator:
     rho = variance / (2 * mean**2)
     df = 4 + (h + 2) / (h * rho - 1)
     scale = df / (mean * (df - 2))
-    return Denominator(float(df), float(scale))
+    # For one row and in balanced designs, take the limit of that form, which is 0/0 at 2 df.
+    is_proportional = np.abs(a1 - h * a2) <= _PROPORTIONAL * h * a2
+    return Denominator(np.where(is_proportional, 2 * h / a2, df), np.where(is_proportional, 1.0, scale))

@@ -6,11 +6,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, each
 from lmmcli.errors import Notice
 from lmmcli.formula.terms import Term
 from lmmcli.inference.estimator import Estimator
-from lmmcli.inference.functions import Functions, Rows
+from lmmcli.inference.functions import Functions, Rows, variances_of
 from lmmcli.lazy import cached_property
 from lmmcli.linalg import cholesky, triangular_inverse
 
@@ -67,17 +67,17 @@ class ModelBased(Covariance):
 
     def satterthwaite_df(self, functions: Functions) -> Array:
         """2 (l Phi l')^2 / (d' W d), where d_r = l J_r l' (Kuznetsova, Brockhoff and Christensen 2017)."""
-        variance = functions.forms(self.unadjusted[None])[0]
+        variance = variances_of(functions, self.unadjusted)
         d = functions.forms(self.estimator.J)
-        variance_of_variance = ((self.estimator.W @ d) * d).sum(axis=0)
+        variance_of_variance = ((self.estimator.W @ d) * d).sum(axis=-2)
         return 2 * variance**2 / variance_of_variance
 
 
 class Denominator(NamedTuple):
     """`scale` times the Wald statistic over h is referred to the F distribution on h and `df` degrees of freedom."""
 
-    df: float
-    scale: float = 1.0
+    df: float | Array
+    scale: float | Array = 1.0
 
 
 class DfMethod(ABC):
@@ -106,10 +106,10 @@ class Residual(DfMethod):
     """n - p, as in least squares."""
 
     def for_t(self, functions: Functions) -> Array:
-        return np.full(len(functions), float(self.estimator.n - self.estimator.p))
+        return each(self.estimator.n - self.estimator.p) * np.ones(len(functions))
 
     def for_f(self, rows: Rows) -> Denominator:
-        return Denominator(float(self.estimator.n - self.estimator.p))
+        return Denominator(1.0 * (self.estimator.n - self.estimator.p))
 
 
 class Asymptotic(DfMethod):

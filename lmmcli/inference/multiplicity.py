@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, in_any_member
 from lmmcli.inference.tests import Alternative, extremity, sides, t_quantile
 
 PlainAdjustment = Literal["bonferroni", "sidak", "holm", "fdr", "none"]
@@ -15,26 +15,26 @@ MOST_FOR_MVT = 48  # tests in a family; up to here, the integral takes each one'
 
 
 def _bonferroni(p: Array) -> Array:
-    return len(p) * p
+    return p.shape[-1] * p
 
 
 def _sidak(p: Array) -> Array:
     """1 - (1 - p)^m, in a form that keeps the digits of a small p."""
     with np.errstate(divide="ignore"):
-        return -np.expm1(len(p) * np.log1p(-p))
+        return -np.expm1(p.shape[-1] * np.log1p(-p))
 
 
 def _holm(p: Array) -> Array:
     """Holm (1979): Bonferroni's, over the hypotheses that are not yet rejected."""
-    remaining = np.arange(len(p), 0, -1)
-    return np.maximum.accumulate(remaining * p)
+    remaining = np.arange(p.shape[-1], 0, -1)
+    return np.maximum.accumulate(remaining * p, axis=-1)
 
 
 def _fdr(p: Array) -> Array:
     """Benjamini and Hochberg (1995): the least m p / rank at this rank or a higher one."""
-    ranks = np.arange(1, len(p) + 1)
-    from_the_top = (len(p) / ranks * p)[::-1]
-    return np.minimum.accumulate(from_the_top)[::-1]
+    m = p.shape[-1]
+    from_the_top = (m / np.arange(1, m + 1) * p)[..., ::-1]
+    return np.minimum.accumulate(from_the_top, axis=-1)[..., ::-1]
 
 
 # Each takes the p values in ascending order.
@@ -48,12 +48,16 @@ _PLAIN: dict[str, Callable[[Array], Array]] = {
 
 
 def adjust_p(p: Array, method: str) -> Array:
-    """One of the adjustments that need only the p values. NaN stays NaN and is not counted."""
-    m = np.count_nonzero(~np.isnan(p))
-    ascending = np.argsort(p, kind="stable")[:m]
+    """One of the adjustments that need only the (..., tests) p values. NaN stays NaN and is not counted."""
+    ascending = np.argsort(p, kind="stable")[..., : _family_size(p)]
     adjusted = p.copy()
-    adjusted[ascending] = np.minimum(_PLAIN[method](p[ascending]), 1)
+    np.put_along_axis(adjusted, ascending, np.minimum(_PLAIN[method](np.take_along_axis(p, ascending, -1)), 1), -1)
     return adjusted
+
+
+def _family_size(p: Array) -> int:
+    """A member of a cohort that lacks a test which others have is analysed alone, so only the others count."""
+    return int(np.count_nonzero(~np.isnan(p), axis=-1).max())
 
 
 def _level_of_each(alpha: float, m: int, method: str) -> float:
@@ -75,10 +79,10 @@ def adjust(
 ) -> tuple[Array, Array]:
     """Adjusted p values, and the critical t of simultaneous limits, for a family with columns t, df and p.
 
-    `correlation(valid)` gives the correlations of the estimates that exist, for Dunnett's method and mvt.
+    `correlation(valid)` gives the (..., m, m) correlations of the estimates that exist, for Dunnett's method and mvt.
     """
     valid = ~np.isnan(tests["p"])
-    m = int(valid.sum())
+    m = _family_size(tests["p"])
     alpha = 1 - confidence
     if m <= 1:
         method = "none"
@@ -88,14 +92,22 @@ def adjust(
 
     from lmmcli.inference import maxima
 
+    p = np.full(valid.shape, np.nan)
+    critical = np.full(valid.shape, np.nan)
+
+    def fill(chosen: Array, maximum: maxima.Maximum) -> None:
+        df = tests["df"][chosen]
+        family_p = maximum.tail(extremity(tests["t"][chosen], alternative), df)
+        p[chosen] = np.maximum(family_p, tests["p"][chosen])  # the quadrature's error must not take it below that p
+        critical[chosen] = maximum.quantile(alpha, df)
+
     if method == "tukey":
-        maximum = maxima.tukey(n_means)
-    else:
-        maximum = maxima.dunnett(correlation(valid), alternative == "two-sided")
-    df = tests["df"][valid]
-    family_p = maximum.tail(extremity(tests["t"][valid], alternative), df)
-    p = np.full(len(valid), np.nan)
-    p[valid] = np.maximum(family_p, tests["p"][valid])  # the quadrature's error must not take it below the plain p
-    critical = np.full(len(valid), np.nan)
-    critical[valid] = maximum.quantile(alpha, df)
+        fill(valid, maxima.tukey(n_means))
+        return p, critical
+    correlations = correlation(in_any_member(valid))
+    for member in np.ndindex(valid.shape[:-1]):
+        chosen = np.zeros(valid.shape, bool)
+        chosen[member] = valid[member]
+        if chosen.sum() == m:
+            fill(chosen, maxima.dunnett(correlations[member], alternative == "two-sided"))
     return p, critical

@@ -3,7 +3,7 @@
 The steps are those of Kuznetsova, Brockhoff and Christensen (2017).
 """
 
-import math
+import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.inference.functions import Functions, Rows
@@ -17,18 +17,17 @@ class Satterthwaite(DfMethod):
         return self.covariance.satterthwaite_df(functions)
 
     def for_f(self, rows: Rows) -> Denominator:
-        return Denominator(_joint_df(self.for_t(rows).tolist()))
+        return Denominator(_joint_df(self.for_t(rows)))
 
 
-def _joint_df(nu: list[float]) -> float:
+def _joint_df(nu: Array) -> Array:
     """The df at which h F has the mean of a sum of h squared t statistics, on nu df each.
 
     That mean is E = sum nu / (nu - 2), and the df are 2 E / (E - h).
     """
-    h = len(nu)
-    if math.isclose(min(nu), max(nu), rel_tol=_SAME_DF):
-        return sum(nu) / h
-    if min(nu) <= 2:  # E is infinite
-        return 2.0
-    excess = sum(2 / (df - 2) for df in nu)  # E - h, without cancellation
-    return 2 * (h + excess) / excess
+    h = nu.shape[-1]
+    least, most = nu.min(axis=-1), nu.max(axis=-1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        excess = (2 / (nu - 2)).sum(axis=-1)  # E - h, without cancellation
+        df = np.where(least <= 2, 2.0, 2 * (h + excess) / excess)  # E is infinite at 2 df or fewer
+        return np.where(least >= most * (1 - _SAME_DF), nu.sum(axis=-1) / h, df)

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, apply, each, plain
 from lmmcli.engine import Fit
 from lmmcli.errors import Notice
 from lmmcli.formula.terms import Term
 from lmmcli.inference.estimator import Estimator
 from lmmcli.inference.estimator import Information as Information
-from lmmcli.inference.functions import Differences, Functions, Rows
+from lmmcli.inference.functions import Differences, Functions, Rows, values_of, variances_of
 from lmmcli.inference.registry import COVARIANCES, DF_METHODS, SANDWICHES
 from lmmcli.inference.units import Units
-from lmmcli.linalg import cholesky, singular_values, triangular_inverse
+from lmmcli.linalg import cholesky, is_positive_definite, singular_values, triangular_inverse
 
 if TYPE_CHECKING:
     Ddf = str
@@ -82,6 +82,8 @@ class Estimates(NamedTuple):
 
 
 class FTest(NamedTuple):
+    """For a cohort, each number but `num_df` is an array."""
+
     f: float = np.nan
     num_df: int | None = None
     den_df: float = np.nan
@@ -90,7 +92,7 @@ class FTest(NamedTuple):
 
 
 class Tester:
-    """The tests on one fit. Each L is on the design's orthonormal basis, (rows, p)."""
+    """The tests on one fit. Each L is on the design's orthonormal basis, (..., rows, p)."""
 
     def __init__(
         self,
@@ -145,11 +147,11 @@ class Tester:
 
     def _estimates(self, functions: Functions) -> Estimates:
         estimator = self._estimator
-        estimate = functions.times(estimator.beta)
-        variance = functions.forms(self.covariance[None])[0]
+        estimate = values_of(functions, estimator.beta)
+        variance = variances_of(functions, self.covariance)
         variance[~((variance > 0) & self._covariance.covers(functions))] = np.nan
         if not estimator.identified:
-            model_variance = functions.forms(estimator.Phi[None])[0]
+            model_variance = variances_of(functions, estimator.Phi)
             variance_drift = np.abs(functions.forms(estimator.Phi_drift)).max(axis=0)
             variance[variance_drift > _DRIFT * model_variance] = np.nan
             estimate_drift = np.abs(functions.times(estimator.beta_drift)).max(axis=1)
@@ -159,25 +161,24 @@ class Tester:
 
     def f_test(self, L: Array, rhs: Array | None = None) -> FTest:
         """The test of L beta = rhs, for an L with independent rows. Where there is none, only `num_df` is given."""
-        h = len(L)
+        h = L.shape[-2]
         if h == 0:
             return FTest(num_df=0)
         L, deviation = self._standardise(L, rhs)
         if self._is_arbitrary(L) or not self._covariance.covers_jointly(L):
             return FTest(num_df=h)
         df, scale = self._df.for_f(Rows(L))
-        if not (df > 0 and scale > 0):
-            return FTest(num_df=h)
+        exists = np.greater(df, 0) & np.greater(scale, 0)
         if self.covariance is not self._covariance.unadjusted:
-            try:
-                adjusted_root = cholesky(L @ self.covariance @ L.T)
-            except np.linalg.LinAlgError:
-                return FTest(num_df=h)
-            deviation = triangular_inverse(adjusted_root, lower=True) @ deviation
-        unscaled = float(deviation @ deviation) / h
+            adjusted = L @ self.covariance @ L.mT
+            exists = exists & is_positive_definite(adjusted)
+            adjusted_root = cholesky(np.where(each(exists, 2), adjusted, np.eye(h)))
+            deviation = apply(triangular_inverse(adjusted_root, lower=True), deviation)
+        unscaled = np.where(exists, np.vecdot(deviation, deviation) / h, np.nan)
+        df = np.where(np.isnan(unscaled), np.nan, df)
         f = scale * unscaled
-        p = special.chdtrc(h, h * f) if df == np.inf else special.fdtrc(h, df, f)
-        return FTest(f, h, df, float(p), unscaled)
+        p = np.where(df == np.inf, special.chdtrc(h, h * f), special.fdtrc(h, df, f))
+        return FTest(plain(f), h, plain(df), plain(p), plain(unscaled))
 
     def _standardise(self, L: Array, rhs: Array | None) -> tuple[Array, Array]:
         """The same hypothesis in rows that are uncorrelated and of unit variance, and their L beta - rhs.
@@ -189,11 +190,11 @@ class Tester:
         rotation, std_errors, directions = singular_values(L @ root)
         standard = directions @ inverse_root
         # The first coefficient holds the response's level, which may dwarf all else. So a zero there must stay exact.
-        if not L[:, 0].any():
-            standard[:, 0] = 0
-        deviation = standard @ self._estimator.beta
+        if not L[..., 0].any():
+            standard[..., 0] = 0
+        deviation = apply(standard, self._estimator.beta)
         if rhs is not None:
-            deviation -= rhs @ rotation / std_errors
+            deviation -= apply(rotation.mT, rhs) / std_errors
         return standard, deviation
 
     def _is_arbitrary(self, standard: Array) -> bool:

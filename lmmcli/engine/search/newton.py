@@ -117,8 +117,7 @@ def _next_step(point: Derivatives, last: _Memory, iteration: int, floor: float, 
     metric = point.expected if exact else _corrected_average(point, last)
     zero = _ZERO_VARIANCE * space.residual_variance(point.theta)
     chart = Chart(space, point.theta, point.gradient, metric, zero, floor)
-    has_room_downhill: Array = np.where(chart.gradient > 0, chart.lower < 0, chart.upper > 0)
-    free = chart.movable & has_room_downhill & ~held
+    free = chart.is_open_downhill & ~held
     if not space.linear:
         free &= ~dormant(point, metric, _NO_INFORMATION)
     local_metric = chart.local(metric)
