@@ -19,7 +19,8 @@ def confint(run: Run, options: ConfintOptions) -> Account:
         "bootstrap": f"a parametric bootstrap of {options.runs or DEFAULT_RUNS:,} data sets (seed {run.settings.seed})",
     }[options.method]
     note = "The model's variances are given as standard deviations, and covariances as correlations."
-    return Account([f"Limits for the model's parameters come from {source}."], [view(run, CONFINT, note)])
+    sentence = f"Limits for the model's parameters come from {source}."
+    return Account([sentence], [view(run, CONFINT, sentence, note)])
 
 
 def derived(run: Run, options: DerivedOptions) -> Account:

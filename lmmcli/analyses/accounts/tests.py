@@ -2,7 +2,7 @@
 
 from lmmcli.analyses.accounts.account import Account, Run, joined, view
 from lmmcli.analyses.means.anova import ANOVA, AnovaOptions
-from lmmcli.analyses.selection.compare import COMPARE, CompareOptions
+from lmmcli.analyses.selection.compare import COMPARE, AlternativeOptions, CompareOptions
 from lmmcli.analyses.selection.step import ALPHA_FIXED, ALPHA_RANDOM, STEP_FIXED, STEP_RANDOM, StepOptions
 from lmmcli.analyses.summary import VARIABLES
 from lmmcli.analyses.variances.ranova import RANOVA
@@ -68,10 +68,21 @@ def _rule(options: StepOptions, by_p: str) -> str:
 
 def compare(run: Run, options: CompareOptions) -> Account:
     sentence = (
-        f"The model was compared with {joined(options.models)} by information criteria and, where one is nested in "
-        "the other, by a likelihood ratio test"
+        f"The model was compared with {joined(map(repr, options.models))} by information criteria and, "
+        "where one is nested in the other, by a likelihood ratio test"
     )
     if options.bootstrap:
         sentence += f" and a parametric bootstrap of {options.bootstrap:,} data sets"
     note = "The row 'model' is the model of this report, and each test is against it. A smaller criterion is better."
-    return Account([f"{sentence}."], [view(run, COMPARE, note)])
+    models = [f"{name}: {_alternative(given)}." for name, given in options.models.items()]
+    return Account([f"{sentence}."], [view(run, COMPARE, note, *models)])
+
+
+def _alternative(given: str | AlternativeOptions) -> str:
+    """How it differs from the model of the report."""
+    if isinstance(given, str):
+        return " ".join(given.split())
+    parts = [" ".join(given.formula.split())] if given.formula else []
+    if given.residual:
+        parts.append(f"residuals {given.residual if isinstance(given.residual, str) else given.residual.describe()}")
+    return ", with ".join(parts) or "the same model"

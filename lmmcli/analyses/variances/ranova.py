@@ -18,7 +18,7 @@ from lmmcli.tables import Declaration, Tables
 
 RANOVA = Declaration(
     name="ranova",
-    title="Random terms (likelihood ratio tests; p_mixture allows for the boundary)",
+    title="Random terms (likelihood ratio tests)",
     keys=("group", "term"),
     values=("chi_sq", "df", "p", "p_mixture"),
 )
