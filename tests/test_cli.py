@@ -262,6 +262,18 @@ def test_set_reaches_the_only_item_of_a_list_written_as_a_mapping(cli):
     assert "adjustment: holm" in cli("run", "spec.yaml", "--set", "analyses.differences.0.adjust=holm").out
 
 
+def test_the_suggestions_of_init_name_the_users_columns(cli):
+    spec = cli("init", DATA / "orthodont.csv").out
+    assert "subject: Subject, time: age" in spec
+    write(re.sub(r"^# (?=analyses|  (lsmeans|differences|ranova))", "", spec, flags=re.MULTILINE))
+    assert "Differences of LS-means of Sex" in cli("run", "spec.yaml").out
+
+
+def test_out_with_the_name_of_a_document_is_refused(cli):
+    outcome = cli("run", write(STOOLS), "--out", "mine.docx")
+    assert outcome.status == 2 and "--format docx --out results" in outcome.err and not Path("mine.docx").exists()
+
+
 def test_init_reads_standard_input(cli):
     data = (DATA / "ergostool.csv").read_bytes()
     write(cli("init", "-", stdin=data).out)

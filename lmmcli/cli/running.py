@@ -12,7 +12,7 @@ from lmmcli.cli.console import emit, emit_text, say
 from lmmcli.cli.notices import say_backups, say_broken_rules, say_failures, say_warnings
 from lmmcli.cli.status import Status
 from lmmcli.cli.task import Destination, Outcome, Request, Task, find_destination
-from lmmcli.errors import SpecError, plural
+from lmmcli.errors import SpecError, listing, plural
 from lmmcli.parallel.cluster import Cluster
 from lmmcli.parallel.workers import Workers
 from lmmcli.report.contents import Files
@@ -20,6 +20,7 @@ from lmmcli.report.folder import require_usable, write_folder
 from lmmcli.report.names import Names
 from lmmcli.spec.load import Overrides, Source
 
+_MOST_NAMED = 3  # of the files that were written
 _ROUNDING = 1e-9  # 0.29 * 100 is a little below 29
 
 
@@ -43,7 +44,10 @@ def run_specs(specs: Sequence[Path | Mapping[str, Any]], request: Request) -> St
         _show(outcome, len(outcomes) > 1, request.quiet)
     if is_watched:
         for folder, files in written.items():
-            say(f"Wrote {plural(len(files), 'file')} to {folder}")
+            if len(files) <= _MOST_NAMED:
+                say(f"Wrote {listing(str(folder / name) for name in files)}")
+            else:
+                say(f"Wrote {plural(len(files), 'file')} to {folder}")
     status = max(_status(outcome) for outcome in outcomes)
     if cluster and cluster.loss:
         cure = " For the rest, run again with --resume." if written else ""

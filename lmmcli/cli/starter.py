@@ -155,6 +155,14 @@ def _spec_text(path: Path, columns: list[_Profile], formula: str, n_rows: int) -
     listed = "\n".join(printable(f"#   {column.name:{width}}  {column.summary}") for column in shown)
     codes = [column for column in columns if column.whole and 1 < column.n_distinct <= _LEVELS_OF_SUGGESTED_CODES]
     code_names = ", ".join(_quoted(column.name) for column in codes[:_CODES_SUGGESTED])
+    group = _likely_group(columns, n_rows)
+    times = [column for column in columns if _TIME.search(column.name) and _is_likely_predictor(column)]
+    factors = [column for column in columns if column is not group and backticked(column.name) in formula]
+    factors = [column for column in factors if column.is_code or not column.numeric]
+    factors.sort(key=lambda column: not _CODES.search(column.name))  # a likely treatment comes first
+    subject = _quoted(group.name) if group else "Patient"
+    time = _quoted(times[0].name) if times else "Time"
+    term = _quoted(factors[0].term()) if factors else "Drug"
     location = str(path.resolve()) if path.is_file() or path.is_dir() else "-"
     return f"""\
 # A starter spec. Its formula is a guess: edit it, and then run `lmmcli check` and `lmmcli run` on this file.
@@ -163,15 +171,18 @@ def _spec_text(path: Path, columns: list[_Profile], formula: str, n_rows: int) -
 {listed}
 
 data: {_quoted(location)}  # may be relative to this file; - is standard input
+# If each visit has a column of its own, stack them into rows:
+# data: {{path: {_quoted(location)}, stack: {{columns: [first..last], names_to: visit, values_to: y}}}}
 formula: {_quoted(formula)}
 
 # factors: [{code_names}]  # columns of numbers that are codes for groups
 # responses: [a, b, "score_*"]  # the same model for each of these
 # filter: Time >= 1 and Drug != "Placebo"
-# residual: {{structure: ar1, subject: Patient, time: Time}}  # for repeated measures
+# residual: {{structure: unstructured, subject: {subject}, time: {time}}}  # repeated measures; replaces (1 | g)
 # ddf: kenward-roger  # the default is satterthwaite
 # analyses:  # anova, lsmeans and diagnostics run by default
-#   differences: {{term: Drug}}
+#   lsmeans: {{letters: tukey}}
+#   differences: {{term: {term}}}
 #   ranova: true
-# output: {{dir: out, formats: [text, csv, html], plots: png}}
+# output: {{dir: out, formats: [docx, xlsx, html], plots: png}}
 """

@@ -80,6 +80,7 @@ def find_destination(source: Source, request: Request, name: str | None) -> Dest
     output = source.spec.output
     formats = list(dict.fromkeys(request.formats or output.formats or ["text"]))
     if request.out is not None and request.out != "-":
+        _require_folder(Path(request.out))
         return Destination(Path(request.out), f"{name}/" if name else "", formats, request.tables)
     if output.dir and request.out is None:
         if "\0" in output.dir:  # as from "results\01" on Windows, which YAML reads as an escape
@@ -107,6 +108,16 @@ def find_destination(source: Source, request: Request, name: str | None) -> Dest
             f"This spec has no {_DEFAULT_TABLE} table. Choose another for the {file_format.upper()} with --table."
         )
     return Destination(None, "", formats, request.tables or [_DEFAULT_TABLE])
+
+
+def _require_folder(out: Path) -> None:
+    """A folder named report.docx would look like a broken document."""
+    suffix = out.suffix.lower().removeprefix(".")
+    if suffix in WRITERS and WRITERS[suffix].binary and not out.is_dir():
+        raise SpecError(
+            f"--out names a folder, not a file. Write --format {suffix} --out results, "
+            f"which gives {Path('results', WRITERS[suffix].file)}."
+        )
 
 
 class Task:

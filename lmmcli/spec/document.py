@@ -50,7 +50,8 @@ def parse_yaml(text: str) -> Any:
         raise _syntax_error(error, text) from None
     except (yaml.YAMLError, UnicodeError):
         raise SpecError(
-            "This is not YAML text: it has control characters. Is it the data file, or a word-processor file?"
+            "This is not YAML text: it has control characters. Is it the data file, or a word-processor file? "
+            "For a data file, `lmmcli init FILE` prints a spec to start from."
         ) from None
 
 
