@@ -10,13 +10,14 @@ from pathlib import Path
 import pytest
 from msgspec import structs
 
+from lmmcli.analyses.accounts.references import REFERENCES
 from lmmcli.analyses.plots.registry import PLOTS
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.spec.load import Source
 from lmmcli.spec.model import Spec
 from lmmcli.spec.tables import TABLES
 
-from helpers import ROOT
+from helpers import ROOT, read
 
 PAGES = {path.stem: path for path in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *(ROOT / "docs").glob("*.md")]}
 
@@ -73,6 +74,11 @@ def test_the_reference_pages_are_complete():
     assert not {path.stem for path in (ROOT / "specs").iterdir() if f"`{path.stem}`" not in text("recipes")}
 
 
+def test_the_methods_list_every_work_that_a_report_may_cite():
+    listed = text("methods").replace("*", "")
+    assert not [citation for citation, reference in REFERENCES.items() if reference not in listed]
+
+
 def shell(script, folder):
     environment = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.defpath}", "HOME": str(folder.parent)}
     done = subprocess.run(["sh", "-c", script], cwd=folder, env=environment, capture_output=True, text=True)
@@ -85,6 +91,16 @@ def test_the_tutorial(tmp_path):
     (tmp_path / "stools" / "mine.yaml").write_text(blocks("tutorial", "yaml")[0])
     assert shell("set -e\n" + "".join(rest), tmp_path)[::2] == (0, "")
     assert (tmp_path / "stools" / "results" / "report.docx").exists()
+
+
+def test_the_readme_leads_from_a_spreadsheet_to_a_word_report(tmp_path):
+    names = {"change": "Pain score", "base": "Baseline", "arm": "Treatment", "week": "Week", "id": "Patient"}
+    read("trial").query("imputation == 0").rename(columns=names).to_excel(tmp_path / "pain.xlsx", index=False)
+    _, start, finish = blocks("README", "sh")
+    assert shell(start, tmp_path)[0] == 0
+    (tmp_path / "pain.yaml").write_text(blocks("README", "yaml")[0] + "output: {plots: false}")
+    status, out, _ = shell(f"set -e\n{finish}", tmp_path)
+    assert status == 0 and "Drug against Placebo" in out and (tmp_path / "results" / "report.docx").exists()
 
 
 def test_the_shell_loop_the_ci_job_and_the_crontab_line(tmp_path):
