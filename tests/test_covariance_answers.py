@@ -1,7 +1,10 @@
 """A model of each covariance structure against R, SAS or ASReml. from_r/covariance.yaml names the source of each."""
 
+import numpy as np
+import pandas as pd
 import pytest
 import yaml
+from bench import hard_structures
 from numpy.testing import assert_allclose
 
 import lmmcli
@@ -59,3 +62,24 @@ def test_a_power_of_the_fitted_value_as_nlme_gives_it():
     assert_allclose(
         results.table("coefficients").loc[1, ["estimate", "std_error"]].tolist(), [0.361088, 0.088378], 1e-4
     )
+
+
+def test_a_moving_average_at_the_edge_of_invertibility_is_shown_with_a_warning():
+    """Differences of white noise have theta = -1, and the likelihood is often highest exactly there."""
+    noise = np.random.default_rng(1).normal(size=(10, 13))
+    data = pd.DataFrame({"y": np.diff(noise).ravel(), "id": np.repeat(range(10), 12), "t": np.tile(range(12), 10)})
+    results = run(data, "y ~ 1", residual={"structure": "arma", "order": [0, 1], "subject": "id", "time": "t"})
+    assert results.table("variance").estimate[1] == pytest.approx(-1, abs=1e-4)
+    assert "at the end of its range: Residual coefficient (theta 1)" in messages(results)
+
+
+def test_an_arma_optimum_just_inside_the_edge_is_found():
+    """nlme 3.1's corARMA beside a random intercept. The edge itself is a local optimum, at 335.5189."""
+    assert hard_structures.our_criterion(hard_structures.design(873)) == pytest.approx(335.32208, abs=CRITERION)
+
+
+def test_an_arma_process_reaches_its_limit_of_compound_symmetry():
+    """In that limit it is a random intercept, or `cs`. nlme fails on these data."""
+    design = hard_structures.design(90)
+    limit = run(design.data, "y ~ x", residual={"structure": "cs", "subject": "id"}).table("fit").minus2loglik[0]
+    assert hard_structures.our_criterion(design) == pytest.approx(limit, abs=CRITERION)

@@ -14,7 +14,7 @@ from lmmcli.formula.expressions import column_names
 from lmmcli.formula.terms import Variable
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.notices import splits_variance_arbitrarily
-from lmmcli.models.parameters import in_user_terms, labels, per_unit_of_time
+from lmmcli.models.parameters import at_edge_of_invertibility, in_user_terms, labels, per_unit_of_time
 from lmmcli.models.shares import Contributions, contributions
 from lmmcli.tables import T_TEST, Declaration, Table, Tables, title_suffix
 
@@ -183,7 +183,8 @@ def _covariance_parameters(fitted: Fitted) -> tuple[Array, Array]:
     estimates, jacobian = in_user_terms(fit.model, fit.theta, fitted.weight_unit)
     variances = ((jacobian @ fit.observed_covariance) * jacobian).sum(axis=1)
     errors = np.sqrt(np.where(variances > 0, variances, np.nan))
-    arbitrary = fit.is_arbitrary(jacobian) | (fit.dormant & (fit.space.degree == 0))
+    has_no_effect = fit.dormant & (fit.space.degree == 0) & ~at_edge_of_invertibility(fit)
+    arbitrary = fit.is_arbitrary(jacobian) | has_no_effect
     estimates[arbitrary] = np.nan
     errors[arbitrary] = np.nan
     return estimates, errors

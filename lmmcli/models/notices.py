@@ -8,7 +8,7 @@ from lmmcli.arrays import Array
 from lmmcli.design.random import RandomEffect
 from lmmcli.errors import Notice, listing, plural
 from lmmcli.models.fitted import Fitted
-from lmmcli.models.parameters import in_user_terms, labels
+from lmmcli.models.parameters import at_edge_of_invertibility, in_user_terms, labels
 
 _CLEARLY_POSITIVE = 1e-6  # of the largest variance: a lone residual variance above this is not on its bound
 
@@ -108,7 +108,7 @@ def _on_boundary(fitted: Fitted, arbitrary: Array) -> list[Notice]:
     is_plain = fit.model.residual.n_parameters == 1 and space.linear
     if is_plain and space.residual_variance(fit.theta) > _CLEARLY_POSITIVE * fit.theta.max():
         return []  # the commonest fit is spared the look at its boundary
-    stuck = fit.at_bound & ~arbitrary & ~fit.dormant
+    stuck = ((fit.at_bound & ~fit.dormant) | at_edge_of_invertibility(fit)) & ~arbitrary
     for rank, effect, part in zip(fit.ranks, fit.model.effects, space.G_parts):
         if part.structure.linear or rank < effect.full_rank:
             stuck[part.where] = False

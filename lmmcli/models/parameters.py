@@ -8,10 +8,12 @@ from lmmcli.arrays import Array
 from lmmcli.covariance.linear import Covariances
 from lmmcli.covariance.parameter import Kind
 from lmmcli.covariance.structure import Structure
-from lmmcli.engine import Model
+from lmmcli.engine import Fit, Model
 
 # Where a structure's covariances are given as correlations. The `variance` table has them so in R.
 Correlations = Literal["nowhere", "in R", "everywhere"]
+
+_NO_CURVATURE = 1e-6  # of -2l in a coefficient: what rounding leaves beside a variance of zero
 
 
 class Label(NamedTuple):
@@ -79,3 +81,11 @@ def in_user_terms(
             values[where], reporting = structure.report(values[where])
             jacobian[where, where] = reporting @ scaling
     return values, jacobian
+
+
+def at_edge_of_invertibility(fit: Fit) -> Array:
+    """The moving-average coefficients at 1 or -1. V has no slope there, but it bends, so they do have an effect."""
+    candidates = fit.dormant & np.array([parameter.kind == "coefficient" for parameter in fit.space.parameters])
+    if not candidates.any():
+        return candidates
+    return candidates & (np.abs(fit.hessian.diagonal()) > _NO_CURVATURE)

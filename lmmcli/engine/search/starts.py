@@ -28,6 +28,7 @@ _VAGUE = 0.2  # the standard error of an ARMA coefficient, above which the two p
 _SMALL_FIELD = 2e8  # rows times the square of a block's rows, up to which a search from every range is cheap
 _PROMISING = 10.0  # in -2l: a dip in a scan that is further above the best cannot hide a better optimum
 _SMALL = 0.01  # of a variance's usual start
+_ON_BOUND = 1e-4  # of an ARMA coefficient: with no slope at its bound, a search stops just short of it
 _OFF_BOUND = 0.85  # of an ARMA coefficient on its bound: far enough for a slope, near enough to stay on that hill
 _BESIDE_BOUND = 0.02  # in the arcsine of a partial autocorrelation: that is above 0.9998
 _NO_EFFECT = 1e-9  # about the degrees of freedom that a parameter rests on, beside a variance of zero
@@ -165,7 +166,8 @@ def _for_arma_on_bound(best: Minimum, objective: Objective, variance: float) -> 
     """
     space, theta = best.point.plan.model.space, best.point.theta
     is_coefficient = np.array([parameter.kind == "coefficient" for parameter in space.parameters])
-    on_bound = is_coefficient & ((theta == space.lower) | (theta == space.upper)) & ~space.is_held
+    room = np.minimum(theta - space.lower, space.upper - theta)
+    on_bound = is_coefficient & (room < _ON_BOUND) & ~space.is_held
     if not on_bound.any():
         return
     yield np.where(on_bound, _OFF_BOUND * theta, theta)
