@@ -125,13 +125,17 @@ def test_latex(out, means):
     assert r"\DeclareUnicodeCharacter{6771}" in source and r"\input{" not in source
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
-def test_latex_compiles(out, tmp_path):
+@pytest.mark.parametrize("program", ["pdflatex", "xelatex"])
+def test_latex_compiles(out, tmp_path, program):
+    if not shutil.which(program):
+        pytest.skip(f"{program} is not installed")
     folder = Path(shutil.copytree(out, tmp_path / "copy"))
-    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "report.tex"]
+    command = [program, "-interaction=nonstopmode", "-halt-on-error", "report.tex"]
     done = subprocess.run(command, cwd=folder, capture_output=True, timeout=120)
-    assert done.returncode == 0 and b"figure-1.png" in done.stdout.replace(b"\n", b""), done.stdout[-800:]
-    assert not re.search(rb"Rerun|Overfull", done.stdout)  # one pass gives the finished pages
+    assert done.returncode == 0, done.stdout[-800:]
+    log = (folder / "report.log").read_bytes().replace(b"\n", b"")
+    assert b"figure-1.png" in log and b"Missing character" not in log
+    assert not re.search(rb"Rerun|Overfull", log)  # one pass gives the finished pages
 
 
 def test_a_latex_table_too_long_for_a_page_goes_on_under_the_same_headings(cli):

@@ -15,7 +15,7 @@ from lmmcli.report.grid import Grid, column_widths, heading_lines, pieces, print
 from lmmcli.report.layout import compose
 
 _MOST_ROWS = 200  # of a table that was not asked for by name
-_MOST_LINES = 52  # of one tabular, which cannot break across pages
+_MOST_LINES = 28  # of one tabular, which cannot break across pages; two of these fill a page
 # Widths are in ems.
 _ROOM = {r"\small": 52, r"\footnotesize": 56, r"\scriptsize": 60}  # across the page, at each size
 _MARGINS = 1.1  # of a column
@@ -54,7 +54,7 @@ _PREAMBLE = r"""\documentclass[10pt,a4paper]{article}
 \ifPDFTeX
   \usepackage[T1]{fontenc}
   \IfFileExists{lmodern.sty}{\usepackage{lmodern}}{}
-%s\fi
+\fi
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{4pt}
 \setlength{\tabcolsep}{4pt}
@@ -62,7 +62,22 @@ _PREAMBLE = r"""\documentclass[10pt,a4paper]{article}
 \raggedbottom
 \newcommand{\plot}[2]{\IfFileExists{#2}{\includegraphics[width=#1\linewidth,height=0.8\textheight,keepaspectratio]{#2}}{}}
 \newcommand{\stacked}[3]{\begin{tabular}[b]{@{}#1@{}}#2\\#3\end{tabular}}
-\begin{document}
+"""
+# Only for text beyond the Latin alphabet. xelatex and lualatex would silently leave out what their font lacks.
+_OTHER_SCRIPTS = r"""\ifPDFTeX
+  % To print the characters that appear as codes, use xelatex or lualatex.
+  \newcommand{\fallback}[1]{[U+#1]}
+\else
+  \usepackage{fontspec}
+  \newcommand{\tryfont}[1]{\ifdefined\otherfont\else\IfFontExistsTF{#1}{\newfontfamily\otherfont{#1}}{}\fi}
+  % The first of these that is installed is used. If codes appear, put a font for your script in front.
+  \tryfont{Noto Sans CJK JP}\tryfont{Arial Unicode MS}\tryfont{Microsoft YaHei}\tryfont{DejaVu Sans}
+  \providecommand{\otherfont}{}
+  \newcommand{\ifinfont}[2]{\iffontchar\font"#1 \symbol{"#1}\else#2\fi}
+  \newcommand{\fallback}[1]{\ifinfont{#1}{{\otherfont\ifinfont{#1}{[U+#1]}}}}
+  \def\DeclareUnicodeCharacter#1#2{\catcode"#1=\active
+    \begingroup\lccode`\~="#1\relax\lowercase{\endgroup\protected\def~}{#2}}
+\fi
 """
 
 
@@ -75,23 +90,22 @@ def files(report: Report) -> Files:
     if document.footer:
         chunks.append(rf"\bigskip{{\footnotesize {_escaped(document.footer)}\par}}")
     body = "\n\n".join(chunks)
-    text = _PREAMBLE % "".join(_definitions(body)) + body + "\n\\end{document}\n"
+    definitions = "".join(_definitions(body))
+    preamble = _PREAMBLE + _OTHER_SCRIPTS + definitions if definitions else _PREAMBLE
+    text = f"{preamble}\\begin{{document}}\n{body}\n\\end{{document}}\n"
     found: Files = {"report.tex": [text.encode(errors="replace")]}
     return found | {path: [picture.content] for path, picture in figures.items()}
 
 
 def _definitions(body: str) -> Iterator[str]:
-    """For pdflatex, each unknown character gets a symbol, or else shows its code."""
+    """Each unknown character gets a symbol, or else comes from another font or shows its code."""
     for character in sorted(set(body) - _KNOWN):
         if unicodedata.category(character) == "Cs":  # no valid text; it is written as a question mark
             continue
         code = f"{ord(character):04X}"
         symbol = rf"\{_GREEK[character]}" if character in _GREEK else _SYMBOLS.get(character)
-        if symbol:
-            yield rf"  \DeclareUnicodeCharacter{{{code}}}{{\ensuremath{{{symbol}}}}}" + "\n"
-        else:
-            cure = "% to print it, use lualatex or xelatex with a font that has it"
-            yield rf"  \DeclareUnicodeCharacter{{{code}}}{{[U+{code}]}} {cure}" + "\n"
+        meaning = rf"\ensuremath{{{symbol}}}" if symbol else rf"\fallback{{{code}}}"
+        yield rf"\DeclareUnicodeCharacter{{{code}}}{{{meaning}}}" + "\n"
 
 
 def _escaped(text: str) -> str:
