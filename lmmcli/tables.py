@@ -59,13 +59,16 @@ class Declaration:
         return {name: list(values) for name, values in zip(self.columns, columns, strict=True)}
 
 
-def title_suffix(template: str, unless: Any = None) -> Retitle:
-    """For `in_title`: adds the value in this template after a semicolon, unless it goes without saying."""
+def title_suffix(template: str, unless: Any = None, words: Mapping[str, str] | None = None) -> Retitle:
+    """For `in_title`: adds the value in this template after a semicolon, unless it goes without saying.
+
+    `words` has the names of those values that people spell otherwise than a spec does.
+    """
 
     def retitle(title: str, value: Any) -> str:
         if value == unless:
             return title
-        return f"{title}; {template.format(value)}"
+        return f"{title}; {template.format((words or {}).get(value, value))}"
 
     return retitle
 

@@ -259,7 +259,7 @@ def test_a_slip_in_a_rule_is_found_before_any_fit(cli):
 
 def test_set_reaches_the_only_item_of_a_list_written_as_a_mapping(cli):
     write(STOOLS + "analyses: {differences: {term: Type}}")
-    assert "adjustment: holm" in cli("run", "spec.yaml", "--set", "analyses.differences.0.adjust=holm").out
+    assert "adjustment: Holm" in cli("run", "spec.yaml", "--set", "analyses.differences.0.adjust=holm").out
 
 
 def test_the_suggestions_of_init_name_the_users_columns(cli):

@@ -39,6 +39,7 @@ def load(spec: Spec, folder: Path, data_folder: Path, frame: Any, needed: Sequen
         description += ", transposed"
     if options.stack:
         data = stack(data, options.stack)
+        description += f", stacked into {len(data):,} rows"
     side_digests = {}
     notices = opened.notices
     for position, side_options in enumerate(options.join):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
+from lmmcli.analyses.means.family import NAMES_OF_ADJUSTMENTS
 from lmmcli.analyses.means.margins import warn_of_margin_scale
 from lmmcli.analyses.means.notes import notes
 from lmmcli.analyses.means.stated import ContrastOptions as ContrastOptions
@@ -35,7 +36,7 @@ CONTRASTS = Declaration(
         "confidence",
     ),
     in_title={
-        "adjust": title_suffix("adjustment: {}"),
+        "adjust": title_suffix("adjustment: {}", words=NAMES_OF_ADJUSTMENTS),
         "n_tests": title_suffix("tests per family: {}", unless=0),
         "alternative": title_suffix("alternative: {}", unless="two-sided"),
     },

@@ -7,7 +7,7 @@ import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.effect_sizes import d_columns
-from lmmcli.analyses.means.family import Family, estimable, vanishing
+from lmmcli.analyses.means.family import NAMES_OF_ADJUSTMENTS, Family, estimable, vanishing
 from lmmcli.analyses.means.margins import (
     check_equivalence,
     equivalence_limits,
@@ -56,7 +56,7 @@ DIFFERENCES = Declaration(
     on_request=("ratio", "ratio_lower", "ratio_upper", "p_equivalence", "d", "d_lower", "d_upper", "confidence"),
     hidden=("level1", "level2"),
     in_title={
-        "adjust": title_suffix("adjustment: {}"),
+        "adjust": title_suffix("adjustment: {}", words=NAMES_OF_ADJUSTMENTS),
         "n_tests": title_suffix("tests per family: {}", unless=0),
         "alternative": title_suffix("alternative: {}", unless="two-sided"),
         "margin": title_suffix("margin: {:g}", unless=0),

@@ -12,6 +12,16 @@ from lmmcli.design.grid import is_estimable
 from lmmcli.inference.multiplicity import Adjustment, adjust
 from lmmcli.inference.tests import Alternative, Estimates
 
+NAMES_OF_ADJUSTMENTS = {
+    "tukey": "Tukey",
+    "dunnett": "Dunnett",
+    "mvt": "multivariate t",
+    "bonferroni": "Bonferroni",
+    "sidak": "Sidak",
+    "holm": "Holm",
+    "fdr": "false discovery rate",
+}
+
 _CANCELLED = 1e-10  # a comparison whose L is a smaller share of the means' L is zero but for rounding error
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.means.differences import DifferenceOptions, reported_differences
+from lmmcli.analyses.means.family import NAMES_OF_ADJUSTMENTS
 from lmmcli.analyses.means.lsmeans import reported_means
 from lmmcli.analyses.means.margins import margin_value
 from lmmcli.analyses.means.transforms import gives_ratios, log_base, original_scale
@@ -169,11 +170,12 @@ def _differences_of_request(context: Context, request: DifferenceOptions, rows: 
     as_ratios = request.back_transform and gives_ratios(context.response.node)
     margin = rows[0]["margin"]
     null = log_base(context.response.node) ** margin if as_ratios else margin
-    method = "unadjusted" if rows[0]["adjust"] == "none" else f"adjusted by {rows[0]['adjust']}"
+    adjust = rows[0]["adjust"]
+    method = "unadjusted" if adjust == "none" else f"adjusted by {NAMES_OF_ADJUSTMENTS.get(adjust, adjust)}"
     if margin:
         method += f", for tests against the margin {null:.3g}"
     caption = f"With {100 - 100 * alpha:g}% limits and p values, {method}."
-    if rows[0]["adjust"] in ("holm", "fdr"):
+    if adjust in ("holm", "fdr"):
         caption += " The limits are Bonferroni's."
 
     if len(rows) > _MOST_PAIRS:

@@ -49,7 +49,7 @@ COMPARE = Declaration(
         "delta",
         "weight",
     ),
-    in_title={"method": title_suffix("method: {}")},
+    in_title={"method": title_suffix("method: {}", words={"reml": "REML", "ml": "ML"})},
     note_is_footnote=False,
 )
 
