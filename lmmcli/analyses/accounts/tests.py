@@ -75,7 +75,8 @@ def compare(run: Run, options: CompareOptions) -> Account:
         sentence += f" and a parametric bootstrap of {options.bootstrap:,} data sets"
     note = "The row 'model' is the model of this report, and each test is against it. A smaller criterion is better."
     models = [f"{name}: {_alternative(given)}." for name, given in options.models.items()]
-    return Account([f"{sentence}."], [view(run, COMPARE, note, *models)])
+    shown = view(run, COMPARE, note, *models)._replace(marks_significant=False)  # a marked row would seem the winner
+    return Account([f"{sentence}."], [shown])
 
 
 def _alternative(given: str | AlternativeOptions) -> str:
