@@ -83,3 +83,8 @@ def test_an_arma_process_reaches_its_limit_of_compound_symmetry():
     design = hard_structures.design(90)
     limit = run(design.data, "y ~ x", residual={"structure": "cs", "subject": "id"}).table("fit").minus2loglik[0]
     assert hard_structures.our_criterion(design) == pytest.approx(limit, abs=CRITERION)
+
+
+def test_a_random_cs_term_leaves_a_variance_of_zero_at_another_correlation():
+    """glmmTMB 1.1's homcs, whose rho ends at 1. At rho = 0, a variance of zero is a local optimum, at 631.8202."""
+    assert hard_structures.our_criterion(hard_structures.design(1162)) == pytest.approx(631.71550, abs=CRITERION)

@@ -12,6 +12,7 @@ from lmmcli.covariance.pattern import Layout, Pattern, Variances
 from lmmcli.covariance.structure import Structure
 from lmmcli.lazy import cached_property
 
+_NEARLY_AT_END = 0.999  # of a correlation's bound, at a start: the matrix is then still regular
 _MOST_WAVES = 12
 _WAVE_SHARE = 0.9  # of the variance, at a start. The rest is independent, so that the matrix is regular
 
@@ -98,7 +99,9 @@ class CompoundSymmetry(Linked):
             return [rho]
         self.confined = True  # the eigenvalues are 1 - rho and 1 + (size - 1) rho
         lower = max(rho.bounds.lower, -1 / max(self.size - 1, 1))
-        return [rho._replace(bounds=rho.bounds._replace(lower=lower))]
+        # At a variance of zero, the likelihood's slope in it is linear in rho, and so steepest at one of its ends.
+        ends = (_NEARLY_AT_END, _NEARLY_AT_END * lower)
+        return [rho._replace(bounds=rho.bounds._replace(lower=lower), other_starts=ends)]
 
 
 class Banded(Linked):
