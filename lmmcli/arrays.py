@@ -65,6 +65,11 @@ def diagonal_matrix(values: Array) -> Array:
     return values[..., None] * np.eye(values.shape[-1])
 
 
+def sum_of_known(values: Array) -> Array:
+    """Over the last axis, without NaN."""
+    return np.asarray(np.add.reduce(values, axis=-1, where=~np.isnan(values)))
+
+
 def sums_by(codes: Array, size: int, values: Array) -> Array:
     """The sum of the (..., n) values for each code, (..., size)."""
     if values.ndim == 1:

@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, diagonal_matrix
 from lmmcli.covariance.combined import Product
 from lmmcli.covariance.jet import Jet, where
 from lmmcli.covariance.parameter import NOT_NEGATIVE, Bounds, Parameter
@@ -225,17 +225,17 @@ class Covariances(Structure):
     def products_of_sds(self, theta: Array) -> Array:
         """For each covariance, what it is at a correlation of 1."""
         one, other = self.variances_of
-        return np.sqrt(theta[one] * theta[other])
+        return np.sqrt(theta[..., one] * theta[..., other])
 
     def report(self, theta: Array) -> tuple[Array, Array]:
-        covariances = np.arange(self.n_variances, len(theta))
+        covariances = np.arange(self.n_variances, len(self.parameters))
         scale = self.products_of_sds(theta)
         values = theta.copy()
-        values[covariances] /= scale
-        jacobian = np.eye(len(theta))
-        jacobian[covariances, covariances] = 1 / scale
+        values[..., covariances] /= scale
+        jacobian = diagonal_matrix(np.ones(theta.shape))
+        jacobian[..., covariances, covariances] = 1 / scale
         for variances in self.variances_of:
-            jacobian[covariances, variances] -= values[covariances] / (2 * theta[variances])
+            jacobian[..., covariances, variances] -= values[..., covariances] / (2 * theta[..., variances])
         return values, jacobian
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, plain
 from lmmcli.engine.likelihood.information import Derivatives
 from lmmcli.engine.likelihood.sensitivity import Sensitivity
 from lmmcli.engine.search.chart import ROUNDING, Chart
@@ -14,7 +14,7 @@ from lmmcli.engine.space import Part
 from lmmcli.lazy import cached_property
 from lmmcli.linalg import eigen, positive_inverse
 
-_SINGULAR = 1e-8  # of the residual variance: lme4's 1e-4 on the scale of a Cholesky factor
+SINGULAR = 1e-8  # of the residual variance: lme4's 1e-4 on the scale of a Cholesky factor
 _NO_INFORMATION = 1e-9  # about the degrees of freedom that a variance of R rests on, once it is as good as zero
 _ON_WALL = 1e-4  # of the largest eigenvalue: a barrier leaves a zero one near 1e-6
 _NEAR_OPEN_BOUND = 1e-6  # a correlation this close to 1 has gone as far as it may
@@ -60,7 +60,7 @@ class Fit:
 
     @cached_property
     def _zero(self) -> float:
-        return _SINGULAR * self.space.residual_variance(self.theta)
+        return SINGULAR * self.space.residual_variance(self.theta)
 
     @cached_property
     def ranks(self) -> list[int]:
@@ -88,9 +88,25 @@ class Fit:
         return dormant(self.point, self.point.expected, _NO_INFORMATION) & ~self.space.is_held
 
     @property
-    def singular(self) -> bool:
+    def singular(self) -> Any:
         """Whether a G has a lower rank than its structure allows."""
-        return any(rank < effect.full_rank for rank, effect in zip(self.ranks, self.model.effects))
+        return plain(np.any([rank < effect.full_rank for rank, effect in zip(self.ranks, self.model.effects)], axis=0))
+
+    def n_groups(self, codes: Array, size: int) -> Any:
+        """How many of these groups have rows. In a cohort, that depends on the member."""
+        return size
+
+    def mean_slopes(self) -> Array:
+        """The derivatives of the mean diagonal of V, with each row at its weight."""
+        slopes = self.model.mean_R_slopes(self.theta)
+        for effect, part in zip(self.model.effects, self.model.G_parts):
+            G = part.whole
+            slopes[part.where] = G.jacobian(self.theta[part.where]) @ effect.mean_squares()[G.rows, G.columns]
+        return slopes
+
+    def fixed_part(self) -> Array:
+        """X beta."""
+        return self.model.predict(self.beta)
 
     @cached_property
     def _chart(self) -> Chart:
@@ -129,9 +145,9 @@ class Fit:
         chart = self._chart
         free = chart.movable & ~self.at_bound & self._is_estimated
         H = self.point.hessian if self.optimal else self.point.expected
-        H = chart.local(H if self._wall_stiffness is None else H + self._wall_stiffness)
-        W = 2 * positive_inverse(H * (free & free[:, None]), resolution(self.point))
-        return W if chart.jacobian is None else chart.jacobian @ W @ chart.jacobian.T
+        if self._wall_stiffness is not None:
+            H = H + self._wall_stiffness
+        return chart.covariance(H, free, resolution(self.point))
 
     @cached_property
     def expected_covariance(self) -> Array:
@@ -166,6 +182,6 @@ class Fit:
     def is_arbitrary(self, jacobian: Array) -> Array:
         """For functions of theta with this (functions, parameters) Jacobian, which the data leave undetermined."""
         if not self.n_unidentified:
-            return np.zeros(len(jacobian), bool)
+            return np.zeros(jacobian.shape[:-1], bool)
         drift = np.abs(jacobian @ self.flat_directions.T).max(axis=1)
         return drift > _DRIFT * np.abs(jacobian) @ self._units

@@ -16,10 +16,10 @@ from lmmcli.errors import FitError
 Optimizer = Literal["newton", "fisher", "mivque", "differential-evolution"]
 
 # Residual sums of squares.
-_CLOSE_FIT = 1e-6  # of y'y: the residuals have then lost three digits, which more care recovers
+CLOSE_FIT = 1e-6  # of y'y: the residuals have then lost three digits, which more care recovers
 _ROUNDING = 1e-28  # of y'y: what rounding y itself leaves
 _EXACT_FIT = 1e-20  # of the sum of squares about the mean: ten digits
-_LARGEST_VARIANCE = 1e60  # and its inverse the smallest. Derivatives hold its third and fourth powers
+LARGEST_VARIANCE = 1e60  # and its inverse the smallest. Derivatives hold its third and fourth powers
 
 # Updates of the fitted values in a variance function.
 _MOST_UPDATES = 200
@@ -92,7 +92,7 @@ def _least_squares(model: Model, y: Array) -> tuple[Array, Array]:
     residuals = y - model.predict(beta)
     total = float(y @ y)
     left = float(residuals @ residuals)
-    if left < _CLOSE_FIT * total:
+    if left < CLOSE_FIT * total:
         beta, residuals = _careful_least_squares(model, y)
         left = float(residuals @ residuals)
         if left <= max(_ROUNDING * total, _EXACT_FIT * y.var() * len(y)):
@@ -101,7 +101,7 @@ def _least_squares(model: Model, y: Array) -> tuple[Array, Array]:
                 "Check that no predictor is computed from the response.",
                 "perfect_fit",
             )
-    if not 1 / _LARGEST_VARIANCE < left / len(y) < _LARGEST_VARIANCE:
+    if not 1 / LARGEST_VARIANCE < left / len(y) < LARGEST_VARIANCE:
         raise FitError("The response's values are too large or too small to work with. Rescale it.", "bad_response")
     return beta, residuals
 

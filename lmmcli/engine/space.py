@@ -1,11 +1,11 @@
 """The space that theta lives in. Only this module knows in which order theta holds the parameters."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lmmcli.arrays import Array, each
+from lmmcli.arrays import Array, each, plain
 from lmmcli.covariance.linear import Entrywise
 from lmmcli.covariance.parameter import Parameter
 from lmmcli.covariance.structure import Structure
@@ -148,10 +148,10 @@ class Space:
         """The theta at which every G is this multiple of what it was."""
         return np.where(self.in_G & ~self.is_held, theta * self.units(factor), theta)
 
-    def residual_variance(self, theta: Array) -> float:
+    def residual_variance(self, theta: Array) -> Any:
         """About the size of R's diagonal, as a yardstick for what counts as zero."""
-        sizes: list[float] = (theta[self._R_sizes] ** (2 / self.degree[self._R_sizes])).tolist()
-        return sum(sizes) / len(sizes)
+        sizes = theta[..., self._R_sizes] ** (2 / self.degree[self._R_sizes])
+        return plain(sizes.sum(axis=-1) / len(self._R_sizes))
 
     def nearest(self, theta: Array) -> Array:
         """The closest theta that lies within the bounds, and whose unstructured Gs have no negative eigenvalue."""

@@ -31,7 +31,7 @@ def _batches(codes: Array, size: int, largest: int) -> Iterator[Array]:
             yield index[:, some]
 
 
-def _is_independent(model: Model, codes: Array) -> bool:
+def is_independent(model: Model, codes: Array) -> bool:
     """Whether V links no two of these subjects."""
     groupings = [(effect.codes, effect.size) for effect in model.effects]
     if model.residual.subject:
@@ -42,7 +42,7 @@ def _is_independent(model: Model, codes: Array) -> bool:
 def mahalanobis(projector: Projector, codes: Array, size: int) -> Array:
     """x_i' V_ii^-1 x_i, for the marginal residuals x_i of each subject."""
     model, theta, x = projector.model, projector.fit.theta, projector.marginal
-    if _is_independent(model, codes):  # V_ii^-1 x_i is then the subject's part of P y
+    if is_independent(model, codes):  # V_ii^-1 x_i is then the subject's part of P y
         return np.bincount(codes, x * projector.a, size)
     largest = 2 * _DENSE if projector.fit.plan.crossed else _DENSE  # a crossed plan costs more to make
     distances = np.zeros(size)

@@ -33,7 +33,7 @@ class Rotation:
             return
         cells, n_cells = split.cells
         columns = [column for i in split.inner for column in model.z[i]]
-        self.values, present = _orthonormalise(columns, cells, n_cells)
+        self.values, present = orthonormalise(columns, cells, n_cells)
         self.N = int(np.count_nonzero(present))
         numbers = present.T.cumsum().reshape(n_cells, len(present)).T - 1  # the compressed rows go cell by cell
         self.targets = np.where(present, numbers, self.N).take(cells, axis=1)
@@ -79,7 +79,7 @@ class Rotation:
         return sparse.csr_array((self.values.T.ravel(), self.targets.T.ravel(), pointers), shape=(self.n, self.N + 1))
 
 
-def _orthonormalise(columns: list[Array], cells: Array, n_cells: int) -> tuple[Array, Array]:
+def orthonormalise(columns: list[Array], cells: Array, n_cells: int) -> tuple[Array, Array]:
     """Gram-Schmidt in all cells at once. Returns the new columns (i, n), and where each is not zero (i, cells)."""
     basis: list[Array] = []
     present: list[Array] = []

@@ -9,7 +9,7 @@ import numpy as np
 
 from lmmcli.arrays import Array, apply, diagonal, diagonal_matrix, each, outer
 from lmmcli.engine.space import Cone, Space
-from lmmcli.linalg import eigen
+from lmmcli.linalg import FLAT, eigen, positive_inverse
 
 ROUNDING = 1e-14  # of the largest eigenvalue of a G: smaller ones cannot be told from zero
 _TOWARDS_OPEN_BOUND = 0.9  # the share of the way that one step may go to a bound where R would be singular
@@ -78,6 +78,11 @@ class Chart:
         if self.jacobian is None:
             return matrix
         return self.jacobian.mT @ matrix @ self.jacobian + self.curvature
+
+    def covariance(self, H: Array, free: Array, least: float = FLAT) -> Array:
+        """2 H^-1 for theta, where only the `free` coordinates move. Eigenvalues of H up to `least` do not count."""
+        W = 2 * positive_inverse(self.local(H) * outer(free, free), least)
+        return W if self.jacobian is None else self.jacobian @ W @ self.jacobian.mT
 
     def move(self, step: Array) -> Array:
         """The theta that a step leads to."""

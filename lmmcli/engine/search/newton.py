@@ -24,8 +24,8 @@ from lmmcli.engine.search.step import bounded_step
 Objective = Callable[[Array], Derivatives]
 
 # Gains.
-_NEAR = 1.0  # within a standard error of the optimum, the Hessian beats the expected information
-_CONVERGED = 1e-13  # the estimates are then within 1e-6 standard errors
+NEAR = 1.0  # within a standard error of the optimum, the Hessian beats the expected information
+CONVERGED = 1e-13  # the estimates are then within 1e-6 standard errors
 _ROUGHLY_CONVERGED = 1e-8  # 1e-4 standard errors, for steps that converge only linearly or have stalled
 _GOOD_AT_LAST_ITERATION = 1e-7
 _GOOD_WITHOUT_DESCENT = 1e-5  # where no step lowers -2l any more
@@ -33,17 +33,17 @@ _STALL_RATIO = 0.7  # Newton's gain shrinks far faster than this, unless it is a
 
 # Iterations.
 _MOST_ITERATIONS = 200
-_SCORING_ITERATIONS = 8  # after these, scoring has shown itself slow, and Newton takes over even if not near
+SCORING_ITERATIONS = 8  # after these, scoring has shown itself slow, and Newton takes over even if not near
 _ASKED_SCORING_ITERATIONS = 40  # the same for `optimizer: fisher`
 _AVERAGE_ITERATIONS = 15  # after these, the exact matrices are worth their cost
 
 # The line search.
 _MOST_HALVINGS = 30
-_TRUSTED_HALVINGS = 8  # a step that is shorter still counts only if -2l really falls
-_SUFFICIENT_FALL = 0.02  # of the fall that the slope promises (Armijo's condition)
-_TINY_GAIN, _SLACK = 1e-6, 1e-7  # at such a gain the gradient is surer than -2l, which may rise by the slack
+TRUSTED_HALVINGS = 8  # a step that is shorter still counts only if -2l really falls
+SUFFICIENT_FALL = 0.02  # of the fall that the slope promises (Armijo's condition)
+TINY_GAIN, SLACK = 1e-6, 1e-7  # at such a gain the gradient is surer than -2l, which may rise by the slack
 
-_ZERO_VARIANCE = 1e-12  # of the residual variance: a variance below this is on the boundary
+ZERO_VARIANCE = 1e-12  # of the residual variance: a variance below this is on the boundary
 _WIDE = 250  # columns of W, or rows of a block, past which the expected information costs several iterations
 _NO_INFORMATION = 1e-14  # see `dormant`
 _EMPTY_PART = 1e-9  # degrees of freedom: a part of V with fewer has no scale to correct
@@ -115,7 +115,7 @@ def _next_step(point: Derivatives, last: _Memory, iteration: int, floor: float, 
     space = point.plan.model.space
     exact = fisher or not is_costly(point) or iteration >= _AVERAGE_ITERATIONS
     metric = point.expected if exact else _corrected_average(point, last)
-    zero = _ZERO_VARIANCE * space.residual_variance(point.theta)
+    zero = ZERO_VARIANCE * space.residual_variance(point.theta)
     chart = Chart(space, point.theta, point.gradient, metric, zero, floor)
     free = chart.is_open_downhill & ~held
     if not space.linear:
@@ -129,17 +129,17 @@ def _next_step(point: Derivatives, last: _Memory, iteration: int, floor: float, 
     if fisher:
         newton_is_due = iteration >= _ASKED_SCORING_ITERATIONS
     else:
-        newton_is_due = exact and (last.gain < _NEAR or iteration >= _SCORING_ITERATIONS)
+        newton_is_due = exact and (last.gain < NEAR or iteration >= SCORING_ITERATIONS)
     if not newton_is_due:
         scoring = step_by(local_metric, newton=False)
-        has_come_near = exact and not fisher and _CONVERGED < scoring.gain < _NEAR
+        has_come_near = exact and not fisher and CONVERGED < scoring.gain < NEAR
         if not has_come_near:
             return scoring
     return step_by(chart.local(point.hessian), newton=True)
 
 
 def _has_converged(step: _Step, last_gain: float, noise: float) -> bool:
-    if step.gain < (_CONVERGED if step.exact else _ROUGHLY_CONVERGED):
+    if step.gain < (CONVERGED if step.exact else _ROUGHLY_CONVERGED):
         return True
     stalled = step.newton and step.gain > _STALL_RATIO * last_gain
     return stalled and step.gain < _ROUGHLY_CONVERGED + 10 * noise
@@ -147,15 +147,15 @@ def _has_converged(step: _Step, last_gain: float, noise: float) -> bool:
 
 def _line_search(objective: Objective, point: Derivatives, step: _Step) -> Derivatives | None:
     """The point at the longest of step, step / 2, step / 4 ... that lowers -2l enough, if there is one."""
-    slack = point.noise + (_SLACK if step.gain < _TINY_GAIN else 0)
+    slack = point.noise + (SLACK if step.gain < TINY_GAIN else 0)
     for halvings in range(_MOST_HALVINGS):
         share = 0.5**halvings
         try:
             trial = objective(step.chart.move(share * step.change))
         except np.linalg.LinAlgError:  # no covariance matrix lies there
             continue
-        if trial.value <= point.value - _SUFFICIENT_FALL * share * step.gain + slack:
-            is_progress = halvings < _TRUSTED_HALVINGS or trial.value < point.value - slack
+        if trial.value <= point.value - SUFFICIENT_FALL * share * step.gain + slack:
+            is_progress = halvings < TRUSTED_HALVINGS or trial.value < point.value - slack
             return trial if is_progress else None
     return None
 
@@ -177,7 +177,7 @@ def _corrected_average(point: Derivatives, last: _Memory) -> Array:
         if min(trace, quadratic) > _EMPTY_PART:
             scale[where] = np.sqrt(trace / quadratic)
     A = point.average * scale * scale[:, None]
-    if last.gain < _NEAR:
+    if last.gain < NEAR:
         moved = point.theta - last.theta
         observed = point.gradient - last.gradient
         predicted = A @ moved

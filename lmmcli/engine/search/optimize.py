@@ -17,10 +17,10 @@ from lmmcli.engine.search.verdict import FLOOR
 from lmmcli.errors import FitError
 from lmmcli.linalg import eigen, positive_inverse
 
-_SAME_OPTIMUM = 1e-7  # two searches whose -2l differ by less have found the same
+SAME_OPTIMUM = 1e-7  # two searches whose -2l differ by less have found the same
 _BARRIER_WIDTH = 1e-4
 _INWARDS = 0.05  # the share of the way from a wall to the usual start, at which a barrier starts
-_DWARFS = 1e3  # a covariance this many times the residual variance, or an eigenvalue this many times another
+DWARFS = 1e3  # a covariance this many times the residual variance, or an eigenvalue this many times another
 _ALIGNED = 1 - 1e-6  # the cosine above which an eigenvector is one of G's columns
 _REALIGNMENTS = 3
 _CORNER_ROUNDS = 8
@@ -158,7 +158,7 @@ class Search:
 
 def _better(best: Minimum, found: Minimum, prefer: bool = False) -> Minimum:
     """With `prefer`, a converged search wins even if it ends a barrier's width short of one that did not."""
-    margin = (_BARRIER_WIDTH if prefer else _SAME_OPTIMUM) + 10 * best.point.noise
+    margin = (_BARRIER_WIDTH if prefer else SAME_OPTIMUM) + 10 * best.point.noise
     fall = best.point.value - found.point.value
     settles_it = fall > -margin and found.converged and not best.converged
     if fall > margin or settles_it:
@@ -174,10 +174,10 @@ def _turned_to_eigenvectors(point: Derivatives) -> tuple[Plan, Array] | None:
     residual_variance = model.space.residual_variance(theta)
     for cone in model.space.cones:
         structure, where = cone
-        if np.abs(theta[where][structure.n_variances :]).max() <= _DWARFS * residual_variance:
+        if np.abs(theta[where][structure.n_variances :]).max() <= DWARFS * residual_variance:
             continue
         d, U = eigen(cone.matrix(theta))
-        if _DWARFS * d[0] < d[-1] and np.abs(U).max(axis=0).min() < _ALIGNED:
+        if DWARFS * d[0] < d[-1] and np.abs(U).max(axis=0).min() < _ALIGNED:
             i = [part.where for part in model.G_parts].index(where)
             effects[i] = effects[i].rotated(U)
             theta[where] = structure.read(np.diag(np.maximum(d, 0)))

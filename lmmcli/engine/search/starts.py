@@ -1,11 +1,12 @@
 """Starts for a search beyond the nearest optimum."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, each
 from lmmcli.covariance.linear import Covariances, Entrywise
 from lmmcli.covariance.parameter import Kind
 from lmmcli.engine.likelihood.information import Derivatives
@@ -275,24 +276,36 @@ def _other_variances(model: Model, variance: float) -> Iterator[Array]:
 
 
 def _for_singular_G(best: Minimum, variance: float) -> Iterator[Array]:
-    """A singular G with few groups for its size may be better still in another direction."""
-    theta, model = best.point.theta, best.point.plan.model
-    doubtful = []
-    for effect, part in zip(model.effects, model.G_parts):
-        structure = part.structure
-        has_few_groups = len(effect.levels) < _FEW_GROUPS * len(structure.parameters)
-        if isinstance(structure, Entrywise) and structure.size > 1 and has_few_groups:
+    model = best.point.plan.model
+    theta = best.point.theta if best.converged else model.space.with_G_scaled(best.point.theta, 0)  # all are in doubt
+    yield from starts_for_singular_Gs(model.space, doubtful_Gs(model, theta), variance)
+
+
+def doubtful_Gs(model: Model, theta: Array, count: Callable[[Array, int], Array] | None = None) -> Array:
+    """A singular G with few groups for its size may be better still in another direction. Returns (..., effects).
+
+    For a cohort, `count(codes, size)` gives the number of groups that each member has.
+    """
+    doubtful = np.zeros((*theta.shape[:-1], len(model.effects)), bool)
+    for i, (effect, part) in enumerate(zip(model.effects, model.G_parts)):
+        if isinstance(part.structure, Entrywise) and part.structure.size > 1:
+            n_groups = count(effect.codes, effect.size) if count else len(effect.levels)
             d = part.eigenvalues(theta)
-            if d[0] < _SINGULAR * max(d[-1], model.space.residual_variance(theta)) or not best.converged:
-                doubtful.append((structure, part.where))
-    if not doubtful:
+            is_singular = d[..., 0] < _SINGULAR * np.maximum(d[..., -1], model.space.residual_variance(theta))
+            doubtful[..., i] = is_singular & (n_groups < _FEW_GROUPS * len(part.structure.parameters))
+    return doubtful
+
+
+def starts_for_singular_Gs(space: Space, doubtful: Array, variance: float | Array) -> Iterator[Array]:
+    if not doubtful.any():
         return
     rng = np.random.default_rng(0)
     for _ in range(_RANDOM_STARTS):
-        start = model.space.start(variance)
-        for structure, where in doubtful:
+        start = space.start(variance)
+        for structure, where in compress(space.G_parts, doubtful):
+            assert isinstance(structure, Entrywise)
             root = rng.normal(size=(structure.size, structure.size))
-            start[where] = structure.read(root @ root.T) * variance / structure.size
+            start[..., where] = structure.read(root @ root.T) * each(variance) / structure.size
         yield start
 
 
