@@ -11,6 +11,7 @@ from lmmcli.arrays import Array
 from lmmcli.errors import SpecError, suggestion
 
 Table = dict[str, list[Any] | Array]  # by column; NaN, infinity and None all stand for null
+# A cohort's table has, where its members differ, a (members, rows) column or a (members,) array in a list.
 Tables = dict[str, Table]
 Rounding = Literal["column", "median", "value"]
 Retitle = Callable[[str, Any], str]  # from a title and a value, to the title that mentions the value
@@ -87,7 +88,27 @@ def repeated(n: int, **values: Any) -> Table:
 
 
 def as_list(column: list[Any] | Array) -> list[Any]:
-    return column.tolist() if isinstance(column, np.ndarray) else column
+    if not isinstance(column, np.ndarray):
+        return column
+    return column.tolist() if column.ndim == 1 else list(column.T)
+
+
+def split_by_member(table: Table, count: int) -> list[Table]:
+    """A cohort's table as one for each member. They share the columns that are the same for all."""
+    columns = [_for_each_member(column, count) for column in table.values()]
+    return [dict(zip(table, own)) for own in zip(*columns)]
+
+
+def _for_each_member(column: list[Any] | Array, count: int) -> Iterable[list[Any] | Array]:
+    if isinstance(column, np.ndarray):
+        return [column] * count if column.ndim == 1 else np.broadcast_to(column, (count, column.shape[1]))
+    if not any(isinstance(cell, np.ndarray) for cell in column):
+        return [column] * count
+    is_numbers = all(isinstance(cell, np.ndarray) and cell.dtype == float for cell in column)
+    cells = np.empty((count, len(column)), float if is_numbers else object)
+    for row, cell in enumerate(column):
+        cells[:, row] = cell
+    return cells if is_numbers else cells.tolist()
 
 
 def concat(tables: Sequence[Table], columns: list[str]) -> Table:

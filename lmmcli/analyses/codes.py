@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from lmmcli.analyses.context import Context
+from lmmcli.analyses.context import Outline
 from lmmcli.arrays import Array, is_nested
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.frame import Frame
@@ -33,16 +33,20 @@ def codes_as_covariate(frame: Frame, name: str, values: Array) -> Iterator[Notic
         yield _notice(name, sign)
 
 
-def jumping_code_notices(context: Context) -> Iterator[Notice]:
-    """Codes 1 to 20 look like days 1 to 20. But a response follows days along a curve, and jumps from code to code."""
-    for variable, value in context.design.values.items():
+def jumping_code_notices(outline: Outline, residuals: Array) -> Iterator[Notice]:
+    """Codes 1 to 20 look like days 1 to 20. But a response follows days along a curve, and jumps from code to code.
+
+    `residuals` are those of least squares.
+    """
+    for variable in outline.candidate.formula.fixed.variables():
+        value = outline.frame.value(variable)
         if isinstance(value, Factor) or variable.node.kind != "name":
             continue
         name = variable.names[0]
         codes = _consecutive_codes(value[0])
-        if codes is None or not _means_jump(context.fitted.fit.residuals, codes):
+        if codes is None or not _means_jump(residuals, codes):
             continue
-        if not _is_explained_by_groups(context, codes) and not _sign_in_column(context.frame, name, value[0]):
+        if not _is_explained_by_groups(outline, codes) and not _sign_in_column(outline.frame, name, value[0]):
             yield _notice(name, f"the values 1 to {codes.max() + 1}, between which the response jumps about,")
 
 
@@ -105,9 +109,9 @@ def _means_jump(residuals: Array, codes: Array) -> bool:
     return bool(differ and (np.diff(means) ** 2).sum() > _JUMPY * ((means - means.mean()) ** 2).sum())
 
 
-def _is_explained_by_groups(context: Context, codes: Array) -> bool:
+def _is_explained_by_groups(outline: Outline, codes: Array) -> bool:
     """Whether some groups of the model each have a single code. Their own effects then make the means jump."""
-    groups = [term.group for term in context.candidate.formula.random]
-    if context.residual_subject:
-        groups.append(context.residual_subject)
-    return any(is_nested(*grouping(context.frame, group), codes) for group in groups)
+    groups = [term.group for term in outline.candidate.formula.random]
+    if outline.residual_subject:
+        groups.append(outline.residual_subject)
+    return any(is_nested(*grouping(outline.frame, group), codes) for group in groups)

@@ -64,12 +64,31 @@ class Outline:
         return self.designs.fixed(self.candidate.formula.fixed)
 
     @property
+    def residual_subject(self) -> Term:
+        """The columns of `residual.subject`, if it is given."""
+        return self.candidate.subject
+
+    @property
     def original_design(self) -> FixedDesign:
         return self.designs.fixed(self.original.formula.fixed)
 
 
+class Member(Outline):
+    """One response of a cohort, on its own rows. `places` says where they stand among the cohort's."""
+
+    def __init__(
+        self, designs: Designs, candidate: Candidate, response: Response, observed: Array, places: Array
+    ) -> None:
+        super().__init__(designs, candidate, response)
+        self.observed = observed
+        self.places = places
+
+
 class Context(Outline):
-    """A fitted model of one response, and what its analyses have made so far."""
+    """A fitted model of one response, and what its analyses have made so far.
+
+    An analysis that suits cohorts may get a `CohortContext`, in which the fit's numbers have an axis for the members.
+    """
 
     def __init__(self, designs: Designs, fitted: Fitted, response: Response, observed: Array, mapper: Mapper) -> None:
         super().__init__(designs, fitted.candidate, response)
@@ -87,17 +106,24 @@ class Context(Outline):
         return self.fitted.design
 
     @property
-    def residual_subject(self) -> Term:
-        """The columns of `residual.subject`, if it is given."""
-        return self.candidate.subject
-
-    @property
     def subject(self) -> Term:
         """What defines a subject: `residuals.subject`, else `residual.subject`, else the first random term's group."""
         if self.subject_column:
             return (Variable.named(self.subject_column),)
         random = self.candidate.formula.random
         return self.residual_subject or (random[0].group if random else ())
+
+    @property
+    def members(self) -> Sequence[Outline]:
+        """The responses that it stands for, each on its own rows."""
+        return [self]
+
+    def rarely(self, condition: Array | bool) -> Array:
+        """The condition, for code that deals with a rare case one response at a time.
+
+        A cohort sets aside the members that meet it anywhere, to be analysed alone. For the others it is false.
+        """
+        return np.asarray(condition)
 
     def adopt(self, fitted: Fitted) -> None:
         """Make another fit the one that all later analyses describe."""

@@ -1,6 +1,7 @@
 """Warnings that a column was not read as the user meant it."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,10 @@ _SUMMARY_LABELS = {"total", "totals", "grand total", "sum", "mean", "average", "
 
 
 def reading_notices(outline: Outline) -> list[Notice]:
+    return outline.designs.once((reading_notices, outline.candidate), partial(_find, outline))
+
+
+def _find(outline: Outline) -> list[Notice]:
     frame = outline.frame
     first_roles: dict[Variable, str] = {}
     for variable, role in roles(outline.candidate):

@@ -35,6 +35,7 @@ class Analysis(NamedTuple):
     refits: bool = False  # it compares likelihoods, or fits simulated data
     splits_variance: bool = False  # it needs G and R apart, and not just V
     pools: bool = False  # all its numbers come from the tester, so it can run on imputed copies
+    suits_cohorts: Callable[[Any], bool] = lambda options: False  # with these options it can run on a `CohortContext`
 
     def plain_options(self) -> Any:
         """What `true` stands for: the defaults, or every choice. None if some option has no default."""
@@ -63,6 +64,7 @@ ANALYSES = {
         run=anova.run,
         tables=(anova.ANOVA,),
         validate=anova.validate,
+        suits_cohorts=anova.suits_cohorts,
         pools=True,
         default=True,
     ),
@@ -71,6 +73,7 @@ ANALYSES = {
         run=lsmeans.run,
         tables=(lsmeans.LSMEANS, lsmeans.SED),
         validate=lsmeans.validate,
+        suits_cohorts=lsmeans.suits_cohorts,
         pools=True,
         default=True,
     ),
@@ -79,6 +82,7 @@ ANALYSES = {
         run=differences.run,
         tables=(differences.DIFFERENCES, differences.SLICES),
         validate=differences.validate,
+        suits_cohorts=differences.suits_cohorts,
         pools=True,
     ),
     "contrasts": Analysis(
@@ -86,6 +90,7 @@ ANALYSES = {
         run=contrasts.run,
         tables=(contrasts.CONTRASTS,),
         validate=contrasts.validate,
+        suits_cohorts=contrasts.suits_cohorts,
         pools=True,
     ),
     "predict": Analysis(
@@ -166,6 +171,7 @@ ANALYSES = {
         options=diagnostics.DiagnosticsOptions,
         run=diagnostics.run,
         tables=(diagnostics.DIAGNOSTICS, diagnostics.RESIDUAL_SUMMARY),
+        suits_cohorts=lambda options: True,
         default=True,
         splits_variance=True,
     ),

@@ -1,12 +1,13 @@
 """The tables that every result has: fit, variables, variance and coefficients."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.roles import IN_A_TERM, roles
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, each, plain, sum_of_known
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.coding import reference_level
 from lmmcli.engine import Fit
@@ -16,7 +17,7 @@ from lmmcli.models.fitted import Fitted
 from lmmcli.models.notices import splits_variance_arbitrarily
 from lmmcli.models.parameters import at_edge_of_invertibility, in_user_terms, labels, per_unit_of_time
 from lmmcli.models.shares import Contributions, contributions
-from lmmcli.tables import T_TEST, Declaration, Table, Tables, title_suffix
+from lmmcli.tables import T_TEST, Declaration, Table, Tables, as_list, title_suffix
 
 FIT = Declaration(
     name="fit",
@@ -74,10 +75,14 @@ COEFFICIENTS = Declaration(
 
 
 def summarise(context: Context, n_dropped: int) -> Tables:
+    return summarise_fit(context, n_dropped) | {"variables": variables(context, context.observed)}
+
+
+def summarise_fit(context: Context, n_dropped: int | Array) -> Tables:
+    """The tables that suit a cohort."""
     parts = contributions(context.fitted.fit)
     return {
         "fit": _fit(context, n_dropped, parts),
-        "variables": variables(context, context.observed),
         "variance": _variance(context.fitted, parts),
         "coefficients": _coefficients(context),
     }
@@ -91,18 +96,20 @@ def _coefficients(context: Context) -> Table:
         .estimates(design.coefficients)
         .columns(context.settings.confidence)
     )
-    return {"term": design.names, **{name: values.tolist() for name, values in columns.items()}}
+    return {"term": design.names, **{name: as_list(values) for name, values in columns.items()}}
 
 
-def _fit(context: Context, n_dropped: int, parts: Contributions) -> Table:
+def _fit(context: Context, n_dropped: int | Array, parts: Contributions) -> Table:
     fitted = context.fitted
     formula, pattern = context.candidate
+    right_side = formula.code()
+    formulas = np.array([f"{member.response.code} ~ {right_side}" for member in context.members], object)
     row = {
-        "formula": f"{context.response.code} ~ {formula.code()}",
+        "formula": plain(formulas.reshape(np.shape(n_dropped))),
         "residual": pattern.name,
         "method": context.settings.method,
         "ddf": fitted.ddf,
-        "n_obs": fitted.model.n,
+        "n_obs": fitted.fit.n_rows,
         "n_dropped": n_dropped,
         "rank": fitted.model.p,
         "n_covariance_parameters": fitted.n_covariance_parameters,
@@ -127,22 +134,22 @@ def _shares_of_variance(fitted: Fitted, parts: Contributions) -> dict[str, float
     residual = parts.residual
     total = fixed + random + residual
     return {
-        "icc": random / (random + residual),
-        "r2_marginal": fixed / total,
-        "r2_conditional": (fixed + random) / total,
+        "icc": plain(random / (random + residual)),
+        "r2_marginal": plain(fixed / total),
+        "r2_conditional": plain((fixed + random) / total),
     }
 
 
-def _variance_of_fixed_part(fit: Fit) -> float:
-    predicted = fit.model.predict(fit.beta)
-    centred = predicted - _mean(predicted)
-    return float(centred @ centred) / (fit.model.n - 1)
+def _variance_of_fixed_part(fit: Fit) -> Array:
+    predicted = fit.fixed_part()
+    centred = predicted - each(sum_of_known(predicted) / fit.n_rows)
+    return sum_of_known(centred * centred) / (fit.n_rows - 1)
 
 
 def _variance(fitted: Fitted, parts: Contributions) -> Table:
-    names = labels(fitted.model)
+    names = labels(fitted.model, fit=fitted.fit)
     estimates, errors = _covariance_parameters(fitted)
-    at_lags = estimates.tolist()
+    at_lags = as_list(estimates)
     for i, label in enumerate(names):
         if label.lag:
             rho = per_unit_of_time(estimates[i], label.lag)
@@ -151,11 +158,11 @@ def _variance(fitted: Fitted, parts: Contributions) -> Table:
     total = math.nan if splits_variance_arbitrarily(fitted) else parts.random + parts.residual
     sd_of: dict[str | None, float] = {}  # by term: each structure lists its variances before its covariances
     rows = []
-    for label, estimate, error, share in zip(names, estimates.tolist(), errors.tolist(), (parts.each / total).tolist()):
+    for label, estimate, error, share in zip(names, *map(as_list, (estimates, errors, parts.each / each(total)))):
         sd = math.nan
         correlation = math.nan
         if label.kind == "variance":
-            sd = math.sqrt(abs(estimate))
+            sd = plain(np.sqrt(abs(estimate)))
             sd_of[label.term] = sd
         elif label.kind == "correlation":
             correlation = estimate
@@ -171,17 +178,15 @@ def _variance(fitted: Fitted, parts: Contributions) -> Table:
     return table
 
 
-def _correlation(covariance: float, product_of_sds: float) -> float:
-    if not product_of_sds > 0:
-        return math.nan
-    return max(-1.0, min(1.0, covariance / product_of_sds))
+def _correlation(covariance: float, product_of_sds: float) -> Any:
+    return plain(np.clip(covariance / np.where(product_of_sds > 0, product_of_sds, np.nan), -1, 1))
 
 
 def _covariance_parameters(fitted: Fitted) -> tuple[Array, Array]:
     """Their estimates in the user's terms, and standard errors by the delta method. NaN where undetermined."""
     fit = fitted.fit
     estimates, jacobian = in_user_terms(fit.model, fit.theta, fitted.weight_unit)
-    variances = ((jacobian @ fit.observed_covariance) * jacobian).sum(axis=1)
+    variances = ((jacobian @ fit.observed_covariance) * jacobian).sum(axis=-1)
     errors = np.sqrt(np.where(variances > 0, variances, np.nan))
     has_no_effect = fit.dormant & (fit.space.degree == 0) & ~at_edge_of_invertibility(fit)
     arbitrary = fit.is_arbitrary(jacobian) | has_no_effect

@@ -139,11 +139,11 @@ def _analyse(context: Context, analyses: Mapping[str, Any], n_dropped: int, copi
     selecting = [name for name in analyses if ANALYSES[name].selects]
     describing = [name for name in analyses if name not in selecting]
     for name in selecting:
-        _run(context, name, analyses[name])
+        run_analysis(context, name, analyses[name])
     context.notices += _model_notices(context)
     context.tables |= _summary_tables(context, n_dropped, copies)
     for name in _determined(context, describing):
-        _run(context, name, analyses[name])
+        run_analysis(context, name, analyses[name])
 
 
 def _model_notices(context: Context) -> list[Notice]:
@@ -154,7 +154,8 @@ def _model_notices(context: Context) -> list[Notice]:
     else:
         notices += covariance_notices(fitted) + fitted.tester.notices()
     if not fitted.is_layout:  # these two look for patterns in the data
-        notices += [*reused_id_notices(context), *jumping_code_notices(context)]
+        notices += reused_id_notices(context, fitted.model, fitted.fit.residuals)
+        notices += jumping_code_notices(context, fitted.fit.residuals)
     return notices
 
 
@@ -169,7 +170,7 @@ def _summary_tables(context: Context, n_dropped: int, copies: Mapping[str, Copy]
     return pool_summaries(tables, of_copies)
 
 
-def _run(context: Context, name: str, options: Any) -> None:
+def run_analysis(context: Context, name: str, options: Any) -> None:
     with located("analyses", name):
         tables = ANALYSES[name].run(context, options)
     unlisted = tables.keys() - {table.name for table in ANALYSES[name].tables}

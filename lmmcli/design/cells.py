@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, sums_by
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.coding import Block, Coding, coded_levels
 from lmmcli.design.nesting import Nesting
@@ -80,10 +80,12 @@ def recoded(standard: Coding, alias: Array, coding: Coding) -> Array:
     return result
 
 
-def cell_counts(factors: list[Factor], n: int) -> Array:
-    """The number of rows in each combination of levels, with one axis a factor."""
+def cell_counts(factors: list[Factor], n: int, present: Array | None = None) -> Array:
+    """The number of rows in each combination of levels, with one axis a factor. `present` adds one for members."""
     shape = [factor.size for factor in factors]
     codes = np.ravel_multi_index([factor.codes for factor in factors], shape) if factors else np.zeros(n, np.intp)
+    if present is not None:
+        return sums_by(codes, int(np.prod(shape)), present).astype(int).reshape(len(present), *shape)
     return np.bincount(codes, minlength=int(np.prod(shape))).reshape(shape)
 
 

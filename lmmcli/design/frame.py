@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
+from typing import Any
 
 import numpy as np
 
@@ -61,7 +62,7 @@ class Variables:
 
 
 class Frame:
-    """The variables on the rows of one analysis. `pool` is those rows before the incomplete ones were dropped."""
+    """The variables on the ascending `rows` of one analysis. `pool` has the incomplete ones too."""
 
     def __init__(self, variables: Variables, rows: Array, pool: Array, weights: str | None = None) -> None:
         self.variables = variables
@@ -76,6 +77,7 @@ class Frame:
             raise DataError(
                 f"The weight '{weights}' is {self.weights[row]:g} on {self.place(row)}. Weights cannot be negative."
             )
+        self.present: Array | None = None  # for a cohort with gaps, the rows that each member has: (members, n)
         self._values: dict[Variable, Factor | Array] = {}
         self._learnt: dict[str, Basis] = {}
         self._imputed: Sequence[Frame] = ()
@@ -169,12 +171,11 @@ class Frame:
             "Correct the value, `filter` it out, or use a transform that allows it, such as log1p() for zeros."
         )
 
-    def at(
-        self, variable: Variable, given: Mapping[str, float], levels: Mapping[Variable, Array] | None = None
-    ) -> Array:
+    def at(self, variable: Variable, given: Mapping[str, Any], levels: Mapping[Variable, Array] | None = None) -> Array:
         """An expression's (columns, points) values.
 
-        Its columns follow the factors in `levels`, with a code for each point; else they are given, or at their means.
+        Its columns follow the factors in `levels`, with a code for each point; else they are at their means,
+        unless they are given as one number or as one for each point.
         """
         position = self.variables.data.position
         rows = {}
@@ -187,7 +188,7 @@ class Frame:
                 fixed[name] = given[name] if name in given else self._mean(variable, name)
         values = np.atleast_2d(Evaluator(_Points(self, fixed, rows), self._learnt)(variable.node))
         if not np.isfinite(values).all():
-            where = ", ".join(f"{name} = {value:g}" for name, value in fixed.items())
+            where = ", ".join(f"{name} = {np.mean(value):g}" for name, value in fixed.items())
             raise SpecError(f"{variable.label} is infinite or undefined at {where}. Choose another value under `at`.")
         return values
 
@@ -209,7 +210,7 @@ class _Pool(Frame):
 class _Points:
     """Columns that have one `fixed` value, or the values in some of the frame's `rows`, by the column's position."""
 
-    def __init__(self, frame: Frame, fixed: dict[str, float], rows: dict[int, Array]) -> None:
+    def __init__(self, frame: Frame, fixed: dict[str, Any], rows: dict[int, Array]) -> None:
         self.frame = frame
         self.fixed = fixed
         self.rows = rows
@@ -218,10 +219,12 @@ class _Points:
         return self.rows[self.frame.variables.data.position(name)]
 
     def numbers(self, name: str) -> Array:
-        return np.array([self.fixed[name]]) if name in self.fixed else self.frame.numbers(name)[self._rows(name)]
+        return np.atleast_1d(self.fixed[name]) if name in self.fixed else self.frame.numbers(name)[self._rows(name)]
 
     def texts(self, name: str) -> Array:
-        return np.array([f"{self.fixed[name]:g}"]) if name in self.fixed else self.frame.texts(name)[self._rows(name)]
+        if name in self.fixed:
+            return np.array([f"{value:g}" for value in self.numbers(name)])
+        return self.frame.texts(name)[self._rows(name)]
 
     def holds_text(self, name: str) -> bool:
         return name not in self.fixed and self.frame.holds_text(name)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -27,14 +27,21 @@ _JUMP = 100  # a variable jumps if its slopes to the left and right differ by th
 
 class Means(NamedTuple):
     cells: list[tuple[str, ...]]  # the first factor varies slowest
-    counts: Array
+    counts: Array  # (..., cells)
     L: Array  # (cells, p)
     defects: Array  # a combination of means is estimable where the same combination of these is zero
     offsets: Array
+    own_L: Array | None = None  # (members, cells, p), where a cohort's members have their own means of covariates
+
+    @property
+    def tested(self) -> Array:
+        """The L for estimates and tests. `L` itself is enough to tell which of them exist."""
+        return self.L if self.own_L is None else self.own_L
 
     def take(self, rows: Array | list[int]) -> "Means":
         cells = [self.cells[row] for row in rows]
-        return Means(cells, self.counts[rows], self.L[rows], self.defects[rows], self.offsets[rows])
+        own_L = None if self.own_L is None else self.own_L[:, rows]
+        return Means(cells, self.counts[..., rows], self.L[rows], self.defects[rows], self.offsets[rows], own_L)
 
 
 def is_estimable(defects: Array) -> Array:
@@ -90,8 +97,25 @@ class Grid:
         factors = [self._frame.factor(variable) for variable in self.codes]
         levels = [[factor.levels[i] for i in codes.tolist()] for factor, codes in zip(factors, self.codes.values())]
         cells: list[tuple[str, ...]] = list(zip(*levels)) if factors else [()]
-        counts = cell_counts(factors, self._frame.n).ravel()[self._possible]
-        return Means(cells, counts, L, defects, shift)
+        present = self._frame.present
+        counts = cell_counts(factors, self._frame.n, present)
+        counts = counts.reshape(*counts.shape[: counts.ndim - len(factors)], -1)[..., self._possible]
+        return Means(cells, counts, L, defects, shift, None if present is None else self._own_L(present))
+
+    def _own_L(self, present: Array) -> Array | None:
+        """With the covariates at each member's own means. A cohort's design has no aliased column."""
+        frame, standard = self._frame, self._design.standard
+        names = [
+            name for variable, drivers in self._drivers.items() if drivers != [variable] for name in variable.names
+        ]
+        free = [name for name in names if name not in self._at and not frame.holds_text(name)]
+        if not free:
+            return None
+        means = {name: present @ frame.numbers(name) / present.sum(axis=1) for name in free}
+        columns = np.empty((len(present), self.n_cells, standard.width))
+        for block in standard.blocks:
+            columns[:, :, block.columns] = self._average(standard, block, means)
+        return columns @ self._design.inverse
 
     def columns(self, coding: Coding) -> Array:
         """The model matrix of these terms, averaged over the factors that are not chosen: (cells, columns)."""
@@ -142,16 +166,19 @@ class Grid:
             drivers[variable] = leaders if follows else [variable]
         return drivers
 
-    def _average(self, coding: Coding, block: Block) -> Array:
-        """One term's part of `columns`."""
+    def _average(self, coding: Coding, block: Block, of_members: Mapping[str, Array] | None = None) -> Array:
+        """One term's part of `columns`. With covariates' values for each member, it gets a first axis for those."""
         drivers = dict.fromkeys(driver for variable in block.term for driver in self._drivers[variable])
         averaged = [driver for driver in drivers if driver not in self.codes]
         listed = [driver for driver in drivers if driver in self.codes]
         weights, nests = self._weights(averaged, listed)
-        columns = self._block_columns(coding, block, averaged + listed)
-        columns = columns.reshape(len(columns), weights.shape[-1], -1)  # (columns, averaged, listed)
-        averages = weights @ columns.T  # (listed, nests, columns)
-        return averages[self._combination(listed), self._combination(nests)]
+        if of_members and block.term:
+            columns = self._members_block_columns(coding, block, averaged + listed, of_members)
+        else:
+            columns = self._block_columns(coding, block, averaged + listed)
+        columns = columns.reshape(*columns.shape[:-1], weights.shape[-1], -1)  # (..., columns, averaged, listed)
+        averages = weights @ columns.swapaxes(-1, -3)  # (..., listed, nests, columns)
+        return averages[..., self._combination(listed), self._combination(nests), :]
 
     def _combination(self, factors: list[Variable]) -> Array:
         """The place of each cell among the combinations of some of the chosen factors."""
@@ -220,7 +247,7 @@ class Grid:
         """The term's columns, or their derivatives, in each combination of these factors' levels."""
         codes = self._combinations(factors)
         count = self._count(factors)
-        values = {variable: self._value(variable, codes, count) for variable in block.term}
+        values = {variable: self._value(variable, self._at, codes, count) for variable in block.term}
         if self._slope is None:
             return coding.block_columns(block, values, slice(None))
         derivatives = np.zeros((block.width, count))
@@ -230,11 +257,23 @@ class Grid:
                 derivatives += coding.block_columns(block, {**values, variable: derivative}, slice(None))
         return derivatives
 
-    def _value(self, variable: Variable, codes: dict[Variable, Array], count: int) -> Factor | Array:
+    def _members_block_columns(
+        self, coding: Coding, block: Block, factors: list[Variable], of_members: Mapping[str, Array]
+    ) -> Array:
+        """The same for each member, (members, columns, combinations)."""
+        n_members, count = len(next(iter(of_members.values()))), self._count(factors)
+        codes = {factor: np.tile(codes, n_members) for factor, codes in self._combinations(factors).items()}
+        at = {name: np.repeat(values, count) for name, values in of_members.items()} | dict(self._at)
+        values = {variable: self._value(variable, at, codes, n_members * count) for variable in block.term}
+        return coding.block_columns(block, values, slice(None)).reshape(block.width, n_members, count).swapaxes(0, 1)
+
+    def _value(
+        self, variable: Variable, at: Mapping[str, Any], codes: dict[Variable, Array], count: int
+    ) -> Factor | Array:
         if self._drivers[variable] == [variable]:
             found = codes[variable][None]
         else:
-            found = self._evaluate(variable, self._at, codes, count)
+            found = self._evaluate(variable, at, codes, count)
         in_data = self._frame.value(variable)
         return in_data._replace(codes=found[0].astype(np.intp)) if isinstance(in_data, Factor) else found
 

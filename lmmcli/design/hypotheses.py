@@ -22,10 +22,15 @@ _NO_PIVOT = 1e-9  # in a matrix whose entries are of order 1, a smaller pivot is
 _QR_PAYS = 50  # rows and columns; up to here an SVD takes under a millisecond
 
 
+def is_sequential(design: FixedDesign, kind: int) -> bool:
+    """Whether the hypotheses are those of Type I, as for a lone term they all are."""
+    return kind == 1 or sum(bool(block.term) for block in design.standard.blocks) == 1
+
+
 def hypotheses(design: FixedDesign, kind: int) -> dict[Term, Array]:
     """L for each term, (rows, p). It has no rows where other terms leave nothing to test."""
     blocks = [block for block in design.standard.blocks if block.term]
-    if kind == 1 or len(blocks) == 1:
+    if is_sequential(design, kind):
         doolittle = np.diag(1 / design.T.diagonal())  # on X's columns, these are T's rows with a unit diagonal
         return {block.term: doolittle[np.isin(design.kept, block.positions)] for block in blocks}
     if kind == 2:

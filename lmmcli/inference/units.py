@@ -88,11 +88,11 @@ class Units:
         return None
 
     @property
-    def n_subjects(self) -> int | None:
-        """As SAS counts them for its BIC: the outermost groups, else those of the first random term."""
+    def subjects(self) -> Grouping | None:
+        """Those that SAS counts for its BIC: the outermost groups, else those of the first random term."""
         if self.outermost and self.outermost.size > 1:
-            return self.outermost.size
-        return self.model.effects[0].size if self.model.effects else None
+            return self.outermost
+        return next((Grouping(effect.group, effect.codes, effect.size) for effect in self.model.effects), None)
 
     def _cure_for_crossing(self) -> str:
         if outermost := self.outermost:

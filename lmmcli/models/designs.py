@@ -43,7 +43,8 @@ class Designs:
         """Those of another frame, with the same settings."""
         return Designs(frame, self.settings, self._relationships)
 
-    def _once(self, key: object, build: Callable[[], T]) -> T:
+    def once(self, key: object, build: Callable[[], T]) -> T:
+        """What `build` gives, which must follow from the key and the rows."""
         value: T = self._built.pop(key) if key in self._built else build()
         self._built[key] = value
         if len(self._built) > self._capacity:
@@ -51,10 +52,10 @@ class Designs:
         return value
 
     def fixed(self, effects: Effects) -> FixedDesign:
-        return self._once(effects, partial(FixedDesign, self.frame, effects, self.settings.coding))
+        return self.once(effects, partial(FixedDesign, self.frame, effects, self.settings.coding))
 
     def plan(self, candidate: Candidate) -> Plan:
-        return self._once(candidate, lambda: Plan(self.model(candidate)))
+        return self.once(candidate, lambda: Plan(self.model(candidate)))
 
     def model(self, candidate: Candidate) -> Model:
         # Until the held terms are known, an intercept may be one: it then needs no second group.
@@ -77,7 +78,7 @@ class Designs:
             choices = named or original.subjects or [term.group for term in original.formula.random]
             return Units(self.fixed(candidate.formula.fixed), self.plan(candidate).model, candidate.subjects, choices)
 
-        return self._once((Units, candidate, original), build)
+        return self.once((Units, candidate, original), build)
 
     def _model(self, candidate: Candidate, holdable: Collection[RandomTerm | None]) -> Model:
         """`holdable` has the random terms in which something is held, and None if something is held in R."""
@@ -87,11 +88,11 @@ class Designs:
         for term in formula.random:
             relationship = self._relationships[term.relationship] if term.relationship else None
             build = partial(random_effects, frame, term, self.settings.coding, relationship, term in holdable)
-            effects += self._once((term, term in holdable), build)
+            effects += self.once((term, term in holdable), build)
         offsets = formula.offsets if candidate.residual.follows_fit else ()
         source = Source(frame, None in holdable, self.offset(formula) if offsets else 0.0)
         key = candidate.residual, source.holdable, offsets
-        residual = self._once(key, partial(residual_design, source, candidate.residual))
+        residual = self.once(key, partial(residual_design, source, candidate.residual))
         root_weights = None if frame.weights is None else np.sqrt(frame.weights / self.weight_unit)
         return Model(design, design.p, effects, residual, root_weights)
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, plain
 from lmmcli.covariance.linear import Entrywise
 from lmmcli.design.random import RandomEffect
 from lmmcli.engine import Fit, Model, fit_plan
@@ -23,31 +23,37 @@ class Fitted:
     def __init__(
         self, designs: Designs, candidate: Candidate, observed: Array, reml: bool, near: "Fitted | None"
     ) -> None:
-        self.candidate = candidate
-        self.original: Candidate = near.original if near else candidate  # before any refit
-        self.designs = designs
-        self.settings = designs.settings
-        self.weight_unit = designs.weight_unit
-        self.design = designs.fixed(candidate.formula.fixed)
+        self._describe(designs, candidate, near)
         plan = designs.plan(candidate)
         self.y = observed - designs.offset(candidate.formula)
         optimizer = self.settings.optimizer
         if near and optimizer != "mivque":  # a good start needs no global search
             optimizer = "newton"
         start = _carried_over(near.fit, plan.model) if near else None
-        self.is_layout = False  # of a planned study: the response is its expected means, and all of theta is held
         try:
-            self.fit: Fit = fit_plan(plan, self.y, reml, start, optimizer, self.settings.seed)
+            fit = fit_plan(plan, self.y, reml, start, optimizer, self.settings.seed)
         except FitError as error:
             if error.code != "perfect_fit" or not plan.model.space.is_held.all():
                 raise
-            self.fit = planned_fit(plan, self.y, plan.model.space.start(1.0), reml)
+            fit = planned_fit(plan, self.y, plan.model.space.start(1.0), reml)
             self.is_layout = True
-        self.model = self.fit.model
-        self.minus2loglik = self.fit.value
-        if reml:  # the engine's X is orthonormal, and the criterion is for X in the spec's coding
-            self.minus2loglik += 2 * self.design.log_volume
-        self.n_covariance_parameters = int(np.count_nonzero(~self.fit.space.is_held)) - self.fit.n_unidentified
+        self._adopt(fit)
+
+    def _describe(self, designs: Designs, candidate: Candidate, near: "Fitted | None") -> None:
+        self.candidate = candidate
+        self.original: Candidate = near.original if near else candidate  # before any refit
+        self.designs = designs
+        self.settings = designs.settings
+        self.weight_unit = designs.weight_unit
+        self.design = designs.fixed(candidate.formula.fixed)
+        self.is_layout = False  # of a planned study: the response is its expected means, and all of theta is held
+
+    def _adopt(self, fit: Fit) -> None:
+        self.fit = fit
+        self.model = fit.model
+        # The engine's X is orthonormal, and the REML criterion is for X in the spec's coding.
+        self.minus2loglik = fit.value + 2 * self.design.log_volume if fit.reml else fit.value
+        self.n_covariance_parameters = int(np.count_nonzero(~fit.space.is_held)) - fit.n_unidentified
         self.n_parameters = self.model.p + self.n_covariance_parameters
 
     @cached_property
@@ -66,22 +72,30 @@ class Fitted:
         ddf = self.settings.ddf
         return "kenward-roger-linear" if ddf == "kenward-roger" and not self.fit.space.has_curvature else ddf
 
+    def sequential(self, L: Array) -> Array:
+        """Type I hypotheses of the design, as they are on the rows of this fit."""
+        return L
+
     def criteria(self) -> dict[str, float]:
         """As "Likelihood" in docs/methods.md defines them."""
-        value, k, n = self.minus2loglik, self.n_parameters, self.model.n
-        return {
+        value, k, n = self.minus2loglik, self.n_parameters, self.fit.n_rows
+        n_contrasts = _if_positive(n - self.model.p) if self.fit.reml else math.nan
+        criteria = {
             "minus2loglik": value,
             "aic": value + 2 * k,
-            "bic": value + k * math.log(n),
+            "bic": value + k * np.log(n),
             "aic_sas": value + 2 * self.n_covariance_parameters if self.fit.reml else math.nan,
-            "bic_nlme": value + k * math.log(n - self.model.p) if self.fit.reml and n > self.model.p else math.nan,
-            "aicc": value + 2 * k * n / (n - k - 1) if n > k + 1 else math.nan,
-            "bic_sas": self._bic_sas() if self.fit.reml and n > self.model.p else math.nan,
+            "bic_nlme": value + k * np.log(n_contrasts),
+            "aicc": value + 2 * k * n / _if_positive(n - k - 1),
+            "bic_sas": value + self.n_covariance_parameters * np.log(self._sas_sample_size(n_contrasts)),
         }
+        return {name: plain(criterion) for name, criterion in criteria.items()}
 
-    def _bic_sas(self) -> float:
-        n = self.units.n_subjects or self.model.n - self.model.p
-        return self.minus2loglik + self.n_covariance_parameters * math.log(n)
+    def _sas_sample_size(self, n_contrasts: Array | float) -> Array | float:
+        subjects = self.units.subjects if self.fit.reml else None
+        if subjects is None:
+            return n_contrasts
+        return np.where(np.isnan(n_contrasts), np.nan, self.fit.n_groups(subjects.codes, subjects.size))
 
     def residual_variance(self) -> float:
         """sigma^2, for a row of weight 1. It is NaN unless that is R's one parameter, and the data determine it."""
@@ -90,7 +104,12 @@ class Fitted:
         selector = 1.0 * ~self.fit.space.in_G
         if self.fit.is_arbitrary(selector[None]).any():
             return math.nan
-        return float(selector @ self.fit.theta) * self.weight_unit
+        variance: float = plain(self.fit.theta @ selector * self.weight_unit)
+        return variance
+
+
+def _if_positive(count: Array | int) -> Array:
+    return np.where(count > 0, count, np.nan)
 
 
 def _carried_over(fit: Fit, model: Model) -> Array:

@@ -36,6 +36,15 @@ def covariance_notices(fitted: Fitted) -> list[Notice]:
     return notices + _on_boundary(fitted, arbitrary)
 
 
+def singular_notices(cohort: Fitted, member: int) -> list[Notice]:
+    fit = cohort.fit
+    return [
+        Notice("singular_fit", _singular(effect, int(rank), part.matrix(fit.theta[member])))
+        for effect, ranks, part in zip(fit.model.effects, fit.ranks, fit.model.G_parts)
+        if (rank := np.asarray(ranks)[member]) < effect.full_rank
+    ]
+
+
 def _fixed_and_random(fitted: Fitted) -> list[Notice]:
     fixed = [set(term) for term in fitted.candidate.formula.fixed.terms]
     notices = []

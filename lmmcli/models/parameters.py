@@ -48,9 +48,10 @@ def _keeps_covariances(structure: Structure, in_G: bool, correlations: Correlati
     return isinstance(structure, Covariances) and (structure.diagonal or not as_correlations)
 
 
-def labels(model: Model, correlations: Correlations = "in R") -> list[Label]:
-    """One for each parameter, in the order of theta."""
-    owners: list[tuple[str, str | None, int | None]] = [(e.group, e.stratum, len(e.levels)) for e in model.effects]
+def labels(model: Model, correlations: Correlations = "in R", fit: Fit | None = None) -> list[Label]:
+    """One for each parameter, in the order of theta. A cohort's `fit` counts the levels of each member."""
+    counts = [fit.n_groups(e.codes, len(e.levels)) if fit else len(e.levels) for e in model.effects]
+    owners: list[tuple[str, str | None, int | None]] = [(e.group, e.stratum, n) for e, n in zip(model.effects, counts)]
     owners += [("Residual", stratum.label, None) for stratum in model.residual.strata]
     result = []
     for (group, stratum, n_levels), (structure, where) in zip(owners, model.space.parts):
@@ -72,14 +73,14 @@ def in_user_terms(
 ) -> tuple[Array, Array]:
     """The values that `labels` name, for the user's columns and weights, and their Jacobian with respect to theta."""
     space = model.space
-    values = np.empty(space.size)
-    jacobian = np.zeros((space.size, space.size))
+    values = np.empty(theta.shape)
+    jacobian = np.zeros((*theta.shape, space.size))
     for (structure, where), scaling in zip(space.parts, scalings(model, weight_unit)):
-        values[where] = scaling @ theta[where]
-        jacobian[where, where] = scaling
+        values[..., where] = theta[..., where] @ scaling.T
+        jacobian[..., where, where] = scaling
         if not _keeps_covariances(structure, space.in_G[where.start], correlations):
-            values[where], reporting = structure.report(values[where])
-            jacobian[where, where] = reporting @ scaling
+            values[..., where], reporting = structure.report(values[..., where])
+            jacobian[..., where, where] = reporting @ scaling
     return values, jacobian
 
 

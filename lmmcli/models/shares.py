@@ -11,8 +11,8 @@ from lmmcli.engine import Fit
 class Contributions(NamedTuple):
     """To the mean diagonal of V."""
 
-    random: float  # s_u
-    residual: float  # s_e
+    random: Array  # s_u
+    residual: Array  # s_e
     each: Array  # for each parameter in the user's terms. With a slope far from zero, these are huge and cancel
 
 
@@ -24,15 +24,11 @@ def contributions(fit: Fit) -> Contributions:
     """
     model, theta = fit.model, fit.theta
     in_R = ~fit.space.in_G
-    slopes = model.mean_R_slopes(theta)
-    for effect, part in zip(model.effects, model.G_parts):
-        G = part.whole
-        slopes[part.where] = G.jacobian(theta[part.where]) @ effect.mean_squares()[G.rows, G.columns]
-    slopes *= fit.space.degree / 2
+    slopes = fit.mean_slopes() * fit.space.degree / 2
     each = theta * slopes
-    random, residual = float(each[~in_R].sum()), float(each[in_R].sum())
+    random, residual = each[..., ~in_R].sum(axis=-1), each[..., in_R].sum(axis=-1)
     for effect, (structure, where) in zip(model.effects, model.G_parts):
         if not structure.diagonal:  # the user's columns may be other combinations than the engine's
             to_user = effect.user_jacobian()
-            each[where] = (to_user @ theta[where]) * np.linalg.solve(to_user.T, slopes[where])
+            each[..., where] = (theta[..., where] @ to_user.T) * (slopes[..., where] @ np.linalg.inv(to_user))
     return Contributions(random, residual, each)

@@ -4,18 +4,20 @@ A residual that keeps the share 1 - h of its variance has squared correlations w
 h / (1 - h). That bound inflates the variance of each statistic that is a sum over rows. docs/methods.md has the rest.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from lmmcli.analyses.checks.measures import Measures, covariates
+from lmmcli.analyses.checks.measures import Measures, MemberIndex, covariates
 from lmmcli.analyses.context import Context
-from lmmcli.arrays import Array, groups_by_size, is_nested, renumber
+from lmmcli.arrays import Array, apply, each, groups_by_size, is_nested, sum_of_known, sums_by
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.random import RandomEffect, grouping
 from lmmcli.design.times import read_times
+from lmmcli.engine import Fit
 from lmmcli.engine.after.moments import neighbour_moments
 from lmmcli.formula.terms import Variable
 from lmmcli.inference.normality import normality
@@ -34,80 +36,97 @@ _NO_OTHER_RESIDUALS = 1e-9  # what remains of their sum of squares without the l
 
 
 class Check(NamedTuple):
+    """For a cohort, the numbers have a value for each member."""
+
     name: str
     of: str | None
-    statistic: float
-    p: float
-    message: str  # what it means if it is flagged
+    statistic: Array | float
+    p: Array | float
+    message: Callable[[MemberIndex], str]  # what it means if it is flagged
 
 
 def _normality(context: Context, measures: Measures) -> Iterator[Check]:
-    known = ~np.isnan(measures.rows.standard)
     # Skewness and kurtosis feel cubes and fourth powers of the correlations. Both the bound and its square bound those.
-    bound = np.maximum(1 / measures.rows.retained[known] - 1, 0)
+    bound = np.maximum(1 / measures.rows.retained - 1, 0)
     excess = np.minimum(np.minimum(bound, bound**2), _MOST_INFLATION)
-    z, p, shape = normality(measures.rows.standard[known], 1 + _mean(excess))
-    yield Check("normality", None, z, p, f"The residuals are {shape}. Look for outliers, or transform the response.")
+    z, p, shape = normality(measures.rows.standard, 1 + _mean(excess))
+
+    def message(member: MemberIndex) -> str:
+        return f"The residuals are {shape[member]}. Look for outliers, or transform the response."
+
+    yield Check("normality", None, z, p, message)
 
 
-def _mean(values: Array) -> float:
-    """Zero if there are none."""
-    return values.sum() / max(len(values), 1)
+def _mean(values: Array) -> Array:
+    """Of those that are known. Zero if there are none."""
+    return sum_of_known(values) / np.maximum(np.count_nonzero(~np.isnan(values), axis=-1), 1)
+
+
+def _centred(values: Array, known: Array) -> Array:
+    """Zero where they are not known."""
+    return np.where(known, values - each(_mean(np.where(known, values, np.nan))), 0)
 
 
 def _equal_variance(context: Context, measures: Measures) -> Iterator[Check]:
     """Score tests on the size of each residual, as |residual|^(2/3), which is close to normal."""
     known = ~np.isnan(measures.rows.standard)
-    sizes = np.abs(measures.rows.standard[known]) ** (2 / 3)
-    sizes -= _mean(sizes)
-    variance = np.nan  # of one size, inflated
-    if len(sizes) >= _FEWEST_ROWS and sizes @ sizes > _NO_SPREAD:
-        variance = sizes @ sizes / measures.rows.retained[known].sum()
-    yield _spread_against_fit(measures.fitted[known], context.observed, sizes, variance)
+    sizes = _centred(np.cbrt(measures.rows.standard) ** 2, known)
+    squares = np.vecdot(sizes, sizes)
+    is_enough = (np.count_nonzero(known, axis=-1) >= _FEWEST_ROWS) & (squares > _NO_SPREAD)
+    variance = np.where(is_enough, squares / sum_of_known(measures.rows.retained), np.nan)  # of one size, inflated
+    yield _spread_against_fit(_centred(measures.fitted, known), context.observed, sizes, variance)
     for variable, value in context.design.values.items():
         if isinstance(value, Factor):
-            yield _spread_between_levels(variable, value._replace(codes=value.codes[known]), sizes, variance)
+            yield _spread_between_levels(variable, value, known, sizes, variance)
 
 
-def _spread_against_fit(fitted: Array, observed: Array, sizes: Array, variance: float) -> Check:
-    x = fitted - _mean(fitted)
-    varies = x @ x > _CONSTANT_FIT * (observed @ observed)
-    statistic = float((x @ sizes) ** 2 / (x @ x) / variance) if varies else np.nan
-    if x @ sizes > 0:
-        message = "The residual spread grows with the fitted value. Try log() or sqrt() of the response."
-    else:
-        message = "The residual spread shrinks as the fitted value grows. Try a transform, or `weights`."
+def _spread_against_fit(x: Array, observed: Array, sizes: Array, variance: Array) -> Check:
+    """x is the centred fitted values."""
+    squares, products = np.vecdot(x, x), np.vecdot(x, sizes)
+    varies = squares > _CONSTANT_FIT * sum_of_known(observed * observed)
+    statistic = np.where(varies, products**2 / squares / variance, np.nan)
+
+    def message(member: MemberIndex) -> str:
+        if products[member] > 0:
+            return "The residual spread grows with the fitted value. Try log() or sqrt() of the response."
+        return "The residual spread shrinks as the fitted value grows. Try a transform, or `weights`."
+
     return Check("equal_variance", "fitted", statistic, special.chdtrc(1, statistic), message)
 
 
-def _spread_between_levels(variable: Variable, factor: Factor, sizes: Array, variance: float) -> Check:
-    codes, present = renumber(factor.codes, factor.size)
-    if len(present) < 2:
-        return Check("equal_variance", variable.label, np.nan, np.nan, "")
-    counts = np.bincount(codes)
-    means = np.bincount(codes, sizes) / counts
-    statistic = float(means**2 @ counts / variance)
-    widest = factor.levels[present[means.argmax()]]
-    message = (
-        f"The residual spread differs by {variable.label}, and is widest for {widest}. "
-        f"Try `residual: {{by: {variable.names[0]}}}`."
-    )
-    return Check("equal_variance", variable.label, statistic, special.chdtrc(len(present) - 1, statistic), message)
+def _spread_between_levels(variable: Variable, factor: Factor, known: Array, sizes: Array, variance: Array) -> Check:
+    counts = sums_by(factor.codes, factor.size, known)
+    means = np.where(counts > 0, sums_by(factor.codes, factor.size, sizes) / counts, np.nan)
+    df = np.count_nonzero(counts, axis=-1) - 1
+    statistic = np.where(df > 0, sum_of_known(means**2 * counts) / variance, np.nan)
+
+    def message(member: MemberIndex) -> str:
+        return (
+            f"The residual spread differs by {variable.label}, and is widest for "
+            f"{factor.levels[int(np.nanargmax(means[member]))]}. Try `residual: {{by: {variable.names[0]}}}`."
+        )
+
+    return Check("equal_variance", variable.label, statistic, special.chdtrc(df, statistic), message)
 
 
 def _linearity(context: Context, measures: Measures) -> Iterator[Check]:
     """The score test for adding the square and cube of a covariate: with A those columns, y'PA (A'PA)^- A'Py."""
     projector = measures.projector
     for name in covariates(context):
-        x = _as_modelled(context, name)
-        x = (x - x.mean()) / (x.std() or 1)
-        added = measures.model.weighted(np.array([x * x, x * x * x]))
-        variances, directions = eigen(projector.project(added) @ added.T)
-        is_new = variances > _ALREADY_FITTED * (projector.solve(added) * added).sum()
-        scores = added @ projector.a @ directions[:, is_new]
-        statistic = (scores**2 / variances[is_new]).sum() if is_new.any() else np.nan
+        x = _centred(_as_modelled(context, name), ~np.isnan(context.observed))
+        sd = np.sqrt(np.vecdot(x, x) / measures.fit.n_rows)
+        x /= each(np.where(sd > 0, sd, 1))
+        added = measures.model.weighted(np.stack([x * x, x * x * x], axis=-2))
+        variances, directions = eigen(projector.project(added) @ added.mT)
+        is_new = variances > _ALREADY_FITTED * each((projector.solve(added) * added).sum(axis=(-2, -1)))
+        scores = apply(directions.mT, apply(added, projector.a))
+        statistic = np.where(is_new.any(axis=-1), (scores**2 / variances).sum(axis=-1, where=is_new), np.nan)
         message = f"The residuals curve with {name}. Try poly({name}, 2), a transform, or {name} as a factor."
-        yield Check("linearity", name, statistic, special.chdtrc(is_new.sum(), statistic), message)
+        yield Check("linearity", name, statistic, special.chdtrc(is_new.sum(axis=-1), statistic), _always(message))
+
+
+def _always(message: str) -> Callable[[MemberIndex], str]:
+    return lambda member: message
 
 
 def _as_modelled(context: Context, name: str) -> Array:
@@ -134,7 +153,7 @@ def _autocorrelation(context: Context, measures: Measures) -> Iterator[Check]:
         f"Residuals at neighbouring times are {'more' if z > 0 else 'less'} alike than the model allows. "
         f"Try {'ar1' if ignores_order else 'toeplitz or unstructured'} under `residual`."
     )
-    yield Check("autocorrelation", None, z, 2 * special.ndtr(-abs(z)), message)
+    yield Check("autocorrelation", None, z, 2 * special.ndtr(-abs(z)), _always(message))
 
 
 def _series_in_time(context: Context, measures: Measures) -> list[Array] | None:
@@ -164,15 +183,17 @@ def _series_in_time(context: Context, measures: Measures) -> list[Array] | None:
 def _outliers(context: Context, measures: Measures) -> Iterator[Check]:
     """The largest studentized residual, as a t with its own row left out of the variance, adjusted by Bonferroni."""
     sizes = np.abs(np.nan_to_num(measures.rows.studentized))
-    row = int(sizes.argmax())
-    largest = sizes[row]
-    df = measures.model.n - measures.model.p
-    t = largest * np.sqrt((df - 1) / max(df - largest**2, _NO_OTHER_RESIDUALS))
-    p = np.minimum(len(sizes) * 2 * special.stdtr(df - 1, -t), 1)
-    message = (
-        f"The value in {measures.row_label(row)} lies {largest:.1f} SDs from its fit. "
-        "Check it; `--table residuals` lists all rows."
-    )
+    largest = sizes.max(axis=-1)
+    n = measures.fit.n_rows
+    df = n - measures.model.p
+    t = largest * np.sqrt((df - 1) / np.maximum(df - largest**2, _NO_OTHER_RESIDUALS))
+    p = np.minimum(n * 2 * special.stdtr(df - 1, -t), 1)
+
+    def message(member: MemberIndex) -> str:
+        row = measures.row_label(int(sizes[member].argmax()), member)
+        found = f"The value in {row} lies {largest[member]:.1f} SDs from its fit."
+        return f"{found} Check it; `--table residuals` lists all rows."
+
     yield Check("outliers", None, largest, p, message)
 
 
@@ -180,32 +201,42 @@ def _outlying_subjects(context: Context, measures: Measures) -> Iterator[Check]:
     subjects = measures.subjects
     if subjects is None:
         return
-    p = special.chdtrc(subjects.counts, subjects.mahalanobis)
-    worst = int(np.lexsort((-subjects.mahalanobis, p))[0])  # the distance decides where several p are zero
-    message = f"{subjects.name} {measures.subject_labels[worst]} is far from what the model expects. Check its rows."
-    yield Check("outlying_subjects", None, subjects.mahalanobis[worst], min(1, subjects.size * p[worst]), message)
+    p = np.where(subjects.counts > 0, special.chdtrc(subjects.counts, subjects.mahalanobis), np.inf)
+    worst = np.lexsort((-subjects.mahalanobis, p))[..., :1]  # the distance decides where several p are zero
+    distance = np.take_along_axis(subjects.mahalanobis, worst, -1)[..., 0]
+    adjusted = np.minimum(1, np.count_nonzero(subjects.counts, axis=-1) * p.min(axis=-1))
+
+    def message(member: MemberIndex) -> str:
+        label = measures.subject_labels[worst[member].item()]
+        return f"{subjects.name} {label} is far from what the model expects. Check its rows."
+
+    yield Check("outlying_subjects", None, distance, adjusted, message)
 
 
 def _random_effect_normality(context: Context, measures: Measures) -> Iterator[Check]:
+    def message(shape: Array, member: MemberIndex) -> str:
+        return f"These effects are {shape[member]}. Look for an outlying group or a missing fixed effect."
+
     for prediction in measures.predictions:
         effect = prediction.effect
         if effect.kinship:  # relatives' predictions are too strongly correlated for this test
             continue
-        inflation = _inflation_among_siblings(effect, measures.model.effects)
-        for name, estimate, spread in zip(effect.names, prediction.estimate, prediction.spread):
-            z, p, shape = normality(estimate[spread > 0] / spread[spread > 0], inflation)
-            message = f"These effects are {shape}. Look for an outlying group or a missing fixed effect."
-            yield Check("random_effect_normality", f"{name} | {prediction.group}", z, p, message)
+        inflation = _inflation_among_siblings(effect, measures.fit)
+        standard = prediction.estimate / np.where(prediction.spread > 0, prediction.spread, np.nan)
+        for column, name in enumerate(effect.names):
+            z, p, shape = normality(standard[..., column, :], inflation)
+            yield Check("random_effect_normality", f"{name} | {prediction.group}", z, p, partial(message, shape))
 
 
-def _inflation_among_siblings(effect: RandomEffect, effects: list[RandomEffect]) -> float:
+def _inflation_among_siblings(effect: RandomEffect, fit: Fit) -> Array:
     """Predictions are correlated through the grand mean, and through each outer group that they share."""
-    n_outer_groups = sum(
-        other.size
-        for other in effects
-        if other.size < effect.size and is_nested(effect.codes, effect.size, other.codes)
-    )
-    return 1 / (1 - min(_MOST_SHARED, (n_outer_groups + 1) / effect.size))
+    n_groups = fit.n_groups(effect.codes, effect.size)
+    n_outer_groups = np.zeros_like(n_groups)
+    for other in fit.model.effects:
+        if is_nested(effect.codes, effect.size, other.codes):
+            count = fit.n_groups(other.codes, other.size)
+            n_outer_groups += np.where(count < n_groups, count, 0)
+    return 1 / (1 - np.minimum(_MOST_SHARED, (n_outer_groups + 1) / n_groups))
 
 
 CHECKS = (

@@ -1,14 +1,14 @@
 """The table of checks of the model's assumptions."""
 
-import math
-
 import numpy as np
 
 from lmmcli.analyses.checks.assumptions import CHECKS, Check
-from lmmcli.analyses.checks.measures import Measures
+from lmmcli.analyses.checks.measures import CohortMeasures, Measures
+from lmmcli.analyses.cohort import CohortContext
 from lmmcli.analyses.context import Context
+from lmmcli.arrays import Array, each, plain
 from lmmcli.options import Options, Probability
-from lmmcli.tables import Declaration, Table, Tables, is_null, records
+from lmmcli.tables import Declaration, Table, Tables, as_list, is_null, records
 
 
 def _explain_flags(table: Table) -> list[str]:
@@ -60,22 +60,27 @@ class DiagnosticsOptions(Options, frozen=True, kw_only=True):
 
 
 def run(context: Context, options: DiagnosticsOptions) -> Tables:
-    measures = context.shared(Measures)
+    measures = context.shared(CohortMeasures if isinstance(context, CohortContext) else Measures)
     rows = [_row(check, options.alpha) for checks in CHECKS for check in checks(context, measures)]
-    quartiles = np.quantile(measures.rows.pearson, [0, 0.25, 0.5, 0.75, 1]).tolist()
     return {
         "diagnostics": DIAGNOSTICS.from_rows(rows),
-        "residual_summary": RESIDUAL_SUMMARY.from_rows([quartiles]),
+        "residual_summary": RESIDUAL_SUMMARY.from_rows([as_list(_quartiles(measures.rows.pearson))]),
     }
 
 
+def _quartiles(values: Array) -> Array:
+    """With the least and the greatest, as R's quantile() gives them. NaN is left out."""
+    ascending = np.sort(values)
+    places = each(np.count_nonzero(~np.isnan(values), axis=-1) - 1) * np.linspace(0, 1, 5)
+    below, above = (np.take_along_axis(ascending, rounded(places).astype(int), -1) for rounded in (np.floor, np.ceil))
+    return below + (above - below) * (places % 1)
+
+
 def _row(check: Check, alpha: float) -> tuple[object, ...]:
-    p = float(check.p)
+    p = np.asarray(check.p)
     flagged = p < alpha
-    if flagged:
-        message = check.message
-    elif math.isnan(p):
-        message = "Too little data for this check."
-    else:
-        message = "No sign of a problem."
-    return check.name, check.of, float(check.statistic), p, flagged, message
+    messages = np.full(p.shape, "No sign of a problem.", object)
+    messages[np.isnan(p)] = "Too little data for this check."
+    for member in map(tuple, np.argwhere(flagged)):
+        messages[member] = check.message(member)
+    return check.name, check.of, *map(plain, (check.statistic, p, flagged, messages))

@@ -1,24 +1,29 @@
 """Residuals and predicted effects, computed once for the tables, checks and plots that use them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lmmcli.analyses.context import Context
-from lmmcli.arrays import Array
+from lmmcli.analyses.context import Context, Member
+from lmmcli.arrays import Array, sums_by
+from lmmcli.design.frame import Frame
 from lmmcli.design.random import RandomEffect, group_labels, grouping
-from lmmcli.engine.after.moments import row_moments
+from lmmcli.engine.after.moments import RowMoments, row_moments
 from lmmcli.engine.after.rows import Projector
 from lmmcli.engine.after.subjects import mahalanobis
+from lmmcli.engine.cohort.fit import CohortFit
+from lmmcli.engine.cohort.rows import CohortProjector
 from lmmcli.formula.terms import Term, term_label
 from lmmcli.lazy import cached_property
 
 _FITS_ITSELF = 1e-9  # a residual that keeps less than this share of its variance is zero, whatever the data
 _NEVER_PREDICTED = 1e-10  # likewise for the share of an effect's variance that its prediction has
 
+MemberIndex = tuple[int, ...]  # of one member of a cohort; empty for a single response
+
 
 class Prediction(NamedTuple):
-    """The predicted effects of one random term in the user's columns, each (columns, levels)."""
+    """The predicted effects of one random term in the user's columns, each (..., columns, levels)."""
 
     effect: RandomEffect
     estimate: Array
@@ -71,7 +76,16 @@ class Measures:
         self.context = context
         self.fit = context.fitted.fit
         self.model = context.fitted.model
-        self.projector = Projector(self.fit)
+
+    @cached_property
+    def projector(self) -> Projector:
+        return Projector(self.fit)
+
+    def _moments(self) -> RowMoments:
+        return row_moments(self.projector)
+
+    def _counts_and_distances(self, codes: Array, size: int) -> tuple[Array, Array]:
+        return np.bincount(codes), mahalanobis(self.projector, codes, size)
 
     @property
     def marginal(self) -> Array:
@@ -83,7 +97,7 @@ class Measures:
 
     @cached_property
     def rows(self) -> Residuals:
-        moments = row_moments(self.projector)
+        moments = self._moments()
         pearson = moments.RPy / np.sqrt(moments.R)
         retained = _unless_zero(moments.UPU)
         return Residuals(
@@ -103,7 +117,7 @@ class Measures:
         if not group:
             return None
         codes, size = grouping(self.context.frame, group)
-        return Subjects(group, codes, size, np.bincount(codes), mahalanobis(self.projector, codes, size))
+        return Subjects(group, codes, size, *self._counts_and_distances(codes, size))
 
     @cached_property
     def subject_labels(self) -> list[str]:
@@ -123,9 +137,9 @@ class Measures:
 
         def explained(blocks: Array) -> Array:
             """The (k, levels) diagonals of B G blocks G B', for (k, k, levels) blocks."""
-            return np.einsum("ia,ib,abl->il", BG, BG, blocks)
+            return np.einsum("...ia,...ib,...abl->...il", BG, BG, blocks)
 
-        prior = (BG * effect.basis).sum(axis=1)[:, None] * effect.level_variances()  # the diagonal of B G B'
+        prior = (BG * effect.basis).sum(axis=-1)[..., None] * effect.level_variances()  # the diagonal of B G B'
         with_beta_known = explained(self.projector.level_blocks(position, False))
         with_beta_estimated = explained(self.projector.level_blocks(position, True))
         return Prediction(
@@ -142,13 +156,37 @@ class Measures:
         labels = group_labels(self.context.frame, effect.term.group)
         return [labels[level] for level in effect.levels.tolist()]
 
-    def row_label(self, row: int) -> str:
-        frame = self.context.frame
-        origin = frame.variables.data.origin.take(frame.rows[[row]])
-        label = f"row {origin.rows[0]}"
-        if origin.stacked:
-            label += f" ({origin.stacked.levels[origin.stacked.codes[0]]})"
-        return label
+    def row_label(self, row: int, member: MemberIndex = ()) -> str:
+        return _row_label(self.context.frame, row)
+
+
+class CohortMeasures(Measures):
+    """Those that the diagnostics need, with a first axis for the members, and NaN in their gaps."""
+
+    @cached_property
+    def projector(self) -> Any:
+        assert isinstance(self.fit, CohortFit)
+        return CohortProjector(self.fit)
+
+    def _moments(self) -> RowMoments:
+        moments: RowMoments = self.projector.moments()
+        return moments
+
+    def _counts_and_distances(self, codes: Array, size: int) -> tuple[Array, Array]:
+        return sums_by(codes, size, ~np.isnan(self.context.observed)), self.projector.mahalanobis(codes, size)
+
+    def row_label(self, row: int, member: MemberIndex = ()) -> str:
+        own = self.context.members[member[0]]
+        assert isinstance(own, Member)
+        return _row_label(own.frame, int(np.argmax(own.places == row)))
+
+
+def _row_label(frame: Frame, row: int) -> str:
+    origin = frame.variables.data.origin.take(frame.rows[[row]])
+    label = f"row {origin.rows[0]}"
+    if origin.stacked:
+        label += f" ({origin.stacked.levels[origin.stacked.codes[0]]})"
+    return label
 
 
 def _unless_zero(share_of_variance: Array) -> Array:

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from lmmcli.analyses.context import Context
+from lmmcli.analyses.context import Outline
 from lmmcli.arrays import Array, combine, is_nested
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.random import RandomEffect
+from lmmcli.engine import Model
 from lmmcli.errors import Notice
-from lmmcli.formula.terms import term_code
+from lmmcli.formula.terms import Variable, term_code
 
 _CELLS_DIFFER = 1e-4  # a p so small that sound models of a thousand responses seldom meet it
 _LABELS_AGREE = 0.05  # below this p, the cells of one label have something in common
@@ -38,18 +39,40 @@ class _Strata(NamedTuple):
     rows: _MeanSquare
 
 
-def reused_id_notices(context: Context) -> Iterator[Notice]:
-    subjects = _innermost_grouping(context)
-    if subjects is None or _rows_stand_together(subjects):
+class _Cells(NamedTuple):
+    """Of the subjects' labels and one factor."""
+
+    variable: Variable
+    codes: Array
+    size: int
+
+
+def may_reuse_ids(outline: Outline, model: Model) -> bool:
+    """Whether these rows, or some of them in any order, could get the warning."""
+    subjects = _innermost_grouping(model)
+    return subjects is not None and bool(_replicated_cells(outline, subjects))
+
+
+def _replicated_cells(outline: Outline, subjects: RandomEffect) -> list[_Cells]:
+    """For each factor that varies within labels, unless no cell has a second row."""
+    found = []
+    for variable in outline.candidate.formula.fixed.variables():
+        if isinstance(value := outline.frame.value(variable), Factor):
+            found.append(_Cells(variable, *combine([(subjects.codes, subjects.size), (value.codes, value.size)])))
+    return [cells for cells in found if cells.size not in (subjects.size, outline.frame.n)]
+
+
+def reused_id_notices(outline: Outline, model: Model, residuals: Array) -> Iterator[Notice]:
+    """`residuals` are those of least squares."""
+    subjects = _innermost_grouping(model)
+    if subjects is None:
         return
-    n = context.frame.n
-    for variable, value in context.design.values.items():
-        if not isinstance(value, Factor):
-            continue
-        cells, n_cells = combine([(subjects.codes, subjects.size), (value.codes, value.size)])
-        if n_cells in (subjects.size, n):  # it is a factor between subjects, or no cell has a second row
-            continue
-        strata = _analyse(context.fitted.fit.residuals, subjects, cells, n_cells)
+
+    def suspects() -> list[_Cells]:
+        return [] if _rows_stand_together(subjects) else _replicated_cells(outline, subjects)
+
+    for variable, cells, n_cells in outline.designs.once((_Cells, outline.candidate), suspects):
+        strata = _analyse(residuals, subjects, cells, n_cells)
         cells_differ = strata.cells.p_against(strata.rows) < _CELLS_DIFFER
         if not cells_differ or strata.labels.p_against(strata.cells) < _LABELS_AGREE:
             continue
@@ -64,10 +87,9 @@ def _rows_stand_together(subjects: RandomEffect) -> bool:
     return bool(n_runs == subjects.size)
 
 
-def _innermost_grouping(context: Context) -> RandomEffect | None:
+def _innermost_grouping(model: Model) -> RandomEffect | None:
     """None if the model has another way to make the rows of a cell alike, since the test would mistake that."""
-    model = context.fitted.model
-    if not model.effects or model.residual.n_parameters > 1 or context.frame.weights is not None:
+    if not model.effects or model.residual.n_parameters > 1 or model.root_weights is not None:
         return None
     *others, innermost = sorted(model.effects, key=lambda effect: effect.size)
     for other in others:

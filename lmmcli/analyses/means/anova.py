@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.notes import ABSENT, NOT_ESTIMABLE, TOO_FEW_DF, note_on_term
 from lmmcli.analyses.points import At, Point, describe, find_choices, labelled, levels_at, numbers_at, points_of
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, plain
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.circular import without_circular
 from lmmcli.design.fixed import FixedDesign
-from lmmcli.design.hypotheses import hypotheses
+from lmmcli.design.hypotheses import hypotheses, is_sequential
 from lmmcli.design.simple_effects import simple_effects
 from lmmcli.errors import SpecError, listing
 from lmmcli.formula.terms import Term, Variable, term_label
@@ -43,6 +43,10 @@ class AnovaOptions(Options, frozen=True, kw_only=True):
     type: tuple[Literal[1, 2, 3], ...] = (3,)
     at: At = {}
     effect_size: bool = False
+
+
+def suits_cohorts(options: AnovaOptions) -> bool:
+    return not options.at
 
 
 def validate(outline: Outline, options: AnovaOptions) -> None:
@@ -78,6 +82,10 @@ def _rows(context: Context, kind: int, point: Point) -> Iterator[tuple[object, .
     stated = _hypotheses(context, kind, numbers_at(point), {} if lacks_level else levels)
     estimable = {term: L for term, L in stated.items() if L is not None}
     tested = without_circular(design, estimable, context.fitted.y)
+    if is_sequential(design, kind):
+        tested = {term: context.fitted.sequential(L) for term, L in tested.items()}
+    elif kind == 2:  # these too depend on the rows
+        context.rarely(context.frame.present is not None)
     for term in stated:
         note: str | None
         if lacks_level:
@@ -95,7 +103,7 @@ def _rows(context: Context, kind: int, point: Point) -> Iterator[tuple[object, .
 
 def _test(context: Context, term: Term, L: Array) -> tuple[FTest, str | None]:
     test = context.fitted.tester.of_term(term).f_test(L)
-    note = note_on_term(context.fitted, test)
+    note = note_on_term(context.fitted, test) if context.rarely(np.isnan(test.p)) else None
     if note == TOO_FEW_DF:
         context.warn(
             "test_undefined",
@@ -105,32 +113,38 @@ def _test(context: Context, term: Term, L: Array) -> tuple[FTest, str | None]:
     return test, note
 
 
-def _partial_eta_squared(f: float, num_df: int | None, den_df: float) -> float:
+def _partial_eta_squared(f: float, num_df: int | None, den_df: float) -> Any:
     """The share that f would stand for in least squares. The asymptotic test has no df to give one."""
-    if not num_df or not math.isfinite(den_df):
+    if not num_df:
         return math.nan
-    return f * num_df / (f * num_df + den_df)
+    return plain(np.where(np.isfinite(den_df), f * num_df / (f * num_df + den_df), np.nan))
 
 
-def _warn_of_distant_zeros(outline: Outline, point: dict[str, float]) -> None:
+def _warn_of_distant_zeros(context: Context, point: dict[str, float]) -> None:
     """A term that interacts with a covariate is tested where that is zero, unless `at` moves it to the point."""
-    design = outline.design
+    design = context.design
     terms = design.effects.terms
     for variable, value in design.values.items():
         if isinstance(value, Factor) or any(name in point for name in variable.names):
             continue
         margins = [set(term) - {variable} for term in terms if variable in term and len(term) > 1]
-        tested = [term_label(term) for term in terms if set(term) in margins]
-        if not tested or not all(map(_is_far_from_zero, value)):
-            continue
-        numeric = [name for name in variable.names if not outline.frame.holds_text(name)]
-        means = ", ".join(f"{name}: {_rounded_mean(outline.frame.numbers(name)):.15g}" for name in numeric)
-        outline.warn(
-            "tested_at_zero",
-            f"`anova` tests {listing(tested)} where {variable.label} is 0, far outside its values "
-            f"({value[0].min():g} to {value[0].max():g}), since they interact. To test at a typical value, give "
-            f"`anova: {{at: {{{means}}}}}`, or centre the covariate.",
-        )
+        if tested := [term_label(term) for term in terms if set(term) in margins]:
+            for member in context.members:
+                _warn_if_far_from_zero(member, variable, tested)
+
+
+def _warn_if_far_from_zero(outline: Outline, variable: Variable, tested: list[str]) -> None:
+    value = np.asarray(outline.frame.value(variable))
+    if not all(map(_is_far_from_zero, value)):
+        return
+    numeric = [name for name in variable.names if not outline.frame.holds_text(name)]
+    means = ", ".join(f"{name}: {_rounded_mean(outline.frame.numbers(name)):.15g}" for name in numeric)
+    outline.warn(
+        "tested_at_zero",
+        f"`anova` tests {listing(tested)} where {variable.label} is 0, far outside its values "
+        f"({value[0].min():g} to {value[0].max():g}), since they interact. To test at a typical value, give "
+        f"`anova: {{at: {{{means}}}}}`, or centre the covariate.",
+    )
 
 
 def _is_far_from_zero(values: Array) -> bool:

@@ -13,11 +13,11 @@ from lmmcli.analyses.means.stated import Hypothesis, hypotheses_of
 from lmmcli.analyses.means.transforms import note_on_ratios, ratio_columns, require_log
 from lmmcli.analyses.points import describe
 from lmmcli.analyses.requests import joined, located, unless_dropped
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, each, in_any_member
 from lmmcli.errors import SpecError
 from lmmcli.inference.multiplicity import MOST_FOR_MVT, Adjustment, adjust
 from lmmcli.inference.tests import Estimates, FTest
-from lmmcli.tables import F_TEST, Declaration, Table, Tables, repeated, title_suffix
+from lmmcli.tables import F_TEST, Declaration, Table, Tables, as_list, repeated, title_suffix
 
 CONTRASTS = Declaration(
     name="contrasts",
@@ -57,6 +57,11 @@ class _Adjusted(NamedTuple):
     p: Array
     critical: Array
     n_tests: int
+
+
+def suits_cohorts(requests: tuple[ContrastOptions, ...]) -> bool:
+    """The warnings about an `rhs` that is an expression name the response."""
+    return all(r.suits_cohorts and r.adjust != "mvt" and not isinstance(r.rhs[0], str) for r in requests)
 
 
 def validate(outline: Outline, requests: tuple[ContrastOptions, ...]) -> None:
@@ -101,23 +106,23 @@ def _row(context: Context, request: ContrastOptions, hypothesis: Hypothesis) -> 
     tester = context.fitted.tester
     is_single = len(request.rows) == 1
     test = FTest()
-    estimates = Estimates(*np.full((3, 1), np.nan))
-    if hypothesis.estimable:
+    if not context.rarely(not hypothesis.estimable):
         where = [describe(hypothesis.part.by), describe(hypothesis.part.at)] if hypothesis.part else []
         context.record(" ".join(filter(None, [f"contrasts: {request.name}", *where])), None, hypothesis.L)
-        test = tester.f_test(hypothesis.L, hypothesis.rhs - hypothesis.offset)
+        test = tester.f_test(hypothesis.tested, hypothesis.rhs - hypothesis.offset)
+    estimates = Estimates(*np.full((3, *np.shape(test.p), 1), np.nan))
     if hypothesis.estimable and is_single:
-        estimates = tester.estimates(hypothesis.L)
+        estimates = tester.estimates(hypothesis.tested)
         estimates = estimates._replace(estimate=estimates.estimate + hypothesis.offset)
     columns = estimates.columns(context.confidence(request.confidence), request.alternative, float(hypothesis.rhs[0]))
     if request.alternative == "two-sided":
-        columns["p"] = np.array([test.p])
+        columns["p"] = each(test.p)
     return _Row(request, hypothesis, test, estimates, columns)
 
 
 def _adjust(context: Context, family: list[_Row], method: Adjustment) -> list[_Adjusted]:
-    tests = {name: np.concatenate([row.columns[name] for row in family]) for name in ("t", "df", "p")}
-    n_tests = int(np.count_nonzero(~np.isnan(tests["p"])))
+    tests = {name: np.concatenate([row.columns[name] for row in family], axis=-1) for name in ("t", "df", "p")}
+    n_tests = int(np.count_nonzero(in_any_member(~np.isnan(tests["p"]))))
 
     def correlation(valid: Array) -> Array:
         rows = np.vstack([row.hypothesis.L / row.estimates.std_error for row in family])[valid]
@@ -130,7 +135,7 @@ def _adjust(context: Context, family: list[_Row], method: Adjustment) -> list[_A
         if limits not in by_limits:
             by_limits[limits] = adjust(tests, method, *limits, 0, correlation)
         p, critical = by_limits[limits]
-        adjusted.append(_Adjusted(p[[i]], critical[[i]], n_tests))
+        adjusted.append(_Adjusted(p[..., [i]], critical[..., [i]], n_tests))
     return adjusted
 
 
@@ -144,11 +149,11 @@ def _table(context: Context, row: _Row, adjusted: _Adjusted | None) -> Table:
         note = note or note_on_ratios(context.response)
     table: Table = {
         "name": [request.name],
-        **{name: columns[name].tolist() for name in ("estimate", "std_error", "lower", "upper")},
+        **{name: as_list(columns[name]) for name in ("estimate", "std_error", "lower", "upper")},
         "rhs": [float(hypothesis.rhs[0]) if has_estimate else np.nan],
-        **repeated(1, f=test.f, num_df=test.num_df, den_df=test.den_df, p=float(columns["p"][0]), note=note),
+        **repeated(1, f=test.f, num_df=test.num_df, den_df=test.den_df, p=as_list(columns["p"])[0], note=note),
         **repeated(1, by=describe(part.by) if part else None, at=describe(part.at) if part else None),
-        **repeated(1, t=float(columns["t"][0]), alternative=request.alternative, slope=part.slope if part else None),
+        **repeated(1, t=as_list(columns["t"])[0], alternative=request.alternative, slope=part.slope if part else None),
     }
     lower = columns["lower"]
     upper = columns["upper"]

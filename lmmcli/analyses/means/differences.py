@@ -28,12 +28,12 @@ from lmmcli.analyses.means.schemes import (
 from lmmcli.analyses.means.slices import MeansOptions, Slice, slices, tested_term, with_levels
 from lmmcli.analyses.means.transforms import note_on_ratios, ratio_columns, require_log
 from lmmcli.analyses.requests import Constant, find_factors, joined, located, names_constant, unless_dropped
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, each
 from lmmcli.errors import SpecError
 from lmmcli.inference.multiplicity import MOST_FOR_MVT, Adjustment, adjust, adjust_p
 from lmmcli.inference.tests import Alternative, FTest
 from lmmcli.linalg import independent_columns
-from lmmcli.tables import F_TEST, T_TEST, Declaration, Table, Tables, concat, repeated, title_suffix
+from lmmcli.tables import F_TEST, T_TEST, Declaration, Table, Tables, as_list, concat, repeated, title_suffix
 
 DIFFERENCES = Declaration(
     name="differences",
@@ -152,6 +152,11 @@ def reported_differences(context: Context) -> list[tuple[DifferenceOptions, list
     return []
 
 
+def suits_cohorts(requests: tuple[DifferenceOptions, ...]) -> bool:
+    """The warnings about a margin name the response."""
+    return all(r.suits_cohorts and not (r.effect_size or r.equivalence or margin_value(r.margin)) for r in requests)
+
+
 def validate(outline: Outline, requests: tuple[DifferenceOptions, ...]) -> None:
     for position, request in enumerate(requests):
         with located(position), unless_dropped(outline, "differences"):
@@ -250,11 +255,11 @@ def _adjust(request: DifferenceOptions, families: list[Family]) -> list[_Adjuste
     method = request.method(max(sizes))
     if request.family == "slice":
         return [_Adjusted(method, *family.adjusted(method), count) for family, count in zip(families, counts)]
-    pooled = {name: np.concatenate([family.columns[name] for family in families]) for name in ("t", "df", "p")}
+    pooled = {name: np.concatenate([family.columns[name] for family in families], -1) for name in ("t", "df", "p")}
     # Only the methods that stay within a slice need the last two arguments.
     p, critical = adjust(pooled, method, families[0].confidence, request.alternative, 0, np.asarray)
     ends = np.cumsum(sizes)[:-1]
-    return [_Adjusted(method, *pair, sum(counts)) for pair in zip(np.split(p, ends), np.split(critical, ends))]
+    return [_Adjusted(method, *pair, sum(counts)) for pair in zip(np.split(p, ends, -1), np.split(critical, ends, -1))]
 
 
 def _table(context: Context, request: DifferenceOptions, family: Family, adjusted: _Adjusted) -> Table:
@@ -294,7 +299,7 @@ def _table(context: Context, request: DifferenceOptions, family: Family, adjuste
 
 def _joint_tests(context: Context, request: DifferenceOptions, parts: list[Slice]) -> Table:
     tests, reasons = zip(*(_joint_test(context, part, request.interaction) for part in parts))
-    p_adjusted = adjust_p(np.array([test.p for test in tests], float), "bonferroni").tolist()
+    p_adjusted = as_list(adjust_p(np.stack(np.broadcast_arrays(*(test.p for test in tests)), axis=-1), "bonferroni"))
     table = SLICES.from_rows(
         (request.name, *part.keys().values(), test.f, test.num_df, test.den_df, test.p, adjusted, reason, part.slope)
         for part, test, adjusted, reason in zip(parts, tests, p_adjusted, reasons)
@@ -321,6 +326,7 @@ def _joint_test(context: Context, part: Slice, interaction: bool) -> tuple[FTest
         independent = independent_columns(L.T)
         context.record(part.title("slices"), None, L[independent])
         tester = context.fitted.tester.of_term(tested_term(context, part))
-        test = tester.f_test(L[independent], -comparisons.of(part.means.offsets, kept[independent]))
-    (reason,) = notes(context, f"differences of {part.label}", np.array([is_estimable]), np.array([test.p]))
+        rows = kept[independent]
+        test = tester.f_test(comparisons.rows(part.means.tested, rows), -comparisons.of(part.means.offsets, rows))
+    (reason,) = notes(context, f"differences of {part.label}", np.array([is_estimable]), each(test.p))
     return test, reason

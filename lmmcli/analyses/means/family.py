@@ -7,7 +7,7 @@ from lmmcli.analyses.means.notes import ABSENT, NO_VARIANCE, VANISHES, notes
 from lmmcli.analyses.means.predicted import Predicted, df_of_predictions
 from lmmcli.analyses.means.schemes import Comparisons, Pairs
 from lmmcli.analyses.means.slices import Slice, tested_term
-from lmmcli.arrays import Array, pieces
+from lmmcli.arrays import Array, in_any_member, pieces
 from lmmcli.design.grid import is_estimable
 from lmmcli.inference.multiplicity import Adjustment, adjust
 from lmmcli.inference.tests import Alternative, Estimates
@@ -27,10 +27,10 @@ _CANCELLED = 1e-10  # a comparison whose L is a smaller share of the means' L is
 
 def estimate_means(context: Context, part: Slice) -> Estimates:
     means = part.means
-    if part.random:
+    if context.rarely(bool(part.random)):
         estimates = Predicted(context, means.L, part.random).estimates()
     else:
-        estimates = context.fitted.tester.of_term(tested_term(context, part)).estimates(means.L)
+        estimates = context.fitted.tester.of_term(tested_term(context, part)).estimates(means.tested)
     return estimates._replace(estimate=estimates.estimate + means.offsets).only(is_estimable(means.defects))
 
 
@@ -76,8 +76,8 @@ class Family:
         self.estimable = estimable(part, comparisons)
         self._vanishing = vanishing(part, comparisons) & self.estimable
         self._prediction_errors: Array | None = None  # their covariance matrix, for means with random effects
-        estimates = comparisons.estimates(self._tester, part.means.L).only(~self._vanishing)
-        if part.random:
+        estimates = comparisons.estimates(self._tester, part.means.tested).only(~self._vanishing)
+        if context.rarely(bool(part.random)):
             estimates = self._with_random_effects(estimates)
         estimates = estimates.only(self.estimable)
         self.estimates = estimates._replace(estimate=estimates.estimate + comparisons.of(part.means.offsets))
@@ -96,7 +96,7 @@ class Family:
     @property
     def tested(self) -> Array:
         """Whether each comparison has a p."""
-        return ~np.isnan(self.columns["p"])
+        return in_any_member(~np.isnan(self.columns["p"]))
 
     def adjusted(self, method: Adjustment) -> tuple[Array, Array]:
         """Adjusted p values and critical t values."""
@@ -107,18 +107,18 @@ class Family:
 
     def rows(self, chosen: Array | slice = slice(None)) -> Array:
         """The L of these comparisons."""
-        return self.comparisons.of(self.part.means.L, chosen)
+        return self.comparisons.rows(self.part.means.tested, chosen)
 
     def _correlation(self, valid: Array) -> Array:
-        errors = self.estimates.std_error[valid]
+        errors = self.estimates.std_error[..., valid]
         if self._prediction_errors is not None:
             covariance = self.comparisons.of(self.comparisons.of(self._prediction_errors, valid).T, valid)
             return covariance / errors / errors[:, None]
-        rows = self.rows(valid) / errors[:, None]
-        return rows @ self._tester.covariance @ rows.T
+        rows = self.rows(valid) / errors[..., None]
+        return rows @ self._tester.covariance @ rows.mT
 
     def notes(self) -> list[str | None]:
-        if self.part.lacks_level:
+        if self._context.rarely(self.part.lacks_level):
             return [None if is_tested else ABSENT for is_tested in self.tested.tolist()]
         reasons = notes(self._context, f"differences of {self.part.label}", self.estimable, self.estimates.std_error)
         for row in np.flatnonzero(self._vanishing).tolist():

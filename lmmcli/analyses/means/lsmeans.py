@@ -75,6 +75,10 @@ def _listed(requests: Requests) -> tuple[LsmeansOptions, ...]:
     return requests if isinstance(requests, tuple) else (requests,)
 
 
+def suits_cohorts(requests: Requests) -> bool:
+    return all(options.suits_cohorts and not (options.letters or options.sed) for options in _listed(requests))
+
+
 def validate(outline: Outline, requests: Requests) -> None:
     for position, options in enumerate(_listed(requests)):
         with located(position) if isinstance(requests, tuple) else nullcontext():

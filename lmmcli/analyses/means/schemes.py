@@ -45,6 +45,10 @@ class Pairs(NamedTuple):
         """These comparisons of (means, ...) values."""
         return values[self.first[chosen]] - values[self.second[chosen]]
 
+    def rows(self, L: Array, chosen: Array | slice) -> Array:
+        """The same for a (..., means, p) L."""
+        return L[..., self.first[chosen], :] - L[..., self.second[chosen], :]
+
     def estimates(self, tester: Tester, L: Array) -> Estimates:
         return tester.differences(L, self.first, self.second)
 
@@ -69,6 +73,9 @@ class Sums(NamedTuple):
 
     def of(self, values: Array, chosen: Array | slice = slice(None)) -> Array:
         return self.weights[chosen] @ values
+
+    def rows(self, L: Array, chosen: Array | slice) -> Array:
+        return self.weights[chosen] @ L
 
     def estimates(self, tester: Tester, L: Array) -> Estimates:
         return tester.estimates(self.weights @ L)

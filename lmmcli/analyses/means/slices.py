@@ -48,6 +48,10 @@ class MeansOptions(Options, frozen=True, kw_only=True):
     back_transform: bool = False
     confidence: Probability | None = None
 
+    @property
+    def suits_cohorts(self) -> bool:
+        return self.weights == "equal" and self.slope is None and not self.back_transform
+
     def __post_init__(self) -> None:
         if self.slope is not None and self.back_transform:
             raise SpecError(
@@ -120,7 +124,8 @@ def _with_absent_cell(known: Means, cell: tuple[str, ...]) -> Means:
     defects = np.pad(known.defects, ((0, 1), (0, 1)))
     defects[-1, -1] = 1
     L = np.pad(known.L, ((0, 1), (0, 0)))
-    return Means([*known.cells, cell], np.append(known.counts, 0), L, defects, np.append(known.offsets, 0))
+    counts = np.insert(known.counts, len(known.cells), 0, axis=-1)
+    return Means([*known.cells, cell], counts, L, defects, np.append(known.offsets, 0))
 
 
 def slices(outline: Outline, term: Term, options: MeansOptions) -> list[Slice]:

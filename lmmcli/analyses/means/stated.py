@@ -80,6 +80,11 @@ class Hypothesis(NamedTuple):
     estimable: bool
     reason: str | None = None  # why it is not, unless that is an empty cell or an aliased effect
     part: Slice | None = None  # whose means it weights
+    own_L: Array | None = None  # as in `Means`
+
+    @property
+    def tested(self) -> Array:
+        return self.L if self.own_L is None else self.own_L
 
 
 def hypotheses_of(outline: Outline, request: ContrastOptions) -> list[Hypothesis]:
@@ -104,7 +109,9 @@ def _independent_rows(hypothesis: Hypothesis) -> Hypothesis:
     targets = hypothesis.rhs - hypothesis.offset
     if not np.allclose(combinations @ targets[independent], targets):
         raise SpecError("Some rows of this contrast follow from the others, and their `rhs` contradicts them.", "rhs")
-    return hypothesis._replace(L=L[independent], offset=hypothesis.offset[independent], rhs=hypothesis.rhs[independent])
+    own_L = None if hypothesis.own_L is None else hypothesis.own_L[:, independent]
+    offset, rhs = hypothesis.offset[independent], hypothesis.rhs[independent]
+    return hypothesis._replace(L=L[independent], offset=offset, rhs=rhs, own_L=own_L)
 
 
 def _on_means(outline: Outline, part: Slice, request: ContrastOptions) -> Hypothesis:
@@ -123,7 +130,9 @@ def _on_means(outline: Outline, part: Slice, request: ContrastOptions) -> Hypoth
     L[vanishing(part, Sums([], weights / np.abs(weights).max(axis=1, keepdims=True)))] = 0
     lacks_level = bool(weights[:, n_present:].any())
     estimable = not lacks_level and bool(is_estimable(weights @ means.defects / np.abs(weights).max()).all())
-    return Hypothesis(L, weights @ means.offsets, request.targets(), estimable, ABSENT if lacks_level else None, part)
+    own_L = None if means.own_L is None else weights @ means.own_L
+    reason = ABSENT if lacks_level else None
+    return Hypothesis(L, weights @ means.offsets, request.targets(), estimable, reason, part, own_L)
 
 
 def _on_coefficients(outline: Outline, request: ContrastOptions, rhs: Array) -> Hypothesis:

@@ -1,0 +1,42 @@
+"""The context in which an analysis runs once for all members of a cohort."""
+
+from collections.abc import Sequence
+from typing import NoReturn
+
+import numpy as np
+
+from lmmcli.analyses.context import Context, Member
+from lmmcli.arrays import Array
+from lmmcli.models.cohort import FittedCohort
+
+
+class NotTogether(Exception):
+    """No member can be analysed with the others."""
+
+
+def _no_replicates(*_: object, **__: object) -> NoReturn:
+    raise NotTogether
+
+
+class CohortContext(Context):
+    """`observed` is (members, n), with NaN in the gaps. Warnings go to the members."""
+
+    def __init__(self, fitted: FittedCohort, members: Sequence[Member], observed: Array) -> None:
+        super().__init__(fitted.designs, fitted, members[0].response, observed, _no_replicates)
+        self._members = members
+        self.is_set_aside = np.zeros(len(members), bool)
+
+    @property
+    def members(self) -> Sequence[Member]:
+        return self._members
+
+    def warn(self, code: str, message: str) -> None:
+        for member in self._members:
+            member.warn(code, message)
+
+    def rarely(self, condition: Array | bool) -> Array:
+        if np.ndim(condition):
+            self.is_set_aside |= np.any(condition, axis=tuple(range(1, np.ndim(condition))))
+        if self.is_set_aside.all() or (not np.ndim(condition) and condition):
+            raise NotTogether
+        return np.zeros(np.shape(condition)[1:], bool)

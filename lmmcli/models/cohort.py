@@ -1,0 +1,23 @@
+"""One candidate model, fitted to the members of a cohort."""
+
+from lmmcli.arrays import Array, diagonal
+from lmmcli.engine.cohort.fit import CohortFit
+from lmmcli.linalg import cholesky
+from lmmcli.models.candidate import Candidate
+from lmmcli.models.designs import Designs
+from lmmcli.models.fitted import Fitted
+
+
+class FittedCohort(Fitted):
+    """Its numbers have a first axis for the members. `designs` are those of all rows that any member has."""
+
+    def __init__(self, designs: Designs, candidate: Candidate, y: Array, fit: CohortFit) -> None:
+        self._describe(designs, candidate, None)
+        self.y = y
+        self._adopt(fit)
+        self._X_squares = fit.cohort.X_squares
+
+    def sequential(self, L: Array) -> Array:
+        """A member's own orthonormal basis is the shared one times the inverse of this root of its X'X."""
+        root = cholesky(self._X_squares).mT
+        return L @ (root / diagonal(root)[:, :, None])
