@@ -119,7 +119,7 @@ def start():
 
 
 def kill_after_two_jobs(monkeypatch, process):
-    def advance(progress):
+    def advance(progress, count):
         finished.append(progress)
         if len(finished) == 2:
             process.kill()
@@ -167,7 +167,7 @@ def test_a_bootstrap_that_loses_its_cluster_fails_and_gives_no_limits(cli, sched
         return real(connected, call)
 
     done = []
-    monkeypatch.setattr(Progress, "advance", lambda progress: done.append(progress))
+    monkeypatch.setattr(Progress, "advance", lambda progress, count: done.append(progress))
     monkeypatch.setattr(cluster.Cluster, "_watching", watching)
     bootstrap = "analyses.confint={method: bootstrap, runs: 20}"
     status, out, _ = cli(*FIT, "--response", "Noise", "--set", bootstrap, "--scheduler", scheduler)

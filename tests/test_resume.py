@@ -31,8 +31,8 @@ KILLED_AFTER_THREE = """
 import os, signal
 from lmmcli.cli.main import main
 from lmmcli.parallel.progress import Progress
-def advance(progress):
-    progress.done += 1
+def advance(progress, count):
+    progress.done += count
     if progress.done == 3:
         os.kill(os.getpid(), signal.SIGKILL)
 Progress.advance = advance
@@ -64,7 +64,7 @@ def interrupt(cli, *command, after):
     """Ctrl-C, once that many jobs of any kind have finished."""
     finished = []
 
-    def advance(progress):
+    def advance(progress, count):
         finished.append(progress)
         if len(finished) == after:
             raise KeyboardInterrupt

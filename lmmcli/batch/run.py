@@ -15,6 +15,7 @@ import scipy
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.batch.across import add_p_across
 from lmmcli.batch.checks import apply_checks
+from lmmcli.batch.cohort import Outcome, run_cohort
 from lmmcli.batch.correlations import require_few_correlations, response_correlations
 from lmmcli.batch.job import PlotRequest, prepare, run_job, validate
 from lmmcli.batch.journal import Journal
@@ -27,6 +28,7 @@ from lmmcli.parallel.workers import Workers
 from lmmcli.spec.ignored import ignored_options
 from lmmcli.spec.load import Source
 from lmmcli.spec.tables import RESPONSE_CORRELATIONS, SUMMARY
+from lmmcli.study.cohorts import cohorts_of
 from lmmcli.study.imputations import split_into_copies
 from lmmcli.study.study import Study
 from lmmcli.version import __version__
@@ -40,6 +42,7 @@ _FEW_RESULTS = 20
 _SECONDS_PER_FIT = 0.005
 _SECONDS_PER_ROW = 3e-6
 _REFITS_PER_ANALYSIS = 15
+_GAIN_OF_COHORTS = 10
 _DIED = Notice(
     "worker_died", "The process working on this result died, probably for lack of memory. Try fewer `--jobs`."
 )
@@ -163,9 +166,30 @@ def _spread_results(
     n_refitting = sum(ANALYSES[name].refits for name in study.analyses)
     n_fits = 1 + replicates + _REFITS_PER_ANALYSIS * n_refitting
     seconds = n_fits * (_SECONDS_PER_FIT + _SECONDS_PER_ROW * n_rows)
-    found = workers(partial(run_job, study, plots), len(study), seconds, "fitting", result_shelf(journal))
+    shelf = result_shelf(journal)
+    results = {index: result for index in range(len(study)) if (result := shelf.get(index))}
+    n_plotted = plots.results if plots else 0
+    cohorts = [cohort for cohort in cohorts_of(study) if not all(index in results for index in cohort)]
+
+    def keep_cohort(_: int, outcome: Outcome) -> None:
+        for index, result in outcome.results(study):
+            if index >= n_plotted and index not in results:  # a plot needs a fit of its own
+                keep(index, result)
+
+    def keep(index: int, result: Result) -> None:
+        results[index] = result
+        shelf.put(index, result)
+
+    if cohorts:
+        cohort_seconds = seconds * len(cohorts[0]) / _GAIN_OF_COHORTS
+        sizes = [len(cohort) for cohort in cohorts]
+        workers.each(
+            partial(run_cohort, study, cohorts), range(len(cohorts)), cohort_seconds, "fitting", keep_cohort, sizes
+        )
+    rest = [index for index in range(len(study)) if index not in results]
+    workers.each(partial(run_job, study, plots), rest, seconds, "fitting", keep)
     failure = _CLUSTER_LOST if workers.are_lost else _DIED
-    return [result or _failed(study, index, failure) for index, result in enumerate(found)]
+    return [results.get(index) or _failed(study, index, failure) for index in range(len(study))]
 
 
 def _failed(study: Study, index: int, failure: Notice) -> Result:

@@ -21,8 +21,8 @@ class Progress:
         self._next_drawing = monotonic() + _PATIENCE
         self._bar: rich.progress.Progress | None = None
 
-    def advance(self) -> None:
-        self.done += 1
+    def advance(self, count: int) -> None:
+        self.done += count
         if self.visible and monotonic() > self._next_drawing:
             self._draw()
             self._next_drawing = monotonic() + _REDRAW

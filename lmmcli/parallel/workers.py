@@ -5,7 +5,7 @@ on one thread.
 """
 
 import os
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -41,7 +41,7 @@ class Store(Protocol[T]):
     def put(self, index: int, outcome: T) -> None: ...
 
 
-def _call_on(function: Callable[[int], T], indices: list[int], position: int) -> T:
+def _call_on(function: Callable[[int], T], indices: Sequence[int], position: int) -> T:
     return function(indices[position])
 
 
@@ -66,26 +66,43 @@ class Workers:
         not computed, and it is given the others as they finish.
         """
         results = [store.get(index) if store else None for index in range(count)]
-        pending = [index for index, result in enumerate(results) if result is None]
-        if not pending:
-            return results
-        outcomes = self._outcomes(partial(_call_on, function, pending), len(pending), seconds)
-        progress = Progress(self.label_prefix + label, len(pending), self.show_progress)
+
+        def keep(index: int, result: T) -> None:
+            results[index] = result
+            if store:
+                store.put(index, result)
+
+        self.each(function, [index for index, result in enumerate(results) if result is None], seconds, label, keep)
+        return results
+
+    def each(
+        self,
+        function: Callable[[int], T | None],
+        indices: Sequence[int],
+        seconds: float,
+        label: str,
+        keep: Callable[[int, T], None],
+        sizes: Sequence[int] | None = None,
+    ) -> None:
+        """Calls keep(i, function(i)) as each finishes, unless that is None. The bar counts each as its size, or 1."""
+        if not indices or self.are_lost:
+            return
+        outcomes = self._outcomes(partial(_call_on, function, indices), len(indices), seconds)
+        progress = Progress(self.label_prefix + label, sum(sizes) if sizes else len(indices), self.show_progress)
         with blas_threads(1), closing(outcomes), closing(progress):
             for position, result in outcomes:
-                results[pending[position]] = result
-                if store and result is not None:
-                    store.put(pending[position], result)
-                progress.advance()
-        return results
+                if result is not None:
+                    keep(indices[position], result)
+                progress.advance(sizes[position] if sizes else 1)
 
     def _outcomes(self, function: Callable[[int], T], count: int, seconds: float) -> Generator[tuple[int, T | None]]:
         """Each index with its result, as they finish."""
-        n_workers = min(count, self._wanted(count * seconds))
+        wanted = self._wanted(count * seconds)
+        n_workers = min(count, wanted)
         batch = max(1, min(int(_BATCH_SECONDS / seconds), count // (_BATCHES_PER_WORKER * n_workers)))
         if self.cluster:
             return self.cluster.outcomes(function, count, batch)
-        if n_workers > 1:
+        if wanted > 1:  # even one job then gets a worker, whose death the run survives
             return in_processes(function, count, n_workers, batch)
         return ((index, function(index)) for index in range(count))
 

@@ -72,8 +72,8 @@ class Study:
 
         all_rows = np.arange(len(data))
         self.whole = Pool(Group({}, all_rows), self.variables, all_rows, gaps, [])
-        self._reads_apart = groups_need_reading_apart(spec, self.variables, self.needed)
-        if self._reads_apart:
+        self.reads_groups_apart = groups_need_reading_apart(spec, self.variables, self.needed)
+        if self.reads_groups_apart:
             self._keep_columns_that_groups_share()
         self._pools: dict[_GroupKey, Pool] = {}
         self._designs: dict[tuple[_GroupKey, bytes], Designs] = {}
@@ -106,7 +106,7 @@ class Study:
             self.variables.data.column(name, keep=True)
 
     def pool(self, group: Group) -> Pool:
-        if not self._reads_apart:
+        if not self.reads_groups_apart:
             return self.whole._replace(group=group, rows=group.rows)
         key = tuple(group.levels.values())
         pool = self._pools.get(key) or read_apart(self.spec, self.variables, self.needed, group)

@@ -1,0 +1,131 @@
+"""The results of a cohort: what job.py does for one result, done once for many.
+
+A member that meets anything unusual on the way is left out, and job.py then gives its result or its error.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmcli.analyses.checks.reused_ids import may_reuse_ids, reused_id_notices
+from lmmcli.analyses.codes import jumping_code_notices
+from lmmcli.analyses.cohort import CohortContext, NotTogether
+from lmmcli.analyses.context import Member
+from lmmcli.analyses.pitfalls import pitfall_notices
+from lmmcli.analyses.reading import reading_notices
+from lmmcli.analyses.registry import RESULT_TABLES
+from lmmcli.analyses.summary import summarise_fit, variables
+from lmmcli.batch.job import Prepared, prepare, run_analysis
+from lmmcli.batch.results import Result
+from lmmcli.design.frame import Frame
+from lmmcli.engine.cohort.fit import fit_cohort
+from lmmcli.engine.cohort.plan import suits_cohorts
+from lmmcli.errors import LmmError, Notice
+from lmmcli.models.cohort import FittedCohort
+from lmmcli.models.notices import singular_notices
+from lmmcli.study.cohorts import common_layout
+from lmmcli.study.study import Study
+from lmmcli.tables import Table, Tables, split_by_member
+
+
+class Outcome(NamedTuple):
+    """A worker sends this back whole, since a few large arrays travel much faster than many small ones."""
+
+    indices: list[int | None]  # of each member's result; None if it was set aside
+    notices: list[list[Notice]]
+    variables: list[Table]
+    tables: Tables  # with a value for each member
+
+    def results(self, study: Study) -> Iterator[tuple[int, Result]]:
+        split = {name: split_by_member(table, len(self.indices)) for name, table in self.tables.items()}
+        split["variables"] = self.variables
+        names = [name for name in RESULT_TABLES if name in split]
+        for member, index in enumerate(self.indices):
+            if index is not None:
+                response, group = study.job(index)
+                tables = {name: split[name][member] for name in names}
+                yield index, Result(response.label, group.levels, None, self.notices[member], tables, [])
+
+
+def run_cohort(study: Study, cohorts: Sequence[range], number: int) -> Outcome | None:
+    """None if no member could be analysed with the others."""
+    try:
+        with np.errstate(all="ignore"):
+            return _run(study, cohorts[number])
+    except Exception:  # whatever the cause, each member meets it again alone, or gets its result there
+        return None
+
+
+def _run(study: Study, cohort: range) -> Outcome:
+    prepared = {}
+    for index in cohort:
+        try:
+            prepared[index] = prepare(study, *study.job(index))
+        except LmmError:
+            continue
+    context, indices = _fit(study, prepared)
+    members = context.members
+    for member, index in zip(members, indices):
+        member.notices += [*study.notices, *prepared[index].notices]
+        member.notices += reading_notices(member) + pitfall_notices(member, member.observed)
+    _add_model_notices(context)
+    n_dropped = np.array([prepared[index].n_dropped for index in indices])
+    context.analyses = study.analyses
+    context.tables |= summarise_fit(context, n_dropped)
+    for name, options in study.analyses.items():
+        run_analysis(context, name, options)
+    return Outcome(
+        indices=[None if is_set_aside else index for index, is_set_aside in zip(indices, context.is_set_aside)],
+        notices=[member.notices for member in members],
+        variables=[variables(member, member.observed) for member in members],
+        tables=context.tables,
+    )
+
+
+def _fit(study: Study, prepared: dict[int, Prepared]) -> tuple[CohortContext, list[int]]:
+    """The context of the members that the engine kept, and the index of each one's result."""
+    if not prepared:
+        raise NotTogether
+    candidate = study.attempts[0]
+    own = list(prepared.values())
+    first = own[0].designs.frame
+    in_one_group = len({index % len(study.groups) for index in prepared}) == 1
+    layout = common_layout(study, first.variables, [one.designs.frame.rows for one in own], in_one_group)
+    if layout is None:
+        raise NotTogether
+    frame = Frame(first.variables, layout.rows, first.pool if in_one_group else layout.rows, study.spec.weights)
+    designs = own[0].designs.on(frame)
+    design, model = designs.fixed(candidate.formula.fixed), designs.model(candidate)
+    if not suits_cohorts(model) or design.p < design.standard.width or (design.notices() and not in_one_group):
+        raise NotTogether
+
+    observed = np.full((len(own), frame.n), np.nan)
+    for values, places, one in zip(observed, layout.places, own):
+        values[places] = one.observed
+    fit = fit_cohort(model, observed, study.spec.method == "reml")
+    if fit is None:
+        raise NotTogether
+    observed = observed[fit.members]
+    frame.present = None if fit.cohort.present.all() else ~np.isnan(observed)
+    indices: list[int] = np.array(list(prepared))[fit.members].tolist()
+    members = []
+    for position, index in zip(fit.members, indices):
+        response, _ = study.job(index)
+        members.append(
+            Member(own[position].designs, candidate, response, own[position].observed, layout.places[position])
+        )
+    context = CohortContext(FittedCohort(designs, candidate, observed, fit), members, observed)
+    return context, indices
+
+
+def _add_model_notices(context: CohortContext) -> None:
+    """Of the warnings about theta, a plain case can have only that of a singular G."""
+    of_design = context.design.notices()
+    checks_ids = may_reuse_ids(context, context.fitted.model)
+    for position, member in enumerate(context.members):
+        member.notices += of_design + singular_notices(context.fitted, position)
+        residuals = context.fitted.fit.residuals[position, member.places]
+        if checks_ids:
+            member.notices += reused_id_notices(member, member.designs.model(member.candidate), residuals)
+        member.notices += jumping_code_notices(member, residuals)
