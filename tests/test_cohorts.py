@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
+from lmmcli.analyses import replicates
 from lmmcli.batch import cohort
 from lmmcli.batch import run as batch_run
 
@@ -154,6 +155,26 @@ def test_what_depends_on_a_members_rows_in_other_ways_is_done_alone(analyses, ke
     data = data.join(responses(rng, data, 0.1).iloc[:, :8])
     _, n_alone = run_both_ways(monkeypatch, data, "~ arm + visit + (1 | id)", analyses, responses=["y*"], **keys)
     assert n_alone == 8
+
+
+@pytest.mark.parametrize("random", ["(1 | id)", "(time | id) + (1 | rater)"])
+def test_simulated_data_sets_get_what_they_get_alone(random, monkeypatch):
+    rng = np.random.default_rng(24)
+    data = layout(rng)
+    data["y"] = responses(rng, data, 0.1).y05 + data.id % 3 * data.time
+    analyses = {
+        "confint": {"method": "bootstrap", "runs": 12},
+        "derived": {"ratio": "var(id) / var(Residual)"},
+        "compare": {"models": {"less": f"~ arm + offset(x) + {random}"}, "bootstrap": 12},
+        "simulate": {"term": "arm", "runs": 12, "alpha": [0.2, 0.5, 0.8]},
+    }
+    formula = f"y ~ arm + x + {random}"
+    apart = run(data, formula, analyses, weights="w")
+    monkeypatch.setattr(replicates, "_FEWEST_TOGETHER", 2)
+    monkeypatch.setattr(replicates, "fit_plan", None)
+    together = run(data, formula, analyses, weights="w")
+    for name in ("confint", "compare", "simulation", "warnings"):
+        assert_frame_equal(together.table(name), apart.table(name), rtol=1e-6, atol=1e-7, obj=name)
 
 
 def test_a_fault_in_a_cohort_costs_no_result(monkeypatch):

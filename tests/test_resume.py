@@ -8,9 +8,10 @@ from pathlib import Path
 
 import msgspec
 import numpy as np
+import pandas as pd
 import pytest
 
-from lmmcli.analyses.uncertainty import confint
+from lmmcli.analyses.replicates import Replicates
 from lmmcli.batch import run, shelves
 from lmmcli.batch.journal import Journal, Label
 from lmmcli.parallel.progress import Progress
@@ -117,9 +118,30 @@ def test_a_long_bootstrap_goes_on_within_its_result(cli, monkeypatch):
     )
     command = "run", "spec.yaml", "--response", "Noise", "--set", analyses, "--out", "out", "--resume"
     interrupt(cli, *command, after=6 + 4)
-    replicates = calls(monkeypatch, confint, "_replicate")
+    replicates = calls(monkeypatch, Replicates, "alone")
     assert "which has 10 simulated data sets." in cli(*command, "--jobs", 1).err
     assert len(replicates) == 5
+    assert_as_if_never_stopped(cli, command)
+
+
+def test_cohorts_go_on_where_they_stopped_and_give_the_same_bytes(cli, monkeypatch):
+    """Two cohorts of responses and one that is fitted alone; then two cohorts of simulated data sets."""
+    monkeypatch.setattr("lmmcli.engine.cohort.plan._MOST_MEMBERS", 8)
+    data = pd.read_csv("tvbo.csv")
+    data.assign(**{f"y{i}": data.Noise + i * data.Depth for i in range(17)}).to_csv("tvbo.csv", index=False)
+    command = "run", "spec.yaml", "--response", "y*", "--out", "out", "--resume"
+    interrupt(cli, *command, after=1)
+    cohorts = calls(monkeypatch, run, "run_cohort")
+    assert "which has 8 results." in cli(*command, "--jobs", 1).err and len(cohorts) == 1
+    assert_as_if_never_stopped(cli, command)
+    cli(*command[:-3], "--out", "spread", "--jobs", 2)
+    assert files("spread") == files("whole")
+
+    monkeypatch.setattr("lmmcli.engine.cohort.plan._MOST_MEMBERS", 50)
+    bootstrap = "analyses.confint={method: bootstrap, runs: 100}"
+    command = "run", "spec.yaml", "--response", "Noise", "--set", bootstrap, "--out", "out", "--resume"
+    interrupt(cli, *command, after=1)
+    assert "which has 1 cohort." in cli(*command, "--jobs", 2).err
     assert_as_if_never_stopped(cli, command)
 
 
@@ -172,7 +194,7 @@ def test_a_record_that_is_not_plain_data_is_passed_over(tmp_path):
     journal = Journal(tmp_path, "run", print)
     journal.append(Label("simulated data set", "a 0"), msgspec.msgpack.encode(pointers))
     journal.append(Label("result", "0"), b"\x80\x04N.")  # a pickle
-    shelves.replicate_shelf(journal, "a").put(1, np.array([0.1, np.nan, -np.inf]))
+    shelves.replicate_shelf(journal, "a", "cohort").put(1, np.array([0.1, np.nan, -np.inf]))
     journal.close()
     journal.load()
     shelf = shelves.replicate_shelf(journal, "a")

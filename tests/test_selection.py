@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import lmmcli
-from lmmcli.analyses.uncertainty import confint
+from lmmcli.analyses import replicates
 from lmmcli.errors import FitError
 
 from helpers import TVBO, codes, messages, read, run, trial
@@ -202,14 +202,14 @@ def test_failed_replicates_are_counted_and_the_seed_matters(monkeypatch):
     analyses = {"confint": {"method": "bootstrap", "runs": 20}}
     lower = [run("ergostool", STOOLS, analyses, seed=seed).table("confint").lower[1] for seed in (1, 1, 2)]
     assert lower[0] == lower[1] != lower[2]
-    real, calls = confint.fit_plan, iter(range(20))
+    real, calls = replicates.fit_plan, iter(range(20))
 
     def sometimes(*arguments):
         if next(calls) % 4 == 0:
             raise FitError("injected")
         return real(*arguments)
 
-    monkeypatch.setattr(confint, "fit_plan", sometimes)
+    monkeypatch.setattr(replicates, "fit_plan", sometimes)
     assert "5 of 20 simulated data sets" in messages(run("ergostool", STOOLS, analyses))
 
 

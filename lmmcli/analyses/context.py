@@ -25,8 +25,13 @@ _SECONDS_PER_CUBED_COLUMN = 3e-10
 
 
 class Mapper(Protocol):
-    def __call__(self, function: Callable[[int], T], count: int, seconds: float, label: str) -> list[T | None]:
-        """function(i) for each i below count, in order; None where a worker died. Each takes about `seconds`."""
+    def __call__(
+        self, function: Callable[[int], T], count: int, seconds: float, label: str, sizes: Sequence[int] | None = None
+    ) -> list[T | None]:
+        """function(i) for each i below count, in order; None where a worker died. Each takes about `seconds`.
+
+        `sizes` are given if each call deals with a cohort of data sets.
+        """
 
 
 class Tested(NamedTuple):
@@ -158,23 +163,3 @@ class Context(Outline):
         plan = self.fitted.fit.plan
         for_rows = _SECONDS_PER_ROW_AND_PARAMETER * plan.model.n * (2 + plan.model.size)
         return _SECONDS_PER_FIT + for_rows + _SECONDS_PER_CUBED_COLUMN * plan.dense_width**3
-
-    def replicate(self, function: Callable[[int], Array | None], runs: int, fits: int, label: str) -> Array:
-        """The (successes, values) results of `runs` simulated data sets. Failures are counted in a warning.
-
-        `function` takes the number of a data set, fits it about `fits` times, and gives None if that fails.
-        """
-        results = self.map(function, runs, fits * self.refit_seconds, label)
-        found = [values for values in results if values is not None]
-        if len(found) < runs:
-            self.warn(
-                "replicates_failed",
-                f"{runs - len(found):,} of {runs:,} simulated data sets could not be fitted ({label}). The results "
-                f"rest on the other {len(found):,}, and may be biased if the failures are many.",
-            )
-        return np.array(found)
-
-
-def generator(seed: int, index: int) -> np.random.Generator:
-    """Each replicate has its own stream, so results do not depend on which process draws it."""
-    return np.random.default_rng([seed, index])

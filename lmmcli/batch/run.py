@@ -1,7 +1,7 @@
 """Run a whole spec."""
 
 import platform
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -22,6 +22,7 @@ from lmmcli.batch.journal import Journal
 from lmmcli.batch.results import Result, Results
 from lmmcli.batch.shelves import replicate_shelf, result_shelf
 from lmmcli.batch.summary import summary
+from lmmcli.engine.cohort.plan import GAIN_OF_COHORTS
 from lmmcli.errors import DataError, FitError, LmmError, Notice
 from lmmcli.parallel.blas import blas_threads
 from lmmcli.parallel.workers import Workers
@@ -42,7 +43,6 @@ _FEW_RESULTS = 20
 _SECONDS_PER_FIT = 0.005
 _SECONDS_PER_ROW = 3e-6
 _REFITS_PER_ANALYSIS = 15
-_GAIN_OF_COHORTS = 10
 _DIED = Notice(
     "worker_died", "The process working on this result died, probably for lack of memory. Try fewer `--jobs`."
 )
@@ -58,10 +58,14 @@ class _Replicates:
         self.index = index  # of the result
         self.n_calls = 0  # its analyses make the same calls in the same order in every run
 
-    def __call__(self, function: Callable[[int], T], count: int, seconds: float, label: str) -> list[T | None]:
+    def __call__(
+        self, function: Callable[[int], T], count: int, seconds: float, label: str, sizes: Sequence[int] | None = None
+    ) -> list[T | None]:
         self.n_calls += 1
-        shelf = replicate_shelf(self.journal, f"{self.index} {self.n_calls}")
-        results = self.workers(function, count, seconds, label, shelf)
+        shelf = replicate_shelf(
+            self.journal, f"{self.index} {self.n_calls}", "cohort" if sizes else "simulated data set"
+        )
+        results = self.workers(function, count, seconds, label, shelf, sizes)
         if self.workers.are_lost:  # limits from some of the data sets would pass for those from all
             raise FitError(_CLUSTER_LOST.message, _CLUSTER_LOST.code)
         return results
@@ -181,7 +185,7 @@ def _spread_results(
         shelf.put(index, result)
 
     if cohorts:
-        cohort_seconds = seconds * len(cohorts[0]) / _GAIN_OF_COHORTS
+        cohort_seconds = seconds * len(cohorts[0]) / GAIN_OF_COHORTS
         sizes = [len(cohort) for cohort in cohorts]
         workers.each(
             partial(run_cohort, study, cohorts), range(len(cohorts)), cohort_seconds, "fitting", keep_cohort, sizes

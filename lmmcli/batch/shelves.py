@@ -71,11 +71,11 @@ def result_shelf(journal: Journal | None) -> Shelf[Result]:
     )
 
 
-def replicate_shelf(journal: Journal | None, name: str) -> Shelf[Any]:
-    """`name` tells this series of simulated data sets from the run's others."""
+def replicate_shelf(journal: Journal | None, name: str, kind: str) -> Shelf[Any]:
+    """`name` tells this series of simulated data sets from the run's others, and `kind` says what one outcome is."""
     return Shelf(
         journal,
-        label=lambda index: Label("simulated data set", f"{name} {index}"),
+        label=lambda index: Label(kind, f"{name} {index}"),
         is_final=lambda values: isinstance(values, np.ndarray),
         decode=lambda content: _decode(content, Array),
     )

@@ -37,17 +37,17 @@ class Component(NamedTuple):
         """What it keeps in another model."""
         return self.function, self.group, self.stratum, self.terms
 
-    def at(self, model: Model, theta: Array, weight_unit: float) -> tuple[float, Array]:
-        """Its value, and its gradient in theta."""
+    def at(self, model: Model, theta: Array, weight_unit: float) -> tuple[Array, Array]:
+        """Its value, and its gradient in the (..., parameters) theta."""
         if self.effect is None:
             values, jacobian = in_user_terms(model, theta, weight_unit, correlations="nowhere")
-            return float(values[self.first]), jacobian[self.first]
+            return values[..., self.first], jacobian[..., self.first, :]
         basis, part = model.effects[self.effect].basis, model.G_parts[self.effect]
         G = part.whole
         weights = basis[self.first, G.rows] * basis[self.second, G.columns]  # the user's G is basis G basis'
-        gradient = np.zeros(len(theta))
-        gradient[part.where] = G.jacobian(theta[part.where]) @ weights
-        return float(G.values(theta[part.where]) @ weights), gradient
+        gradient = np.zeros(theta.shape)
+        gradient[..., part.where] = G.jacobian(theta[..., part.where]) @ weights
+        return G.values(theta[..., part.where]) @ weights, gradient
 
 
 def components(model: Model) -> Iterator[Component]:

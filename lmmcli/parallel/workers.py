@@ -28,7 +28,9 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def serial_map(function: Callable[[int], T], count: int, seconds: float, label: str) -> list[T | None]:
+def serial_map(
+    function: Callable[[int], T], count: int, seconds: float, label: str, sizes: Sequence[int] | None = None
+) -> list[T | None]:
     """For work inside a job that is itself one of many."""
     return [function(index) for index in range(count)]
 
@@ -58,7 +60,13 @@ class Workers:
         return bool(self.cluster and self.cluster.loss)
 
     def __call__(
-        self, function: Callable[[int], T], count: int, seconds: float, label: str, store: Store[T] | None = None
+        self,
+        function: Callable[[int], T],
+        count: int,
+        seconds: float,
+        label: str,
+        store: Store[T] | None = None,
+        sizes: Sequence[int] | None = None,
     ) -> list[T | None]:
         """function(i) for each i below count, in order. Each takes about `seconds`.
 
@@ -72,7 +80,8 @@ class Workers:
             if store:
                 store.put(index, result)
 
-        self.each(function, [index for index, result in enumerate(results) if result is None], seconds, label, keep)
+        pending = [index for index, result in enumerate(results) if result is None]
+        self.each(function, pending, seconds, label, keep, [sizes[index] for index in pending] if sizes else None)
         return results
 
     def each(

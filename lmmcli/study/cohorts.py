@@ -11,12 +11,11 @@ import numpy as np
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.arrays import Array, combine, rank_within, representatives, slices
 from lmmcli.design.frame import Variables
+from lmmcli.engine.cohort.plan import cohort_size
 from lmmcli.formula.functions import LEARNERS
 from lmmcli.study.study import Study
 
 _FEWEST_MEMBERS = 8  # fewer are as quick one by one
-_MOST_MEMBERS = 250  # more gain nothing, and would spread less evenly over the workers
-_MOST_VALUES = 500_000  # members times rows
 _MOST_PADDING = 2.0  # the layout's rows over those of a typical member
 
 
@@ -38,7 +37,7 @@ def cohorts_of(study: Study) -> list[range]:
     else:
         n_rows = max(len(group.rows) for group in study.groups)
         kinds = [(results[some], n_rows) for some in slices(len(study), n_groups)]
-    cohorts = [kind[some] for kind, n in kinds for some in slices(len(kind), min(_MOST_MEMBERS, _MOST_VALUES // n))]
+    cohorts = [kind[some] for kind, n in kinds for some in slices(len(kind), cohort_size(n))]
     return [cohort for cohort in cohorts if len(cohort) >= _FEWEST_MEMBERS]
 
 

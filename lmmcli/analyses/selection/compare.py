@@ -2,17 +2,17 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from lmmcli.analyses.context import Context, Outline, generator
+from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.notes import UNDETERMINED, note_on_term
+from lmmcli.analyses.replicates import Refit, replicate
 from lmmcli.analyses.requests import located
 from lmmcli.analyses.variances.ranova import SAME_LIKELIHOOD, likelihood_ratio
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, each
 from lmmcli.design.patterns import PatternOptions, StructureName
-from lmmcli.engine import Plan, fit_plan
+from lmmcli.engine import Fit
 from lmmcli.engine.after.simulate import Sampler
 from lmmcli.errors import DataError, FitError, SpecError
 from lmmcli.formula.syntax import Node
@@ -202,34 +202,14 @@ def _f_test(larger: Fitted, smaller: Fitted, overlap: Array) -> FTest:
     return larger.tester.f_test(L, rhs)
 
 
-class _Refit(NamedTuple):
-    """What a worker needs in order to fit one of the two models to simulated data."""
-
-    plan: Plan
-    reml: bool
-    start: Array
-    shift: Array  # from the smaller model's y to this one's, where their offsets differ
-    constant: float  # the part of -2l that the engine leaves out
-
-    @staticmethod
-    def of(fitted: Fitted, smaller: Fitted) -> "_Refit":
-        fit = fitted.fit
-        return _Refit(fit.plan, fit.reml, fit.theta, fitted.y - smaller.y, fitted.minus2loglik - fit.value)
-
-    def minus2loglik(self, y: Array) -> float:
-        return fit_plan(self.plan, y + self.shift, self.reml, self.start).value + self.constant
-
-
 def _simulated_ratios(context: Context, smaller: Fitted, larger: Fitted, runs: int, label: str) -> Array:
     """The likelihood ratio statistic of data sets that are drawn from the smaller model."""
     sampler = Sampler(smaller.model, smaller.fit.beta, smaller.fit.theta)
-    draw = partial(_replicate, sampler, _Refit.of(smaller, smaller), _Refit.of(larger, smaller), context.settings.seed)
-    return np.maximum(context.replicate(draw, runs, fits=2, label=label), 0)
+    refits = [Refit(one.fit.plan, one.fit.reml, one.fit.theta, one.y - smaller.y) for one in (smaller, larger)]
+    constant = (smaller.minus2loglik - smaller.fit.value) - (larger.minus2loglik - larger.fit.value)
+    return np.maximum(replicate(context, sampler, refits, partial(_ratio, constant), runs, label), 0)
 
 
-def _replicate(sampler: Sampler, smaller: _Refit, larger: _Refit, seed: int, index: int) -> Array | None:
-    y = sampler.draw(generator(seed, index))
-    try:
-        return np.array([smaller.minus2loglik(y) - larger.minus2loglik(y)])
-    except FitError:
-        return None
+def _ratio(constant: float, smaller: Fit, larger: Fit) -> Array:
+    """`constant` is the part of it that the engine leaves out."""
+    return each(smaller.value - larger.value + constant)

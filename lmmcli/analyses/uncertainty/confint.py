@@ -7,11 +7,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import special
 
-from lmmcli.analyses.context import Context, generator
+from lmmcli.analyses.context import Context
+from lmmcli.analyses.replicates import Refit, replicate
 from lmmcli.analyses.requests import with_confidence
 from lmmcli.analyses.variances.derived import Quantity, quantities
-from lmmcli.arrays import Array
-from lmmcli.engine import Fit, Model, fit_plan
+from lmmcli.arrays import Array, each
+from lmmcli.engine import Fit, Model
 from lmmcli.engine.after.simulate import Sampler
 from lmmcli.engine.profile import coefficient_limits, measure_limits
 from lmmcli.errors import FitError, SpecError, listing
@@ -78,7 +79,7 @@ class _Parameters(NamedTuple):
     def values(self, fit: Fit) -> Array:
         """Their estimates in this fit, or in a refit, whose random columns may have been turned."""
         covariance_parameters, _ = in_user_terms(fit.model, fit.theta, self.weight_unit, correlations="everywhere")
-        return np.concatenate([covariance_parameters, self.L @ fit.beta])
+        return np.concatenate([covariance_parameters, fit.beta @ self.L.T], axis=-1)
 
 
 def run(context: Context, options: ConfintOptions) -> Tables:
@@ -120,8 +121,9 @@ def run(context: Context, options: ConfintOptions) -> Tables:
 def _measured(parameters: _Parameters, derived: list[Quantity], fit: Fit) -> Array:
     """What the bootstrap covers: the parameters, then each covariance parameter's share, then the derived values."""
     parts = contributions(fit)
-    shares = parts.each / (parts.random + parts.residual)
-    return np.concatenate([parameters.values(fit), shares, [quantity.value(fit) for quantity in derived]])
+    shares = parts.each / each(parts.random + parts.residual)
+    of_derived = [each(quantity.value(fit)) for quantity in derived]
+    return np.concatenate([parameters.values(fit), shares, *of_derived], axis=-1)
 
 
 def _with_functions(table: Table, parameters: _Parameters, derived: list[str], numbers: Array) -> Table:
@@ -192,8 +194,8 @@ def _bootstrap(context: Context, measure: Callable[[Fit], Array], runs: int, con
     """(values, 3) estimates and percentile limits, from refits of data simulated from the fit."""
     fit = context.fitted.fit
     estimates = measure(fit)
-    draw = partial(_replicate, Sampler(fit.model, fit.beta, fit.theta), fit, measure, context.settings.seed)
-    replicates = context.replicate(draw, runs, fits=1, label="bootstrap limits").reshape(-1, len(estimates))
+    sampler, refit = Sampler(fit.model, fit.beta, fit.theta), Refit(fit.plan, fit.reml, fit.theta)
+    replicates = replicate(context, sampler, [refit], measure, runs, "bootstrap limits").reshape(-1, len(estimates))
     tail = (1 - confidence) / 2
     limits = np.full((len(estimates), 2), np.nan)
     for i, values in enumerate(replicates.T):
@@ -201,14 +203,6 @@ def _bootstrap(context: Context, measure: Callable[[Fit], Array], runs: int, con
         if len(known):
             limits[i] = np.quantile(known, [tail, 1 - tail], method="weibull")
     return np.column_stack([estimates, limits])
-
-
-def _replicate(sampler: Sampler, fit: Fit, measure: Callable[[Fit], Array], seed: int, index: int) -> Array | None:
-    y = sampler.draw(generator(seed, index))
-    try:
-        return measure(fit_plan(fit.plan, y, fit.reml, fit.theta))
-    except FitError:
-        return None
 
 
 def _profile(context: Context, parameters: _Parameters, z: float) -> Array:

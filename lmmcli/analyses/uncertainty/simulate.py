@@ -6,13 +6,14 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from lmmcli.analyses.context import Context, Outline, generator
+from lmmcli.analyses.context import Context, Outline
+from lmmcli.analyses.replicates import Refit, replicate
 from lmmcli.analyses.requests import find_term, located, unless_dropped, with_confidence
 from lmmcli.arrays import Array
 from lmmcli.design.hypotheses import hypotheses
-from lmmcli.engine import Fit, Plan, fit_plan
+from lmmcli.engine import Fit, Plan
 from lmmcli.engine.after.simulate import Sampler
-from lmmcli.errors import FitError, SpecError
+from lmmcli.errors import SpecError
 from lmmcli.inference.tests import Tester
 from lmmcli.models.candidate import Settings
 from lmmcli.options import Options, Probability, Runs
@@ -28,7 +29,6 @@ SIMULATION = Declaration(
 )
 
 TESTS = ("lrt", "satterthwaite", "kenward-roger")
-_FITS_IN_A_REPLICATE = 4  # three fits, and tests that cost about as much as one
 
 
 class SimulateOptions(Options, frozen=True, kw_only=True):
@@ -78,8 +78,9 @@ def _simulate(context: Context, options: SimulateOptions) -> Array:
     beta = fit.beta - (1 - options.effect) * _effect(fit, L)
     sampler = Sampler(fit.model, beta, fit.theta)
     null = Plan(fit.model.restricted(L))
-    draw = partial(_replicate, sampler, fit.plan, null, fit.theta, L, context.settings)
-    p = context.replicate(draw, options.runs, _FITS_IN_A_REPLICATE, f"simulation of {options.term}")
+    refits = [Refit(fit.plan, True, fit.theta), Refit(fit.plan, False, fit.theta), Refit(null, False, fit.theta)]
+    measure = partial(_p_values, L, context.settings)
+    p = replicate(context, sampler, refits, measure, options.runs, f"simulation of {options.term}")
     return p.reshape(-1, len(TESTS))
 
 
@@ -90,24 +91,14 @@ def _effect(fit: Fit, L: Array) -> Array:
     return fit.Phi @ orthonormal.T @ np.linalg.solve(covariance, orthonormal @ fit.beta)
 
 
-def _replicate(
-    sampler: Sampler, full: Plan, null: Plan, start: Array, L: Array, settings: Settings, index: int
-) -> Array | None:
-    y = sampler.draw(generator(settings.seed, index))
-    try:
-        by_reml = fit_plan(full, y, reml=True, start=start)
-        if by_reml.plan is full:  # else its theta refers to other random columns
-            start = by_reml.theta
-        by_ml = fit_plan(full, y, reml=False, start=start)
-        under_null = fit_plan(null, y, reml=False, start=start)
-    except FitError:
-        return None
-    chi_sq = max(under_null.value - by_ml.value, 0)
+def _p_values(L: Array, settings: Settings, by_reml: Fit, by_ml: Fit, under_null: Fit) -> Array:
+    """A data set counts only if it has all three."""
+    chi_sq = np.maximum(under_null.value - by_ml.value, 0)
     satterthwaite = Tester(by_reml if settings.method == "reml" else by_ml, "satterthwaite")
     is_linear = settings.ddf == "kenward-roger-linear"
     kenward_roger = Tester(by_reml, "kenward-roger-linear" if is_linear else "kenward-roger", settings.information)
-    p = np.array([special.chdtrc(len(L), chi_sq), satterthwaite.f_test(L).p, kenward_roger.f_test(L).p])
-    return None if np.isnan(p).any() else p
+    p = np.stack([special.chdtrc(len(L), chi_sq), satterthwaite.f_test(L).p, kenward_roger.f_test(L).p], axis=-1)
+    return np.where(np.isnan(p).any(axis=-1, keepdims=True), np.nan, p)
 
 
 def _rejection_rates(p: Array, options: SimulateOptions, confidence: float) -> Iterator[tuple[object, ...]]:

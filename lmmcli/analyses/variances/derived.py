@@ -10,7 +10,7 @@ from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.transforms import log_base, log_name
 from lmmcli.analyses.requests import located
 from lmmcli.analyses.variances.expressions import Expression, parse_expression
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, plain
 from lmmcli.engine import Fit, Model
 from lmmcli.errors import DataError, SpecError
 from lmmcli.models.components import Component, components, find_component
@@ -39,8 +39,8 @@ class Quantity(NamedTuple):
 
     def _inputs(self, fit: Fit) -> tuple[Array, Array]:
         """The components' values, and their Jacobian in theta."""
-        values = np.zeros(len(self.components))
-        jacobian = np.zeros((len(self.components), len(fit.theta)))
+        values = np.zeros((len(self.components), *fit.theta.shape[:-1]))
+        jacobian = np.zeros((len(self.components), *fit.theta.shape))
         for i, component in enumerate(self.components):
             if component:
                 values[i], jacobian[i] = component.at(fit.model, fit.theta, self.weight_unit)
@@ -51,7 +51,8 @@ class Quantity(NamedTuple):
         if fit.n_unidentified and fit.is_arbitrary(self._gradient(fit)[None])[0]:
             return math.nan
         values, _ = self._inputs(fit)
-        return float(self.expression.value(values))
+        value: float = plain(self.expression.value(values))
+        return value
 
     def _gradient(self, fit: Fit) -> Array:
         values, jacobian = self._inputs(fit)

@@ -29,6 +29,7 @@ class CohortFit(Fit):
     ) -> None:
         self.cohort = cohort
         self.members = members
+        self._responses = responses
         self.model = model = cohort.model
         self.space = model.space
         self.n_rows = np.broadcast_to(cohort.n_rows, len(members))
@@ -47,6 +48,15 @@ class CohortFit(Fit):
         self.n_unidentified = 0
         self.dormant = np.zeros(model.size, bool)
         self._zero: Any = SINGULAR * theta[:, -1]
+
+    def only(self, members: Array) -> "CohortFit":
+        """The fit of some of its members."""
+        is_kept = np.isin(self.members, members)
+        if is_kept.all():
+            return self
+        cohort, members = _keeping(self.cohort, self.members, is_kept)
+        responses, theta, iterations = self._responses[is_kept], self.theta[is_kept], self.iterations[is_kept]
+        return CohortFit(cohort, members, responses, theta, iterations, self.reml)
 
     @property
     def Phi(self) -> Array:

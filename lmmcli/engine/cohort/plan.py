@@ -21,6 +21,14 @@ _MOST_OPERATIONS = 2e7  # to form those
 _MOST_ENTRIES = 500_000  # of W
 _WELL_POSED = 1e-4  # the least eigenvalue of a member's X'X or z'z. With all rows they are near 1
 
+GAIN_OF_COHORTS = 10  # roughly, over fits by themselves. It only decides whether workers are worth starting
+_MOST_MEMBERS = 250  # more gain nothing, and would spread less evenly over the workers
+_MOST_VALUES = 500_000  # members times rows
+
+
+def cohort_size(n_rows: int) -> int:
+    return min(_MOST_MEMBERS, _MOST_VALUES // n_rows)
+
 
 def _inner_effects(model: Model) -> list[int]:
     """The terms of the grouping that has the most columns."""
