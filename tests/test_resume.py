@@ -194,10 +194,10 @@ def test_a_record_that_is_not_plain_data_is_passed_over(tmp_path):
     journal = Journal(tmp_path, "run", print)
     journal.append(Label("simulated data set", "a 0"), msgspec.msgpack.encode(pointers))
     journal.append(Label("result", "0"), b"\x80\x04N.")  # a pickle
-    shelves.replicate_shelf(journal, "a", "cohort").put(1, np.array([0.1, np.nan, -np.inf]))
+    shelves.replicate_shelf(journal, "a", "simulated data set").put(1, np.array([0.1, np.nan, -np.inf]))
     journal.close()
     journal.load()
-    shelf = shelves.replicate_shelf(journal, "a")
+    shelf = shelves.replicate_shelf(journal, "a", "simulated data set")
     assert shelf.get(0) is None and shelves.result_shelf(journal).get(0) is None
     np.testing.assert_array_equal(shelf.get(1), [0.1, np.nan, -np.inf])
 
