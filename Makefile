@@ -16,7 +16,7 @@ lint: .venv/lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Needs Rscript; see docs/performance.md. Example: make bench WORKLOADS="crossed million"
+# See docs/performance.md. Example: make bench WORKLOADS="crossed million"
 bench: .venv/peers
 	$(BIN)/python tests/bench/bench.py $(WORKLOADS)
 
@@ -30,7 +30,7 @@ clean:
 	@touch $@
 
 .venv/peers: .venv/product
-	$(BIN)/pip install --quiet mixedlm==1.3.0 mixedlm-rs==0.2.0
+	$(BIN)/pip install --quiet mixedlm==1.3.0 mixedlm-rs==0.2.0 flash-mm==0.1.0
 	@touch $@
 
 .venv/test .venv/lint: .venv/%: .venv/product

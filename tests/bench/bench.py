@@ -1,37 +1,57 @@
-"""Time lmmcli beside R, two Python packages and itself, whole process against whole process.
+"""Time lmmcli beside R, Python packages, an earlier release and itself, whole process against whole process.
 
-usage: bench.py [NAME ...]      The names are in workloads.py; `help` times --help. Needs Rscript.
+usage: bench.py [NAME ...]      The names are in workloads.py, and may be globs. `help` times --help.
+The jobs beside R need Rscript, and those beside the release need this project's git history.
 """
 
+import fnmatch
 import json
 import math
 import os
+import shutil
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from workloads import LARGE, PYTHON_PEERS, RATIOS, SIMULATED, WORKLOADS
+from simulated import SIMULATED
+from workloads import ALONE, BEFORE_COHORTS, BESIDE_ITSELF, BESIDE_PYTHON, BESIDE_R, BESIDE_RELEASE
 
 HERE = Path(__file__).resolve().parent
+ROOT = HERE.parent.parent
 SCRATCH = Path(tempfile.gettempdir()) / "lmmcli-make-bench"
-LMMCLI = Path(sys.executable).with_name("lmmcli")
-ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith("OPENBLAS_")}
-R_LIMIT = 300
-# Forked from this process, a child would start with its memory on record; so a small one reports for it.
-WATCH = (
-    "import os, subprocess as s, sys, time; t = time.perf_counter(); p = s.Popen(sys.argv[1:]);"
-    "_, c, u = os.wait4(p.pid, 0);"
-    "print(time.perf_counter() - t, u.ru_maxrss / 1024, file=sys.stderr); sys.exit(c > 0)"
-)
+ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith(("OPENBLAS_", "OMP_"))}
+PEER_SECONDS = 300  # after which a peer is stopped
+R_USES_BOTH_CORES = ("step_all", "features", "bootstrap")
+# Forked from this process, a child would start with its memory on record. So a small one runs it, and reports.
+WATCH = """
+import os, subprocess, sys, time
+start = time.perf_counter()
+_, status, usage = os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)
+print(time.perf_counter() - start, usage.ru_maxrss / 1024, file=sys.stderr)
+sys.exit(status > 0)
+"""
+
+
+class Timing(NamedTuple):
+    seconds: float  # the median
+    megabytes: float  # the peak of the largest process
+    output: bytes
+
+    def __str__(self):
+        return f"{self.seconds:.2f} s, {self.megabytes:.0f} MB"
+
+    def last(self, table, column):
+        return json.loads(self.output)["results"][-1]["tables"][table][-1][column]
 
 
 def data_file(name):
-    bundled, path = HERE.parent.parent / "data" / f"{name}.csv", SCRATCH / f"{name}.csv"
+    bundled, path = ROOT / "data" / f"{name}.csv", SCRATCH / f"{name}.csv"
     if bundled.exists():
         return bundled
     if name in SIMULATED and not path.exists():
@@ -42,79 +62,101 @@ def data_file(name):
     return path
 
 
-def measure(command, repeats=3):
-    """The median seconds, the peak MB of the largest process, and the output."""
+def measure(command, repeats=3, folder=ROOT):
+    watched = [sys.executable, "-c", WATCH, *command]
     runs = [
-        subprocess.run([sys.executable, "-c", WATCH, *command], capture_output=True, env=ENVIRONMENT, check=True)
-        for _ in range(repeats)
+        subprocess.run(watched, capture_output=True, env=ENVIRONMENT, cwd=folder, check=True) for _ in range(repeats)
     ]
     seconds, megabytes = zip(*(map(float, run.stderr.split()[-2:]) for run in runs))
-    return statistics.median(seconds), max(megabytes), runs[0].stdout
+    return Timing(statistics.median(seconds), max(megabytes), runs[0].stdout)
 
 
-def time_lmmcli(workload, repeats=3):
-    (SCRATCH / "spec.yaml").write_text(json.dumps(workload.spec | {"data": str(data_file(workload.data))}))
-    return measure([LMMCLI, "run", SCRATCH / "spec.yaml", "--format", "json", "--quiet"], repeats)
+def time_lmmcli(job, repeats=3, source=ROOT):
+    spec = SCRATCH / "spec.yaml"
+    spec.write_text(json.dumps(job.spec | {"data": str(data_file(job.data))}))
+    return measure([sys.executable, "-m", "lmmcli", "run", spec, "--format", "json", "--quiet"], repeats, source)
 
 
 def beside_r(name):
-    workload = WORKLOADS[name]
-    seconds, megabytes, output = time_lmmcli(workload)
-    ours = [row["f"] for result in json.loads(output)["results"] for row in result["tables"]["anova"]][-1]
-    threads = {"OPENBLAS_NUM_THREADS": "1"} if name in ("step_all", "features", "bootstrap") else {}
+    job, target, most_megabytes = BESIDE_R[name]
+    ours = time_lmmcli(job)
+    command = ["Rscript", HERE / "peer.R", name, data_file(job.data)]
+    environment = ENVIRONMENT | ({"OPENBLAS_NUM_THREADS": "1"} if name in R_USES_BOTH_CORES else {})
     start = time.perf_counter()
     try:
-        command = ["Rscript", HERE / "peer.R", name, data_file(workload.data)]
-        theirs = float(
-            subprocess.run(
-                command, stdout=subprocess.PIPE, env=ENVIRONMENT | threads, timeout=R_LIMIT, check=True
-            ).stdout
-        )
+        f = float(subprocess.check_output(command, env=environment, timeout=PEER_SECONDS))
     except subprocess.TimeoutExpired:
-        theirs = None
-    peer = time.perf_counter() - start
-    same = theirs is None or math.isclose(ours, theirs, rel_tol=0.01)  # R stops early, so this only shows the same job
-    line = f"{seconds:.2f} s, {megabytes:.0f} MB; R {peer:.1f} s; "
-    line += f"{'>' * (theirs is None)}{peer / seconds:.1f}x (target {workload.target})"
-    met = same and peer / seconds >= workload.target and megabytes <= workload.megabytes
-    return line + ", F VALUES DIFFER" * (not same), met
+        f = None
+    seconds = time.perf_counter() - start
+    ratio = seconds / ours.seconds
+    line = f"{ours}; R {seconds:.1f} s; {'over ' if f is None else ''}{ratio:.1f}x (target {target})"
+    if f is not None and not math.isclose(ours.last("anova", "f"), f, rel_tol=0.01):  # R stops early
+        return f"{line}, F VALUES DIFFER", False
+    return line, ratio >= target and ours.megabytes <= most_megabytes
 
 
 def beside_python(name):
-    workload = PYTHON_PEERS[name]
-    seconds, megabytes, output = time_lmmcli(workload)
-    peer, peer_megabytes, theirs = measure([sys.executable, HERE / "peer.py", name, data_file(workload.data)])
-    excess = float(theirs) - json.loads(output)["results"][0]["tables"]["fit"][0]["minus2loglik"]
-    line = f"{seconds:.2f} s, {megabytes:.0f} MB; theirs {peer:.2f} s, {peer_megabytes:.0f} MB; {peer / seconds:.1f}x"
-    return f"{line}; their -2l is higher by {excess:.1e}", seconds < peer and excess > -1e-3
+    job, package, target = BESIDE_PYTHON[name]
+    ours = time_lmmcli(job)
+    command = [sys.executable, HERE / "peer.py", package, data_file(job.data), json.dumps(job.spec), str(PEER_SECONDS)]
+    try:
+        theirs = measure(command)
+    except subprocess.CalledProcessError:
+        return f"{ours}; {package} failed, or took over {PEER_SECONDS} s", True
+    ratio = theirs.seconds / ours.seconds
+    excess = float(theirs.output) - ours.last("fit", "minus2loglik")
+    line = f"{ours}; {package} {theirs}; {ratio:.1f}x (target {target}); its -2l is higher by {excess:.1e}"
+    return line, ratio >= target and excess > -1e-3
 
 
 def beside_itself(name):
-    job, base, most = RATIOS[name]
-    (seconds, megabytes, _), (base_seconds, base_megabytes, _) = time_lmmcli(job), time_lmmcli(base)
-    line = f"{seconds:.2f} s, {megabytes:.0f} MB against {base_seconds:.2f} s, {base_megabytes:.0f} MB; "
-    line += f"{seconds / base_seconds:.2f}x (at most {most})"
-    return line, seconds / base_seconds <= most and megabytes <= min(1500, 10 * base_megabytes)
+    job, other, most = BESIDE_ITSELF[name]
+    ours, base = time_lmmcli(job), time_lmmcli(other)
+    ratio = ours.seconds / base.seconds
+    line = f"{ours} against {base}; {ratio:.2f}x (at most {most})"
+    return line, max(ratio, ours.megabytes / base.megabytes) <= most
+
+
+def beside_release(name):
+    job, most_megabytes = BESIDE_RELEASE[name]
+    source = SCRATCH / BEFORE_COHORTS
+    if not source.exists():
+        subprocess.run(["git", "archive", "--output", f"{source}.zip", BEFORE_COHORTS], cwd=ROOT, check=True)
+        shutil.unpack_archive(f"{source}.zip", source)
+    ours, before = time_lmmcli(job), time_lmmcli(job, 1, source)
+    return f"{ours}; the release {before}; {before.seconds / ours.seconds:.1f}x", ours.megabytes <= most_megabytes
 
 
 def alone(name):
-    seconds, megabytes, _ = time_lmmcli(LARGE[name], 1)
-    return f"{seconds:.1f} s, {megabytes:.0f} MB", True
+    job, most_megabytes = ALONE[name]
+    ours = time_lmmcli(job, 1)
+    return str(ours), ours.megabytes <= most_megabytes
 
 
 def start_up(name):
-    ours, theirs = (measure(command, 9)[0] for command in ([LMMCLI, "--help"], [sys.executable, "-c", "import pandas"]))
+    ours = measure([sys.executable, "-m", "lmmcli", "--help"], 9).seconds
+    theirs = measure([sys.executable, "-c", "import pandas"], 9).seconds
     return f"{ours:.3f} s; import pandas {theirs:.3f} s; {ours / theirs:.2f}x (at most 0.33)", ours < theirs / 3
 
 
-def main(names):
+def main(patterns):
     SCRATCH.mkdir(exist_ok=True)
-    jobs = dict.fromkeys(WORKLOADS, beside_r) | dict.fromkeys(PYTHON_PEERS, beside_python)
-    jobs, missed = jobs | dict.fromkeys(RATIOS, beside_itself) | dict.fromkeys(LARGE, alone) | {"help": start_up}, []
-    for name in names or jobs:
-        line, met = jobs[name](name)
-        print(f"{name}: {line}", flush=True)
-        missed += [name] * (not met)
+    kinds = [
+        (BESIDE_R, beside_r),
+        (BESIDE_PYTHON, beside_python),
+        (BESIDE_ITSELF, beside_itself),
+        (BESIDE_RELEASE, beside_release),
+        (ALONE, alone),
+        (["help"], start_up),
+    ]
+    runners = {name: runner for names, runner in kinds for name in names}
+    missed = []
+    for pattern in patterns or ["*"]:
+        for name in fnmatch.filter(runners, pattern) or sys.exit(f"No job matches {pattern}."):
+            line, is_met = runners[name](name)
+            print(f"{name}: {line}", flush=True)
+            if not is_met:
+                missed.append(name)
     print(f"missed: {', '.join(missed)}" if missed else "every target is met")
     return bool(missed)
 

@@ -7,9 +7,9 @@ if (job == "export") {
   write.csv(data, file, row.names = FALSE, na = "", quote = FALSE)
   quit()
 }
-if (job != "mmrm") suppressMessages(library(lmerTest))
+if (!job %in% c("mmrm", "visits", "series", "spatial")) suppressMessages(library(lmerTest))
 d <- read.csv(file, stringsAsFactors = TRUE)
-for (name in intersect(names(d), c("Picture", "Repeat", "Assessor", "service", "USUBJID"))) d[[name]] <- factor(d[[name]])
+for (name in intersect(names(d), c("Picture", "Repeat", "Assessor", "service", "USUBJID", "year"))) d[[name]] <- factor(d[[name]])
 fit <- function(formula) do.call(lmer, list(as.formula(formula), quote(d)), envir = globalenv())
 last_f <- function(model, ...) tail(anova(model, ...)$`F value`, 1)
 on_both_cores <- function(x, f) tail(unlist(parallel::mclapply(x, f, mc.cores = 2)), 1)
@@ -28,13 +28,18 @@ cat(suppressMessages(suppressWarnings(switch(job,
     summary(m)
     mmrm::df_md(m, diag(length(coef(m)))[grep(":", names(coef(m))), ])$f_stat
   },
-  features = on_both_cores(names(d)[-(1:3)], function(y) last_f(fit(paste(y, "~ arm * visit + (1 | id)")))),
+  features = on_both_cores(grep("^f", names(d), value = TRUE), function(y) last_f(fit(paste(y, "~ arm * visit + (1 | id)")))),
   bootstrap = {
     m <- fit("Reaction ~ Days + (Days | Subject)")
-    lme4::bootMer(m, function(b) c(lme4::getME(b, "theta"), lme4::fixef(b)), 1000, parallel = "multicore", ncpus = 2)
+    lme4::bootMer(m, function(b) c(lme4::getME(b, "theta"), lme4::fixef(b)), 10000, parallel = "multicore", ncpus = 2)
     last_f(m)
   },
-  crossed_slopes = last_f(fit("y ~ x + (x | subject) + (x | item)")),
-  wide = last_f(fit("y ~ x + variety + (1 | block)")),
-  nested = last_f(fit("y ~ x + (1 | top/middle/bottom)"))
+  schools = last_f(fit("y ~ year + x + (1 | pupil) + (1 | teacher) + (1 | school)")),
+  nested = last_f(fit("y ~ x + (1 | school) + (1 | room) + (x | pupil)")),
+  series = tail(anova(nlme::lme(y ~ arm * t, d, ~1 | id, nlme::corCAR1(form = ~t | id)))$`F-value`, 1),
+  visits = {
+    m <- mmrm::mmrm(y ~ arm * visit + us(visit | id), transform(d, id = factor(id)))
+    mmrm::df_md(m, diag(length(coef(m)))[grep(":", names(coef(m))), ])$f_stat
+  },
+  spatial = tail(anova(nlme::gls(y ~ x, d, nlme::corExp(form = ~east + north, nugget = TRUE)))$`F-value`, 1)
 ))), "\n")

@@ -1,15 +1,43 @@
-"""peer.py PACKAGE FILE: the bare fit of `crossed` by mixedlm, or of `million` by mixedlm-rs. Prints its -2l."""
+"""peer.py PACKAGE FILE SPEC SECONDS: the bare fit of a job by another package. Prints the last response's -2l."""
 
+import json
+import signal
 import sys
 
+import numpy as np
 import pandas as pd
 
-data = pd.read_csv(sys.argv[2])
-if sys.argv[1] == "mixedlm":
+
+def by_mixedlm(data, spec):
     import mixedlm
 
-    print(mixedlm.lmer("y ~ service + (1 | s) + (1 | d) + (1 | dept)", data).deviance)
-else:
+    if factor := spec.get("factors"):
+        data[factor] = data[factor].astype(str)
+    return mixedlm.lmer(spec["formula"], data).deviance
+
+
+def by_mixedlm_rs(data, spec):
+    """For `million` alone, since its formulas have no random terms."""
     import mixedlm_rs
 
-    print(-2 * mixedlm_rs.mixedlm("y ~ arm * time + x", data, groups="id", re_formula="~time").fit().llf)
+    return -2 * mixedlm_rs.mixedlm("y ~ arm * time + x", data, groups="id", re_formula="~time").fit().llf
+
+
+def by_flash_mm(data, spec):
+    """For `cells` alone. It takes matrices, and tests each coefficient."""
+    from flash_mm import lmmfit, lmmtest
+
+    cell = pd.get_dummies(data.cell, dtype=float).to_numpy(copy=True)
+    cell[:, 0] = 1
+    X = np.hstack([cell, cell * (data.trt == "B").to_numpy()[:, None]])
+    Z = pd.get_dummies(data["sample"], dtype=float).to_numpy()
+    fit = lmmfit(data.filter(regex="^g").to_numpy().T, X, Z, d=Z.shape[1])
+    lmmtest(fit)
+    return -2 * np.asarray(fit["logLik"])[-1]
+
+
+if __name__ == "__main__":
+    package, file, spec, seconds = sys.argv[1:]
+    signal.alarm(int(seconds))
+    fit = {"mixedlm": by_mixedlm, "mixedlm-rs": by_mixedlm_rs, "flash-mm": by_flash_mm}[package]
+    print(fit(pd.read_csv(file), json.loads(spec)))

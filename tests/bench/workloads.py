@@ -1,195 +1,169 @@
-"""The benchmark jobs: each one's spec, data and target."""
+"""The benchmark's jobs, and what each is measured against."""
 
 from typing import NamedTuple
 
-import numpy as np
-import pandas as pd
 
-
-class Workload(NamedTuple):
+class Job(NamedTuple):
     data: str
     spec: dict
-    target: float | None = None  # times faster than R; the R side is the function of this name in peer.R
-    megabytes: float = np.inf
+
+    def on(self, data):
+        return Job(data, self.spec)
+
+    def having(self, **keys):
+        return Job(self.data, self.spec | keys)
+
+    def with_defaults(self, **analyses):
+        """With LS-means and diagnostics, as a spec has unless it turns them off."""
+        return self.having(analyses=analyses)
 
 
-def spec(formula, analyses=None, **keys):
-    return {"formula": formula, "analyses": {"lsmeans": False, "diagnostics": False} | (analyses or {}), **keys}
+def job(data, formula, analyses=None, **keys):
+    return Job(
+        data, {"formula": formula, "analyses": {"lsmeans": False, "diagnostics": False} | (analyses or {}), **keys}
+    )
+
+
+def unstructured(subject, time):
+    return {"structure": "unstructured", "subject": subject, "time": time}
 
 
 PANEL = "TVset * Picture + (1 | Assessor) + (1 | Assessor:TVset) + (1 | Assessor:Picture)"
 REPEATS = "(1 | Repeat) + (1 | Repeat:Picture) + (1 | Repeat:TVset) + (1 | Repeat:TVset:Picture)"
-CROSSED = spec("y ~ service + (1 | s) + (1 | d) + (1 | dept)", factors="service")
-GROWTH = spec("y ~ arm * time + x + (time | id)")
-MMRM = spec(
-    "BCVA_CHG ~ RACE + BCVA_BL + ARMCD * AVISIT",
-    residual={"structure": "unstructured", "subject": "USUBJID", "time": "AVISIT"},
-    ddf="kenward-roger",
-)
-FEATURES = spec("~ arm * visit + (1 | id)", responses="f*")
-NESTED = spec("y ~ x + (1 | top/middle/bottom)")
-VARIETIES = spec("y ~ variety + (1 | block)", ddf="kenward-roger")
-DEFAULTS = {"analyses": {}}
+SLEEP = "Reaction ~ Days + (Days | Subject)"
+KR = {"ddf": "kenward-roger"}
 
-WORKLOADS = {
-    "one_model": Workload(
-        "tvbo", spec(f"Sharpnessofmovement ~ {PANEL}", {"lsmeans": True}, factors="Picture"), 2.5, 150
-    ),
-    "step_all": Workload(
-        "tvbo",
-        spec(
+CROSSED = job("insteval", "y ~ service + (1 | s) + (1 | d) + (1 | dept)", factors="service")
+MILLION = job("million", "y ~ arm * time + x + (time | id)")
+MMRM = job("bcva", "BCVA_CHG ~ RACE + BCVA_BL + ARMCD * AVISIT", residual=unstructured("USUBJID", "AVISIT"), **KR)
+FEATURES = job("features", "~ arm * visit + (1 | id)", responses="f*")
+SCHOOLS = job("teachers", "y ~ year + x + (1 | pupil) + (1 | teacher) + (1 | school)", factors="year")
+NESTED = job("pupils", "y ~ x + (1 | school) + (1 | room) + (x | pupil)")
+HIERARCHY = job("hierarchy", "y ~ x + (1 | top/middle/bottom)")
+SERIES = job("series", "y ~ arm * t + (1 | id)", residual={"structure": "ar-time", "subject": "id", "time": "t"})
+VISITS = job("visits_20", "y ~ arm * visit", residual=unstructured("id", "visit"))
+SLOPES = job("slopes", "y ~ x + (x | subject) + (x | item)")
+WIDE = job("wide", "y ~ x + variety + (1 | block)")
+CARROTS = job("carrots_5k", "Preference ~ sens1 + sens2 + (1 + sens1 + sens2 | Consumer) + (1 | Product)")
+VARIETIES = job("varieties", "y ~ variety + (1 | block)", **KR).with_defaults()
+SCREEN = FEATURES.on("screen").with_defaults(differences={"term": "arm"}).having(across={"adjust": "fdr"})
+CELLS = job("cells", "~ cell * trt + (1 | sample)", responses="g*")
+BOOTSTRAP = job("sleepstudy", SLEEP, {"confint": {"method": "bootstrap", "runs": 10_000}})
+
+# A job, how many times as fast as R it must be, and its most MB. R's side has the same name in peer.R.
+BESIDE_R = {
+    "one_model": (job("tvbo", f"Sharpnessofmovement ~ {PANEL}", {"lsmeans": True}, factors="Picture"), 3.5, 100),
+    "step_all": (
+        job(
+            "tvbo",
             f"~ {PANEL} + (1 | Assessor:Picture:TVset) + {REPEATS}",
             {"step": True},
             factors="Picture",
             responses="Coloursaturation..Elasticeffect",
         ),
-        15,
-        200,
+        22,
+        100,
     ),
-    "kenward_roger": Workload(
-        "carrots_5k",
-        spec("Preference ~ sens1 + sens2 + (1 + sens1 + sens2 | Consumer) + (1 | Product)", ddf="kenward-roger"),
-        200,
+    "kenward_roger": (CARROTS.having(**KR), 200, 100),
+    "crossed": (CROSSED, 8, 350),
+    "million": (MILLION, 28, 600),
+    "mmrm": (MMRM, 30, 150),
+    "features": (FEATURES, 40, 300),
+    "schools": (SCHOOLS, 22, 350),
+    "nested": (NESTED, 20, 350),
+    "series": (SERIES, 50, 400),
+    "visits": (VISITS, 20, 300),
+    "spatial": (
+        job(
+            "scattered",
+            "y ~ x",
+            residual={"structure": "exponential", "coordinates": ["east", "north"], "nugget": True},
+        ),
+        12,
+        400,
+    ),
+    "bootstrap": (BOOTSTRAP, 50, 150),
+}
+
+# A job, the package in peer.py that does it too, and how many times as fast as that lmmcli must be.
+BESIDE_PYTHON = {
+    "mixedlm_crossed": (CROSSED, "mixedlm", 1),
+    "mixedlm_million": (MILLION, "mixedlm", 1),
+    "mixedlm_schools": (SCHOOLS, "mixedlm", 1),
+    "mixedlm_nested": (NESTED, "mixedlm", 1),
+    "mixedlm_hierarchy": (HIERARCHY, "mixedlm", 1),
+    "mixedlm_slopes": (SLOPES.on("slopes_x10"), "mixedlm", 1),
+    "mixedlm_wide": (WIDE, "mixedlm", 1),
+    "mixedlm_carrots": (CARROTS, "mixedlm", 1),
+    "mixedlm_rs_million": (MILLION, "mixedlm-rs", 1),
+    "flash_mm_cells": (CELLS, "flash-mm", 2),
+}
+
+# A job, another, and the most that the first may take of the other's time and memory.
+BESIDE_ITSELF = {
+    "crossed_kr": (CROSSED.having(**KR), CROSSED, 1.5),
+    "million_kr": (MILLION.having(**KR), MILLION, 1.5),
+    "schools_kr": (SCHOOLS.having(**KR), SCHOOLS, 1.5),
+    "series_kr": (SERIES.having(**KR), SERIES, 1.5),
+    "crossed_defaults": (CROSSED.with_defaults(), CROSSED, 2),
+    "million_defaults": (MILLION.with_defaults(), MILLION, 2),
+    "schools_defaults": (SCHOOLS.with_defaults(), SCHOOLS, 2),
+    "nested_defaults": (NESTED.with_defaults(), NESTED, 2),
+    "series_defaults": (SERIES.with_defaults(), SERIES, 2),
+    "visits_defaults": (VISITS.with_defaults(), VISITS, 2),
+    "tukey": (VARIETIES.with_defaults(lsmeans={"letters": "tukey"}, differences={"term": "variety"}), VARIETIES, 4),
+    "dunnett": (
+        VARIETIES.on("treatments").with_defaults(differences={"term": "variety", "control": "v0"}),
+        VARIETIES.on("treatments"),
+        4,
+    ),
+    "rows_x10": (MILLION, MILLION.on("million_tenth"), 12),
+    "nested_x10": (NESTED.on("pupils_855k"), NESTED.on("pupils_85k"), 12),
+    "levels_x10": (SCHOOLS, SCHOOLS.on("teachers_tenth"), 12),
+    "length_x10": (SERIES.on("series_x10"), SERIES, 12),
+    "subjects_x10": (MMRM.on("bcva_x10"), MMRM, 12),
+    "slopes_x10": (SLOPES.on("slopes_x10"), SLOPES, 12),
+    "responses_x10": (SCREEN, SCREEN.on("screen_tenth"), 12),
+}
+
+# The jobs that cohorts speed up, beside the last release that fitted each by itself. With their most MB.
+BEFORE_COHORTS = "04c1cf6"
+BESIDE_RELEASE = {
+    "screen": (SCREEN, 1000),
+    "screen_slope": (SCREEN.having(formula="~ arm * time + (time | id)"), 1000),
+    "screen_crossed": (SCREEN.having(formula="~ arm * visit + (1 | id) + (1 | run)"), 1000),
+    "screen_kr": (SCREEN.having(**KR), 1000),
+    "screen_long": (
+        job("screen_long", "y ~ arm * visit + (1 | id)", by="feature", across={"adjust": "fdr"}).with_defaults(
+            differences={"term": "arm"}
+        ),
+        1000,
+    ),
+    "cells": (CELLS, 1000),
+    "confint": (BOOTSTRAP, 150),
+    "compare": (
+        job("sleepstudy", SLEEP, {"compare": {"models": {"flat": "~ (Days | Subject)"}, "bootstrap": 10_000}}),
         150,
     ),
-    "crossed": Workload("insteval", CROSSED, 6, 350),
-    "million": Workload("million", GROWTH, 25, 600),
-    "mmrm": Workload("bcva", MMRM, 20, 300),
-    "features": Workload("features", FEATURES, 15, 300),
-    "bootstrap": Workload(
-        "sleepstudy", spec("Reaction ~ Days + (Days | Subject)", {"confint": {"method": "bootstrap", "runs": 1000}}), 10
-    ),
-    "crossed_slopes": Workload("slopes", spec("y ~ x + (x | subject) + (x | item)"), 1),
-    "wide": Workload("wide", spec("y ~ x + variety + (1 | block)"), 1),
-    "nested": Workload("nested", NESTED, 1),
+    "simulate": (job("sleepstudy", SLEEP, {"simulate": {"term": "Days", "runs": 10_000}}), 150),
 }
 
-PYTHON_PEERS = {"mixedlm": WORKLOADS["crossed"], "mixedlm-rs": WORKLOADS["million"]}
-
-# name: (a job, the job that it is measured against, the largest ratio allowed)
-RATIOS = {
-    "crossed_kr": (Workload("insteval", CROSSED | {"ddf": "kenward-roger"}), WORKLOADS["crossed"], 1.5),
-    "million_kr": (Workload("million", GROWTH | {"ddf": "kenward-roger"}), WORKLOADS["million"], 1.5),
-    "crossed_defaults": (Workload("insteval", CROSSED | DEFAULTS), WORKLOADS["crossed"], 3),
-    "million_defaults": (Workload("million", GROWTH | DEFAULTS), WORKLOADS["million"], 3),
-    "rows_x10": (WORKLOADS["million"], Workload("million_tenth", GROWTH), 10),
-    "subjects_x10": (Workload("bcva_x10", MMRM), WORKLOADS["mmrm"], 10),
-    "nested_x10": (WORKLOADS["nested"], Workload("nested_tenth", NESTED), 10),
-    "responses_x10": (Workload("features_x10", FEATURES), WORKLOADS["features"], 12),
-    "tukey": (
-        Workload(
-            "varieties", VARIETIES | {"analyses": {"lsmeans": {"letters": "tukey"}, "differences": {"term": "variety"}}}
+# Timed once, to show where the cost stops being linear. With their most MB.
+ALONE = {
+    "animals": (
+        job("herd", "y ~ sex + (1 | gr(animal, cov = A))", relationships={"A": {"pedigree": "herd.csv"}}),
+        2000,
+    ),
+    "visits_30": (VISITS.on("visits_30"), 1000),
+    "field": (
+        job(
+            "field",
+            "y ~ (1 | variety)",
+            residual={"product": [{"structure": "ar1", "time": "row"}, {"structure": "ar1", "time": "col"}]},
         ),
-        Workload("varieties", VARIETIES | DEFAULTS),
-        4,
+        16_000,
     ),
-    "dunnett": (
-        Workload("treatments", VARIETIES | {"analyses": {"differences": {"term": "variety", "control": "v0"}}}),
-        Workload("treatments", VARIETIES | DEFAULTS),
-        4,
-    ),
-}
-
-
-# Timed alone, to show where the cost stops being linear.
-LARGE = {
-    "crossed_4000": Workload("crossed_4000", spec("y ~ x + (1 | a) + (1 | b)")),
-    "crossed_8000": Workload("crossed_8000", spec("y ~ x + (1 | a) + (1 | b)")),
-    "fixed_2000": Workload("fixed_2000", spec("y ~ x + variety + (1 | block)")),
-    "times_30": Workload(
-        "times_30", spec("y ~ x", residual={"structure": "unstructured", "subject": "id", "time": "time"})
-    ),
-}
-
-
-def growth(rng, subjects):
-    subject, time = np.divmod(np.arange(12 * subjects), 12)
-    data = pd.DataFrame({"id": subject, "time": time + rng.uniform(-0.3, 0.3, len(time)).round(2)})
-    data = data.assign(arm=np.array(list("ABC"))[subject % 3], x=rng.normal(size=len(time)))
-    lines = rng.normal([10, 0.5], [2, 0.3], (subjects, 2))[subject]
-    data["y"] = (
-        lines[:, 0] + (lines[:, 1] + 0.02 * (data.arm == "B")) * data.time + 0.3 * data.x + rng.normal(size=len(time))
-    )
-    return data.sample(10 * subjects, random_state=1).sort_index()
-
-
-def features(rng, count):
-    subject, visit = np.divmod(np.arange(120), 4)
-    y = (rng.normal(size=(30, count)) * rng.uniform(0, 1.5, count))[subject] + rng.normal(size=(120, count))
-    design = pd.DataFrame({"visit": [f"V{v}" for v in visit], "id": subject, "arm": np.array(["A", "B"])[subject % 2]})
-    return design.join(pd.DataFrame(np.where(rng.random(y.shape) < 0.01, np.nan, y)).add_prefix("f"))
-
-
-def with_response(rng, data, intercepts, slopes=()):
-    data["x"], data["y"] = rng.normal(size=(2, len(data)))
-    for name, weight in [*((name, 1) for name in intercepts), *((name, 0.5 * data.x) for name in slopes)]:
-        data["y"] += weight * rng.normal(size=len(data))[pd.factorize(data[name])[0]]
-    return data
-
-
-def nested(rng, tops):
-    parents = [np.arange(tops)]
-    for counts in (
-        lambda n: np.ceil(rng.lognormal(1, 1, n)),
-        lambda n: rng.integers(1, 6, n),
-        lambda n: rng.integers(1, 6, n),
-    ):
-        own = np.repeat(np.arange(len(parents[-1])), counts(len(parents[-1])).astype(int))
-        parents = [*(codes[own] for codes in parents), np.arange(len(own))]
-    return with_response(
-        rng, pd.DataFrame(dict(zip(["top", "middle", "bottom"], parents))), ["top", "middle", "bottom"]
-    )
-
-
-def varieties(rng, count, replicates, size):
-    """Incomplete blocks of `size` plots, with a tenth of the plots lost."""
-    order = np.concatenate([rng.permutation(count) for _ in range(replicates)])
-    data = pd.DataFrame({"variety": [f"v{v}" for v in order], "block": np.arange(len(order)) // size})
-    return with_response(rng, data, ["variety", "block"]).sample(frac=0.9, random_state=1)
-
-
-def slopes(rng):
-    return with_response(
-        rng,
-        pd.DataFrame(dict(zip(["subject", "item"], np.divmod(np.arange(20_000), 100)))),
-        ["subject", "item"],
-        ["subject", "item"],
-    )
-
-
-def crossed(rng, levels):
-    return with_response(rng, pd.DataFrame(rng.integers(levels, size=(100_000, 2)), columns=["a", "b"]), ["a", "b"])
-
-
-def visits(rng, count):
-    """500 subjects, of whom half drop out."""
-    data = pd.DataFrame(dict(zip(["id", "time"], np.divmod(np.arange(500 * count), count))))
-    return with_response(rng, data[data.time <= rng.integers(2 * count, size=500)[data.id]].copy(), ["id"])
-
-
-def trial_x10(rng, read):
-    data = pd.concat([read("bcva").assign(USUBJID=lambda d, copy=copy: d.USUBJID + 1000 * copy) for copy in range(10)])
-    return data.assign(BCVA_CHG=data.BCVA_CHG + rng.normal(0, 0.1, len(data)))
-
-
-# The other files come from R's packages; see peer.R.
-SIMULATED = {
-    "million": lambda rng, read: growth(rng, 100_000),
-    "million_tenth": lambda rng, read: growth(rng, 10_000),
-    "features": lambda rng, read: features(rng, 2000),
-    "features_x10": lambda rng, read: features(rng, 20_000),
-    "nested": lambda rng, read: nested(rng, 4000),
-    "nested_tenth": lambda rng, read: nested(rng, 400),
-    "varieties": lambda rng, read: varieties(rng, 100, 4, 10),
-    "treatments": lambda rng, read: varieties(rng, 21, 6, 7),
-    "wide": lambda rng, read: varieties(rng, 299, 100, 10),
-    "slopes": lambda rng, read: slopes(rng),
-    "bcva_x10": trial_x10,
-    "crossed_4000": lambda rng, read: crossed(rng, 4000),
-    "crossed_8000": lambda rng, read: crossed(rng, 8000),
-    "fixed_2000": lambda rng, read: varieties(rng, 1999, 4, 20),
-    "times_30": lambda rng, read: visits(rng, 30),
-    "carrots_5k": lambda rng, read: pd.concat(
-        [read("carrots"), read("carrots").sample(4000, replace=True, random_state=1)]
-    ),
+    "fixed_2000": (WIDE.on("fixed_2000"), 16_000),
+    "crossed_4000": (job("crossed_4000", "y ~ x + (1 | a) + (1 | b)"), 16_000),
+    "crossed_8000": (job("crossed_8000", "y ~ x + (1 | a) + (1 | b)"), 16_000),
 }
