@@ -67,12 +67,12 @@ class _Fenced(Derivatives):
         return super().average + self.stiffness
 
 
-def minimise_within_walls(start: Derivatives, floor: float) -> Minimum:
+def minimise_within_walls(start: Derivatives, floor: float, strongest: float = np.inf) -> Minimum:
     """From a start that lies inside them. Raises LinAlgError if it does not."""
     plan, data, reml = start.plan, start.data, start.reml
     theta, iterations = start.theta, 0
     values = []
-    for mu in _STRENGTHS:
+    for mu in [strength for strength in _STRENGTHS if strength <= strongest]:
         objective = partial(_Fenced, plan, data, reml, mu)
         found = minimise(objective, objective(theta), floor, plan.model.space.is_held)
         assert isinstance(found.point, _Fenced)

@@ -19,6 +19,7 @@ from lmmcli.linalg import eigen, positive_inverse
 
 SAME_OPTIMUM = 1e-7  # two searches whose -2l differ by less have found the same
 _BARRIER_WIDTH = 1e-4
+_GENTLE_BARRIER = 1e-2  # a stronger one pushes a small G away from its wall, and so to a variance of zero
 _INWARDS = 0.05  # the share of the way from a wall to the usual start, at which a barrier starts
 DWARFS = 1e3  # a covariance this many times the residual variance, or an eigenvalue this many times another
 _ALIGNED = 1 - 1e-6  # the cosine above which an eigenvector is one of G's columns
@@ -75,7 +76,8 @@ class Search:
         if self._may_end_on_wall(best):  # another start has met a wall at a better place than the usual one leads to
             inside = best.point.theta + _INWARDS * (self.space.start(self.variance) - best.point.theta)
             with suppress(np.linalg.LinAlgError):
-                best = _better(best, minimise_within_walls(self._at(inside), FLOOR * self.variance), prefer=True)
+                found = minimise_within_walls(self._at(inside), FLOOR * self.variance, _GENTLE_BARRIER)
+                best = _better(best, found, prefer=True)
         return self._realigned(best)
 
     def run_globally(self, seed: int) -> Minimum:
