@@ -1,5 +1,6 @@
 """Text as R, SAS, databases and spreadsheets of other countries write it. The right values are those written."""
 
+import csv
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import lmmcli
 from lmmcli.dataset.dates import date_readings
+from lmmcli.dataset.numbers import read_numbers
 from lmmcli.dataset.options import FileOptions
 from lmmcli.dataset.sources import open_file
 
@@ -163,3 +165,24 @@ def test_code_pages_are_read_or_remarked_on(opened, header, level, encoding, is_
 def test_a_header_of_two_rows(opened):
     data = opened("id,Outcome,\n,before,after\n1,2,3\n2,4,5\n", ["id", "after"]).data
     assert data.numbers("id").tolist() == [1, 2] and data.numbers("after").tolist() == [3, 5]
+
+
+def test_long_columns_of_decimals_are_read_as_python_reads_them():
+    rng = np.random.default_rng(0)
+    texts = [f"{value:.{rng.integers(8)}f}" for value in rng.normal(size=3000) * 10.0 ** rng.integers(-3, 6, 3000)]
+    texts += ["007", ".5", "-.25", "3.", "999999999999999"]
+    missing = np.zeros(len(texts), bool)
+    assert read_numbers(np.array(texts, "S"), missing, ".", None).values.tolist() == list(map(float, texts))
+    for odd in ["1.2.3", "-", ".", "1-2", "--1", "1 2", "1e", "x", "1/2", "1:2"]:
+        assert np.isnan(read_numbers(np.array([*texts[1:], odd], "S"), missing, ".", None).values[-1]), odd
+
+
+def test_a_wide_file_is_cut_as_a_narrow_one_is(tmp_path):
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame(rng.normal(size=(5, 260)).round(3)).add_prefix("c").astype(object)
+    table.loc[1, ["c30", "c259"]] = ""
+    table["c70"], table["c140"] = "a text that is longer than any number is", " padded "
+    table.to_csv(tmp_path / "wide.csv", index=False, quoting=csv.QUOTE_NONNUMERIC)
+    data = open_file(tmp_path / "wide.csv").data
+    for name in rng.permutation(table.columns).tolist():
+        assert data.texts(name).tolist() == [str(value).strip() for value in table[name]]

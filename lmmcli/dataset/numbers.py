@@ -26,6 +26,9 @@ def _number_pattern(mark: str, other_mark: str) -> re.Pattern[str]:
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _JSON_DECODER = msgspec.json.Decoder(list[float])
+_MANY_CELLS = 1000  # from here, array operations on all characters beat a parser
+_EXACT_DIGITS = 15  # a float holds any whole number of this many
+_POWERS_OF_TEN = np.array([float(10**power) for power in range(_EXACT_DIGITS + 1)])
 
 
 class Numbers(NamedTuple):
@@ -93,7 +96,12 @@ def _read_number(text: str, mark: str) -> float:
 
 
 def _plain_numbers(cells: Array, missing: Array) -> Array | None:
-    """The values, if all are written as JSON writes numbers. Its parser is three times as quick as numpy's."""
+    """The values, if all are short decimals or written as JSON writes numbers, whose parser is quicker than numpy's."""
+    if len(cells) >= _MANY_CELLS and cells.itemsize <= _EXACT_DIGITS:
+        values = np.concatenate([_short_decimals(cells[part]) for part in pieces(len(cells), 4 * cells.itemsize)])
+        values[missing] = np.nan
+        if np.count_nonzero(np.isnan(values)) == np.count_nonzero(missing):
+            return values
     values = np.full(len(cells), np.nan)
     present = np.flatnonzero(~missing)
     for part in pieces(len(present), cells.itemsize):
@@ -105,6 +113,34 @@ def _plain_numbers(cells: Array, missing: Array) -> Array | None:
         if len(found) != len(rows):  # a cell holds a comma
             return None
         values[rows] = np.fromiter(found, float, len(rows))
+    return values
+
+
+def _short_decimals(cells: Array) -> Array:
+    """Cells such as -12.50, and NaN for all others.
+
+    The digits make a whole number and the decimals a power of ten. Both are exact, so their ratio is correctly rounded.
+    """
+    places = np.ascontiguousarray(cells).view(np.uint8).reshape(len(cells), cells.itemsize).T.copy()
+    digits = places - np.uint8(ord("0"))
+    is_digit, is_point = digits < 10, places == ord(".")
+    is_negative = places[0] == ord("-")
+    is_padding = places == 0
+    is_padding[:-1] &= is_padding[1:]
+    is_known = is_digit | is_point | is_padding
+    is_known[0] |= is_negative
+    digits *= is_digit
+    factors = 1 + np.uint8(9) * is_digit
+    whole = np.zeros(len(cells))
+    n_points, n_decimals = np.zeros((2, len(cells)), np.uint8)
+    for place in range(len(places)):
+        whole *= factors[place]
+        whole += digits[place]
+        n_decimals += n_points & is_digit[place]
+        n_points += is_point[place]
+    values = whole / _POWERS_OF_TEN.take(n_decimals)
+    np.negative(values, out=values, where=is_negative)
+    values[~(is_known.all(axis=0) & is_digit.any(axis=0) & (n_points <= 1))] = np.nan
     return values
 
 

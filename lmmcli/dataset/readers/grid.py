@@ -15,6 +15,9 @@ from lmmcli.dataset.sheet import require_short
 _NEWLINE = ord("\n")
 _MANY_LINE_BREAKS = b"\n" * 4096
 _QUOTE = ord('"')
+_WIDE = 200  # columns. Such a file is read for its many responses, one after the other
+_BLOCK = 25  # columns of it that are cut at once
+_LONGEST_IN_BLOCK = 30  # characters: numbers are shorter
 
 
 class Grid:
@@ -27,6 +30,7 @@ class Grid:
         self.has_quotes = has_quotes
         self.has_blanks = has_blanks
         self.ends = ends
+        self._block: tuple[int, Array | None] = (-1, None)  # the last that was cut, with its number
         self.row_starts = np.insert(ends[:-1, -1] + 1, 0, 0)  # keeps the narrow type of `ends`
         row_lengths = ends[:, -1] - self.row_starts
         self.is_row = row_lengths >= len(names)  # the other lines hold nothing but delimiters
@@ -35,19 +39,36 @@ class Grid:
             self.ends = ends[self.is_row]
 
     def __call__(self, j: int) -> Cells:
-        starts = self.ends[:, j - 1] + 1 if j else self.row_starts
-        lengths = self.ends[:, j] - starts
+        block, place = divmod(j, _BLOCK)
+        last_block, cells = self._block
+        if block != last_block:
+            cells = self._cut_block(block) if len(self.names) >= _WIDE else None
+            self._block = block, cells
+        column = self._cut(j, j + 1)[:, 0] if cells is None else np.ascontiguousarray(cells[:, place])
+        return Cells(np.strings.strip(column) if self.has_blanks else column)
+
+    def _cut_block(self, block: int) -> Array | None:
+        """Neighbouring cells lie together in memory, so cutting them at once is several times quicker."""
+        first, stop = _BLOCK * block, min(_BLOCK * (block + 1), len(self.names))
+        if first == 0 or np.diff(self.ends[:, first - 1 : stop]).max(initial=0) > _LONGEST_IN_BLOCK:
+            return None
+        return self._cut(first, stop)
+
+    def _cut(self, first: int, stop: int) -> Array:
+        """(n, columns). The first column of the file is cut alone."""
+        starts = self.ends[:, first - 1 : stop - 1] + 1 if first else self.row_starts[:, None]
+        lengths = self.ends[:, first:stop] - starts
         if self.has_quotes:
             quoted = self.buffer[starts] == _QUOTE
             starts = starts + quoted
             lengths = lengths - 2 * quoted
         width = int(lengths.max(initial=1))
-        require_short(self.names[j], width)
+        require_short(self.names[first], width)
         windows = np.ndarray(len(self.buffer) - width + 1, f"S{width}", self.buffer, strides=1)
         cells = windows[starts]
-        characters = cells.view(np.uint8).reshape(len(cells), width)
+        characters = cells.view(np.uint8).reshape(*lengths.shape, width)
         characters *= _masks(width).take(lengths, axis=0)  # blank what follows each cell
-        return Cells(np.strings.strip(cells) if self.has_blanks else cells)
+        return cells
 
 
 @lru_cache(maxsize=32)
