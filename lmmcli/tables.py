@@ -16,6 +16,8 @@ Tables = dict[str, Table]
 Rounding = Literal["column", "median", "value"]
 Retitle = Callable[[str, Any], str]  # from a title and a value, to the title that mentions the value
 
+_BATCH_ROWS = 20_000
+
 T_TEST = ("estimate", "std_error", "df", "t", "p", "lower", "upper")
 F_TEST = ("f", "num_df", "den_df", "p")
 
@@ -123,15 +125,23 @@ def concat(tables: Sequence[Table], columns: list[str]) -> Table:
     return dict(result)
 
 
-def batches(table: Table, size: int = 20_000) -> Iterator[Iterator[tuple[Any, ...]]]:
-    """The rows as tuples, some at a time, so that a long table is never all Python objects at once."""
-    for start in range(0, length(table), size):
-        columns = [as_list(column[start : start + size]) for column in table.values()]
-        yield zip(*columns)
+def column_batches(table: Table) -> Iterator[list[list[Any]]]:
+    """The columns as lists, some rows at a time, so that a long table is never all Python objects at once."""
+    n_rows = length(table)
+    if 0 < n_rows <= _BATCH_ROWS:
+        yield [column if isinstance(column, list) else column.tolist() for column in table.values()]
+        return
+    for start in range(0, n_rows, _BATCH_ROWS):
+        yield [as_list(column[start : start + _BATCH_ROWS]) for column in table.values()]
+
+
+def batches(table: Table) -> Iterator[Iterator[tuple[Any, ...]]]:
+    """The same as rows."""
+    return (zip(*columns) for columns in column_batches(table))
 
 
 def records(table: Table) -> list[dict[str, Any]]:
-    return [dict(zip(table, row)) for batch in batches(table) for row in batch]
+    return [dict(zip(table, row)) for row in zip(*map(as_list, table.values()))]
 
 
 def is_null(value: Any) -> bool:

@@ -3,7 +3,6 @@
 The results are first split into pools, as `over` says. Within a pool, the rows with the same keys are one family.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -11,21 +10,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmmcli.analyses.selection.step import STEP_FIXED
+from lmmcli.arrays import Array
 from lmmcli.batch.results import Result
 from lmmcli.errors import Notice, listing, plural
 from lmmcli.inference.multiplicity import adjust_p
 from lmmcli.spec.model import AcrossOptions, Over
 from lmmcli.spec.tables import TABLES
-from lmmcli.tables import Table, as_list, length
+from lmmcli.tables import as_list, length
 
 
-class _Member(NamedTuple):
-    """One test of one result."""
+class _Alike(NamedTuple):
+    """Tables of one name whose rows have the same keys, as those of most results do."""
 
-    result: int  # its position in the pool
-    table: str
+    name: str
+    results: list[Result]
+    p: Array  # (results, rows)
+    adjusted: Array
+
+
+class _Test(NamedTuple):
+    tables: _Alike
     row: int
-    p: float
 
 
 def add_p_across(results: list[Result], options: AcrossOptions) -> None:
@@ -67,26 +72,42 @@ def _nothing_to_adjust_over(over: Over, n_results: int) -> Notice:
 
 def _adjust_over(pool: list[Result], method: str) -> None:
     """Where `step` removed a test, it still counts, with a p of 1: those that remain were chosen for their small p."""
-    families = defaultdict(list)
-    for position, result in enumerate(pool):
-        for name, table in result.tables.items():
-            if "p" in table and TABLES[name].adjusted_across:
-                table["p_across"] = [np.nan] * length(table)
-                for row, (test, p) in enumerate(_tests(name, table)):
-                    families[test].append(_Member(position, name, row, p))
+    families: dict[object, list[_Test]] = defaultdict(list)
+    for tables in _alike_tables(pool):
+        for row, key in enumerate(_keys_of_tests(tables)):
+            families[key].append(_Test(tables, row))
     n_selected = sum(STEP_FIXED.name in result.tables for result in pool)
     lone_tables = defaultdict(list)  # for each result, the table of each test that no other result has
-    for members in families.values():
-        removed = [1.0] * (n_selected - len(members))
-        adjusted = adjust_p(np.array([member.p for member in members] + removed), method)
-        for member, p in zip(members, adjusted.tolist()):
-            pool[member.result].tables[member.table]["p_across"][member.row] = p
-        tested = [member for member in members if not math.isnan(member.p)]
-        if len(tested) == 1 and not removed:
-            lone_tables[tested[0].result].append(tested[0].table)
+    for family in families.values():
+        p = np.concatenate([tables.p[:, row] for tables, row in family])
+        n_removed = max(n_selected - len(p), 0)
+        adjusted = adjust_p(np.append(p, np.ones(n_removed)), method)
+        ends = np.cumsum([len(tables.results) for tables, _ in family])
+        for (tables, row), values in zip(family, np.split(adjusted, ends)):
+            tables.adjusted[:, row] = values
+        if np.count_nonzero(~np.isnan(p)) == 1 and not n_removed:
+            results = [result for tables, _ in family for result in tables.results]
+            lone_tables[id(results[np.nanargmin(p)])].append(family[0].tables.name)
     if len(pool) > 1 and method != "none":
-        for position, names in lone_tables.items():
-            pool[position].warnings.append(_lone_tests(names))
+        for result in pool:
+            if names := lone_tables.get(id(result)):
+                result.warnings.append(_lone_tests(names))
+
+
+def _alike_tables(pool: list[Result]) -> Iterator[_Alike]:
+    """Each table gets a column `p_across`, which is a row of their `adjusted`."""
+    by_keys: dict[tuple[str, int, object], list[Result]] = defaultdict(list)
+    for result in pool:
+        for name, table in result.tables.items():
+            if "p" in table and TABLES[name].adjusted_across:
+                keys = tuple(tuple(table[key]) for key in TABLES[name].keys)
+                by_keys[name, length(table), keys].append(result)
+    for (name, *_), results in by_keys.items():
+        p = np.array([result.tables[name]["p"] for result in results], float)
+        alike = _Alike(name, results, p, np.empty_like(p))
+        for result, adjusted in zip(results, alike.adjusted):
+            result.tables[name]["p_across"] = adjusted
+        yield alike
 
 
 def _lone_tests(tables: list[str]) -> Notice:
@@ -97,11 +118,12 @@ def _lone_tests(tables: list[str]) -> Notice:
     )
 
 
-def _tests(name: str, table: Table) -> Iterator[tuple[object, float]]:
-    """For each row, what identifies its test in any result, and its p. A request made twice gives two tests."""
-    key_columns = [as_list(table[column]) for column in TABLES[name].keys]
+def _keys_of_tests(tables: _Alike) -> Iterator[object]:
+    """For each row, what identifies its test in any result. A request made twice gives two tests."""
+    table = tables.results[0].tables[tables.name]
+    key_columns = [as_list(table[column]) for column in TABLES[tables.name].keys]
     seen: dict[tuple[Any, ...], int] = defaultdict(int)
-    for row, p in enumerate(as_list(table["p"])):
+    for row in range(length(table)):
         key = tuple(column[row] for column in key_columns)
         seen[key] += 1
-        yield (name, key, seen[key]), math.nan if p is None else p
+        yield tables.name, key, seen[key]

@@ -1,6 +1,7 @@
 """JSON: every row, at full precision."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
+from functools import lru_cache
 
 import msgspec
 
@@ -8,13 +9,25 @@ from lmmcli.batch.results import Results
 from lmmcli.report.contents import Files, Report
 from lmmcli.report.stored import SCHEMA_VERSION, Layout
 from lmmcli.spec.tables import TABLES
-from lmmcli.tables import Table, Tables, batches
+from lmmcli.tables import Table, Tables, column_batches
 
 _ENCODER = msgspec.json.Encoder()  # it writes NaN and infinity as null
+_BLOCK_BYTES = 2**18
 
 
 def files(report: Report) -> Files:
-    return {"results.json": _document(report.results, report.only)}
+    return {"results.json": _joined(_document(report.results, report.only))}
+
+
+def _joined(pieces: Iterable[bytes]) -> Iterator[bytes]:
+    """Thousands of results have millions of small pieces, and each would be a call to the system."""
+    block = bytearray()
+    for piece in pieces:
+        block += piece
+        if len(block) >= _BLOCK_BYTES:
+            yield bytes(block)
+            block.clear()
+    yield bytes(block)
 
 
 def _document(results: Results, only: Collection[str]) -> Iterator[bytes]:
@@ -53,8 +66,16 @@ def _tables(tables: Tables, only: Collection[str]) -> Iterator[bytes]:
 
 
 def _rows(table: Table) -> Iterator[bytes]:
+    row_type = _row_type(tuple(table))
     separator = b"\n  "
-    for batch in batches(table):
-        lines = _ENCODER.encode_lines([dict(zip(table, row)) for row in batch])
-        yield separator + lines.removesuffix(b"\n").replace(b"\n", b",\n  ")
+    for columns in column_batches(table):
+        lines = _ENCODER.encode_lines(map(row_type, *columns))
+        yield separator + lines[:-1].replace(b"\n", b",\n  ")
         separator = b",\n  "
+
+
+@lru_cache(maxsize=256)
+def _row_type(names: tuple[str, ...]) -> type[msgspec.Struct]:
+    """It is written as a mapping would be, in a third of the time."""
+    fields = {f"column_{position}": name for position, name in enumerate(names)}
+    return msgspec.defstruct("Row", list(fields), rename=fields, gc=False)
