@@ -67,7 +67,8 @@ def diagonal_matrix(values: Array) -> Array:
 
 def sum_of_known(values: Array) -> Array:
     """Over the last axis, without NaN."""
-    return np.asarray(np.add.reduce(values, axis=-1, where=~np.isnan(values)))
+    total = values.sum(axis=-1)
+    return np.asarray(np.nansum(values, axis=-1) if np.isnan(total).any() else total)
 
 
 def sums_by(codes: Array, size: int, values: Array) -> Array:

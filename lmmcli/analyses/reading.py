@@ -1,7 +1,8 @@
 """Warnings that a column was not read as the user meant it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -10,12 +11,13 @@ from lmmcli.analyses.context import Outline
 from lmmcli.analyses.roles import IN_A_TERM, roles
 from lmmcli.dataset.levels import Factor
 from lmmcli.dataset.suspects import date_levels, level_notices
-from lmmcli.design.frame import Frame
+from lmmcli.design.frame import Frame, Variables
 from lmmcli.errors import Notice
 from lmmcli.formula.syntax import backticked
 from lmmcli.formula.terms import Variable
 
 _SUMMARY_LABELS = {"total", "totals", "grand total", "sum", "mean", "average", "overall"}
+_REMEMBERED: WeakKeyDictionary[Variables, dict[object, tuple[Sequence[str], list[Notice]]]] = WeakKeyDictionary()
 
 
 def reading_notices(outline: Outline) -> list[Notice]:
@@ -34,12 +36,22 @@ def _find(outline: Outline) -> list[Notice]:
         name = variable.names[0]
         if isinstance(value, Factor):
             notices += _summary_row(frame, name, value)
-            notices += level_notices(frame.variables.data.column(name), value.levels, frame.variables.options(name))
-            is_declared = frame.variables.data.position(name) in frame.variables.declared
-            if variable.node.kind == "name" and variable not in in_other_roles and not is_declared:
-                notices += date_levels(name, value.levels, frame.variables.data.options.dates)
+            may_be_trend = variable.node.kind == "name" and variable not in in_other_roles
+            notices += _level_notices(frame.variables, name, value.levels, may_be_trend)
         elif role == IN_A_TERM and variable.node.kind == "name":
             notices += codes_as_covariate(frame, name, value[0])
+    return notices
+
+
+def _level_notices(variables: Variables, name: str, levels: Sequence[str], may_be_trend: bool) -> list[Notice]:
+    """Most results have the same levels, so the last warnings of each column are remembered."""
+    remembered = _REMEMBERED.setdefault(variables, {})
+    last_levels, notices = remembered.get((name, may_be_trend), (None, []))
+    if levels != last_levels:
+        notices = level_notices(variables.data.column(name), levels, variables.options(name))
+        if may_be_trend and variables.data.position(name) not in variables.declared:
+            notices += date_levels(name, levels, variables.data.options.dates)
+        remembered[name, may_be_trend] = levels, notices
     return notices
 
 

@@ -1,6 +1,7 @@
 """The variables on the right side of a model, each with its role."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 from lmmcli.formula.terms import Variable
 from lmmcli.models.candidate import Candidate
@@ -8,8 +9,13 @@ from lmmcli.models.candidate import Candidate
 IN_A_TERM = "term"  # a factor or a covariate, as the data decide
 
 
-def roles(candidate: Candidate) -> Iterator[tuple[Variable, str]]:
+@lru_cache(maxsize=16)
+def roles(candidate: Candidate) -> tuple[tuple[Variable, str], ...]:
     """A variable may come several times. Its first role is the one to report."""
+    return tuple(_roles(candidate))
+
+
+def _roles(candidate: Candidate) -> Iterator[tuple[Variable, str]]:
     formula, pattern = candidate
     for effects in [formula.fixed, *(term.effects for term in formula.random)]:
         for variable in effects.variables():

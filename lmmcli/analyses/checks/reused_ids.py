@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from lmmcli.analyses.context import Outline
-from lmmcli.arrays import Array, combine, is_nested
+from lmmcli.arrays import Array, combine, is_nested, representatives
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.random import RandomEffect
 from lmmcli.engine import Model
@@ -43,8 +43,9 @@ class _Cells(NamedTuple):
     """Of the subjects' labels and one factor."""
 
     variable: Variable
-    codes: Array
-    size: int
+    codes: Array  # of each row
+    counts: Array  # rows of each cell
+    labels: Array  # of each cell
 
 
 def may_reuse_ids(outline: Outline, model: Model) -> bool:
@@ -58,8 +59,10 @@ def _replicated_cells(outline: Outline, subjects: RandomEffect) -> list[_Cells]:
     found = []
     for variable in outline.candidate.formula.fixed.variables():
         if isinstance(value := outline.frame.value(variable), Factor):
-            found.append(_Cells(variable, *combine([(subjects.codes, subjects.size), (value.codes, value.size)])))
-    return [cells for cells in found if cells.size not in (subjects.size, outline.frame.n)]
+            codes, size = combine([(subjects.codes, subjects.size), (value.codes, value.size)])
+            if size not in (subjects.size, outline.frame.n):
+                found.append(_Cells(variable, codes, np.bincount(codes), subjects.codes[representatives(codes, size)]))
+    return found
 
 
 def reused_id_notices(outline: Outline, model: Model, residuals: Array) -> Iterator[Notice]:
@@ -71,14 +74,14 @@ def reused_id_notices(outline: Outline, model: Model, residuals: Array) -> Itera
     def suspects() -> list[_Cells]:
         return [] if _rows_stand_together(subjects) else _replicated_cells(outline, subjects)
 
-    for variable, cells, n_cells in outline.designs.once((_Cells, outline.candidate), suspects):
-        strata = _analyse(residuals, subjects, cells, n_cells)
+    for cells in outline.designs.once((_Cells, outline.candidate), suspects):
+        strata = _analyse(residuals, cells)
         cells_differ = strata.cells.p_against(strata.rows) < _CELLS_DIFFER
         if not cells_differ or strata.labels.p_against(strata.cells) < _LABELS_AGREE:
             continue
-        slopes = [_analyse(z, subjects, cells, n_cells) for z in subjects.z if np.ptp(z) > _ROUNDING * np.abs(z).max()]
+        slopes = [_analyse(z, cells) for z in subjects.z if np.ptp(z) > _ROUNDING * np.abs(z).max()]
         if not any(slope.cells.value > slope.rows.value for slope in slopes):  # else a random slope explains it
-            yield _notice(subjects, variable.label, variable.code)
+            yield _notice(subjects, cells.variable.label, cells.variable.code)
 
 
 def _rows_stand_together(subjects: RandomEffect) -> bool:
@@ -98,19 +101,19 @@ def _innermost_grouping(model: Model) -> RandomEffect | None:
     return innermost
 
 
-def _analyse(values: Array, subjects: RandomEffect, cells: Array, n_cells: int) -> _Strata:
-    def explained(codes: Array) -> float:
-        return float((np.bincount(codes, values) ** 2 / np.bincount(codes)).sum())
-
+def _analyse(values: Array, cells: _Cells) -> _Strata:
     def mean_square(squares: float, df: int) -> _MeanSquare:
         return _MeanSquare(squares / df, df)
 
-    by_mean = float(values.sum()) ** 2 / len(values)
-    by_labels = explained(subjects.codes)
-    by_cells = explained(cells)
+    of_cells = np.bincount(cells.codes, values)
+    of_labels = np.bincount(cells.labels, of_cells)
+    n_cells, n_labels = len(of_cells), len(of_labels)
+    by_mean = float(of_labels.sum()) ** 2 / len(values)
+    by_labels = float((of_labels**2 / np.bincount(cells.labels, cells.counts)).sum())
+    by_cells = float((of_cells**2 / cells.counts).sum())
     return _Strata(
-        labels=mean_square(by_labels - by_mean, subjects.size - 1),
-        cells=mean_square(by_cells - by_labels, n_cells - subjects.size),
+        labels=mean_square(by_labels - by_mean, n_labels - 1),
+        cells=mean_square(by_cells - by_labels, n_cells - n_labels),
         rows=mean_square(float(values @ values) - by_cells, len(values) - n_cells),
     )
 

@@ -1,12 +1,12 @@
 """Fit the members of a cohort, and leave out each that is no plain case."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lmmcli.arrays import Array, each
+from lmmcli.arrays import Array, apply, each
 from lmmcli.engine.cohort.likelihood import Points
-from lmmcli.engine.cohort.plan import CohortPlan
+from lmmcli.engine.cohort.plan import CohortPlan, Compressed
 from lmmcli.engine.cohort.search import CohortSearch
 from lmmcli.engine.fit import SINGULAR, Fit
 from lmmcli.engine.fitting import CLOSE_FIT, LARGEST_VARIANCE
@@ -21,24 +21,41 @@ from lmmcli.linalg import positive_inverse, positive_solve
 _MOST_CERTAIN = 1e4
 
 
+class _Responses(NamedTuple):
+    """Those of the members that are still in the cohort."""
+
+    cohort: CohortPlan
+    members: Array
+    least_squares_beta: Array
+    residuals: Array  # of least squares; zero in the gaps
+    data: Compressed
+
+    def keeping(self, is_kept: Array) -> "_Responses":
+        if is_kept.all():
+            return self
+        return _Responses(
+            self.cohort.keeping(is_kept),
+            self.members[is_kept],
+            self.least_squares_beta[is_kept],
+            self.residuals[is_kept],
+            self.data.take(np.flatnonzero(is_kept)),
+        )
+
+
 class CohortFit(Fit):
     """What a `Fit` has, with a first axis for the `members` that it kept. It has no `plan`, and is identified."""
 
-    def __init__(
-        self, cohort: CohortPlan, members: Array, responses: Array, theta: Array, iterations: Array, reml: bool
-    ) -> None:
-        self.cohort = cohort
-        self.members = members
+    def __init__(self, responses: _Responses, theta: Array, iterations: Array, reml: bool) -> None:
         self._responses = responses
+        self.cohort, self.members, least_squares_beta, self.residuals, self.data = responses
+        cohort = self.cohort
         self.model = model = cohort.model
         self.space = model.space
-        self.n_rows = np.broadcast_to(cohort.n_rows, len(members))
+        self.n_rows = np.broadcast_to(cohort.n_rows, len(theta))
         self.reml = reml
         self.optimal = True
         self.iterations: Any = iterations
         self.theta = theta
-        least_squares_beta, self.residuals = _least_squares(cohort, responses)
-        self.data = cohort.load(self.residuals)
         self.points = Points(cohort, self.data, theta, reml)
         self.point: Any = self.points
         self.sensitivity: Any = self.points
@@ -54,9 +71,7 @@ class CohortFit(Fit):
         is_kept = np.isin(self.members, members)
         if is_kept.all():
             return self
-        cohort, members = _keeping(self.cohort, self.members, is_kept)
-        responses, theta, iterations = self._responses[is_kept], self.theta[is_kept], self.iterations[is_kept]
-        return CohortFit(cohort, members, responses, theta, iterations, self.reml)
+        return CohortFit(self._responses.keeping(is_kept), self.theta[is_kept], self.iterations[is_kept], self.reml)
 
     @property
     def Phi(self) -> Array:
@@ -89,7 +104,8 @@ class CohortFit(Fit):
         return slopes
 
     def fixed_part(self) -> Array:
-        return np.where(self.cohort.present, self.beta @ self.cohort.X, np.nan)
+        predicted = self.beta @ self.cohort.X
+        return predicted if self.cohort.present.all() else np.where(self.cohort.present, predicted, np.nan)
 
 
 def fit_cohort(model: Model, responses: Array, reml: bool, start: Array | None = None) -> CohortFit | None:
@@ -98,48 +114,53 @@ def fit_cohort(model: Model, responses: Array, reml: bool, start: Array | None =
     The model must suit cohorts. None if no member is a plain case.
     """
     with np.errstate(all="ignore"):
-        members = np.arange(len(responses))
-        cohort = CohortPlan(model, ~np.isnan(responses))
-        cohort, members = _keeping(cohort, members, cohort.is_well_posed())
-        if not len(members):
-            return None
-        y = responses[members]
-        _, residuals = _least_squares(cohort, y)
-        squares = np.vecdot(residuals, residuals)
-        size = squares / cohort.n_rows
-        is_plain = (squares > CLOSE_FIT * np.nansum(y * y, axis=1)) & (np.maximum(size, 1 / size) < LARGEST_VARIANCE)
-        cohort, members = _keeping(cohort, members, is_plain)
-        if not len(members):
-            return None
-        weighted = model.weighted(residuals[is_plain])
-        variances = np.vecdot(weighted, weighted) / (cohort.n_rows - model.p)
         try:
-            found = CohortSearch(cohort, cohort.load(residuals[is_plain]), variances, reml).run(start)
-        except np.linalg.LinAlgError:
+            return _fit(model, responses, reml, start)
+        except (_NoneLeft, np.linalg.LinAlgError):
             return None
-        is_plain = found.converged & _keeps_precision(cohort, found.theta)
-        cohort, members = _keeping(cohort, members, is_plain)
-        if not len(members):
-            return None
-        return CohortFit(cohort, members, responses[members], found.theta[is_plain], found.iterations[is_plain], reml)
 
 
-def _keeping(cohort: CohortPlan, members: Array, is_kept: Array) -> tuple[CohortPlan, Array]:
-    is_kept = np.broadcast_to(is_kept, len(members))
-    if len(cohort.present) > 1 and is_kept.any() and not is_kept.all():
-        cohort = CohortPlan(cohort.model, cohort.present[is_kept])
-    return cohort, members[is_kept]
+class _NoneLeft(Exception):
+    pass
 
 
-def _least_squares(cohort: CohortPlan, responses: Array) -> tuple[Array, Array]:
-    """beta and the residuals, which are zero in the gaps. A second pass takes out what rounding left of X."""
-    residuals = np.where(cohort.present, responses, 0)
-    beta = np.zeros((len(residuals), cohort.model.p))
-    for _ in range(2):
-        correction = positive_solve(cohort.X_squares, residuals @ cohort.X.T)
-        beta += correction
-        residuals -= correction @ cohort.X * cohort.present
-    return beta, residuals
+def _some(is_kept: Array) -> Array:
+    if not is_kept.any():
+        raise _NoneLeft
+    return is_kept
+
+
+def _fit(model: Model, responses: Array, reml: bool, start: Array | None) -> CohortFit:
+    cohort = CohortPlan(model, ~np.isnan(responses))
+    is_well_posed = _some(np.broadcast_to(cohort.is_well_posed(), len(responses)))
+    kept = _least_squares(cohort.keeping(is_well_posed), np.flatnonzero(is_well_posed), responses)
+    kept = kept.keeping(_some(_has_plain_residuals(kept)))
+    weighted = model.weighted(kept.residuals)
+    variances = np.vecdot(weighted, weighted) / (kept.cohort.n_rows - model.p)
+    found = CohortSearch(kept.cohort, kept.data, variances, reml).run(start)
+    is_plain = _some(found.converged & _keeps_precision(kept.cohort, found.theta))
+    return CohortFit(kept.keeping(is_plain), found.theta[is_plain], found.iterations[is_plain], reml)
+
+
+def _least_squares(cohort: CohortPlan, members: Array, responses: Array) -> _Responses:
+    residuals = responses[members]
+    has_gaps = not cohort.present.all()
+    if has_gaps:
+        residuals[np.isnan(residuals)] = 0
+    beta = positive_solve(cohort.X_squares, residuals @ cohort.X.T)
+    residuals -= beta @ cohort.X
+    if has_gaps:
+        residuals *= cohort.present
+    return _Responses(cohort, members, beta, residuals, cohort.load(residuals))
+
+
+def _has_plain_residuals(responses: _Responses) -> Array:
+    """As fitting.py asks of them."""
+    cohort, _, beta, residuals, _ = responses
+    left = np.vecdot(residuals, residuals)
+    explained = np.vecdot(beta, apply(cohort.X_squares, beta))
+    size = left / cohort.n_rows
+    return (left > CLOSE_FIT * (left + explained)) & (np.maximum(size, 1 / size) < LARGEST_VARIANCE)
 
 
 def _keeps_precision(cohort: CohortPlan, theta: Array) -> Array:

@@ -4,6 +4,7 @@ V1 holds R = sigma^2 I and the terms of one grouping, and the other terms are in
 is a row of zeros. An array that all members share has a first axis of length 1.
 """
 
+from copy import copy
 from itertools import permutations
 from typing import NamedTuple
 
@@ -89,6 +90,15 @@ class CohortPlan:
         self.X_squares = self.squares(self.X)
         self._add_outer_effects()
         self._add_rotation()
+
+    def keeping(self, is_kept: Array) -> "CohortPlan":
+        """The plan of some of the members."""
+        if len(self.present) == 1 or is_kept.all():
+            return self
+        kept = copy(self)
+        kept.present, kept.n_rows = self.present[is_kept], self.n_rows[is_kept]
+        kept.X_squares, kept.Q = self.X_squares[is_kept], self.Q[is_kept]
+        return kept
 
     def squares(self, columns: Array) -> Array:
         """The cross-product of (d, n) columns over each member's rows."""
