@@ -134,6 +134,10 @@ class Context(Outline):
         """Make another fit the one that all later analyses describe."""
         self.fitted = fitted
         self.candidate = fitted.candidate
+        self.forget_shared()
+
+    def forget_shared(self) -> None:
+        """Those values refer back to the context, so their arrays would wait for the collector of cycles."""
         self._shared = {}
 
     def refit(self, candidate: Candidate, reml: bool | None = None, near: Fitted | None = None) -> Fitted:

@@ -75,6 +75,7 @@ def _run(study: Study, cohort: range) -> Outcome:
     context.tables |= summarise_fit(context, n_dropped)
     for name, options in study.analyses.items():
         run_analysis(context, name, options)
+    context.forget_shared()
     return Outcome(
         indices=[None if is_set_aside else index for index, is_set_aside in zip(indices, context.is_set_aside)],
         notices=[member.notices for member in members],

@@ -114,6 +114,7 @@ def run_job(study: Study, plots: PlotRequest | None, index: int, mapper: Mapper 
             context.files = study.files
             _analyse(context, study.analyses, n_dropped, copies)
             described = describe_plots(context, plots.which) if plots and index < plots.results else []
+        context.forget_shared()
         tables = {name: context.tables[name] for name in RESULT_TABLES if name in context.tables}
         return Result(response.label, group.levels, None, notices + context.notices, tables, described)
     except LmmError as error:
