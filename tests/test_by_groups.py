@@ -131,3 +131,12 @@ def test_every_analysis_gives_the_columns_that_it_declares():
     for name, table in RESULT_TABLES.items():
         found = results.results[0].tables.get(name, table.columns)  # some need an option
         assert {*table.columns} <= {*found} <= {*table.possible_columns}, name
+
+
+def test_a_by_column_in_an_expression_is_refused_with_a_cure_that_works():
+    data, analyses = trial(1, 24), {"lsmeans": True}
+    with pytest.raises(lmmcli.LmmError, match=r"'time' is under `by`.* `filter`"):
+        run(data, "y ~ arm + I(x * time)", analyses, by="time")
+    assert "is under `by`" in run(data, "y ~ arm + offset(time)", analyses, by="time").table("status").message[0]
+    alone = run(data, "y ~ arm + I(x * time) + offset(time)", analyses, filter="time == 1")
+    assert list(alone.table("status").status) == ["ok"]

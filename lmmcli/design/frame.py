@@ -23,8 +23,11 @@ _LARGEST = 1e100  # of an expression's values, so that their sums of squares can
 class Variables:
     """Text, stored categories, groups and anything under `factors` are factors; other numbers are covariates."""
 
-    def __init__(self, data: Dataset, declared: Mapping[str, FactorOptions], groups: Iterable[str]) -> None:
+    def __init__(
+        self, data: Dataset, declared: Mapping[str, FactorOptions], groups: Iterable[str], by: Iterable[str] = ()
+    ) -> None:
         self.data = data
+        self.by = {data.position(name) for name in by}
         self.declared = {data.position(name): FactorOptions() for name in groups}
         self.declared |= {data.position(name): given for name, given in declared.items()}
         self._factors: dict[str, Factor] = {}
@@ -136,7 +139,14 @@ class Frame:
         if is_condition(node):
             return Factor(self.evaluate(node).astype(np.intp), ["FALSE", "TRUE"]).take(slice(None))
         for name in variable.names:
-            if self.variables.data.position(name) in self.variables.declared and not self.holds_text(name):
+            position = self.variables.data.position(name)
+            if position in self.variables.by and not self.holds_text(name):
+                raise SpecError(
+                    f"{variable.label} needs numbers, but '{name}' is under `by`, which reads its values as labels. "
+                    "It has one value in each group, so take it out of the expression, "
+                    "or fit one group at a time with `filter` in place of `by`."
+                )
+            if position in self.variables.declared and not self.holds_text(name):
                 raise SpecError(
                     f"{variable.label} needs numbers, but '{name}' is a factor, since it is a group "
                     f"or is listed under `factors`. Keep it numeric, and write factor({name}) where a factor is meant."

@@ -156,7 +156,7 @@ def _filtered(
 
 def _variables(spec: Spec, data: Dataset, uses: Sequence[ColumnUse]) -> Variables:
     groups = [use.name for use in uses if use.is_group]
-    variables = Variables(data, spec.factor_options, [*groups, *spec.splitting_columns])
+    variables = Variables(data, spec.factor_options, [*groups, *spec.splitting_columns], spec.by)
     for name in spec.factor_options:
         variables.factor(name)  # raises any fault in its options, once for all results
     return variables
