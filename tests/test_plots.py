@@ -210,3 +210,11 @@ def test_labels_use_an_installed_font_or_warn(cli, monkeypatch):
         trial(1).replace({"arm": {"A": level}}).to_csv("d.csv")
         _, _, err = cli("fit", "d.csv", "y ~ arm", "--set", "output.plots={which: means}", "--out", "o")
         assert ("No installed font has some characters of the labels, such as 東" in err) == warns
+
+
+def test_the_caption_of_differences_names_an_adjustment_only_if_there_was_one(results):
+    assert "adjusted by Tukey" in plot(results, "differences").caption
+    analyses = {"differences": {"term": "arm", "by": "f", "control": "A"}}
+    spec = Source({"formula": "y ~ arm * f + (1 | id)", "analyses": analyses}).spec
+    single = run_study(Study(spec, Path(), trial(1, 20)), Workers(), PlotRequest(None, 1))
+    assert plot(single, "differences").caption.endswith("p values, unadjusted.")

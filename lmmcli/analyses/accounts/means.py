@@ -19,7 +19,7 @@ from lmmcli.analyses.accounts.account import (
 from lmmcli.analyses.accounts.references import adjusted_by
 from lmmcli.analyses.accounts.visits import by_visit
 from lmmcli.analyses.means.contrasts import CONTRASTS, ContrastOptions
-from lmmcli.analyses.means.differences import DIFFERENCES, SLICES, DifferenceOptions
+from lmmcli.analyses.means.differences import DIFFERENCES, SLICES, DifferenceOptions, is_adjusted
 from lmmcli.analyses.means.lsmeans import LSMEANS, SED, LsmeansOptions
 from lmmcli.analyses.means.slices import MeansOptions
 from lmmcli.analyses.points import Given
@@ -171,13 +171,14 @@ def differences(run: Run, options: DifferenceOptions | tuple[DifferenceOptions, 
     notes = list(averaging)
     for request in requests:
         sentences += _comparison(run, request)
+        sentences += _tests_of_slices(run, request)
         if request.equivalence:
             sentences.append(_equivalence(request))
             notes.append(_equivalence(request))
         if request.effect_size:
             sentences.append(_D)
             notes.append(_D)
-    if methods == {"none"} or set(table.get("n_tests", ())) == {1}:
+    if not is_adjusted(run.rows(DIFFERENCES)):
         table = without(table, "p_adjusted", "lower_adjusted", "upper_adjusted")  # they equal the plain ones
         table = without(table, "n_tests") if methods == {"none"} else without(table, "n_tests", "adjust")
     elif methods.intersection(_STEPWISE):
@@ -188,19 +189,33 @@ def differences(run: Run, options: DifferenceOptions | tuple[DifferenceOptions, 
         title=f"Differences of {compared} ({{ddf}})",
         in_title={"term": lambda title, term: title.replace(" (", f" of {term} (", 1), **DIFFERENCES.in_title},
     )
+    # In a test of equivalence, a difference from zero is not the finding.
+    shown = View(declaration, table, distinct(notes), marks_significant="p_equivalence" not in table)
+    return Account(distinct(sentences), [*by_visit(run, averaging), shown, _slices(run, requests)])
+
+
+def _slices(run: Run, requests: Sequence[DifferenceOptions]) -> View:
     slices = view(run, SLICES)
     if within := joined(name for request in requests for name in (*request.by, *request.at)):
         note = (
             f"Each row tests the term within one slice, that is, with {within} held at the values shown. "
-            "The adjusted p is Bonferroni's, over the slices."
+            "The adjusted p is Bonferroni's: p times the number of slices, whatever the adjustment of the differences."
         )
         slices = view(run, SLICES, note)
     is_one_slice = not any(request.by or request.at or request.interaction for request in requests)
-    if is_one_slice or all(row["num_df"] == 1 for row in run.rows(SLICES)):  # they repeat other tests
-        slices = slices._replace(part="details")
-    # In a test of equivalence, a difference from zero is not the finding.
-    shown = View(declaration, table, distinct(notes), marks_significant="p_equivalence" not in table)
-    return Account(distinct(sentences), [*by_visit(run, averaging), shown, slices])
+    if is_one_slice or all(row["num_df"] == 1 for row in run.rows(SLICES)):
+        # They repeat other tests, and marks by another adjustment would contradict the marks of those.
+        return slices._replace(part="details", marks_significant=False)
+    return slices
+
+
+def _tests_of_slices(run: Run, request: DifferenceOptions) -> Iterator[str]:
+    within = joined([*request.by, *request.at])
+    if within and sum(1 for row in run.rows(SLICES) if row["name"] == request.name) > 1:
+        yield (
+            f"A separate table has an F test of {request.term} at each {within}, "
+            f"with p both unadjusted and {adjusted_by('bonferroni')} over these tests."
+        )
 
 
 def _comparison(run: Run, request: DifferenceOptions) -> Iterator[str]:
@@ -216,8 +231,7 @@ def _comparison(run: Run, request: DifferenceOptions) -> Iterator[str]:
     within = [*request.by, *request.at]
     if request.by:
         sentence += f" at each {joined(request.by)}"
-    is_alone_in_its_family = {row["n_tests"] for row in rows} == {1}  # every method then leaves p as it is
-    method = "none" if is_alone_in_its_family else request.method(1)
+    method = "none" if rows and not is_adjusted(rows) else request.method(1)
     sentence += f"; p values were {adjusted_by(method)}"
     if method not in ("none", request.method(MOST_FOR_MVT + 1)) and any(row["adjust"] == "bonferroni" for row in rows):
         sentence += f" (by Bonferroni's method in a family of more than {MOST_FOR_MVT})"
@@ -254,7 +268,9 @@ def contrasts(run: Run, options: ContrastOptions | tuple[ContrastOptions, ...]) 
             of = f"the {f'slopes in {request.slope}' if request.slope else 'LS-means'} of {request.term}"
         notes.append(f"{request.name}: {'; '.join(sums)}, in {of}.")
         side = " (one-sided)" if request.alternative in _DIRECTIONS else ""
-        by_method.setdefault(request.adjust, []).append(request.name + side)
+        family_sizes = {row.get("n_tests") for row in run.rows(CONTRASTS) if row["name"] == request.name}
+        method = "none" if family_sizes == {1} else request.adjust
+        by_method.setdefault(method, []).append(request.name + side)
     if of_means := [request for request in requests if request.term]:
         notes += _how_averaged(run, of_means)
     sentences = [

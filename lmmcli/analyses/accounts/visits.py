@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from lmmcli.analyses.accounts.account import Run, View
-from lmmcli.analyses.means.differences import DIFFERENCES
+from lmmcli.analyses.means.differences import DIFFERENCES, is_adjusted
 from lmmcli.analyses.means.lsmeans import LSMEANS
 from lmmcli.analyses.points import describe
 from lmmcli.tables import Declaration, Table, is_null
@@ -57,7 +57,7 @@ def _view(rows: list[_Row], means: dict[_Key, _Row], notes: Sequence[str]) -> Vi
         line = {"by": _within(row), "level": row["level1"]}
         line |= {"n1": first["n"], "estimate1": first["estimate"], "n2": second["n"], "estimate2": second["estimate"]}
         line |= {name: row[name] for name in _COPIED}
-        if row["adjust"] != "none" and row["n_tests"] > 1:
+        if is_adjusted([row]):
             line["p_adjusted"] = row["p_adjusted"]
         line |= {
             name: row[name] for name in ("p_across", "adjust", "alternative", "margin", "confidence") if name in row

@@ -1,7 +1,8 @@
 """Differences and other families of contrasts among LS-means, adjusted for multiplicity, with a test of each slice."""
 
+from collections.abc import Iterable, Mapping
 from itertools import product
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -247,6 +248,11 @@ def _tables(context: Context, request: DifferenceOptions, parts: list[Slice]) ->
         for part, comparisons in _compared(context, request, parts)
     ]
     return [_table(context, request, *pair) for pair in zip(families, _adjust(request, families))]
+
+
+def is_adjusted(rows: Iterable[Mapping[str, Any]]) -> bool:
+    """Whether any p was adjusted. Every method leaves a test as it is if it is alone in its family."""
+    return any(row["adjust"] != "none" and row["n_tests"] > 1 for row in rows)
 
 
 def _adjust(request: DifferenceOptions, families: list[Family]) -> list[_Adjusted]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmmcli.analyses.context import Context
-from lmmcli.analyses.means.differences import DifferenceOptions, reported_differences
+from lmmcli.analyses.means.differences import DifferenceOptions, is_adjusted, reported_differences
 from lmmcli.analyses.means.family import NAMES_OF_ADJUSTMENTS
 from lmmcli.analyses.means.lsmeans import reported_means
 from lmmcli.analyses.means.margins import margin_value
@@ -170,7 +170,7 @@ def _differences_of_request(context: Context, request: DifferenceOptions, rows: 
     as_ratios = request.back_transform and gives_ratios(context.response.node)
     margin = rows[0]["margin"]
     null = log_base(context.response.node) ** margin if as_ratios else margin
-    adjust = rows[0]["adjust"]
+    adjust = rows[0]["adjust"] if is_adjusted(rows) else "none"
     method = "unadjusted" if adjust == "none" else f"adjusted by {NAMES_OF_ADJUSTMENTS.get(adjust, adjust)}"
     if margin:
         method += f", for tests against the margin {null:.3g}"
