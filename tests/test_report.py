@@ -20,7 +20,7 @@ from lmmcli.report.contents import Report
 from lmmcli.report.document import Figures, Paragraph, Section, walk
 from lmmcli.report.grid import Grid, grid
 from lmmcli.report.layout import compose
-from lmmcli.report.numbers import column_texts
+from lmmcli.report.numbers import column_texts, printed_p
 from lmmcli.report.overview_plots import overview_plots
 from lmmcli.report.pictures import Picture
 from lmmcli.report.text import report_lines
@@ -278,3 +278,60 @@ def test_the_python_interface():
 
 def test_each_analysis_has_its_place_in_the_report():
     assert set(ACCOUNTS) == set(ANALYSES)
+
+
+def test_the_methods_tell_each_adjustment_that_was_made_and_no_other():
+    contrast = {"name": "x", "coefficients": {"x": 1}, "adjust": "holm"}
+    analyses = {"differences": {"term": "arm", "by": "f", "control": "A"}, "contrasts": [contrast]}
+    results = lmmcli.fit(trial(1, 24), "y ~ x + arm * f + (1 | id)", analyses=analyses)
+    text = methods(results)[0]
+    assert "at each f; p values were not adjusted" in text and "Dunnett" not in text and "Holm" not in text
+    assert "F test of arm at each f, with p both unadjusted and adjusted by Bonferroni" in text
+    slices, _ = table(results, "Tests that all levels")
+    assert "Adjusted p" in slices.header and not slices.mark_means
+
+
+def test_the_model_is_told_as_it_was_fitted():
+    data = trial(1, 24).assign(z=lambda d: d.y + d.w)
+    by_arm = lmmcli.fit(data, "y ~ x * arm + (1 | id)", by="arm")
+    assert "linear mixed model y ~ x + (1 | id)." in methods(by_arm)[0] and "x * arm" not in str(by_arm)
+    assert "linear model y ~ x." in methods(lmmcli.fit(data, "y ~ x + (1 | arm)", by="arm"))[0]
+    assert "mixed model ~ x + (1 | id)." in methods(lmmcli.fit(data, "y ~ x + (1 | id)", responses=["y", "z"]))[0]
+
+
+def test_names_have_no_backticks_in_a_report():
+    data = trial(1, 24).rename(columns={"y": "the y", "arm": "the arm", "f": "the f", "x": "the x"})
+    analyses = {"differences": {"term": "`the arm`", "by": "`the f`"}, "ranova": True}
+    formula = "`the y` ~ `the arm` * `the f` + (1 | id)"
+    text = str(lmmcli.fit(data, formula, analyses=analyses, filter="`the x` > -9"))
+    assert "the y ~ the arm * the f + (1 | id)" in " ".join(text.split()) and "`the" not in text
+
+
+def test_p_has_no_exponent_in_print():
+    results = lmmcli.fit(DATA / "ergostool.csv", "effort ~ Type + (1 | Subject)")
+    document = compose(Report(results, (), []), 1000, for_print=True)
+    anova = next(block for block in walk(document.blocks) if isinstance(block, Grid))
+    assert anova.rows[0][-1] == "<0.0001"  # lmerTest has 3.9e-07
+    assert [printed_p(p) for p in (0.02634, 0.00099, 0.0001, 0.00009)] == ["0.0263", "0.0010", "0.0001", "<0.0001"]
+
+
+def test_a_panel_opens_with_its_means_and_one_warning_of_dropped_rows():
+    data = read("tvbo")
+    attributes = ["Coloursaturation", "Colourbalance", "Noise"]
+    means = data.groupby("TVset")[attributes].mean()  # the design is balanced, so these are the LS-means
+    formula = "~ TVset * Picture + (1 | Assessor)"
+    results = lmmcli.fit(data, formula, responses=attributes, analyses={"lsmeans": {"terms": "TVset", "letters": True}})
+    _, shown = table(results, "LS-means of TVset")
+    cells = shown.set_index("Response").stack().str.split(expand=True)
+    letters = results.table("lsmeans").set_index(["response", "level"]).letters
+    assert list(cells[0].astype(float)) == pytest.approx(list(means.T.stack()), abs=5e-4)
+    assert cells[1].to_dict() == letters.to_dict()
+
+    for count, name in enumerate(attributes, start=1):
+        data.loc[: count - 1, name] = np.nan
+    overall = next(block for block in blocks(lmmcli.fit(data, formula, responses=attributes)) if is_warning(block))
+    assert "3 results: Coloursaturation (1 of 192), Colourbalance (2 of 192), Noise (3 of 192)." in overall.text
+
+
+def is_warning(block):
+    return isinstance(block, Paragraph) and block.kind == "warning"

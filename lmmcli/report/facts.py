@@ -5,8 +5,12 @@ from typing import Any
 from lmmcli.analyses.summary import FIT, VARIABLES, VARIANCE
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import listing, plural, printable
+from lmmcli.formula.subgroups import without_constants
+from lmmcli.formula.terms import Formula, parse_formula
 from lmmcli.inference.registry import title_of_tests
 from lmmcli.report.document import Facts
+from lmmcli.report.numbers import without_backticks
+from lmmcli.spec.model import Spec
 from lmmcli.tables import is_null, records
 
 
@@ -27,6 +31,23 @@ def units_of(result: Result) -> dict[str, int]:
     return {row["name"]: row["n_levels"] for row in groups + (subjects if len(subjects) == 1 else [])}
 
 
+def planned_formula(spec: Spec) -> Formula:
+    """The right side within one `by` group, before any selection."""
+    return without_constants(spec.attempts()[0].formula, spec.by)
+
+
+def planned_model(spec: Spec) -> str:
+    """The formula as it was written, less what `by` and `responses` take out of it."""
+    left, written = parse_formula(spec.formula)
+    planned = planned_formula(spec)
+    is_replaced = left is not None and left.kind == "name" and bool(spec.responses)
+    if planned == written and not is_replaced:
+        return " ".join(spec.formula.split())
+    if left is None or is_replaced:
+        return f"~ {planned.code()}"
+    return f"{left.label(quote=True)} ~ {planned.code()}"
+
+
 def opening_facts(results: Results) -> Facts:
     """Those of the data, and then of the only result or of what all results share."""
     spec = results.spec
@@ -37,7 +58,7 @@ def opening_facts(results: Results) -> Facts:
     responses = dict.fromkeys(result.response for result in results.results)
     lines["Responses"] = listing(responses, 6)
     lines["For each"] = listing(spec.by)
-    lines["Model"] = " ".join(spec.formula.split())
+    lines["Model"] = planned_model(spec)
     if (pattern := spec.residual.describe()) != "independent":
         lines["Residuals"] = pattern
     lines["Method"] = _method(spec.method, spec.ddf, spec.standard_errors)
@@ -53,7 +74,7 @@ def result_facts(result: Result) -> Facts:
 
 
 def _facts(lines: dict[str, str | None]) -> Facts:
-    return Facts([(label, printable(text)) for label, text in lines.items() if text])
+    return Facts([(label, printable(without_backticks(text))) for label, text in lines.items() if text])
 
 
 def _method(method: str, ddf: str, standard_errors: str) -> str:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from lmmcli.analyses.accounts.account import View
 from lmmcli.errors import printable
 from lmmcli.report.headings import heading, heading_of_limits
-from lmmcli.report.numbers import column_texts
+from lmmcli.report.numbers import PFormat, column_texts, p_value, without_backticks
 from lmmcli.tables import Declaration, Table, as_list, is_null, is_number, length
 
 # A row is significant by the first of these that it has.
@@ -42,7 +42,9 @@ class Grid(NamedTuple):
         return self.notes
 
 
-def grid(view: View, most: int | None = None, confidence: float | None = None, ddf: str = "") -> Grid:
+def grid(
+    view: View, most: int | None = None, confidence: float | None = None, ddf: str = "", p_format: PFormat = p_value
+) -> Grid:
     """The first `most` rows. Columns without any value are left out, and reasons become notes.
 
     Without `confidence`, limits have no level in their heading and no row is marked as significant.
@@ -70,7 +72,7 @@ def grid(view: View, most: int | None = None, confidence: float | None = None, d
             title = retitle(title, columns.pop(name)[0])
     pairs = _pairs_of_limits([name for name in columns if name not in view.headings])
     marked, mark_means = _marked_rows(columns, confidence if view.marks_significant else None)
-    texts = dict(zip(columns, column_texts(columns, declaration.rounding)))
+    texts = dict(zip(columns, column_texts(columns, declaration.rounding, p_format)))
     for lower, upper in pairs.items():
         texts[lower] = _intervals(texts[lower], texts.pop(upper))
     texts = {name: cells for name, cells in texts.items() if any(cells)}
@@ -78,7 +80,7 @@ def grid(view: View, most: int | None = None, confidence: float | None = None, d
     header = [heading_of_limits(name, limits) if name in pairs else heading(name) for name in texts]
     header = [printable(view.headings.get(name, usual)) for name, usual in zip(texts, header)]
     numeric = [name in pairs or any(map(is_number, columns[name])) for name in texts]
-    notes = [printable(note) for note in notes]
+    notes = [printable(without_backticks(note)) for note in notes]
     return Grid(printable(title), header, list(zip(*texts.values())), numeric, notes, marked, mark_means)
 
 

@@ -82,7 +82,7 @@ _OTHER_SCRIPTS = r"""\ifPDFTeX
 
 
 def files(report: Report) -> Files:
-    document = compose(report, _MOST_ROWS)
+    document = compose(report, _MOST_ROWS, for_print=True)
     figures = figure_files(document)
     paths = {picture.path: path for path, picture in figures.items()}
     chunks = [rf"{{\LARGE\bfseries {_escaped(document.title)}\par}}\medskip"] if document.title else []

@@ -5,7 +5,7 @@ rows.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import get_args
+from typing import NamedTuple, get_args
 
 from lmmcli.analyses.accounts.account import Part, Run, View, distinct
 from lmmcli.analyses.accounts.model import basic_views
@@ -22,6 +22,7 @@ from lmmcli.report.facts import fit_of, opening_facts, result_facts
 from lmmcli.report.grid import Grid, grid
 from lmmcli.report.grouping import grouped
 from lmmcli.report.methods import methods
+from lmmcli.report.numbers import PFormat, p_value, printed_p
 from lmmcli.report.overview import Overview, is_screen, overview
 from lmmcli.report.pictures import Picture
 from lmmcli.spec.tables import STATUS, SUMMARY, TABLES, WARNINGS, analysis_of
@@ -39,14 +40,21 @@ _TITLES: dict[Part, str] = {
 _FOLDED: tuple[Part, ...] = ("checks", "details")  # in each of several results
 
 
-def compose(report: Report, most: int) -> Document:
+class _Style(NamedTuple):
+    most: int | None = None  # rows of a table
+    p_format: PFormat = p_value
+
+
+def compose(report: Report, most: int, for_print: bool = False) -> Document:
+    """`for_print` writes p without exponents, unless the report is of a screen, where the smallest p are the point."""
     results = report.results
     if report.only:
         return Document("", list(_named_tables(results, report.only)))
     footer = f"lmmcli {results.provenance['version']}. SHA-256 of the data: {results.provenance['data_sha256']}"
     responses = list(dict.fromkeys(result.response for result in results.results))
     subject = responses[0] if len(responses) == 1 else plural(len(responses), "response")
-    body = _one_result(report, most) if len(results.results) == 1 else _several_results(report, most)
+    style = _Style(most, printed_p if for_print and not is_screen(len(results.results)) else p_value)
+    body = _one_result(report, style) if len(results.results) == 1 else _several_results(report, style)
     sections = [section for section in body if section.blocks]
     return Document(printable(f"Analysis of {subject}"), [opening_facts(results), *sections], footer)
 
@@ -61,12 +69,12 @@ def is_among_main_plots(plot: Plot) -> bool:
     return plot.name in MAIN_CHECKS or _part_of_plot(plot) not in ("checks", "variances")
 
 
-def _one_result(report: Report, most: int) -> Iterator[Section]:
+def _one_result(report: Report, style: _Style) -> Iterator[Section]:
     results = report.results
     (result,) = results.results
     yield Section("Warnings", [*_notices(result)], "warnings")
-    parts = _parts(results, 0, report.pictures, most)
-    parts["checks"] += _overall_grids(results, most)
+    parts = _parts(results, 0, report.pictures, style)
+    parts["checks"] += _overall_grids(results, style)
     details = parts.pop("details")
     for part, blocks in parts.items():
         yield Section(_TITLES[part], blocks, part)
@@ -74,17 +82,17 @@ def _one_result(report: Report, most: int) -> Iterator[Section]:
     yield Section(_TITLES["details"], details, "details")
 
 
-def _several_results(report: Report, most: int) -> Iterator[Section]:
+def _several_results(report: Report, style: _Style) -> Iterator[Section]:
     results = report.results
     summary = overview(results)
     anchors = {position: f"result-{position + 1}" for position in summary.detailed}
     links = {printable(results.results[position].title): anchor for position, anchor in anchors.items()}
-    blocks = [*_overview_blocks(summary, report.pictures, links), *_overall_grids(results, most)]
+    blocks = [*_overview_blocks(summary, report.pictures, links), *_overall_grids(results, style)]
     yield Section("Overview", blocks, "overview")
     yield Section("Warnings", [*_all_notices(results)], "warnings")
     yield Section("Methods", [*methods(results, summary.methods)], "methods")
     for position, anchor in anchors.items():
-        yield _result_section(report, position, most)._replace(anchor=anchor)
+        yield _result_section(report, position, style)._replace(anchor=anchor)
 
 
 def _overview_blocks(summary: Overview, pictures: list[Picture], links: dict[str, str]) -> Iterator[Block]:
@@ -97,12 +105,12 @@ def _overview_blocks(summary: Overview, pictures: list[Picture], links: dict[str
         yield Paragraph(summary.note, "note")
 
 
-def _result_section(report: Report, position: int, most: int) -> Section:
+def _result_section(report: Report, position: int, style: _Style) -> Section:
     result = report.results.results[position]
     if result.error:
         return Section(printable(f"{result.title} (failed)"), [*_notices(result)])
     blocks: list[Block] = [result_facts(result), *_notices(result)]
-    for part, found in _parts(report.results, position, report.pictures, most).items():
+    for part, found in _parts(report.results, position, report.pictures, style).items():
         if part not in _FOLDED:
             blocks += found
         elif found:
@@ -128,12 +136,12 @@ def _all_notices(results: Results) -> Iterator[Paragraph]:
         yield Paragraph(printable(line), "warning")
 
 
-def _overall_grids(results: Results, most: int) -> list[Grid]:
+def _overall_grids(results: Results, style: _Style) -> list[Grid]:
     tables = {name: table for name, table in results.overall.items() if name != SUMMARY.name and length(table)}
-    return [grid(View(TABLES[name], table), most) for name, table in tables.items()]
+    return [grid(View(TABLES[name], table), style.most, p_format=style.p_format) for name, table in tables.items()]
 
 
-def _parts(results: Results, position: int, pictures: list[Picture], most: int) -> dict[Part, list[Block]]:
+def _parts(results: Results, position: int, pictures: list[Picture], style: _Style) -> dict[Part, list[Block]]:
     """The tables of one result, each followed by its plots."""
     parts: dict[Part, list[Block]] = {part: [] for part in get_args(Part)}
     result = results.results[position]
@@ -142,7 +150,7 @@ def _parts(results: Results, position: int, pictures: list[Picture], most: int) 
     unplaced = [picture for picture in pictures if picture.result == position]
     for view in _views(results, result):
         blocks = parts[view.part or "further"]
-        blocks.append(_grid(results, result, view, most))
+        blocks.append(_grid(results, result, view, style))
         if following := [picture for picture in unplaced if picture.plot.name in view.declaration.plots]:
             blocks.append(Figures(following))
             unplaced = [picture for picture in unplaced if picture.plot.name not in view.declaration.plots]
@@ -173,9 +181,10 @@ def _views(results: Results, result: Result) -> list[View]:
     return sorted((view for view in views if length(view.table)), key=lambda view: not view.leads)
 
 
-def _grid(results: Results, result: Result, view: View, most: int | None) -> Grid:
+def _grid(results: Results, result: Result, view: View, style: _Style) -> Grid:
     spec = results.spec
-    return grid(view, most, spec.confidence, title_of_tests(fit_of(result)["ddf"], spec.standard_errors))
+    ddf = title_of_tests(fit_of(result)["ddf"], spec.standard_errors)
+    return grid(view, style.most, spec.confidence, ddf, style.p_format)
 
 
 def _named_tables(results: Results, names: Sequence[str]) -> Iterator[Block]:
@@ -189,7 +198,7 @@ def _named_tables(results: Results, names: Sequence[str]) -> Iterator[Block]:
         if result.error:
             blocks.append(Paragraph(printable(f"Failed: {result.error.message}"), "failure"))
         else:
-            blocks += [_grid(results, result, view, None) for view in _whole_tables(results, result, names)]
+            blocks += [_grid(results, result, view, _Style()) for view in _whole_tables(results, result, names)]
         if len(results.results) == 1:
             yield from blocks
         else:

@@ -12,7 +12,8 @@ from lmmcli.batch.across import scope_of
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import plural, printable
 from lmmcli.report.document import Paragraph
-from lmmcli.report.facts import fit_of, units_of
+from lmmcli.report.facts import fit_of, planned_formula, planned_model, units_of
+from lmmcli.report.numbers import without_backticks
 from lmmcli.spec.model import Spec
 from lmmcli.tables import length
 
@@ -33,13 +34,12 @@ def methods(results: Results, further: Sequence[str] = ()) -> list[Paragraph]:
         *further,
         f"The analysis was made with lmmcli {results.provenance['version']}.",
     ]
-    text = printable(" ".join(distinct(sentences)))
+    text = printable(" ".join(map(without_backticks, distinct(sentences))))
     return [Paragraph(text), *(Paragraph(reference, "reference") for reference in cited_in(text))]
 
 
 def _is_mixed(spec: Spec) -> bool:
-    planned = spec.attempts()[0]
-    return bool(planned.formula.random) or planned.residual.describe() != "independent"
+    return bool(planned_formula(spec).random) or spec.attempts()[0].residual.describe() != "independent"
 
 
 def _model(results: Results, fitted: list[Result]) -> Iterator[str]:
@@ -48,8 +48,7 @@ def _model(results: Results, fitted: list[Result]) -> Iterator[str]:
     responses = distinct(result.response for result in results.results)
     subject = responses[0] if len(responses) == 1 else f"Each of {len(responses):,} responses"
     separately = f", separately for each {joined(spec.by)}," if spec.by else ""
-    formula = " ".join(spec.formula.split())
-    yield f"{subject} was analysed{separately} with the {kind} {formula}."
+    yield f"{subject} was analysed{separately} with the {kind} {planned_model(spec)}."
     if results.n_failed:
         yield f"The fit failed for {results.n_failed:,} of the {len(results.results):,} results."
 

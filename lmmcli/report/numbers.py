@@ -1,12 +1,15 @@
 """Numbers and text as people read them. A column's name means the same in every table, and so does its format."""
 
 import math
+import re
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from lmmcli.errors import printable
 from lmmcli.tables import Rounding, is_null
+
+PFormat = Callable[[float], str]
 
 _FIXED_DECIMALS = {
     "minus2loglik": 2,
@@ -43,6 +46,7 @@ _ON_THE_SCALE_OF_THE_ERROR = (
 )
 
 _SMALL_P = 0.001  # below this, four decimals would show one digit or none
+_SMALLEST_PRINTED_P = 0.0001
 _TINY_P = 1e-300  # below this, underflow sets in
 _SMALL_F = 0.1  # below this, two decimals would show one digit or none
 _PLAIN_RANGE = (1e-4, 1e12)  # outside it, a number is shorter with an exponent
@@ -51,6 +55,17 @@ _MOST_DECIMALS = 7
 _LARGEST = 1e13
 _WIDEST_RATIO = 1e5
 _NEGLIGIBLE = 1e-3  # of the largest in a column: a smaller value earns the column few more decimals
+_BACKTICKED = re.compile(r"(?<!\w)`([^`]+)`(?!\w)")
+
+
+def without_backticks(text: str) -> str:
+    """A formula or a sentence with its names as tables show them, and not as they must be typed."""
+    return _BACKTICKED.sub(r"\1", text)
+
+
+def printed_p(p: float) -> str:
+    """As journals print it."""
+    return f"{p:.4f}" if p >= _SMALLEST_PRINTED_P else f"<{_SMALLEST_PRINTED_P}"
 
 
 def p_value(p: float) -> str:
@@ -75,13 +90,13 @@ def _decimals_to_show(x: float, digits: int) -> int:
     return max(0, digits - 1 - math.floor(math.log10(abs(x))))
 
 
-def column_texts(columns: dict[str, list[Any]], rounding: Rounding) -> list[list[str]]:
+def column_texts(columns: dict[str, list[Any]], rounding: Rounding, p_format: PFormat = p_value) -> list[list[str]]:
     """The cells of each column of a table."""
     decimals = _decimals(columns, rounding)
-    return [[_text(name, value, decimals[name]) for value in column] for name, column in columns.items()]
+    return [[_text(name, value, decimals[name], p_format) for value in column] for name, column in columns.items()]
 
 
-def _text(name: str, value: Any, decimals: int | None) -> str:
+def _text(name: str, value: Any, decimals: int | None, p_format: PFormat) -> str:
     """`decimals` is for a column whose name has no format. With None, the value is rounded by itself."""
     if is_null(value):
         return ""
@@ -90,7 +105,7 @@ def _text(name: str, value: Any, decimals: int | None) -> str:
     if not isinstance(value, float):
         return printable(str(value))
     if name == "p" or name.startswith("p_"):
-        return p_value(value)
+        return p_format(value)
     if name in _AS_TYPED:
         return f"{value:g}"
     if name == "f":

@@ -14,6 +14,7 @@ from lmmcli.errors import printable
 from lmmcli.report.grid import DECIDING_P, Grid, grid
 from lmmcli.report.methods import how_adjusted_across
 from lmmcli.report.numbers import number
+from lmmcli.report.overview_means import means_grids
 from lmmcli.spec.tables import SUMMARY
 from lmmcli.tables import Declaration, is_null, records
 
@@ -100,6 +101,7 @@ def overview(results: Results) -> Overview:
         tests = _tests_in(results, declaration)
         if tests.terms:
             grids.append(_tests_grid(results, f"{declaration.title.partition(' (')[0]}: F of each term", tests))
+    grids += means_grids(results)
     sentences = []
     terms, sizes = effect_sizes(results, fixed)
     if terms:

@@ -49,7 +49,7 @@ def files(report: Report) -> Files:
 
 
 def _file(report: Report) -> Iterator[bytes]:
-    document = compose(report, _MOST_ROWS)
+    document = compose(report, _MOST_ROWS, for_print=True)
     word = _blank_document(_text(document.title))
     if document.title:
         word.add_heading(_text(document.title), 0)

@@ -79,7 +79,8 @@ def _read(
         worksheet = load(titles[named_table(options.sheet, titles, "sheet")])
     note = f"{kind}, sheet '{worksheet.title}'"
     if len(titles) > 1:
-        note += f" of {listing(titles)}"
+        others = [f"'{title}'" for title in titles if title != worksheet.title]
+        note += f"; not used: {listing(others)}"
     return _as_sheet(worksheet, options.skip, wanted, [note])
 
 
