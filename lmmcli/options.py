@@ -1,7 +1,9 @@
-"""The base of every group of options in a spec, and the field types that they share."""
+"""The base of every group of options in a spec, the field types that they share, and how a value is typed."""
 
+import json
+import re
 from collections.abc import Mapping
-from typing import Annotated
+from typing import Annotated, Any
 
 from msgspec import Meta, Struct
 
@@ -24,3 +26,13 @@ class Options(Struct, frozen=True, kw_only=True):
 
     `__post_init__` raises SpecError for keys that contradict each other. The docstring goes into the JSON Schema.
     """
+
+
+def as_yaml(value: Any) -> str:
+    """Text, or lists and mappings of it, on one line that can be pasted into a spec."""
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{as_yaml(key)}: {as_yaml(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(as_yaml, value)) + "]"
+    is_plain = re.fullmatch(r"[\w/][\w./~+|() -]*(?<! )", value) and value.casefold() != "null"
+    return str(value) if is_plain else json.dumps(value, ensure_ascii=False)

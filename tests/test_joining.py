@@ -88,7 +88,10 @@ def test_stacked_columns_and_several_keys_and_tables():
         (SAMPLES[2:], r"no row for sample = 'S0' on column 2 of matrix \(nor for 1 more row\)"),
         (pd.concat([SAMPLES, SAMPLES[3:4]]), r"2 rows with sample = 'S3' \(lines 5, 14\)"),
         (SAMPLES.rename(columns={"sample": "samples"}), "samples has no column 'sample'. Did you mean"),
-        (SAMPLES.assign(age=[*range(11), "old"]), r"'old' on line 13 of samples.* `data\.join\.missing`"),
+        (
+            SAMPLES.assign(age=[*range(11), "old"]),
+            r"'old' on line 13 of samples.*\n +missing: \[old, .* under `data\.join`",
+        ),
         (SAMPLES.assign(P1=1), "'P1' is a column of both matrix and samples"),
     ],
 )

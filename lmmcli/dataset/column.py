@@ -125,11 +125,18 @@ class Column:
                 f"{found}{others}, but numbers are needed here. Remove any units or symbols from the cells, "
                 f"or set `{key}.decimal` if the decimal mark was misjudged."
             )
+        markers = self.few_words(rows) or [cell]
+        marks_gaps = f"'{cell}' marks a gap" if len(markers) == 1 else f"{listing(map(repr, markers))} all mark gaps"
         return DataError(
-            f"{found}{others}, among numbers. Correct the cell; or, if it marks a gap, give `{key}.missing` with it "
-            f"and the current markers ({listing(map(repr, self.notation.options.missing))}); "
-            f"or list '{self.name}' under `factors` if its values are labels."
+            f"{found}{others}, among numbers. Correct the cell; or list '{self.name}' under `factors` if its values "
+            f"are labels; or, if {marks_gaps}, write this in the spec:\n    {self.notation.how_to_add(markers)}"
         )
+
+    def few_words(self, rows: Array) -> list[str]:
+        """The distinct cells of these rows that are no numbers, or none if they are too many to be markers of gaps."""
+        is_word = np.isnan(self.parsed.values[rows]) & ~self.missing[rows]
+        words = list(dict.fromkeys(self.spelled(rows[is_word])))
+        return words if len(words) <= _FEW_WORDS else []
 
     def texts(self) -> Array:
         """Strings, empty where missing."""

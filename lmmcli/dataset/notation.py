@@ -1,14 +1,17 @@
 """How a file writes gaps and numbers in text."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
+from msgspec import structs
 
 from lmmcli.arrays import Array
 from lmmcli.dataset.cells import Cells
 from lmmcli.dataset.numbers import Numbers, read_numbers
-from lmmcli.dataset.options import MISSING, FileOptions
+from lmmcli.dataset.options import MISSING, DataOptions, FileOptions
+from lmmcli.options import as_yaml
 
 # With three decimals, the mark could be a separator of thousands; such a marker matches by its spelling alone.
 _NUMERIC_MARKER = re.compile(rb"-?[0-9]+([.,][0-9]{1,2})?")
@@ -43,6 +46,14 @@ class Notation:
         if cells.text is None:
             return gaps | no_number
         return gaps | np.where(cells.text == b"", no_number, self._markers_in(cells.text))
+
+    def how_to_add(self, markers: Sequence[str]) -> str:
+        """What to write in the spec so that these mark gaps too. `missing` replaces the list, so all are named."""
+        missing = [*markers, *self.options.missing]
+        path = self.options.path
+        if self.key == "data" and path and structs.replace(self.options, missing=MISSING) == DataOptions(path=path):
+            return f"data: {as_yaml({'path': path, 'missing': missing})}"
+        return f"missing: {as_yaml(missing)}  # under `{self.key}`"
 
     def spares_na(self, cells: Cells) -> bool:
         """Whether NA may be a level. A typed source has gaps of its own, so its text is meant as it stands."""

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 from msgspec import structs
 
 from lmmcli.errors import SpecError, suggestion
-from lmmcli.options import Spellings
+from lmmcli.options import Spellings, as_yaml
 from lmmcli.spec.kinds import bounds, describe, is_options, members, null_is_default
 from lmmcli.spec.nulls import with_names_as_text
 from lmmcli.spec.tree import Key, Null
@@ -71,7 +71,7 @@ def _options(given: dict[str, Any], kind: Any, key: Key) -> Any:
     values = {}
     for name, value in with_names_as_text(given).items():
         if name not in fields:
-            raise SpecError(f"Unknown key '{name}'. {_cure_for_key(name, value, list(fields))}", *key, name)
+            raise SpecError(f"Unknown key '{name}'. {_cure_for_key(name, given, list(fields))}", *key, name)
         if isinstance(value, Null) and null_is_default(fields[name]):
             continue
         values[name] = convert(value, fields[name].type, (*key, name))
@@ -84,11 +84,28 @@ def _options(given: dict[str, Any], kind: Any, key: Key) -> Any:
         raise error.under(*key) from None
 
 
-def _cure_for_key(name: str, value: Any, known: list[str]) -> str:
+def _cure_for_key(name: str, given: dict[str, Any], known: list[str]) -> str:
+    value = given.get(name)
+    outer, *inner = name.split(".")
+    if inner and outer in known:
+        nested = _nested([outer, *inner], value, given)[outer]
+        return (
+            f"Dots join keys only after --set. In a spec, write one inside the other:\n    {outer}: {as_yaml(nested)}"
+        )
     cure = "Put a space after the colon." if ":" in name else suggestion(name, known, "keys here")
     if _is_blank(value):
         cure += " Inside { }, a value that contains a comma needs quotes."
     return cure
+
+
+def _nested(path: list[str], value: Any, beside: Any) -> dict[str, Any]:
+    """The value under these keys, merged with what the spec has there already."""
+    first, *rest = path
+    keys = beside if isinstance(beside, dict) else {}
+    present = keys.get(first)
+    if first == "data" and isinstance(present, str):
+        present = {"path": present}
+    return keys | {first: _nested(rest, value, present) if rest else value}
 
 
 def _scalar(text: str, kind: Any, key: Key) -> Any:

@@ -4,6 +4,7 @@ The tree is built from the parser's events, so that nesting and aliases are boun
 """
 
 import codecs
+import re
 from collections import ChainMap
 from collections.abc import Iterator
 from pathlib import Path
@@ -75,6 +76,8 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str) -> LineError:
     shown = lines[index].rstrip() if index < len(lines) else ""
     if "\t" in shown:
         cure = "Indent with spaces, not tabs."
+    elif shown.startswith(" ") and index and re.match(r"data: +[^\s{#]", lines[index - 1]):
+        cure = "With other keys under `data`, the file needs a key too, as in data: {path: FILE, sheet: NAME}."
     else:
         cure = (
             "Check the indentation and brackets, and put quotes around a value "
