@@ -16,7 +16,7 @@ import lmmcli
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.spec.load import Source
 
-from helpers import DATA, ROOT
+from helpers import DATA, ROOT, trial
 
 STOOLS = f"data: {DATA / 'ergostool.csv'}\nformula: effort ~ Type + (1 | Subject)\n"
 
@@ -305,3 +305,48 @@ def test_closed_streams(tmp_path, redirection, status):
     (tmp_path / "spec.yaml").write_text(STOOLS)
     command = f'"{sys.executable}" -m lmmcli run spec.yaml {redirection}'
     assert subprocess.run(command, shell=True, cwd=tmp_path, capture_output=True).returncode == status
+
+
+def trial_with_words():
+    """The baseline has more distinct values than the score, and two words stand among the scores."""
+    data = trial(1, 30)
+    sheet = data[["id", "arm"]].assign(Baseline=data.id * 1.5, Pain=data.y.round().astype(object))
+    sheet.loc[[3, 9], "Pain"] = ["n.d.", "lost, sorry"]
+    sheet.to_csv("my trial.csv", index=False)
+    return sheet
+
+
+def test_init_takes_numbers_with_a_few_words_as_the_response(cli):
+    sheet = trial_with_words()
+    spec = cli("init", "my trial.csv").out
+    assert "formula: Pain ~ arm + (1 | id)" in spec and "the text 'n.d.', 'lost, sorry'" in spec
+    assert f"{len(sheet) - 2} used, 2 dropped" in cli("run", write(spec)).out
+
+
+def test_init_offers_the_attributes_of_a_panel(cli):
+    spec = cli("init", DATA / "tvbo.csv").out
+    assert "# responses: [Coloursaturation..Elasticeffect]" in spec
+    assert "Analysis of 15 responses" in cli("run", write(spec.replace("# responses", "responses"))).out
+
+
+def test_the_cure_for_words_among_numbers_can_be_pasted(cli):
+    sheet = trial_with_words()
+    formula = "formula: Pain ~ arm + (1 | id)\n"
+    cure = cli("run", write(f"data: my trial.csv\n{formula}")).err.splitlines()[-1].strip()
+    assert f"{len(sheet) - 2} used, 2 dropped" in cli("run", write(f"{cure}\n{formula}")).out
+    with_other_keys = "data:\n  path: my trial.csv\n  delimiter: comma\n"
+    cure = cli("run", write(with_other_keys + formula)).err.splitlines()[-1].strip()
+    assert cli("run", write(f"{with_other_keys}  {cure}\n{formula}")).status == 0
+
+
+@pytest.mark.parametrize(
+    ("lines", "cure"),
+    [
+        ("data: d.csv\ndata.missing: [n.d., '']", 'data: {path: d.csv, missing: [n.d., ""]}'),
+        ("analyses: {ranova: true}\nanalyses.anova.type: 2", "analyses: {ranova: true, anova: {type: 2}}"),
+        ("data: d.csv\n  missing: [n.d.]", "data: {path: FILE, "),
+    ],
+)
+def test_keys_that_belong_inside_another_get_their_cure(cli, lines, cure):
+    outcome = cli("run", write(f"formula: y ~ x\n{lines}"))
+    assert outcome.status == 2 and cure in outcome.err

@@ -1,20 +1,22 @@
 """`lmmcli init`: guess a first spec from a data file, and make sure that it runs."""
 
-import json
 import re
 from collections.abc import Iterator
+from itertools import groupby
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from lmmcli.arrays import combine
 from lmmcli.batch.run import run_in_process
 from lmmcli.dataset.numbers import MANY_LEVELS
-from lmmcli.dataset.options import FactorOptions
+from lmmcli.dataset.options import MISSING, FactorOptions
 from lmmcli.dataset.sources import open_file
 from lmmcli.dataset.table import Dataset
 from lmmcli.errors import DataError, LmmError, listing, plural, printable
 from lmmcli.formula.syntax import backticked
+from lmmcli.options import as_yaml
 
 # Words in a column's name that hint at its role.
 _GROUP = re.compile(
@@ -22,10 +24,13 @@ _GROUP = re.compile(
 )
 _CODES = re.compile(r"product|sample|treat|trt|variety|group|^arm|picture|period|sex|gender|diet", re.IGNORECASE)
 _TIME = re.compile(r"time|day|week|month|year|visit|^age|dose", re.IGNORECASE)
+_PLACE = re.compile(r"^(row|col(umn)?|east(ing)?|north(ing)?|latitude|longitude)$", re.IGNORECASE)
 
 # A grouping needs a few levels to have a variance, and more if its name gives no hint.
 _FEWEST_GROUPS = 3
 _FEWEST_GROUPS_WITHOUT_HINT = 5
+
+_FEWEST_ATTRIBUTES = 4  # neighbouring measurements, for them to be offered as `responses`
 
 # These keep the guessing quick, and the spec short enough to read.
 _COLUMNS_EXAMINED = 200
@@ -44,6 +49,13 @@ class _Profile(NamedTuple):
     n_distinct: int
     whole: bool
     summary: str
+    words: tuple[str, ...] = ()  # that stand among its numbers, if they are few enough to be markers of gaps
+    follows_group: bool = False  # it has one value in each group, as an age or a baseline has
+
+    @property
+    def is_named_otherwise(self) -> bool:
+        """Whether its name is not that of a response."""
+        return any(words.search(self.name) for words in (_GROUP, _TIME, _CODES, _PLACE))
 
     @property
     def is_code(self) -> bool:
@@ -53,15 +65,26 @@ class _Profile(NamedTuple):
         return f"factor({backticked(self.name)})" if self.is_code else backticked(self.name)
 
 
+class _Guess(NamedTuple):
+    formula: str
+    response: _Profile
+    markers: list[str]  # the words among the numbers of its columns
+
+    def data_key(self, location: str) -> dict[str, Any]:
+        return {"path": location, "missing": [*self.markers, *MISSING]} if self.markers else {"path": location}
+
+
 def starter_spec(path: Path) -> str:
     data = open_file(None if str(path) == "-" else path).data
     examined = list(data.positions.items())[:_COLUMNS_EXAMINED]
     columns = [_profile(data, name) for name, places in examined if len(places) == 1 and "`" not in name]
     failure: str | None = "it has no column of numbers that could be a response"
-    for formula in _formulas(columns, len(data)):
-        failure = _fault(path, formula)
+    if group := _likely_group(columns, len(data)):
+        columns = [column._replace(follows_group=_follows(data, column, group)) for column in columns]
+    for guess in _guesses(columns, len(data)):
+        failure = _fault(path, guess)
         if failure is None:
-            return _spec_text(path, columns, formula, len(data))
+            return _spec_text(path, data, columns, guess)
     raise DataError(f"No starter spec would run on {path}: {failure}")
 
 
@@ -72,30 +95,46 @@ def _profile(data: Dataset, name: str) -> _Profile:
     if column.missing.all() or column.holds_levels():
         summary = f"text with {plural(factor.size, 'level')}{gaps}: {listing(factor.levels, 4)}"
         return _Profile(name, numeric=False, n_distinct=factor.size, whole=False, summary=summary)
-    values = column.parsed.values[~column.missing]
-    summary = f"numbers from {np.nanmin(values):g} to {np.nanmax(values):g}, {factor.size:,} distinct{gaps}"
-    if column.unreadable.any():
+    values = column.parsed.values[~np.isnan(column.parsed.values)]
+    words = column.few_words(np.flatnonzero(column.unreadable))
+    n_distinct = factor.size - len(words)
+    summary = f"numbers from {values.min():g} to {values.max():g}, {n_distinct:,} distinct{gaps}"
+    if words:
+        summary += f", and the text {listing(map(repr, words))}"
+    elif column.unreadable.any():
         summary += ", and some text"
     whole = bool((values == values.round()).all())
-    return _Profile(name, numeric=True, n_distinct=factor.size, whole=whole, summary=summary)
+    return _Profile(name, numeric=True, n_distinct=n_distinct, whole=whole, summary=summary, words=tuple(words))
 
 
-def _formulas(columns: list[_Profile], n_rows: int) -> Iterator[str]:
+def _follows(data: Dataset, column: _Profile, group: _Profile) -> bool:
+    if not column.numeric or column.n_distinct > group.n_distinct:
+        return False
+    own, groups = (data.column(profile.name).factor(FactorOptions()) for profile in (column, group))
+    known = (own.codes >= 0) & (groups.codes >= 0)
+    pairs, _ = combine([(own.codes[known], own.size), (groups.codes[known], groups.size)])
+    return len(np.unique(pairs)) == len(np.unique(groups.codes[known]))
+
+
+def _guesses(columns: list[_Profile], n_rows: int) -> Iterator[_Guess]:
     """The formulas to try: for each likely response, from the fullest to the plainest."""
     group = _likely_group(columns, n_rows)
     others = [column for column in columns if column is not group]
     for response in _likely_responses(others, n_rows):
         predictors = [column for column in others if column is not response and _is_likely_predictor(column)]
         fixed = predictors[:_FIXED_TERMS]
-        plainer = [_formula(response, fixed[:count]) for count in range(len(fixed), -1, -1)]
+        plainer = [_guess(response, fixed[:count]) for count in range(len(fixed), -1, -1)]
         if group:
-            yield from (f"{formula} + (1 | {backticked(group.name)})" for formula in plainer)
+            yield from (
+                guess._replace(formula=f"{guess.formula} + (1 | {backticked(group.name)})") for guess in plainer
+            )
         yield from plainer
 
 
-def _formula(response: _Profile, fixed: list[_Profile]) -> str:
+def _guess(response: _Profile, fixed: list[_Profile]) -> _Guess:
     right_side = " + ".join(column.term() for column in fixed) or "1"
-    return f"{backticked(response.name)} ~ {right_side}"
+    markers = dict.fromkeys(word for column in (response, *fixed) if not column.is_code for word in column.words)
+    return _Guess(f"{backticked(response.name)} ~ {right_side}", response, list(markers))
 
 
 def _likely_group(columns: list[_Profile], n_rows: int) -> _Profile | None:
@@ -112,10 +151,9 @@ def _likely_group(columns: list[_Profile], n_rows: int) -> _Profile | None:
 
 
 def _likely_responses(columns: list[_Profile], n_rows: int) -> list[_Profile]:
-    def doubts(column: _Profile) -> tuple[bool, bool, bool, int]:
-        named_otherwise = any(words.search(column.name) for words in (_GROUP, _TIME, _CODES))
+    def doubts(column: _Profile) -> tuple[bool, bool, bool, bool, int]:
         numbers_the_rows = column.whole and column.n_distinct == n_rows
-        return named_otherwise, numbers_the_rows, column.whole, -column.n_distinct
+        return column.is_named_otherwise, column.follows_group, numbers_the_rows, column.whole, -column.n_distinct
 
     varying = [column for column in columns if column.numeric and column.n_distinct > 1]
     return sorted(varying, key=doubts)[:_RESPONSES_TRIED]
@@ -127,10 +165,32 @@ def _is_likely_predictor(column: _Profile) -> bool:
     return not column.numeric or column.is_code or bool(_TIME.search(column.name))
 
 
-def _fault(path: Path, formula: str) -> str | None:
+def _attributes(data: Dataset, columns: list[_Profile], response: _Profile) -> str | None:
+    """The range of measurements that stand side by side with the response, as a panel's attributes do."""
+
+    def is_measurement(column: _Profile) -> bool:
+        numbers_the_rows = column.whole and column.n_distinct == len(data)
+        is_otherwise = column.is_named_otherwise or column.follows_group or numbers_the_rows
+        return column.numeric and column.n_distinct > 2 and not is_otherwise
+
+    runs = [list(run) for are_measurements, run in groupby(columns, is_measurement) if are_measurements]
+    run = next((run for run in runs if response in run), [])
+    if len(run) < _FEWEST_ATTRIBUTES:
+        return None
+    first, last = run[0].name, run[-1].name
+    if len(data.positions) > _COLUMNS_EXAMINED and run[-1] == columns[-1]:  # it may well go on to the end
+        final, places = list(data.positions.items())[-1]
+        if len(places) > 1 or not is_measurement(_profile(data, final)):
+            return None
+        last = final
+    span = f"{first}..{last}"
+    return span if span.split("..", 1) == [first, last] else None
+
+
+def _fault(path: Path, guess: _Guess) -> str | None:
     """Why this formula makes a poor start, if it does."""
     try:
-        result = run_in_process({"data": path, "formula": formula}, None).results[0]
+        result = run_in_process({"data": guess.data_key(str(path)), "formula": guess.formula}, None).results[0]
     except LmmError as refusal:
         return str(refusal)
     if result.error:
@@ -141,28 +201,35 @@ def _fault(path: Path, formula: str) -> str | None:
     return None
 
 
-def _quoted(text: str) -> str:
-    """The text as a YAML value."""
-    if re.fullmatch(r"[\w/][\w./~+|() -]*", text) and text.casefold() != "null":
-        return text
-    return json.dumps(text, ensure_ascii=False)
+def _data_lines(location: str, guess: _Guess) -> str:
+    if not guess.markers:
+        return f"data: {as_yaml(location)}  # may be relative to this file; - is standard input"
+    words = printable(listing(map(repr, guess.markers)))
+    return (
+        f"# `missing` takes {words} for gaps, whose rows are left out. If they are values, correct the cells instead.\n"
+        f"data: {as_yaml(guess.data_key(location))}"
+    )
 
 
-def _spec_text(path: Path, columns: list[_Profile], formula: str, n_rows: int) -> str:
+def _spec_text(path: Path, data: Dataset, columns: list[_Profile], guess: _Guess) -> str:
+    formula = guess.formula
+    n_rows = len(data)
     shown = columns[:_COLUMNS_LISTED]
     among_others = " (among others)" if len(columns) > len(shown) else ""
     width = max(len(column.name) for column in shown)
     listed = "\n".join(printable(f"#   {column.name:{width}}  {column.summary}") for column in shown)
     codes = [column for column in columns if column.whole and 1 < column.n_distinct <= _LEVELS_OF_SUGGESTED_CODES]
-    code_names = ", ".join(_quoted(column.name) for column in codes[:_CODES_SUGGESTED])
+    code_names = ", ".join(as_yaml(column.name) for column in codes[:_CODES_SUGGESTED])
     group = _likely_group(columns, n_rows)
     times = [column for column in columns if _TIME.search(column.name) and _is_likely_predictor(column)]
     factors = [column for column in columns if column is not group and backticked(column.name) in formula]
     factors = [column for column in factors if column.is_code or not column.numeric]
     factors.sort(key=lambda column: not _CODES.search(column.name))  # a likely treatment comes first
-    subject = _quoted(group.name) if group else "Patient"
-    time = _quoted(times[0].name) if times else "Time"
-    term = _quoted(factors[0].term()) if factors else "Drug"
+    subject = as_yaml(group.name) if group else "Patient"
+    time = as_yaml(times[0].name) if times else "Time"
+    term = as_yaml(factors[0].term()) if factors else "Drug"
+    attributes = _attributes(data, columns, guess.response)
+    responses = as_yaml([attributes] if attributes else ["a", "b", "score_*"])
     location = str(path.resolve()) if path.is_file() or path.is_dir() else "-"
     return f"""\
 # A starter spec. Its formula is a guess: edit it, and then run `lmmcli check` and `lmmcli run` on this file.
@@ -170,13 +237,13 @@ def _spec_text(path: Path, columns: list[_Profile], formula: str, n_rows: int) -
 # The data have {n_rows:,} rows, and these columns{among_others}:
 {listed}
 
-data: {_quoted(location)}  # may be relative to this file; - is standard input
+{_data_lines(location, guess)}
 # If each visit has a column of its own, stack them into rows:
-# data: {{path: {_quoted(location)}, stack: {{columns: [first..last], names_to: visit, values_to: y}}}}
-formula: {_quoted(formula)}
+# data: {{path: {as_yaml(location)}, stack: {{columns: [first..last], names_to: visit, values_to: y}}}}
+formula: {as_yaml(formula)}
 
 # factors: [{code_names}]  # columns of numbers that are codes for groups
-# responses: [a, b, "score_*"]  # the same model for each of these
+# responses: {responses}  # the same model for each of these, in place of the formula's response
 # filter: Time >= 1 and Drug != "Placebo"
 # residual: {{structure: unstructured, subject: {subject}, time: {time}}}  # repeated measures; replaces (1 | g)
 # ddf: kenward-roger  # the default is satterthwaite
