@@ -32,6 +32,7 @@ _STRUCTURED: dict[str, Callable[[Layout], Structure]] = {
     "rr": ReducedRank,
     "fa": FactorAnalytic,
 }
+_WITHOUT_LAGS = ("us", "diag", "cs", "rr", "fa")  # any other structure is told where its columns lie in time
 
 
 class RandomEffect(NamedTuple):
@@ -202,7 +203,7 @@ def _positions(frame: Frame, term: RandomTerm, Z: Array) -> Array:
     """Where the columns lie, for lags. A level that these rows lack still counts, as a residual's time does."""
     variables = term.effects.variables()
     is_one_column_of_data = len(variables) == 1 and (variables[0].node.kind == "name" or variables[0].makes_factor)
-    if term.shape.name not in ("ar1", "toep") or term.effects.intercept or not is_one_column_of_data or len(Z) == 1:
+    if term.shape.name in _WITHOUT_LAGS or term.effects.intercept or not is_one_column_of_data or len(Z) == 1:
         return np.arange(len(Z))
     return read_times(frame, variables[0].names[0]).codes[Z.argmax(axis=1)]
 
