@@ -56,6 +56,9 @@ class Declaration:
 
     def from_rows(self, rows: Iterable[Sequence[Any]]) -> Table:
         """The table, from a value for each of `columns` in each row."""
+        rows = list(rows)
+        if widths := set(map(len, rows)) - {len(self.columns)}:
+            raise ValueError(f"A row of the table {self.name} has {min(widths)} values for the columns {self.columns}")
         columns = list(zip(*rows))
         if not columns:
             return {name: [] for name in self.columns}

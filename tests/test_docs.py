@@ -58,8 +58,10 @@ def test_the_manual_lists_each_tables_columns():
         .replace("EST", "estimate, std_error, df, t, p, lower, upper")
     )
     for name, table in TABLES.items():
-        line = next(line for line in page.splitlines() if line.startswith(f"| `{name}`"))
-        assert {*table.possible_columns} - {"p_across"} <= set(re.findall(r"\w+", line)), name
+        lines = [line for line in page.splitlines() if line.startswith(f"| `{name}`")]
+        assert lines, f"docs/tables.md has no row for the table `{name}`"
+        unlisted = {*table.possible_columns} - {"p_across", *re.findall(r"\w+", lines[0])}
+        assert not unlisted, f"docs/tables.md lacks these columns of `{name}`: {sorted(unlisted)}"
 
 
 def test_the_reference_pages_are_complete():

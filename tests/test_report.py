@@ -335,3 +335,9 @@ def test_a_panel_opens_with_its_means_and_one_warning_of_dropped_rows():
 
 def is_warning(block):
     return isinstance(block, Paragraph) and block.kind == "warning"
+
+
+def test_a_row_of_the_wrong_width_names_its_table():
+    declaration = Declaration(name="spread", title="Spread", keys=("of",), values=("sd",))
+    with pytest.raises(ValueError, match="table spread has 3 values"):
+        declaration.from_rows([("observed", 1.0), ("fitted", 1.0, 2.0)])
