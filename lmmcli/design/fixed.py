@@ -23,7 +23,7 @@ from lmmcli.formula.terms import Effects, Term, Variable
 from lmmcli.lazy import cached_property
 from lmmcli.linalg import independent_columns, r_factor, triangular_inverse
 
-_STORED = 30_000_000  # a larger X is built anew, in pieces, for each pass over the rows
+STORED = 30_000_000  # a larger X is built anew, in pieces, for each pass over the rows
 _CLEARLY_NEW = 1e-5  # if this share of every column's length is new, the careful search for aliasing can be skipped
 _ROUNDING = 1e-13  # of a QR factorisation, relative to a column's length
 _NEGLIGIBLE = 1e-9  # a share of an aliased column's length that is too small to be a real part of it
@@ -65,7 +65,7 @@ class FixedDesign:
             self.values[variable] = self.values[variable] - centre
 
         width = self.standard.width
-        X = np.empty((width, self.n)) if self.n * width <= _STORED else None
+        X = np.empty((width, self.n)) if self.n * width <= STORED else None
         self._factorise(self._r_factor(X))
         self._stored = None if X is None else self._turn_into_Q(X)
 

@@ -22,6 +22,11 @@ import pandas as pd
 from simulated import SIMULATED
 from workloads import ALONE, BEFORE_COHORTS, BESIDE_ITSELF, BESIDE_PYTHON, BESIDE_R, BESIDE_RELEASE
 
+from lmmcli.batch.job import prepare
+from lmmcli.engine.plan.planner import choose_split, memory_estimate
+from lmmcli.spec.load import Source
+from lmmcli.study.study import Study
+
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parent.parent
 SCRATCH = Path(tempfile.gettempdir()) / "lmmcli-make-bench"
@@ -130,7 +135,10 @@ def beside_release(name):
 def alone(name):
     job, most_megabytes = ALONE[name]
     ours = time_lmmcli(job, 1)
-    return str(ours), ours.megabytes <= most_megabytes
+    study = Study(Source(SCRATCH / "spec.yaml").spec, SCRATCH)
+    model = prepare(study, *study.job(0)).designs.model(study.attempts[0])
+    estimate = memory_estimate(model, choose_split(model)) / 2**20
+    return f"{ours}; the planner's estimate is {estimate:.0f} MB", ours.megabytes <= min(most_megabytes, estimate)
 
 
 def start_up(name):

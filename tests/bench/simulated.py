@@ -198,7 +198,7 @@ SIMULATED = {
     "visits_30": lambda rng, read: visits(rng, 30),
     "scattered": lambda rng, read: scattered(rng, 1200),
     "field": lambda rng, read: field(rng, 100, 50),
-    "herd": lambda rng, read: herd(rng, 50_000),
+    "animals": lambda rng, read: herd(rng, 50_000),
     "varieties": lambda rng, read: varieties(rng, 100, 4, 10),
     "treatments": lambda rng, read: varieties(rng, 21, 6, 7),
     "wide": lambda rng, read: varieties(rng, 299, 100, 10),

@@ -148,10 +148,10 @@ BESIDE_RELEASE = {
     "simulate": (job("sleepstudy", SLEEP, {"simulate": {"term": "Days", "runs": 10_000}}), 150),
 }
 
-# Timed once, to show where the cost stops being linear. With their most MB.
+# Timed once, to show where the cost stops being linear, and that the estimate of memory suffices. With their most MB.
 ALONE = {
     "animals": (
-        job("herd", "y ~ sex + (1 | gr(animal, cov = A))", relationships={"A": {"pedigree": "herd.csv"}}),
+        job("animals", "y ~ sex + (1 | gr(animal, cov = A))", relationships={"A": {"pedigree": "animals.csv"}}),
         2000,
     ),
     "visits_30": (VISITS.on("visits_30"), 1000),

@@ -35,7 +35,7 @@ _ROUNDING = 1e-13  # of -2l, which is a sum of many terms
 
 
 class Within:
-    """V1 at one theta, on the compressed rows and on the removed ones. C = [W, y]' S [W, y]."""
+    """V1 at one theta, on the compressed rows and on the removed ones. C = [W, y]' S [W, y], with y last."""
 
     def __init__(self, plan: Plan, data: Data, theta: Array) -> None:
         residual = ResidualAt(theta)
@@ -54,7 +54,7 @@ class Residuals(NamedTuple):
     a: Array  # P y = S e on the compressed rows, (1, N)
     products: Array  # [W, y]' e over the removed rows of each class
     squares: Array  # e'e over those
-    distance: float  # e' S e
+    S_squares: float  # e' S e, over all rows
 
 
 class Point:
@@ -76,7 +76,8 @@ class Point:
         self.residuals = self._residuals()
 
         # y'Py as a sum of squares. Subtracting from y'Sy instead would lose digits where the effects are large.
-        self.distance = self.residuals.distance + self.solution.penalty
+        self.distance = self.residuals.S_squares + self.solution.penalty
+        # The engine's rows are weighted, which adds the logs of the weights to log|V|.
         log_det = self.within.log_det + self.factor.log_det(reml) - plan.log_weights
         n_contrasts = plan.model.n - plan.model.p if reml else plan.model.n
         self.value = float(log_det + self.distance) + n_contrasts * _LOG_2PI
@@ -88,10 +89,10 @@ class Point:
         a = self.within.blocks.solve(e)
         products = np.array([C @ combination for C in self.data.remainder]).reshape(-1, len(combination))
         squares = products.dot(combination)
-        distance = e[0].dot(a[0])
+        S_squares = e[0].dot(a[0])
         if self.within.removed:
-            distance += squares.dot(self.within.removed.precisions)
-        return Residuals(a, products, squares, distance)
+            S_squares += squares.dot(self.within.removed.precisions)
+        return Residuals(a, products, squares, S_squares)
 
     @property
     def beta(self) -> Array:
@@ -123,9 +124,8 @@ class Point:
         """The derivative of -2l in each entry of each G in G2. In G2 itself it is Z2' P Z2 - Z2' P y y'P Z2."""
         crossed, t = self.plan.crossed, self.solution.t
         assert crossed
-        return self.traced.entry_traces(crossed) - crossed.total(
-            t[crossed.rows] * crossed.prior_times(t)[crossed.columns]
-        )
+        at_each_place = t[crossed.rows] * crossed.prior_times(t)[crossed.columns]
+        return self.traced.entry_traces(crossed) - crossed.total(at_each_place)  # an entry has a place for each level
 
     @cached_property
     def gradient(self) -> Array:

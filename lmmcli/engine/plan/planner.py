@@ -7,6 +7,7 @@ import numpy as np
 
 from lmmcli import limits
 from lmmcli.arrays import Array, is_nested, representatives
+from lmmcli.design.fixed import STORED
 from lmmcli.engine.model import Model
 from lmmcli.engine.plan.fronts import Fronts
 from lmmcli.engine.plan.layout import Fill, level_count, measure_sparsity
@@ -29,7 +30,10 @@ _COST_OF_CHAIN_ENTRY = 1000  # all the passes over one row of one column, for on
 _CALLS_OF_CHAIN = 10  # its Python time, in those of one bucket
 _COST_OF_SPARSE_COLUMN = 1e5  # at the least, in a sparse factor
 
-# Memory, in numbers for each entry, at the peak of a fit. These were measured, with a margin.
+# Memory at the peak of a run. The benchmark holds the estimate against the real peak.
+_BYTES_OF_PROGRAM = 1.7e8  # the libraries, and the pieces in which large arrays are worked on
+_BYTES_PER_ROW = 600  # the file's text, the columns, and the residuals of each kind
+_MARGIN = 1.2  # on what follows, in numbers for each entry
 _NUMBERS_PER_M_ENTRY = 12
 _NUMBERS_PER_M_ENTRY_AND_PARAMETER = 3.5
 _NUMBERS_PER_SPARSE_ENTRY = 30
@@ -73,11 +77,16 @@ def choose_split(model: Model) -> Split:
 
 
 def memory_estimate(model: Model, split: Split) -> float:
-    """The bytes that a fit with this split may take, beside the data."""
+    """The bytes that a run with this split may take."""
     if split.form == "markov":
         return _along_chain(model, split).memory
     estimate = _with_sparse_factor if split.fill else _with_dense_factor
     return estimate(model, split, _Blocks(model, split)).memory
+
+
+def _in_bytes(model: Model, numbers: float) -> float:
+    """Of the whole run, given the numbers that the engine holds."""
+    return _BYTES_OF_PROGRAM + _BYTES_PER_ROW * model.n + 8 * (min(model.n * model.p, STORED) + _MARGIN * numbers)
 
 
 def measure_fill(model: Model, split: Split, densest: float = 1.0) -> Fill | None:
@@ -168,7 +177,7 @@ def _along_chain(model: Model, split: Split) -> _Estimate:
     per_column = (10 + 5 * r) * model.n
     of_Z2 = per_entry * (c * c - model.p**2) + per_column * q
     numbers = of_Z2 + per_entry * model.p**2 + per_column * (model.p + k + 6)
-    return _Estimate(operations, 8 * numbers, 8 * of_Z2, split)
+    return _Estimate(operations, _in_bytes(model, numbers), 8 * of_Z2, split)
 
 
 def _with_dense_factor(model: Model, split: Split, blocks: _Blocks) -> _Estimate:
@@ -182,7 +191,7 @@ def _with_dense_factor(model: Model, split: Split, blocks: _Blocks) -> _Estimate
     per_entry = _NUMBERS_PER_M_ENTRY + _NUMBERS_PER_M_ENTRY_AND_PARAMETER * blocks.r
     of_Z2 = per_entry * (c * c - model.p**2) + (_NUMBERS_PER_PAIR * blocks.pairs if sparse else 4 * blocks.N * q)
     numbers = blocks.numbers + of_Z2 + per_entry * model.p**2 + 4 * blocks.N * model.p
-    return _Estimate(operations, 8 * numbers, 8 * of_Z2, split._replace(sparse=sparse))
+    return _Estimate(operations, _in_bytes(model, numbers), 8 * of_Z2, split._replace(sparse=sparse))
 
 
 def _with_sparse_factor(model: Model, split: Split, blocks: _Blocks) -> _Estimate:
@@ -197,4 +206,4 @@ def _with_sparse_factor(model: Model, split: Split, blocks: _Blocks) -> _Estimat
     else:
         operations += _COST_OF_SPARSE_COLUMN * q
     numbers = blocks.numbers + of_Z2 + 6 * blocks.N * model.p
-    return _Estimate(operations, 8 * numbers, 8 * of_Z2, split, is_guess=not split.fill)
+    return _Estimate(operations, _in_bytes(model, numbers), 8 * of_Z2, split, is_guess=not split.fill)

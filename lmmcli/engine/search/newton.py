@@ -7,8 +7,11 @@ a quadratic within that box, and halves the step until -2l falls. The quadratic'
     the Hessian                Newton's method: it doubles the correct digits in each step near the optimum
     the average information    for costly models only, where it stands for both at a fraction of their price
 
-A step's `gain` is twice what the quadratic says that -2l will fall. It is also about the squared distance to the
-optimum in standard errors, so the tolerances on it have no units.
+A step's `gain` is the fall in -2l that the gradient promises for it: twice the quadratic's, unless a bound cut the step
+short. It is also about twice the squared distance to the optimum in standard errors, so its tolerances have no units.
+
+A parameter's `degree` is the power of the response's unit that it has: 2 for a variance, 1 for an SD and 0 for a
+correlation.
 """
 
 from collections.abc import Callable
@@ -29,6 +32,7 @@ CONVERGED = 1e-13  # the estimates are then within 1e-6 standard errors
 _ROUGHLY_CONVERGED = 1e-8  # 1e-4 standard errors, for steps that converge only linearly or have stalled
 _GOOD_AT_LAST_ITERATION = 1e-7
 _GOOD_WITHOUT_DESCENT = 1e-5  # where no step lowers -2l any more
+_NOISE_AT_STALL, _NOISE_WITHOUT_DESCENT = 10, 100  # a gain may be this many times the rounding error of -2l there
 _STALL_RATIO = 0.7  # Newton's gain shrinks far faster than this, unless it is all rounding error
 
 # Iterations.
@@ -82,7 +86,8 @@ def is_costly(point: Derivatives) -> bool:
 def dormant(point: Derivatives, information: Array, least: float) -> Array:
     """The parameters that have no effect at this theta, as a correlation has none beside a variance of zero.
 
-    `least` is about the degrees of freedom that a parameter must rest on.
+    `least` is about the degrees of freedom that a parameter must rest on. A variance or covariance is never dormant: V
+    has a slope in it even at zero, and the search must be free to leave from there.
     """
     space = point.plan.model.space
     sizes = np.maximum(np.abs(point.theta), space.units(space.residual_variance(point.theta)))
@@ -105,7 +110,9 @@ def minimise(
             return Minimum(point, iteration, converged=True)
         better = _line_search(objective, point, step)
         if better is None:
-            return Minimum(point, iteration, converged=step.gain < _GOOD_WITHOUT_DESCENT + 100 * point.noise)
+            return Minimum(
+                point, iteration, converged=step.gain < _GOOD_WITHOUT_DESCENT + _NOISE_WITHOUT_DESCENT * point.noise
+            )
         last = _Memory(point.theta, point.gradient, step.gain)
         point = better
     return Minimum(point, most, converged=last.gain < _GOOD_AT_LAST_ITERATION)
@@ -142,7 +149,7 @@ def _has_converged(step: _Step, last_gain: float, noise: float) -> bool:
     if step.gain < (CONVERGED if step.exact else _ROUGHLY_CONVERGED):
         return True
     stalled = step.newton and step.gain > _STALL_RATIO * last_gain
-    return stalled and step.gain < _ROUGHLY_CONVERGED + 10 * noise
+    return stalled and step.gain < _ROUGHLY_CONVERGED + _NOISE_AT_STALL * noise
 
 
 def _line_search(objective: Objective, point: Derivatives, step: _Step) -> Derivatives | None:
@@ -168,7 +175,9 @@ def _corrected_average(point: Derivatives, last: _Memory) -> Array:
     the change in the gradient over the last step adds a secant (BFGS) correction.
     """
     space = point.plan.model.space
-    euler = point.theta * space.degree / 2  # sum_r euler_r V_r, over the parameters of a part, is that part of V
+    # A change of unit by u multiplies each parameter by u^degree, and V by u^2. Differentiating at u = 1 shows that
+    # sum_r euler_r V_r, over the parameters of a part, is that part of V.
+    euler = point.theta * space.degree / 2
     quadratics = point.quadratic * euler
     traces = quadratics + point.gradient * euler
     scale = np.ones(space.size)
