@@ -264,7 +264,7 @@ def test_wide_models_reach_the_same_optimum(monkeypatch):
     data, formula = trial(6, subjects=40), "y ~ arm * f + x + (x | id) + (1 | rater) + (1 | site)"
     expected = run(data, formula, {"residuals": True})
     monkeypatch.setattr(newton, "_WIDE", 0)
-    monkeypatch.setattr(fixed, "_STORED", 0)
+    monkeypatch.setattr(fixed, "STORED", 0)
     monkeypatch.setattr("lmmcli.arrays._CHUNK", 100)
     found = run(data, formula, {"residuals": True})
     for table in ("anova", "variance", "residuals"):
