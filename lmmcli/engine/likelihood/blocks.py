@@ -60,6 +60,12 @@ class Blocks:
             result[:, :, bucket.rows] = stacks.times(bucket.of(values), dV).reshape(self.r, len(values), -1)
         return result
 
+    def scores(self, columns: Columns, a: Array) -> tuple[Array, Array]:
+        """U'SU and U'SW, for U_r = V_r a."""
+        U = self.derivative_times(a)[:, 0]
+        SU = self.solve(U)
+        return U.dot(SU.T), columns.project(SU)
+
     def derivative_cross(self, columns: Columns) -> Array:
         """W' V_r W."""
         return columns.cross(self.dV, self.r)
@@ -86,7 +92,7 @@ class Blocks:
             if not self._is_thin:
                 B = stacks.times(stacks.times(S, B), S)
             slope = summed(bucket, S) - B
-            slope -= _square(bucket, a)
+            slope -= square(bucket, a)
             result.append(Slopes(B, slope))
         return result
 
@@ -96,7 +102,7 @@ class Blocks:
 
     def quadratic(self, a: Array) -> Array:
         """a' V_r a."""
-        return self._against_derivatives([_square(bucket, a) for bucket in self.buckets])
+        return self._against_derivatives([square(bucket, a) for bucket in self.buckets])
 
     def _against_derivatives(self, matrices: list[Array]) -> Array:
         total = np.zeros(self.r)
@@ -172,7 +178,7 @@ def summed(bucket: Bucket, stack: Array) -> Array:
     return stack * bucket.copies if bucket.copies > 1 else stack
 
 
-def _square(bucket: Bucket, values: Array) -> Array:
+def square(bucket: Bucket, values: Array) -> Array:
     """The blocks of x x', for one (1, N) row x."""
     x = bucket.of(values)[0]
     return bucket.fold(x[:, None] * x)

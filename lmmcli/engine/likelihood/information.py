@@ -29,12 +29,8 @@ class Derivatives(Point):
 
     @cached_property
     def scores(self) -> Scores:
-        blocks, removed = self.within.blocks, self.within.removed
-        U = blocks.derivative_times(self.residuals.a)[:, 0]
-        SU = blocks.solve(U)
-        USU = U.dot(SU.T)
-        WSU = self.data.columns.project(SU)
-        if removed:
+        USU, WSU = self.within.blocks.scores(self.data.columns, self.residuals.a)
+        if removed := self.within.removed:
             removed_USU, removed_WSU = removed.scores(self.residuals.squares, self.residuals.products)
             USU += removed_USU
             WSU += removed_WSU

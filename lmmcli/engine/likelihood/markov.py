@@ -115,6 +115,11 @@ class MarkovBlocks:
         result[self._n_in_G :] = self.R.L_solve(self._innovations_of_derivatives(values))
         return result
 
+    def scores(self, columns: Columns, a: Array) -> tuple[Array, Array]:
+        U = self.derivative_times(a)[:, 0]
+        SU = self.solve(U)
+        return U.dot(SU.T), columns.project(SU)
+
     def derivative_cross(self, columns: Columns) -> Array:
         return self.derivative_times(columns.dense) @ columns.dense.T
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.engine.likelihood.blocks import Blocks, Slopes, summed
+from lmmcli.engine.likelihood.blocks import Blocks, Slopes, square, summed
 from lmmcli.engine.likelihood.factor import AnyInverse
 from lmmcli.engine.plan.columns import Columns
 from lmmcli.engine.plan.plan import Plan
@@ -57,23 +57,45 @@ class PatternedBlocks(Blocks):
         return result
 
     def derivative_cross(self, columns: Columns) -> Array:
-        return self._derivative_products(columns.dense, columns.dense)
+        """V_r is symmetric, so only the entries on and above its diagonal are taken."""
+        width = len(columns.dense)
+        half = np.zeros((self.r, width, width))
+        for schedule, D in self._strata():
+            spread = schedule.spread(columns.dense)
+            upper = np.triu(D) - np.eye(schedule.n_times) * D / 2
+            for time in range(schedule.n_times):
+                products = spread[:, time].T @ spread[:, time:].reshape(len(spread), -1)
+                involved = np.flatnonzero(upper[:, time].any(axis=1))
+                by_time = products.reshape(width, schedule.n_times - time, width)
+                half[schedule.parameters.start + involved] += np.tensordot(
+                    upper[involved, time, time:], by_time, (1, 1)
+                )
+        return half + half.mT
 
     def mixed(self, columns: Columns, F: Columns) -> Array:
         if columns.sparse:
             return super().mixed(columns, F)
         return self._derivative_products(self.solve(columns.dense), F.dense)
 
+    def scores(self, columns: Columns, a: Array) -> tuple[Array, Array]:
+        if columns.sparse:
+            return super().scores(columns, a)
+        USU = self._pair_traces([square(bucket, a) for bucket in self.buckets])
+        return USU, self._derivative_products(a, self.solve(columns.dense))[:, 0]
+
     def sandwiches(self, columns: Columns, inverse: AnyInverse, slopes: list[Slopes]) -> tuple[Array, Array]:
-        """tr(V_r S V_s Q) = sum V_r[a, b] S[b, c] V_s[c, d] Q[d, a], with Q = S - 2B."""
-        traces = np.zeros((self.r, self.r))
         Q = [summed(bucket, S) - 2 * found.B for bucket, S, found in zip(self.buckets, self.S, slopes)]
+        return self.derivative_cross(self._solved(columns)), self._pair_traces(Q)
+
+    def _pair_traces(self, Q: list[Array]) -> Array:
+        """tr(V_r S V_s Q) = sum V_r[a, b] S[b, c] V_s[c, d] Q[d, a]."""
+        traces = np.zeros((self.r, self.r))
         for schedule, D in self._strata():
             products = np.tensordot(schedule.spread_blocks(self.S), schedule.spread_blocks(Q), (0, 0))  # b, c, d, a
             flat = D.reshape(len(D), -1)
             by_entries = products.transpose(3, 0, 1, 2).reshape(flat.shape[1], -1)
             traces[schedule.parameters, schedule.parameters] = flat @ by_entries @ flat.T
-        return self.derivative_cross(self._solved(columns)), traces
+        return traces
 
     def _weighted_squares(self, W: Array) -> Iterator[Array]:
         result = [np.zeros(S.shape) for S in self.S]
