@@ -15,6 +15,8 @@ from lmmcli.dataset.sheet import require_short
 _NEWLINE = ord("\n")
 _MANY_LINE_BREAKS = b"\n" * 4096
 _QUOTE = ord('"')
+_WORD = np.dtype("<u8")
+_WORD_MASKS = np.array([256**length - 1 for length in range(_WORD.itemsize + 1)], _WORD)  # keep that many bytes
 _WIDE = 200  # columns. Such a file is read for its many responses, one after the other
 _BLOCK = 25  # columns of it that are cut at once
 _LONGEST_IN_BLOCK = 30  # characters: numbers are shorter
@@ -64,6 +66,10 @@ class Grid:
             lengths = lengths - 2 * quoted
         width = int(lengths.max(initial=1))
         require_short(self.names[first], width)
+        if width <= _WORD.itemsize:  # each cell is then one whole number, which numpy moves much faster than text
+            words = np.ndarray(len(self.buffer) - _WORD.itemsize + 1, _WORD, self.buffer, strides=1)[starts]
+            words &= _WORD_MASKS.take(lengths)
+            return words.view(f"S{_WORD.itemsize}").astype(f"S{width}", copy=False)
         windows = np.ndarray(len(self.buffer) - width + 1, f"S{width}", self.buffer, strides=1)
         cells = windows[starts]
         characters = cells.view(np.uint8).reshape(*lengths.shape, width)
