@@ -6,6 +6,7 @@ import json
 import re
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import jsonschema
@@ -19,6 +20,19 @@ from lmmcli.spec.load import Source
 from helpers import DATA, ROOT, trial
 
 STOOLS = f"data: {DATA / 'ergostool.csv'}\nformula: effort ~ Type + (1 | Subject)\n"
+
+
+@cache
+def validator(schema_text):
+    """Checking the schema itself takes most of a second, so that is done once."""
+    schema = json.loads(schema_text)
+    kind = jsonschema.validators.validator_for(schema)
+    kind.check_schema(schema)
+    return kind(schema)
+
+
+def validate(document, schema_text):
+    validator(schema_text).validate(document)
 
 
 def write(text, name="spec.yaml"):
@@ -189,7 +203,7 @@ def test_init_writes_a_spec_that_runs(cli, data):
 def test_every_example_is_listed_matches_the_schema_and_runs(cli, name):
     assert re.search(rf"^{name} +\w", cli("example").out, re.MULTILINE)
     assert cli("example", name, "--out", "d").status == 0
-    jsonschema.validate(yaml.safe_load(Path(f"d/{name}.yaml").read_text()), json.loads(cli("schema").out))
+    validate(yaml.safe_load(Path(f"d/{name}.yaml").read_text()), cli("schema").out)
     assert cli("run", f"d/{name}.yaml", "--jobs", "1").status == 0
 
 
@@ -212,7 +226,7 @@ def test_example_never_overwrites_the_users_work(cli):
 def test_the_schema_refuses_what_run_refuses(cli, extra):
     assert cli("run", write(STOOLS + extra)).status == 2
     with pytest.raises(jsonschema.ValidationError):
-        jsonschema.validate(yaml.safe_load(STOOLS + extra), json.loads(cli("schema").out))
+        validate(yaml.safe_load(STOOLS + extra), cli("schema").out)
 
 
 @pytest.mark.parametrize(
@@ -228,11 +242,11 @@ def test_the_schema_refuses_what_run_refuses(cli, extra):
 )
 def test_the_schema_accepts_what_run_accepts(cli, extra):
     """Without `data` too, which --data can give."""
-    schema = json.loads(cli("schema").out)
+    schema = cli("schema").out
     assert Source(Path(write(STOOLS + extra))).spec
     document = yaml.safe_load(STOOLS + extra)
-    jsonschema.validate(document, schema)
-    jsonschema.validate({key: value for key, value in document.items() if key != "data"}, schema)
+    validate(document, schema)
+    validate({key: value for key, value in document.items() if key != "data"}, schema)
 
 
 def imported(*arguments):
