@@ -7,7 +7,6 @@ import hashlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from importlib import metadata
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -32,6 +31,8 @@ def fingerprint(*causes: object) -> str:
 
     Two installations from source may have one version number and different code, so the code counts too.
     """
+    from importlib import metadata
+
     digest = hashlib.sha256(ascii([causes, metadata.version("matplotlib")]).encode())
     for path in sorted(_PACKAGE.rglob("*.py")):
         digest.update(path.read_bytes())
