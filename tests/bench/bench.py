@@ -110,8 +110,10 @@ def beside_python(name):
         return f"{ours}; {package} failed, or took over {PEER_SECONDS} s", True
     ratio = theirs.seconds / ours.seconds
     excess = float(theirs.output) - ours.last("fit", "minus2loglik")
-    line = f"{ours}; {package} {theirs}; {ratio:.1f}x (target {target}); its -2l is higher by {excess:.1e}"
-    return line, ratio >= target and excess > -1e-3
+    line = f"{ours}; {package} {theirs}; {ratio:.1f}x (target {target})"
+    if math.isnan(excess):
+        return line, ratio >= target
+    return f"{line}; its -2l is higher by {excess:.1e}", ratio >= target and excess > -1e-3
 
 
 def beside_itself(name):

@@ -1,4 +1,4 @@
-"""peer.py PACKAGE FILE SPEC SECONDS: the bare fit of a job by another package. Prints the last response's -2l."""
+"""peer.py PACKAGE FILE SPEC SECONDS: the bare fit of a job by another package. Prints its -2l, or nan."""
 
 import json
 import signal
@@ -24,16 +24,15 @@ def by_mixedlm_rs(data, spec):
 
 
 def by_flash_mm(data, spec):
-    """For `cells` alone. It takes matrices, and tests each coefficient."""
+    """For `cells` alone. It takes matrices, and tests each coefficient. Its likelihood has another constant."""
     from flash_mm import lmmfit, lmmtest
 
     cell = pd.get_dummies(data.cell, dtype=float).to_numpy(copy=True)
     cell[:, 0] = 1
     X = np.hstack([cell, cell * (data.trt == "B").to_numpy()[:, None]])
     Z = pd.get_dummies(data["sample"], dtype=float).to_numpy()
-    fit = lmmfit(data.filter(regex="^g").to_numpy().T, X, Z, d=Z.shape[1])
-    lmmtest(fit)
-    return -2 * np.asarray(fit["logLik"])[-1]
+    lmmtest(lmmfit(data.filter(regex="^g").to_numpy().T, X, Z, d=Z.shape[1]))
+    return np.nan
 
 
 if __name__ == "__main__":
