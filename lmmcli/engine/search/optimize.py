@@ -9,10 +9,11 @@ from lmmcli.arrays import Array
 from lmmcli.engine.likelihood.information import Derivatives
 from lmmcli.engine.plan.plan import Plan
 from lmmcli.engine.search.barrier import minimise_within_walls
+from lmmcli.engine.search.evolution import evolve
 from lmmcli.engine.search.feasible import feasible
 from lmmcli.engine.search.identify import find_flat_directions, uninformed
 from lmmcli.engine.search.newton import Minimum, minimise
-from lmmcli.engine.search.starts import evolve, other_starts
+from lmmcli.engine.search.starts import other_starts
 from lmmcli.engine.search.verdict import FLOOR
 from lmmcli.errors import FitError
 from lmmcli.linalg import eigen, positive_inverse

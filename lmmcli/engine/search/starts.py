@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmcli.arrays import Array, each
-from lmmcli.covariance.linear import Covariances, Entrywise
+from lmmcli.covariance.linear import Entrywise
 from lmmcli.covariance.parameter import Kind
 from lmmcli.engine.likelihood.information import Derivatives
 from lmmcli.engine.model import Model
@@ -36,14 +36,6 @@ _NO_EFFECT = 1e-9  # about the degrees of freedom that a parameter rests on, bes
 _FEW_GROUPS = 15  # for each parameter of a G. With more, no second optimum has been seen
 _SINGULAR = 1e-8  # of the largest variance
 _RANDOM_STARTS = 6  # about one such fit in 1,000 has a better optimum than the first that is found
-
-_LOG_VARIANCES = (-9.0, 2.0)  # that the global search covers, relative to the least-squares variance
-_LARGEST_CORRELATION = 0.98  # likewise
-_REACH = {"sd": 2.0, "loading": 2.0, "range": 6.0, "exponent": 3.0, "ratio": 3.0}  # either side of 0, in theta
-_GENERATIONS = 40
-_POPULATION = 100  # in all, for models with many parameters
-_SETTLED = 0.01  # the SD of -2l over the population at which Newton can take over
-_INFEASIBLE = 1e100  # stands for -2l where there is no covariance matrix
 
 
 class _Rung(NamedTuple):
@@ -307,38 +299,3 @@ def starts_for_singular_Gs(space: Space, doubtful: Array, variance: float | Arra
             root = rng.normal(size=(structure.size, structure.size))
             start[..., where] = structure.read(root @ root.T) * each(variance) / structure.size
         yield start
-
-
-def evolve(objective: Objective, space: Space, variance: float, seed: int) -> Array:
-    """The best theta of a search by differential evolution (Storn and Price), over log variances and correlations."""
-    from scipy.optimize import differential_evolution
-
-    reach = np.array([_REACH.get(parameter.kind, _LARGEST_CORRELATION) for parameter in space.parameters])
-    lower = np.where(space.is_variance, _LOG_VARIANCES[0], np.maximum(space.lower, -reach))
-    upper = np.where(space.is_variance, _LOG_VARIANCES[1], np.minimum(space.upper, reach))
-
-    def theta_of(x: Array) -> Array:
-        theta = np.where(space.is_variance, variance * np.exp(x), x * np.where(space.degree == 1, np.sqrt(variance), 1))
-        for structure, where in space.leaves():
-            if isinstance(structure, Covariances):
-                theta[where][structure.n_variances :] *= structure.products_of_sds(theta[where])
-        return space.with_held(space.nearest(theta))
-
-    def value(x: Array) -> float:
-        try:
-            return objective(theta_of(x)).value
-        except np.linalg.LinAlgError:
-            return _INFEASIBLE
-
-    found = differential_evolution(
-        value,
-        list(zip(lower, upper)),
-        maxiter=_GENERATIONS,
-        popsize=int(np.clip(_POPULATION // space.size, 2, 15)),  # for each parameter; 15 is scipy's default
-        tol=0,
-        atol=_SETTLED,
-        polish=False,
-        seed=seed,
-        x0=np.where(space.is_variance, -1.0, 0.0).clip(lower, upper),
-    )
-    return theta_of(found.x)
