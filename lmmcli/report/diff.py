@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from lmmcli.errors import Notice, listing
 from lmmcli.report.numbers import p_value
+from lmmcli.report.significance import deciding_p
 from lmmcli.report.stored import Layout, Row, StoredFile, StoredResult
 from lmmcli.tables import is_number
 
 Key = tuple[Any, ...]
 
-_P_COLUMNS = ("p_across", "p_adjusted", "p")  # a conclusion rests on the first of these that a row has
 _VERDICTS = ("kept", "flagged", "passed")
 _INCIDENTAL = ("iterations",)  # numbers that say nothing about the data
 _REPEATING = ("summary",)  # tables that only repeat rows of others
@@ -126,8 +126,8 @@ def _row_changes(old: Row, new: Row, criteria: Criteria) -> Iterator[str]:
 
 
 def _test_changes(old: Row, new: Row, alpha: float) -> Iterator[str]:
-    _, old_p = _deciding_p(old)
-    column, new_p = _deciding_p(new)
+    _, old_p = deciding_p(old)
+    column, new_p = deciding_p(new)
     was_significant = old_p is not None and old_p < alpha
     is_significant = new_p is not None and new_p < alpha
     if was_significant != is_significant:
@@ -135,13 +135,6 @@ def _test_changes(old: Row, new: Row, alpha: float) -> Iterator[str]:
         yield f"{column} {shown}, {'now' if is_significant else 'no longer'} significant"
     elif is_significant and _effect(old) * _effect(new) < 0:
         yield f"estimate {old['estimate']:.4g} -> {new['estimate']:.4g}, significant in the other direction"
-
-
-def _deciding_p(row: Row) -> tuple[str, float | None]:
-    for column in _P_COLUMNS:
-        if is_number(row.get(column)):
-            return column, row[column]
-    return "p", None
 
 
 def _effect(row: Row) -> float:

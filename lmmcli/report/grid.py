@@ -9,10 +9,9 @@ from lmmcli.analyses.accounts.account import View
 from lmmcli.errors import printable
 from lmmcli.report.headings import heading, heading_of_limits
 from lmmcli.report.numbers import PFormat, column_texts, p_value, without_backticks
-from lmmcli.tables import Declaration, Table, as_list, is_null, is_number, length
+from lmmcli.report.significance import P_COLUMNS, deciding_p, name_of_deciding_p
+from lmmcli.tables import Declaration, Table, as_list, is_null, is_number, length, records
 
-# A row is significant by the first of these that it has.
-DECIDING_P = {"p_across": "p across results", "p_adjusted": "adjusted p", "p": "p"}
 _TITLE = re.compile(r"(.*?)((?: \(|; ).*)?", re.DOTALL)
 _BREAK = re.compile(r"[ :](?=.)")
 _NARROW = " .,:;()[]|-iljtfI'"
@@ -122,12 +121,13 @@ def _marked_rows(columns: Mapping[str, list[Any]], confidence: float | None) -> 
         return frozenset(i for i, flagged in enumerate(columns["flagged"]) if flagged), ""
     if "passed" in columns:
         return frozenset(i for i, passed in enumerate(columns["passed"]) if not passed), ""
-    for name, words in DECIDING_P.items():
-        if confidence and not all(map(is_null, columns.get(name, ()))):
-            alpha = 1 - confidence
-            rows = frozenset(i for i, p in enumerate(columns[name]) if not is_null(p) and p < alpha)
-            return rows, f"{words} < {alpha:.4g}"
-    return frozenset(), ""
+    if not confidence:
+        return frozenset(), ""
+    alpha = 1 - confidence
+    tests = {name: values for name, values in columns.items() if name in P_COLUMNS and not all(map(is_null, values))}
+    deciding = [deciding_p(row)[1] for row in records(dict(tests))]
+    rows = frozenset(i for i, p in enumerate(deciding) if p is not None and p < alpha)
+    return rows, f"{name_of_deciding_p(tests)} < {alpha:.4g}"
 
 
 def room_after(cell: str) -> int:

@@ -139,6 +139,11 @@ def _analyses(results: Results, fitted: list[Result]) -> Iterator[str]:
             if ANALYSES[name].selects and len(results.results) == 1:
                 yield f"The final model was {fit_of(result)['formula']}."
     yield from how_adjusted_across(results)
+    if spec.across and any("p_adjusted" in table for result in fitted for table in result.tables.values()):
+        yield (
+            "The p across results starts from the unadjusted p, so a comparison counts as significant only if both "
+            "that and its p adjusted within the result are."
+        )
 
 
 def how_adjusted_across(results: Results) -> list[str]:

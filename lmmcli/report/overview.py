@@ -11,10 +11,11 @@ from lmmcli.batch.effects import d_tilde, term_sizes
 from lmmcli.batch.results import Result, Results
 from lmmcli.batch.summary import variance_shares
 from lmmcli.errors import printable
-from lmmcli.report.grid import DECIDING_P, Grid, grid
+from lmmcli.report.grid import Grid, grid
 from lmmcli.report.methods import how_adjusted_across
 from lmmcli.report.numbers import number
 from lmmcli.report.overview_means import means_grids
+from lmmcli.report.significance import name_of_deciding_p
 from lmmcli.spec.tables import SUMMARY
 from lmmcli.tables import Declaration, is_null, records
 
@@ -158,7 +159,7 @@ def _tests_grid(results: Results, title: str, tests: Tests) -> Grid:
 
 def meaning_of_stars(p_column: str) -> str:
     levels = ", ".join(f"{stars} below {level}" for level, stars in reversed(_STARS.items()))
-    return f"Stars give the {DECIDING_P[p_column]}: {levels}."
+    return f"Stars give the {name_of_deciding_p([p_column])}: {levels}."
 
 
 def cell_text(row: Row | None, p_column: str) -> str:

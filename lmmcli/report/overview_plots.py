@@ -13,8 +13,8 @@ from lmmcli.analyses.summary import COEFFICIENTS
 from lmmcli.batch.effects import term_sizes
 from lmmcli.batch.results import Result, Results
 from lmmcli.plots import Panel, Plot, Series
-from lmmcli.report.grid import DECIDING_P
 from lmmcli.report.overview import Tests, cell_text, effect_sizes, is_screen, meaning_of_stars, tests_of
+from lmmcli.report.significance import P_COLUMNS, deciding_p, name_of_deciding_p
 from lmmcli.tables import is_null, records
 
 _MOST_TERMS = 12  # across a heat map
@@ -27,13 +27,13 @@ class _Point(NamedTuple):
     result: str
     effect: float
     p: float
-    deciding_p: float  # adjusted, where the table has that
+    deciding_p: float | None  # adjusted, where the table has that
 
 
 class _Volcano(NamedTuple):
     title: str
     axis: str
-    p_column: str  # of the deciding p
+    decided_by: str  # the p that colours a point, in words
 
 
 _Found = Iterator[tuple[_Volcano, _Point]]
@@ -117,8 +117,8 @@ def _coefficients(results: Results) -> _Found:
 
 
 def _of_row(result: Result, row: dict[str, float], title: str, axis: str) -> tuple[_Volcano, _Point]:
-    column = next(name for name in DECIDING_P if name in row)
-    return _Volcano(title, axis, column), _Point(result.title, row["estimate"], row["p"], row[column])
+    volcano = _Volcano(title, axis, name_of_deciding_p([column for column in P_COLUMNS if column in row]))
+    return volcano, _Point(result.title, row["estimate"], row["p"], deciding_p(row)[1])
 
 
 def _terms(results: Results, fixed: Tests) -> _Found:
@@ -129,7 +129,7 @@ def _terms(results: Results, fixed: Tests) -> _Found:
         for term in fixed.terms:
             if term in sizes and term in tests:
                 point = _Point(result.title, sizes[term].value, tests[term]["p"], tests[term][fixed.p_column])
-                yield _Volcano(term, sizes[term].measure, fixed.p_column), point
+                yield _Volcano(term, sizes[term].measure, name_of_deciding_p([fixed.p_column])), point
 
 
 def _volcano(volcano: _Volcano, found: list[_Point], alpha: float) -> Plot:
@@ -139,7 +139,5 @@ def _volcano(volcano: _Volcano, found: list[_Point], alpha: float) -> Plot:
     series = [points(x[~significant], y[~significant], GREY), points(x[significant], y[significant], ACCENT)]
     named = [i for i in np.argsort(-y, kind="stable")[:_MOST_NAMED].tolist() if significant[i]]
     panel = Panel(None, series, marks=tuple((float(x[i]), float(y[i]), found[i].result) for i in named))
-    caption = (
-        f"In colour: the {significant.sum():,} of {len(found):,} with {DECIDING_P[volcano.p_column]} < {alpha:.4g}."
-    )
+    caption = f"In colour: the {significant.sum():,} of {len(found):,} with {volcano.decided_by} < {alpha:.4g}."
     return Plot("volcano", volcano.title, volcano.title, volcano.axis, "-log10 p", [panel], caption)
