@@ -110,3 +110,33 @@ def test_a_quiet_diff_loads_no_analysis():
     command = [sys.executable, "-X", "importtime", "-m", "lmmcli", "diff", STORED, STORED]
     imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     assert "lmmcli.report.diff" in imports and "scipy" not in imports
+
+
+def test_a_diagnostic_check_counts_only_by_its_flag(cli):
+    def move(_, tables):
+        row = next(row for row in tables["diagnostics"] if row["p"] > 0.05)
+        row["p"] = 0.03
+
+    assert cli("diff", STORED / "results.json", edited(move))[:2] == (0, "")
+
+
+def test_a_lost_equivalence_is_a_change(cli):
+    Path(edited(lambda _, tables: tables["anova"][0].update(p_equivalence=0.01))).rename("old.json")
+    status, out, _ = cli("diff", "old.json", edited(lambda _, tables: tables["anova"][0].update(p_equivalence=0.2)))
+    assert status == 3
+    assert "no longer equivalent" in out
+
+
+@pytest.mark.parametrize("change", ["factors={Sex: {reference: Male}}", "coding=sum"])
+def test_redefined_coefficients_are_no_changed_conclusions(cli, change):
+    data = read("orthodont").assign(noise=lambda data: (7 * data.index) % 11)
+    data.to_csv("one.csv", index=False)
+    data.assign(noise=data.noise + 2 * data.distance).to_csv("other.csv", index=False)
+    fit = ["distance ~ Sex * age + noise + (1 | Subject)", "--format", "json", "--set", "analyses={anova: false}"]
+    cli("fit", "one.csv", *fit, "--out", "old")
+    cli("fit", "one.csv", *fit, "--out", "new", "--set", change)
+    status, out, err = cli("diff", "old", "new")
+    assert (status, out) == (0, "")
+    assert "Sex" in err
+    cli("fit", "other.csv", *fit, "--out", "new", "--set", change)
+    assert "coefficients noise" in cli("diff", "old", "new").out

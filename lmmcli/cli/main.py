@@ -186,12 +186,15 @@ def schema() -> int:
 @click.option("--warnings", is_flag=True, help="Also report a warning that came or went.")
 def diff(old: str, new: str, alpha: float, tolerance: float | None, warnings: bool) -> int:
     """Print the conclusions that changed between two results files."""
-    from lmmcli.report.diff import Criteria, changes
+    from lmmcli.report.diff import Criteria, changes, what_is_not_compared
     from lmmcli.report.stored import load_results
 
     if math.isnan(alpha) or (tolerance is not None and math.isnan(tolerance)):  # click's ranges let "nan" through
         raise click.UsageError("--alpha and --tolerance take numbers.")
-    lines = list(changes(load_results(Path(old)), load_results(Path(new)), Criteria(alpha, tolerance, warnings)))
+    files = load_results(Path(old)), load_results(Path(new))
+    if remark := what_is_not_compared(*files):
+        say(f"Note: {remark}")
+    lines = list(changes(*files, Criteria(alpha, tolerance, warnings)))
     emit_text("".join(f"{printable(line)}\n" for line in lines))
     return Status.CHECK_FAILED if lines else Status.DONE
 

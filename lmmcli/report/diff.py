@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from lmmcli.errors import Notice, listing
 from lmmcli.report.numbers import p_value
+from lmmcli.report.recoding import recoded_factors, without_redefined
 from lmmcli.report.significance import deciding_p
 from lmmcli.report.stored import Layout, Row, StoredFile, StoredResult
 from lmmcli.tables import is_number
@@ -36,6 +37,22 @@ def changes(old: StoredFile, new: StoredFile, criteria: Criteria) -> Iterator[st
             yield f"{title}: {line}" if title else line
 
 
+def what_is_not_compared(old: StoredFile, new: StoredFile) -> str | None:
+    """Return a sentence on the coefficients that `changes` does not compare, if there are any."""
+    shared = [title for title in old.results if title in new.results]
+    factors = dict.fromkeys(factor for title in shared for factor in _recoded(title, old, new))
+    if not factors:
+        return None
+    return (
+        f"The reference level or the coding of {listing(factors)} differs, so the coefficients that depend on it mean "
+        "something else, and are not compared. Tests, means and differences are."
+    )
+
+
+def _recoded(title: str, old: StoredFile, new: StoredFile) -> list[str]:
+    return recoded_factors(old.results[title], new.results[title], old.coding != new.coding)
+
+
 def _result_changes(title: str, old_file: StoredFile, new_file: StoredFile, criteria: Criteria) -> Iterator[str]:
     old = old_file.results.get(title)
     new = new_file.results.get(title)
@@ -46,11 +63,12 @@ def _result_changes(title: str, old_file: StoredFile, new_file: StoredFile, crit
     elif old.status != new.status:
         yield f"status {old.status} -> {new.status}"
     else:
+        recoded = _recoded(title, old_file, new_file)
         for name in old.tables | new.tables:
             both_know = name in old_file.layouts and name in new_file.layouts
             if both_know and name not in _REPEATING:
-                before = _Side(old.tables.get(name, []), old_file.layouts[name])
-                after = _Side(new.tables.get(name, []), new_file.layouts[name])
+                before = _Side(without_redefined(name, old.tables.get(name, []), recoded), old_file.layouts[name])
+                after = _Side(without_redefined(name, new.tables.get(name, []), recoded), new_file.layouts[name])
                 yield from _table_changes(name, before, after, criteria)
         if criteria.warnings:
             yield from _warning_changes(old, new)
@@ -117,7 +135,9 @@ def _label(name: str, key_columns: Sequence[str], key: Key) -> str:
 
 
 def _row_changes(old: Row, new: Row, criteria: Criteria) -> Iterator[str]:
-    yield from _test_changes(old, new, criteria.alpha)
+    if "flagged" not in new:  # a diagnostic check has a level of its own
+        yield from _test_changes(old, new, criteria.alpha)
+    yield from _equivalence_changes(old.get("p_equivalence"), new.get("p_equivalence"), criteria.alpha)
     for name in _VERDICTS:
         if old.get(name) != new.get(name):
             yield f"{name} {json.dumps(old.get(name))} -> {json.dumps(new.get(name))}"
@@ -135,6 +155,12 @@ def _test_changes(old: Row, new: Row, alpha: float) -> Iterator[str]:
         yield f"{column} {shown}, {'now' if is_significant else 'no longer'} significant"
     elif is_significant and _effect(old) * _effect(new) < 0:
         yield f"estimate {old['estimate']:.4g} -> {new['estimate']:.4g}, significant in the other direction"
+
+
+def _equivalence_changes(old_p: float | None, new_p: float | None, alpha: float) -> Iterator[str]:
+    if old_p is not None and new_p is not None and (old_p < alpha) != (new_p < alpha):
+        verdict = "now" if new_p < alpha else "no longer"
+        yield f"p_equivalence {p_value(old_p)} -> {p_value(new_p)}, {verdict} equivalent"
 
 
 def _effect(row: Row) -> float:

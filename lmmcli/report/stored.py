@@ -62,6 +62,7 @@ class StoredResult(NamedTuple):
 class StoredFile(NamedTuple):
     results: dict[str, StoredResult]  # by title, and under "" the tables that span them
     layouts: dict[str, Layout]  # of every table that its release knows
+    coding: str
 
 
 def load_results(path: Path) -> StoredFile:
@@ -85,7 +86,8 @@ def load_results(path: Path) -> StoredFile:
 
 
 def _stored_file(document: dict[str, Any]) -> StoredFile:
-    recorded = document.get("provenance", {}).get("layouts")
+    provenance = document.get("provenance", {})
+    recorded = provenance.get("layouts")
     layouts = msgspec.convert(recorded, dict[str, Layout]) if recorded else _FIRST_LAYOUTS
     results = {"": StoredResult("ok", [], _tables(document["tables"], layouts))}
     for result in document["results"]:
@@ -93,7 +95,7 @@ def _stored_file(document: dict[str, Any]) -> StoredFile:
         title = ", ".join([result["response"], *levels])
         warnings = [Notice(str(warning["code"]), warning["message"]) for warning in result.get("warnings", [])]
         results[title] = StoredResult(result["status"], warnings, _tables(result["tables"], layouts))
-    return StoredFile(results, layouts)
+    return StoredFile(results, layouts, provenance.get("spec", {}).get("coding", "treatment"))
 
 
 def _tables(tables: dict[str, list[Row]], layouts: dict[str, Layout]) -> dict[str, list[Row]]:
