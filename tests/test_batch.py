@@ -191,7 +191,7 @@ def test_small_jobs_start_no_workers_and_progress_needs_a_terminal(cli, monkeypa
     monkeypatch.delattr(workers, "in_processes")
     monkeypatch.setattr(progress, "monotonic", itertools.count().__next__)
     Path("spec.yaml").write_text(PANEL)
-    assert cli("run", "spec.yaml")[::2] == (0, "")
+    assert cli("run", "spec.yaml", "--set", "analyses.diagnostics=false")[::2] == (0, "")
 
 
 def test_the_progress_bar_counts_and_gives_the_cursor_back(monkeypatch, capfd):

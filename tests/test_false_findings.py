@@ -1,5 +1,7 @@
 """Analyses that once printed a finding which the data do not support. Expected values are closed forms."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,3 +39,19 @@ def test_across_does_not_star_a_pair_that_tukey_rejects():
     assert pairs.p_adjusted.min() > 0.05
     assert not [line for line in str(results).splitlines() if line.startswith("*") and " - " in line]
     assert "only if both" in " ".join(str(results).split())
+
+
+@pytest.mark.parametrize("n_responses", [3, 120])
+def test_a_slip_in_one_of_several_responses_reaches_the_overview_and_standard_error(cli, n_responses):
+    scores = np.random.default_rng(3).normal(7, 2, size=(48, n_responses)).round(1)
+    data = pd.DataFrame(scores).add_prefix("y").assign(judge=np.repeat(list("abcdefgh"), 6), product=list("PQR") * 16)
+    data.loc[16, "y2"] = 999
+    data.to_csv("panel.csv", index=False)
+    status, _, err = cli("fit", "panel.csv", "~ product + (1 | judge)", "--response", "y*", "--out", "out")
+    assert status == 0
+    first = next(line for line in err.splitlines() if line.startswith("Flagged"))
+    assert "y2" in first
+    assert "row 17" in first
+    assert n_responses < 100 or err.count("Flagged") == 1
+    overview = Path("out/report.txt").read_text().partition("Methods")[0]
+    assert "row 17" in overview

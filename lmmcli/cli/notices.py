@@ -9,8 +9,10 @@ from lmmcli.batch.journal import Journal
 from lmmcli.batch.results import Results
 from lmmcli.cli.console import say
 from lmmcli.errors import listing, plural
+from lmmcli.report.flags import flags_lines
 from lmmcli.report.grid import grid
 from lmmcli.report.grouping import grouped
+from lmmcli.report.overview import is_screen
 from lmmcli.report.text import grid_lines
 from lmmcli.spec.tables import STATUS, WARNINGS
 from lmmcli.tables import Declaration, length
@@ -23,6 +25,9 @@ def say_warnings(results: Results, prefix: str) -> None:
     notices = [(result.title, warning) for result in results.results for warning in result.warnings]
     for line in grouped(notices, WARNINGS.name, name_results=len(results.results) > 1):
         say(f"Warning: {prefix}{line}")
+    if len(results.results) > 1:
+        for line in flags_lines(results, is_screen(len(results.results))):
+            say(f"Flagged: {prefix}{line}")
 
 
 def say_failures(results: Results, prefix: str) -> None:

@@ -11,6 +11,7 @@ from lmmcli.batch.effects import d_tilde, term_sizes
 from lmmcli.batch.results import Result, Results
 from lmmcli.batch.summary import variance_shares
 from lmmcli.errors import printable
+from lmmcli.report.flags import flags_grids
 from lmmcli.report.grid import Grid, grid
 from lmmcli.report.methods import how_adjusted_across
 from lmmcli.report.numbers import number
@@ -98,6 +99,7 @@ def overview(results: Results) -> Overview:
     grids = [_with_remarks(_tests_grid(results, "F of each fixed term", fixed), results.results)]
     if len(grids[0].header) == 1:  # it would only list the results
         grids = []
+    grids += flags_grids(results)
     for declaration in IN_OVERVIEW:
         tests = _tests_in(results, declaration)
         if tests.terms:
@@ -228,7 +230,7 @@ def _screen(results: Results, fixed: Tests) -> Overview:
         grid(View(_COUNTS, _COUNTS.from_rows(counts), notes, headings=headings)),
         grid(View(_TOP, _TOP.from_rows(top_rows), measures), confidence=confidence),
     ]
-    grids = [shown for shown in grids if shown.rows]
+    grids = [shown for shown in grids if shown.rows] + flags_grids(results)
     in_turn = [i for rank in zip_longest(*rankings) for i in rank if i is not None]
     detailed = list(dict.fromkeys(in_turn or range(len(results.results))))[:_DETAILED_OF_SCREEN]
     which = f"the {len(detailed)} leading" if in_turn else f"the first {len(detailed)}"
