@@ -65,6 +65,13 @@ def trial(seed, subjects=14, times=4, missing=0.15):
     return data.sample(frac=1 - missing, random_state=seed).reset_index(drop=True)
 
 
+def donors(seed=0):
+    """Three donors in each of two groups, with four samples each. The donors of a group all but agree."""
+    y = np.random.default_rng(seed).normal(size=(6, 4))
+    y += np.array([0, 0.1, -0.1, 1, 1.1, 0.9])[:, None] - y.mean(axis=1, keepdims=True)
+    return pd.DataFrame({"donor": np.repeat(list("uvwxyz"), 4), "group": np.repeat(["a", "b"], 12), "y": y.ravel()})
+
+
 def die_on_1(index):
     """A job for a worker process."""
     return os._exit(1) if index == 1 else index

@@ -92,6 +92,14 @@ class Fit:
         """Whether a G has a lower rank than its structure allows."""
         return plain(np.any([rank < effect.full_rank for rank, effect in zip(self.ranks, self.model.effects)], axis=0))
 
+    @cached_property
+    def zero_variances(self) -> Array:
+        """Which parameters are variances, or SDs, that the data put at zero."""
+        space = self.space
+        is_size = space.is_variance | np.array([parameter.kind == "sd" for parameter in space.parameters])
+        is_zero = is_size & (self.theta <= space.units(self._zero)) & ~space.is_held
+        return is_zero & ~self.is_arbitrary(np.eye(space.size))
+
     def n_groups(self, codes: Array, size: int) -> Any:
         """How many of these groups have rows. In a cohort, that depends on the member."""
         return size

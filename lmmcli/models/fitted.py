@@ -80,14 +80,15 @@ class Fitted:
         """As "Likelihood" in docs/methods.md defines them."""
         value, k, n = self.minus2loglik, self.n_parameters, self.fit.n_rows
         n_contrasts = _if_positive(n - self.model.p) if self.fit.reml else math.nan
+        k_sas = self.n_covariance_parameters - np.count_nonzero(self.fit.zero_variances, axis=-1)
         criteria = {
             "minus2loglik": value,
             "aic": value + 2 * k,
             "bic": value + k * np.log(n),
-            "aic_sas": value + 2 * self.n_covariance_parameters if self.fit.reml else math.nan,
+            "aic_sas": value + 2 * k_sas if self.fit.reml else math.nan,
             "bic_nlme": value + k * np.log(n_contrasts),
             "aicc": value + 2 * k * n / _if_positive(n - k - 1),
-            "bic_sas": value + self.n_covariance_parameters * np.log(self._sas_sample_size(n_contrasts)),
+            "bic_sas": value + k_sas * np.log(self._sas_sample_size(n_contrasts)),
         }
         return {name: plain(criterion) for name, criterion in criteria.items()}
 
