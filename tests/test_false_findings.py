@@ -5,10 +5,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 from lmmcli.report.significance import deciding_p
 
-from helpers import run
+from helpers import codes, donors, messages, run
 
 
 def many_arms(seed):
@@ -55,3 +56,54 @@ def test_a_slip_in_one_of_several_responses_reaches_the_overview_and_standard_er
     assert n_responses < 100 or err.count("Flagged") == 1
     overview = Path("out/report.txt").read_text().partition("Methods")[0]
     assert "row 17" in overview
+
+
+ON_DONORS = {"differences": {"term": "group"}, "contrasts": {"name": "c", "coefficients": {"group[b]": 1}}}
+
+
+def test_df_that_a_zero_variance_inflates_are_kept_marked_and_warned_of():
+    """The classical test of groups against donors has 6 - 2 df, and least squares 24 - 2."""
+    results = run(donors(), "y ~ group + (1 | donor)", ON_DONORS)
+    assert_allclose(results.table("anova").den_df, 22)
+    assert codes(results) == ["singular_fit", "df_inflated"]
+    assert "group (22 df, where the design gives 4)" in messages(results)
+    assert "usable" not in messages(results)
+    for table in ("anova", "differences", "slices", "contrasts"):
+        assert "inflated" in results.table(table).note[0]
+    assert "Left empty" not in str(results)
+
+
+@pytest.mark.parametrize(
+    ("keys", "cure"),
+    [
+        ({}, {"ddf": "kenward-roger"}),
+        ({"method": "ml"}, {"method": "reml", "ddf": "kenward-roger"}),
+        ({"ddf": "kenward-roger", "information": "observed"}, {"information": "expected"}),
+        ({"residual": {"by": "group"}}, {"ddf": "kenward-roger", "information": "expected"}),
+    ],
+)
+def test_the_cure_for_inflated_df_works(keys, cure):
+    found = messages(run(donors(), "y ~ group + (1 | donor)", **keys))
+    assert " with ".join(f"`{key}: {value}`" for key, value in cure.items()) in found
+    cured = run(donors(), "y ~ group + (1 | donor)", **(keys | cure))
+    assert "df_inflated" not in codes(cured)
+    assert cured.table("anova").den_df[0] < 2 * 4
+
+
+def test_a_zero_variance_beside_tests_within_groups_is_not_warned_of():
+    data = donors().assign(time=list("pqrs") * 6)
+    data["y"] -= data.group == "b"
+    assert codes(run(data, "y ~ time + (1 | donor)")) == ["singular_fit"]
+
+
+def test_a_screen_counts_its_findings_with_inflated_df():
+    noise = pd.DataFrame(np.random.default_rng(2).normal(size=(24, 150))).add_prefix("n")
+    data = pd.concat([donors(), noise], axis=1)
+    results = run(data, "~ group + (1 | donor)", ON_DONORS, responses=["y", "n*"])
+    anova = results.table("anova").set_index("response")
+    is_inflated = anova.den_df > 8
+    assert list(anova.note.notna()) == list(is_inflated) == list(results.table("differences").note.notna())
+    warnings = results.table("warnings")
+    assert set(warnings.response[warnings.code == "df_inflated"]) == set(anova.index[is_inflated])
+    counts = next(line.split() for line in str(results).splitlines() if line.strip().startswith("group"))
+    assert counts == ["group", "151", str((anova.p < 0.05).sum()), str((is_inflated & (anova.p < 0.05)).sum())]

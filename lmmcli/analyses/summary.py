@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
+from lmmcli.analyses.means.inflation import inflated_rows
 from lmmcli.analyses.roles import IN_A_TERM, roles
 from lmmcli.arrays import Array, each, plain, sum_of_known
 from lmmcli.dataset.levels import Factor
@@ -96,6 +97,9 @@ def _coefficients(context: Context) -> Table:
         .estimates(design.coefficients)
         .columns(context.settings.confidence)
     )
+    if "anova" not in context.analyses or not design.effects.terms:  # these are then the only tests of the terms
+        L = design.coefficients
+        inflated_rows(context, "the coefficients", columns["df"], lambda tester: tester.estimates(L).df)
     return {"term": design.names, **{name: as_list(values) for name, values in columns.items()}}
 
 

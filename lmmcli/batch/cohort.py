@@ -12,6 +12,7 @@ from lmmcli.analyses.checks.reused_ids import may_reuse_ids, reused_id_notices
 from lmmcli.analyses.codes import jumping_code_notices
 from lmmcli.analyses.cohort import CohortContext, NotTogether
 from lmmcli.analyses.context import Member
+from lmmcli.analyses.means.inflation import warn_of_inflated_df
 from lmmcli.analyses.pitfalls import pitfall_notices
 from lmmcli.analyses.reading import reading_notices
 from lmmcli.analyses.registry import RESULT_TABLES
@@ -75,6 +76,7 @@ def _run(study: Study, cohort: range) -> Outcome:
     context.tables |= summarise_fit(context, n_dropped)
     for name, options in study.analyses.items():
         run_analysis(context, name, options)
+    warn_of_inflated_df(context)
     context.forget_shared()
     return Outcome(
         indices=[None if is_set_aside else index for index, is_set_aside in zip(indices, context.is_set_aside)],

@@ -8,6 +8,7 @@ import numpy as np
 from lmmcli.analyses.checks.reused_ids import reused_id_notices
 from lmmcli.analyses.codes import jumping_code_notices
 from lmmcli.analyses.context import Context, Mapper, Outline
+from lmmcli.analyses.means.inflation import warn_of_inflated_df
 from lmmcli.analyses.pitfalls import pitfall_notices
 from lmmcli.analyses.plots.registry import describe_plots
 from lmmcli.analyses.pooled import pool_summaries
@@ -145,6 +146,7 @@ def _analyse(context: Context, analyses: Mapping[str, Any], n_dropped: int, copi
     context.tables |= _summary_tables(context, n_dropped, copies)
     for name in _determined(context, describing):
         run_analysis(context, name, analyses[name])
+    warn_of_inflated_df(context)
 
 
 def _model_notices(context: Context) -> list[Notice]:

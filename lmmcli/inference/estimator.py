@@ -47,14 +47,22 @@ class Estimator:
 
     @property
     def W(self) -> Array:
-        """The covariance matrix of theta, (r, r).
+        """The covariance matrix of theta, (r, r)."""
+        return self._fit.expected_covariance if self._is_expected else self._fit.observed_covariance
 
-        `auto` follows pbkrtest where R has one parameter, and SAS and mmrm where it has more.
-        """
+    @property
+    def _is_expected(self) -> bool:
+        """`auto` follows pbkrtest where R has one parameter, and SAS and mmrm where it has more."""
         one_variance = self._fit.model.residual.n_parameters == 1
-        if self._information == "expected" or (self._information == "auto" and one_variance):
-            return self._fit.expected_covariance
-        return self._fit.observed_covariance
+        return self._information == "expected" or (self._information == "auto" and one_variance)
+
+    @property
+    def takes_a_zero_as_known(self) -> bool:
+        """Whether W leaves out a variance that is estimated as zero, of one column or of a combination of several."""
+        return not self._is_expected and bool(np.any(self._fit.singular) or self._fit.zero_variances.any())
+
+    def with_expected_information(self) -> "Estimator":
+        return Estimator(self._fit, "expected", self._units)
 
     def kenward_roger_sum(self, second_derivatives: bool) -> Array:
         """sum_rs W_rs [(V_r F)' P (V_s F) - F' V_rs F / 4], (p, p), with or without the term in V_rs."""

@@ -27,6 +27,8 @@ class LinearlyAdjusted(Adjusted):
 
 
 class KenwardRoger(DfMethod):
+    reads_W = True
+
     def for_t(self, functions: Functions) -> Array:
         """For one row, the df are Satterthwaite's and the scale is 1."""
         return self.covariance.satterthwaite_df(functions)

@@ -84,6 +84,7 @@ class DfMethod(ABC):
     """A method for the denominator degrees of freedom."""
 
     by_term = False  # a function's df depend on the fixed term that it belongs to
+    reads_W = False  # they depend on the covariance matrix of theta
 
     def __init__(self, estimator: Estimator, covariance: Covariance) -> None:
         self.estimator = estimator

@@ -51,6 +51,12 @@ class PooledTester(Tester):
     def of_terms(self, terms: Sequence[Term]) -> Self:
         return type(self)([tester.of_terms(terms) for tester in self._testers], self._translations)
 
+    def by_design(self) -> Tester | None:
+        of_copies = [tester.by_design() for tester in self._testers]
+        if not any(of_copies):
+            return None
+        return PooledTester([one or tester for one, tester in zip(of_copies, self._testers)], self._translations)
+
     @cached_property
     def _betas(self) -> Array:
         """(m, p)."""

@@ -13,6 +13,8 @@ _SAME_DF = 1e-5  # relative; in a balanced design the rows' df differ only by th
 
 
 class Satterthwaite(DfMethod):
+    reads_W = True
+
     def for_t(self, functions: Functions) -> Array:
         return self.covariance.satterthwaite_df(functions)
 

@@ -14,7 +14,9 @@ from lmmcli.formula.terms import Term
 from lmmcli.inference.estimator import Estimator
 from lmmcli.inference.estimator import Information as Information
 from lmmcli.inference.functions import Differences, Functions, Rows, values_of, variances_of
+from lmmcli.inference.methods import Covariance, DfMethod, ModelBased
 from lmmcli.inference.registry import COVARIANCES, DF_METHODS, SANDWICHES
+from lmmcli.inference.satterthwaite import Satterthwaite
 from lmmcli.inference.units import Units
 from lmmcli.linalg import cholesky, is_positive_definite, singular_values, triangular_inverse
 
@@ -106,8 +108,22 @@ class Tester:
         entry = DF_METHODS[ddf]
         self._estimator = Estimator(fit, information if entry.reads_information else "observed", units)
         covariance = entry.covariance if standard_errors == "model" or not fit.model.p else standard_errors
-        self._covariance = COVARIANCES[covariance](self._estimator)
-        self._df = entry.method(self._estimator, self._covariance)
+        self._is_sandwich = covariance in SANDWICHES
+        self._covariance: Covariance = COVARIANCES[covariance](self._estimator)
+        self._df: DfMethod = entry.method(self._estimator, self._covariance)
+
+    def by_design(self) -> "Tester | None":
+        """Return the same tests with each variance of zero still counted as unknown, so that their df are the design's.
+
+        None if that changes nothing.
+        """
+        if not self._estimator.takes_a_zero_as_known or not self._df.reads_W or self._is_sandwich:
+            return None
+        tester = copy(self)
+        tester._estimator = self._estimator.with_expected_information()
+        tester._covariance = ModelBased(tester._estimator)
+        tester._df = Satterthwaite(tester._estimator, tester._covariance)
+        return tester
 
     def of_term(self, term: Term) -> Self:
         """The tests of this fixed term's hypotheses, means and differences, which some methods give the term's df."""

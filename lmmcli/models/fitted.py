@@ -62,6 +62,11 @@ class Fitted:
         units = self.units if settings.needs_units else None
         return Tester(self.fit, settings.ddf, settings.information, settings.standard_errors, units)
 
+    @cached_property
+    def design_tester(self) -> Tester | None:
+        """The tests at the df that the design gives, if a variance of zero may have changed them."""
+        return self.tester.by_design()
+
     @property
     def units(self) -> Units:
         return self.designs.units(self.candidate, self.original)

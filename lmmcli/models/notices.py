@@ -93,19 +93,19 @@ def _singular(effect: RandomEffect, rank: int, G: Array) -> str:
         subject = f"variance of {term} is" if len(names) == 1 else f"variances of {term} are"
         return (
             f"The {subject} estimated as zero, so the fit is the same as without that term: its groups differ no "
-            "more than chance would make them. The tests remain usable."
+            "more than chance would make them."
         )
     if effect.term.shape.name not in ("us", "diag"):
         return (
             f"The covariance matrix of {term} has rank {rank}, below the {effect.full_rank} that its structure allows. "
-            "The tests remain usable, but the data support a simpler structure."
+            "The data support a simpler structure."
         )
     if effect.structure.diagonal:
         zero = [names[i] for i in sorted(np.argsort(G.diagonal())[: len(names) - rank])]
         return f"In {term}, the variance of {listing(zero)} is estimated as zero, so the fit is the same as without it."
     return (
         f"The covariance matrix of {term} is singular: its {len(names)} effects vary in only "
-        f"{plural(rank, 'direction')}, so some are perfectly correlated. The tests remain usable, but the data "
+        f"{plural(rank, 'direction')}, so some are perfectly correlated. The data "
         "support a simpler term: drop a slope, or write || for | (with `coding: sum`, if a slope is a factor)."
     )
 

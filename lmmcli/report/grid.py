@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from lmmcli.analyses.accounts.account import View
+from lmmcli.analyses.means.inflation import INFLATED
 from lmmcli.errors import printable
 from lmmcli.report.headings import heading, heading_of_limits
 from lmmcli.report.numbers import PFormat, column_texts, p_value, without_backticks
@@ -57,9 +58,11 @@ def grid(
     notes = []
     if most and length(table) > most:
         notes.append(f"The first {most:,} of {length(table):,} rows. The CSV, JSON and Excel formats have them all.")
-    if declaration.note_is_footnote:
-        reasons = dict.fromkeys(columns.pop("note", ()))
-        notes += [f"Left empty: {reason}." for reason in reasons if reason]
+    if declaration.note_is_footnote and "note" in columns:  # but a row that is not empty keeps its note beside it
+        notes += [
+            f"Left empty: {reason}." for reason in dict.fromkeys(columns["note"]) if reason not in (None, INFLATED)
+        ]
+        columns["note"] = [note if note == INFLATED else None for note in columns["note"]]
     if declaration.footnotes:
         notes += declaration.footnotes(table)
     notes += view.notes

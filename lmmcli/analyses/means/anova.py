@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
+from lmmcli.analyses.means.inflation import note_on_f_test
 from lmmcli.analyses.means.notes import ABSENT, NOT_ESTIMABLE, TOO_FEW_DF, note_on_term
 from lmmcli.analyses.points import At, Point, describe, find_choices, labelled, levels_at, numbers_at, points_of
 from lmmcli.arrays import Array, plain
@@ -103,12 +104,17 @@ def _rows(context: Context, kind: int, point: Point) -> Iterator[tuple[object, .
 
 def _test(context: Context, term: Term, L: Array) -> tuple[FTest, str | None]:
     test = context.fitted.tester.of_term(term).f_test(L)
-    note = note_on_term(context.fitted, test) if context.rarely(np.isnan(test.p)) else None
+    if not context.rarely(np.isnan(test.p)):
+        return test, note_on_f_test(context, term_label(term), test.den_df, L)
+    note = note_on_term(context.fitted, test)
     if note == TOO_FEW_DF:
+        cure = (
+            "a simpler model" if context.settings.ddf == "satterthwaite" else "`ddf: satterthwaite` or a simpler model"
+        )
         context.warn(
             "test_undefined",
             f"The {context.settings.ddf} approximation breaks down for {term_label(term)}, since too few degrees of "
-            "freedom remain. Its test is left empty; try `ddf: satterthwaite` or a simpler model.",
+            f"freedom remain. Its test is left empty; try {cure}.",
         )
     return test, note
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.family import NAMES_OF_ADJUSTMENTS
+from lmmcli.analyses.means.inflation import note_on_f_test
 from lmmcli.analyses.means.margins import warn_of_margin_scale
 from lmmcli.analyses.means.notes import notes
 from lmmcli.analyses.means.stated import ContrastOptions as ContrastOptions
@@ -144,6 +145,8 @@ def _table(context: Context, row: _Row, adjusted: _Adjusted | None) -> Table:
     part = hypothesis.part
     has_estimate = hypothesis.estimable and len(request.rows) == 1
     note = hypothesis.reason or notes(context, "contrasts", np.array([hypothesis.estimable]), columns["p"])[0]
+    if note is None:
+        note = note_on_f_test(context, f"the contrast {request.name}", test.den_df, hypothesis.tested)
     if request.back_transform:
         require_log(context.response)
         note = note or note_on_ratios(context.response)

@@ -9,6 +9,7 @@ import numpy as np
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.effect_sizes import d_columns
 from lmmcli.analyses.means.family import NAMES_OF_ADJUSTMENTS, Family, estimable, vanishing
+from lmmcli.analyses.means.inflation import note_on_f_test
 from lmmcli.analyses.means.margins import (
     check_equivalence,
     equivalence_limits,
@@ -333,6 +334,7 @@ def _joint_test(context: Context, part: Slice, interaction: bool) -> tuple[FTest
         context.record(part.title("slices"), None, L[independent])
         tester = context.fitted.tester.of_term(tested_term(context, part))
         rows = kept[independent]
-        test = tester.f_test(comparisons.rows(part.means.tested, rows), -comparisons.of(part.means.offsets, rows))
+        tested = comparisons.rows(part.means.tested, rows)
+        test = tester.f_test(tested, -comparisons.of(part.means.offsets, rows))
     (reason,) = notes(context, f"differences of {part.label}", np.array([is_estimable]), each(test.p))
-    return test, reason
+    return test, reason or note_on_f_test(context, part.label, test.den_df, tested)

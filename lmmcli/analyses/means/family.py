@@ -3,6 +3,7 @@
 import numpy as np
 
 from lmmcli.analyses.context import Context
+from lmmcli.analyses.means.inflation import inflated_rows, marked
 from lmmcli.analyses.means.notes import ABSENT, NO_VARIANCE, VANISHES, notes
 from lmmcli.analyses.means.predicted import Predicted, df_of_predictions
 from lmmcli.analyses.means.schemes import Comparisons, Pairs
@@ -123,4 +124,8 @@ class Family:
         reasons = notes(self._context, f"differences of {self.part.label}", self.estimable, self.estimates.std_error)
         for row in np.flatnonzero(self._vanishing).tolist():
             reasons[row] = NO_VARIANCE if self.part.random else VANISHES
-        return reasons
+        L = self.part.means.tested
+        is_inflated = inflated_rows(
+            self._context, self.part.label, self.estimates.df, lambda tester: self.comparisons.estimates(tester, L).df
+        )
+        return marked(reasons, is_inflated)

@@ -8,6 +8,7 @@ import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.family import Family, estimate_means
+from lmmcli.analyses.means.inflation import inflated_rows, marked
 from lmmcli.analyses.means.notes import ABSENT, NO_PAIRS, notes
 from lmmcli.analyses.means.schemes import all_pairs, require_few_pairs
 from lmmcli.analyses.means.slices import MeansOptions, Slice, find_slope, slices
@@ -187,6 +188,10 @@ def _means(context: Context, part: Slice, options: LsmeansOptions, pairs: Family
         table |= repeated(count, note=ABSENT)
     else:
         table["note"] = notes(context, f"means of {term_label(part.term)}", estimable, estimates.std_error)
+    if part.slope:  # unlike a mean, a slope is tested
+        label = f"the slope in {part.slope}"
+        is_inflated = inflated_rows(context, label, estimates.df, lambda tester: tester.estimates(means.tested).df)
+        table["note"] = marked(list(table["note"]), is_inflated)
     return table | repeated(count, slope=part.slope, confidence=confidence)
 
 
