@@ -263,3 +263,64 @@ def test_random_terms_past_the_limits_are_refused(term, words):
     data = trial(1, 230, missing=0).assign(a=lambda d: "L" + (d.index % 900).astype(str))
     with pytest.raises(lmmcli.LmmError, match=words):
         run(data, f"y ~ {term}")
+
+
+def one_way_criteria(y, groups, weights, known_residual):
+    """REML's -2l of a one-way layout in closed form, over a fine grid of the ratio of its two variances."""
+    ratios = np.r_[0, np.geomspace(1e-6, 100, 4000)][:, None]
+    sizes = np.bincount(groups, weights)
+    means = np.bincount(groups, weights * y) / sizes
+    precisions = 1 / (1 / sizes + ratios)
+    centre = (precisions * means).sum(axis=1, keepdims=True) / precisions.sum(axis=1, keepdims=True)
+    distance = weights @ (y - means[groups]) ** 2 + (precisions * (means - centre) ** 2).sum(axis=1)
+    log_dets = np.log(1 + sizes * ratios).sum(axis=1) + np.log(precisions.sum(axis=1)) - np.log(weights).sum()
+    df = len(y) - 1
+    scale = 1 if known_residual else distance / df
+    return log_dets + df * np.log(2 * np.pi * scale) + distance / scale
+
+
+def has_two_dips(values):
+    return np.count_nonzero(np.diff(np.sign(np.diff(np.r_[np.inf, values]))) > 0) > 1
+
+
+def test_a_meta_analysis_with_two_optima_ends_at_the_better():
+    n_tried = 0
+    for seed in range(400):
+        rng = np.random.default_rng(seed)
+        variances = np.exp(rng.normal(-3, 1.8, 9))
+        y = rng.normal(0, np.sqrt(variances)) * np.where(rng.random(9) < 0.25, 4, 1)
+        criteria = one_way_criteria(y, np.arange(9), 1 / variances, known_residual=True)
+        if has_two_dips(criteria):
+            n_tried += 1
+            data = pd.DataFrame({"y": y, "w": 1 / variances, "study": range(9)})
+            results = run(data, "y ~ (1 | study)", weights="w", hold=[{"group": "Residual", "value": 1}])
+            assert results.table("fit").minus2loglik[0] < criteria.min() + 1e-6
+    assert n_tried > 8
+
+
+def test_uneven_groups_with_two_optima_end_at_the_better_alone_and_in_a_cohort():
+    groups = np.repeat(np.arange(6), [40, 30, 25, 1, 1, 2])
+    rng = np.random.default_rng(0)
+    responses = rng.normal(size=(400, len(groups))) + (rng.normal(size=(400, 6)) * [0, 0, 0, 2, 2, 2])[:, groups]
+    criteria = [one_way_criteria(y, groups, np.ones(len(y)), known_residual=False) for y in responses]
+    chosen = [i for i, values in enumerate(criteria) if has_two_dips(values)][:20]
+    least = np.array([criteria[i].min() for i in chosen])
+    assert len(chosen) == 20
+    data = pd.DataFrame(responses[chosen].T).add_prefix("y").assign(g=groups)
+    assert (run(data, "~ (1 | g)", responses="y*").table("fit").minus2loglik < least + 1e-6).all()
+    alone = [run(data, f"y{i} ~ (1 | g)").table("fit").minus2loglik[0] for i in range(20)]
+    assert (alone < least + 1e-6).all()
+
+
+@pytest.mark.parametrize("term", ["rr(0 + drug | id, d = 2)", "cs(0 + drug | id)"])
+def test_a_loading_of_zero_on_a_ridge_leaves_a_determined_difference(term):
+    """T is given once, so its two variances are not told apart. With two columns, each structure is any G."""
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"id": np.repeat(np.arange(24), 3), "drug": list("TRR") * 24})
+    is_test = data.drug == "T"
+    data["y"] = np.repeat(rng.normal(size=24), 3) * (1 + is_test) + rng.normal(size=72) * np.where(is_test, 0.05, 1)
+    found, expected = (
+        run(data, f"y ~ drug + {random}", residual={"by": "drug"}).table("coefficients")
+        for random in (term, "(0 + drug | id)")
+    )
+    assert_allclose(found[["estimate", "std_error"]], expected[["estimate", "std_error"]], rtol=1e-4, equal_nan=False)

@@ -38,8 +38,8 @@ class Points:
         self.precision = 1 / ordered[:, n_inner - 1]
         log_det = self._invert_blocks(ordered[:, :n_inner])
         log_det += self._eliminate(np.tensordot(ordered[:, n_inner:], plan.dG, 1), reml)
-        n_contrasts = data.n_rows - plan.model.p if reml else data.n_rows
-        self.value = log_det + self._distance + n_contrasts * _LOG_2PI
+        self.n_contrasts = data.n_rows - plan.model.p if reml else data.n_rows
+        self.value = log_det + self.distance + self.n_contrasts * _LOG_2PI
         products = self._inner_products()
         if plan.q:
             in_order = np.argsort(plan.positions)
@@ -72,7 +72,7 @@ class Points:
         self.Phi = np.linalg.inv(normal[:, :p, :p])
         self.Phi = (self.Phi + self.Phi.mT) / 2
         self.beta = apply(self.Phi, normal[:, :p, p])
-        self._distance = normal[:, p, p] - np.vecdot(normal[:, p, :p], self.beta)
+        self.distance = normal[:, p, p] - np.vecdot(normal[:, p, :p], self.beta)
         self.residual = reduced[:, :, p] - apply(reduced[:, :, :p], self.beta)  # P y = S W times this
         self._F = reduced[:, :, :p] @ self.Phi  # and F likewise
         self.K = self.K_of_V + self._F @ reduced[:, :, :p].mT

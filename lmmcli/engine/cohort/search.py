@@ -14,7 +14,7 @@ from lmmcli.engine.cohort.plan import CohortPlan, Compressed, of_members
 from lmmcli.engine.search import newton
 from lmmcli.engine.search.chart import Chart
 from lmmcli.engine.search.optimize import SAME_OPTIMUM
-from lmmcli.engine.search.starts import doubtful_Gs, starts_for_singular_Gs
+from lmmcli.engine.search.starts import doubtful_Gs, profiled, promising_dips, scans_of_G, starts_for_singular_Gs
 from lmmcli.engine.search.step import bounded_step
 from lmmcli.engine.search.verdict import FLOOR
 from lmmcli.linalg import least_eigenvalue
@@ -84,18 +84,32 @@ class CohortSearch:
         return np.minimum(least_eigenvalue(by_reml.expected), df.min(axis=1)) > _CLEARLY_IDENTIFIED
 
     def _try_other_starts(self, best: Minima) -> None:
-        """For the members with a singular G. Those that have the same Gs in doubt have the same starts."""
+        """Those of search/starts.py that apply to a plain case."""
+        self._try_sizes_of_G(best)
         doubts = doubtful_Gs(self.plan.model, best.theta, self.plan.n_groups) & each(best.converged)
-        for doubt in np.unique(doubts[doubts.any(axis=1)], axis=0):
+        for doubt in np.unique(doubts[doubts.any(axis=1)], axis=0):  # the same Gs in doubt give the same starts
             members = np.flatnonzero((doubts == doubt).all(axis=1))
             for start in starts_for_singular_Gs(self.space, doubt, self.variances[members]):
-                found = self._minimise(members, self._at(members, start, self.reml), np.ones(len(members), bool))
-                is_better = found.value < best.value[members] - SAME_OPTIMUM
-                better = members[is_better]
-                best.theta[better] = found.theta[is_better]
-                best.value[better] = found.value[is_better]
-                best.iterations[better] += found.iterations[is_better]
-                best.converged[members] &= found.converged
+                self._try(best, members, start)
+
+    def _try_sizes_of_G(self, best: Minima) -> None:
+        for scan in scans_of_G(self.plan.model, best.theta.copy(), self.variances):
+            points = (Points(self.plan, self.data, apply(self.to_shared, theta), self.reml) for theta in scan)
+            values, scales = zip(*(profiled(one.value, one.distance, one.n_contrasts) for one in points))
+            for theta, scale, is_dip in zip(scan, scales, promising_dips(np.array(values), best.value)):
+                members = np.flatnonzero(is_dip & best.converged)
+                if len(members):
+                    self._try(best, members, (theta * each(scale))[members])
+
+    def _try(self, best: Minima, members: Array, start: Array) -> None:
+        """Search from this start, and keep in `best` what is better."""
+        found = self._minimise(members, self._at(members, start, self.reml), np.ones(len(members), bool))
+        is_better = found.value < best.value[members] - SAME_OPTIMUM
+        better = members[is_better]
+        best.theta[better] = found.theta[is_better]
+        best.value[better] = found.value[is_better]
+        best.iterations[better] += found.iterations[is_better]
+        best.converged[members] &= found.converged
 
     def _minimise(self, members: Array, places: _Places, is_wanted: Array) -> Minima:
         iterations = np.zeros(len(members), int)

@@ -28,7 +28,8 @@ _REALIGNMENTS = 3
 _CORNER_ROUNDS = 8
 _CORNER_ITERATIONS = 6  # in each round
 _AT_CORNER = 1e-6  # a round that lowers -2l by less has reached it
-_PROMISING = 2.0  # in -2l: no optimum near a start at a range lies further below that start's best
+_NEAR_BEST = 2.0  # in -2l: no optimum near a start at a range lies further below that start's best
+_BESIDE_ZERO = 5e-5  # of an SD. Its square still counts as a variance of zero, and moves -2l by about 1e-8
 
 
 class Search:
@@ -79,7 +80,7 @@ class Search:
             with suppress(np.linalg.LinAlgError):
                 found = minimise_within_walls(self._at(inside), FLOOR * self.variance, _GENTLE_BARRIER)
                 best = _better(best, found, prefer=True)
-        return self._realigned(best)
+        return self._with_a_slope_at_zeros(best) if len(self.flat) else self._realigned(best)
 
     def run_globally(self, seed: int) -> Minimum:
         return self.run(evolve(self.objective, self.space, self.variance, seed), trust_start=False)
@@ -134,18 +135,28 @@ class Search:
                 point = minimise(
                     self.objective, point, FLOOR * self.variance, self._held | self.space.has_corners
                 ).point
-                if point.value > best.point.value + _PROMISING:
+                if point.value > best.point.value + _NEAR_BEST:
                     return best
             return _better(best, self._descend(point))
         except np.linalg.LinAlgError:
             return best
+
+    def _with_a_slope_at_zeros(self, best: Minimum) -> Minimum:
+        """Move each loading or SD of zero just off it, so that the flat directions in which it takes part show there.
+
+        V depends on its square. At zero it would seem to have no effect, and another direction would pass for flat.
+        """
+        theta = best.point.theta
+        least = _BESIDE_ZERO * self.space.units(self.space.residual_variance(theta))
+        is_zero = (self.space.degree == 1) & (np.abs(theta) < least) & ~self.space.is_held
+        return best._replace(point=self.objective(np.where(is_zero, least, theta))) if is_zero.any() else best
 
     def _realigned(self, best: Minimum) -> Minimum:
         """Where a G dwarfs the residual, turn its columns to its eigenvectors and go on from there.
 
         Otherwise the information about its large direction is lost in the rounding error of that about its small one.
         """
-        if len(self.flat) or not self.space.cones or best.wall_stiffness is not None:
+        if not self.space.cones or best.wall_stiffness is not None:
             return best
         for _ in range(_REALIGNMENTS):
             turned = _turned_to_eigenvectors(best.point)

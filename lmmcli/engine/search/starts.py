@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,6 +37,14 @@ _FEW_GROUPS = 15  # for each parameter of a G. With more, no second optimum has 
 _SINGULAR = 1e-8  # of the largest variance
 _RANDOM_STARTS = 6  # about one such fit in 1,000 has a better optimum than the first that is found
 
+# The scan of a G whose groups are uneven. Its sizes are multiples of the usual start.
+_FEW_UNEVEN_LEVELS = 30
+_UNEVEN = 5  # the rows of the largest group over those of the smallest
+_SMALL_GROUP = 5  # rows. The mean of a larger one is too precise to be explained away
+_SMALLEST_G, _LARGEST_G = 0.02, 20.0
+_STEPS_OF_FREE_R = 7
+_STEPS_OF_KNOWN_R = 20  # its range is wider by that of the groups' precisions
+
 
 class _Rung(NamedTuple):
     """The best point at one range, with -2l and its slope in the range."""
@@ -55,6 +63,7 @@ def other_starts(best: Minimum, objective: Objective, variance: float) -> Iterat
     yield from _for_arma_on_bound(best, objective, variance)
     yield from _other_factors(best, variance)
     yield from _other_variances(model, variance)
+    yield from _other_sizes_of_G(best, objective, variance)
     yield from _for_singular_G(best, variance)
 
 
@@ -193,10 +202,9 @@ def _dips(best: Minimum, objective: Objective, position: int, ladder: tuple[floa
         value, scale = (best.point.value, 1.0) if rung == known else _at_best_scale(objective, theta)
         values.append(value)
         starts.append(theta * space.units(scale))
-    for i, rung in enumerate(rungs):
-        is_dip = values[i] == min(values[max(i - 1, 0) : i + 2])
-        if is_dip and rung != known and values[i] < best.point.value + _PROMISING:
-            yield starts[i]
+    for rung, start, is_dip in zip(rungs, starts, promising_dips(np.array(values), best.point.value)):
+        if is_dip and rung != known:
+            yield start
 
 
 def _at_best_scale(objective: Objective, theta: Array) -> tuple[float, float]:
@@ -206,9 +214,13 @@ def _at_best_scale(objective: Objective, theta: Array) -> tuple[float, float]:
     except np.linalg.LinAlgError:
         return np.inf, 1.0
     model = point.plan.model
-    n = model.n - model.p if point.reml else model.n
-    scale = point.distance / n
-    return point.value + n * np.log(scale) + n - point.distance, scale
+    return profiled(point.value, point.distance, model.n - model.p if point.reml else model.n)
+
+
+def profiled(value: Any, distance: Any, n: Any) -> tuple[Any, Any]:
+    """Return -2l at the best multiple of V, and that multiple, from -2l and y'Py at V itself and their n contrasts."""
+    scale = distance / n
+    return value + n * np.log(scale) + n - distance, scale
 
 
 def _other_shares(best: Minimum, variance: float) -> Iterator[Array]:
@@ -265,6 +277,59 @@ def _other_variances(model: Model, variance: float) -> Iterator[Array]:
         yield theta
         if model.effects:
             yield space.with_G_scaled(theta, _SMALL**2)
+
+
+def _other_sizes_of_G(best: Minimum, objective: Objective, variance: float) -> Iterator[Array]:
+    """Scan the size of each G that has uneven groups, and give each dip."""
+    space = best.point.plan.model.space
+    for scan in scans_of_G(best.point.plan.model, best.point.theta, variance):
+        if space.is_held.any():
+            values, scales = [_value_at(objective, theta) for theta in scan], [1.0] * len(scan)
+        else:
+            values, scales = map(list, zip(*(_at_best_scale(objective, theta) for theta in scan)))
+        for i in np.flatnonzero(promising_dips(np.array(values), best.point.value)):
+            yield scan[i] * space.units(scales[i])
+
+
+def scans_of_G(model: Model, theta: Array, variance: float | Array) -> Iterator[list[Array]]:
+    """Yield, for each G in doubt, copies of the (..., parameters) theta in which it grows from zero.
+
+    Where a few groups differ widely in precision, as the studies of a meta-analysis do, the precise ones may agree
+    while the others do not. Each view then has an optimum.
+    """
+    space = model.space
+    R_is_known = space.is_held[~space.in_G].all()
+    for effect, z, (_, where) in zip(model.effects, model.z, model.G_parts):
+        if len(effect.levels) >= (_FEW_LEVELS if R_is_known else _FEW_UNEVEN_LEVELS) or space.is_held[where].all():
+            continue
+        precisions = np.bincount(effect.codes, (z * z).mean(axis=0), effect.size)[effect.levels]
+        precisions = precisions[precisions > 0]
+        if R_is_known:
+            sizes = np.geomspace(_SMALLEST_G / precisions.max(), _LARGEST_G / precisions.min(), _STEPS_OF_KNOWN_R)
+            unit = np.maximum(variance, space.residual_variance(theta))
+        elif _UNEVEN * precisions.min() <= precisions.max() and precisions.min() <= _SMALL_GROUP:
+            sizes = np.geomspace(_SMALLEST_G, _LARGEST_G, _STEPS_OF_FREE_R)
+            unit = space.residual_variance(theta)
+        else:
+            continue
+        scan = [theta.copy() for _ in range(1 + len(sizes))]
+        for scanned, size in zip(scan, [0.0, *sizes]):
+            scanned[..., where] = space.start(size * unit)[..., where]
+        yield scan
+
+
+def promising_dips(values: Array, best_value: float | Array) -> Array:
+    """Return which of the (steps, ...) values of -2l lie below both neighbours, and not far above the best."""
+    beyond = np.full_like(values[:1], np.inf)
+    padded = np.concatenate([beyond, values, beyond])
+    return (values <= padded[:-2]) & (values <= padded[2:]) & (values < best_value + _PROMISING)
+
+
+def _value_at(objective: Objective, theta: Array) -> float:
+    try:
+        return objective(theta).value
+    except np.linalg.LinAlgError:
+        return np.inf
 
 
 def _for_singular_G(best: Minimum, variance: float) -> Iterator[Array]:
