@@ -303,5 +303,6 @@ def test_aicc_with_its_deltas_and_weights():
 )
 def test_sas_bic_counts_subjects(random, residual, n):
     """The rule under "Fit Statistics" in the SAS/STAT User's Guide."""
-    fit = run(trial(1), f"y ~ x{random}", residual=residual).table("fit").iloc[0]
-    assert_allclose(fit.bic_sas, fit.minus2loglik + fit.n_covariance_parameters * np.log(n))
+    results = run(trial(1), f"y ~ x{random}", residual=residual)
+    fit = results.table("fit").iloc[0]
+    assert_allclose(fit.bic_sas, fit.minus2loglik + np.count_nonzero(results.table("variance").estimate) * np.log(n))

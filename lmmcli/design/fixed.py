@@ -6,6 +6,7 @@ span, so that units and offsets do not matter. The user's *coefficients* are one
 """
 
 from collections.abc import Mapping
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +45,7 @@ class _Coefficients(NamedTuple):
 class FixedDesign:
     """With X the standard columns, X[:, kept] = Q T for an orthonormal Q, and X = X[:, kept] alias.
 
-    Q is (n, p), T and its `inverse` are upper triangular, (p, p), and `alias` is (p, columns of X). `lengths` are
+    Q is (n, p), T and its `inverse` are (p, p), and `alias` is (p, columns of X). `lengths` are
     those of X's columns. `origin` is subtracted from the covariates that it names.
     """
 
@@ -106,6 +107,24 @@ class FixedDesign:
             self.inverse = triangular_inverse(self.T, lower=False)
             self.alias = self._without_noise(self.inverse @ (rotation.T @ R))
         self.p = len(self.kept)
+        self.doolittle = np.diag(1 / self.T.diagonal())  # rows on Q. On X's columns they are T's, with a unit diagonal
+        self._log_volume = float(np.log(np.abs(self.T.diagonal())).sum())
+
+    def for_sds(self, sds: Array) -> "FixedDesign":
+        """Return the same design, with Q turned so that its columns are orthogonal against rows of these SDs too.
+
+        Otherwise each column mixes the traits, and the variance of a small one's mean is lost in that of a large one.
+        """
+        if not self.p:
+            return self
+        factors = [r_factor((self(rows) / sds[rows]).T) for rows in pieces(self.n, self.p)]
+        turn = np.linalg.svd(np.vstack(factors), full_matrices=False).Vh
+        turned = copy(self)
+        turned.T = turn @ self.T
+        turned.inverse = self.inverse @ turn.T
+        turned.doolittle = self.doolittle @ turn.T
+        turned._stored = None if self._stored is None else turn @ self._stored
+        return turned
 
     def _without_noise(self, alias: Array) -> Array:
         """Coefficients that are zero or whole but for rounding error, made exactly so, as those of factors are."""
@@ -165,7 +184,7 @@ class FixedDesign:
 
     @cached_property
     def _coefficients(self) -> _Coefficients:
-        log_volume = float(np.log(np.abs(self.T.diagonal())).sum())
+        log_volume = self._log_volume
         if self.coding is self.standard:
             return _Coefficients(self.kept, self.inverse, log_volume)
         columns = recoded(self.standard, self.alias, self.coding)

@@ -31,8 +31,7 @@ def hypotheses(design: FixedDesign, kind: int) -> dict[Term, Array]:
     """L for each term, (rows, p). It has no rows where other terms leave nothing to test."""
     blocks = [block for block in design.standard.blocks if block.term]
     if is_sequential(design, kind):
-        doolittle = np.diag(1 / design.T.diagonal())  # on X's columns, these are T's rows with a unit diagonal
-        return {block.term: doolittle[np.isin(design.kept, block.positions)] for block in blocks}
+        return {block.term: design.doolittle[np.isin(design.kept, block.positions)] for block in blocks}
     if kind == 2:
         return {block.term: _type2(design, block) for block in blocks}
     if design.p == design.standard.width:

@@ -105,6 +105,15 @@ class RandomEffect(NamedTuple):
     def rotated(self, rotation: Array) -> "RandomEffect":
         return self._replace(z=rotation.T @ self.z, basis=self.basis @ rotation)
 
+    def for_sds(self, sds: Array, holdable: bool) -> "RandomEffect":
+        """Return the same effect, with columns that are of unit size against rows of these SDs."""
+        n_rows = int(np.count_nonzero(self.z.any(axis=0)))
+        return self.rotated(_basis(self.z / sds, n_rows, self.structure, self.term.shape, holdable))
+
+    def parameters_from(self, other: "RandomEffect", theta: Array) -> Array:
+        """Return its parameters for the G that the same effect, in another basis, has at these."""
+        return np.linalg.solve(self.user_jacobian(), other.user_jacobian() @ theta)
+
     def take(self, rows: Array) -> "RandomEffect":
         return self._replace(z=self.z[:, rows], codes=self.codes[rows])
 
@@ -180,9 +189,7 @@ def random_effects(
         used_names = [name for name, is_used in zip(names, used) if is_used]
         _require_enough_columns(term, len(used_names))
         structure = _structure(term.shape, tuple(used_names), tuple(positions[used].tolist()), holdable)
-        basis = _basis(Z, n_rows, structure, may_turn=isinstance(structure, Entrywise) and not holdable)
-        if term.shape.homogeneous:
-            basis = np.eye(len(Z)) / np.sqrt(np.mean(basis.diagonal() ** -2))
+        basis = _basis(Z, n_rows, structure, term.shape, holdable)
         kinship = kinship_of(relationship, term_label(term.group), labels, levels) if relationship else None
         return RandomEffect(term, stratum, used_names, structure, basis.T @ Z, basis, codes, size, levels, kinship)
 
@@ -233,9 +240,11 @@ def _structure(shape: Shape, names: tuple[str, ...], positions: tuple[int, ...],
     return _STRUCTURED[shape.name](layout)
 
 
-def _basis(Z: Array, n_rows: int, structure: Structure, may_turn: bool) -> Array:
+def _basis(Z: Array, n_rows: int, structure: Structure, shape: Shape, holdable: bool) -> Array:
     sizes = np.sqrt(np.einsum("kn,kn->k", Z, Z) / n_rows)
-    if may_turn and not structure.diagonal and len(Z) <= n_rows:
+    if shape.homogeneous:
+        return np.eye(len(Z)) / np.sqrt(np.mean(sizes**2))
+    if isinstance(structure, Entrywise) and not holdable and not structure.diagonal and len(Z) <= n_rows:
         factors = [r_factor(Z[:, rows].T) for rows in pieces(Z.shape[1], len(Z))]
         R = r_factor(np.vstack(factors)) / np.sqrt(n_rows)
         if (np.abs(R.diagonal()) > _NEW_SHARE * sizes).all():

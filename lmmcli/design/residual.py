@@ -47,6 +47,8 @@ class Residual:
     variance_groups: Factor | None = None  # rows with a variance of their own, each named as a condition
     notices: list[Notice] = field(default_factory=list)
     source: Source | None = None  # kept only if the variances follow the fitted values
+    # Where rows are in different units: each parameter's size for a response of variance 1, or its ratio of SDs.
+    scales: tuple[float, ...] = ()
 
     @cached_property
     def n_parameters(self) -> int:
@@ -72,7 +74,7 @@ class Residual:
     def at_fitted(self, fitted: Array) -> "Residual":
         """The same pattern, with these values of X beta + Z u in its variance function."""
         assert self.source
-        return residual_design(self.source, self.options, fitted + self.source.offset)
+        return replace(residual_design(self.source, self.options, fitted + self.source.offset), scales=self.scales)
 
 
 _ONE_VARIANCE = [Stratum(None, Independent.covariance(Layout([""], np.zeros(1), heterogeneous=False)))]

@@ -52,7 +52,8 @@ class Model:
         self.root_weights = root_weights
         self.held = held
         G_structures = tuple(effect.structure for effect in effects)
-        self.space = space_of(G_structures, tuple(stratum.structure for stratum in residual.strata), held)
+        R_structures = tuple(stratum.structure for stratum in residual.strata)
+        self.space = space_of(G_structures, R_structures, held, residual.scales)
         self.size = self.space.size
         self.G_parts = self.space.G_parts  # one for each effect
         self.R_parts = self.space.R_parts  # one for each stratum
@@ -125,10 +126,14 @@ class Model:
         codes, rows = self.residual.classes
         inverse_weights = None if self.root_weights is None else self.root_weights**-2.0
         shares = np.bincount(codes, inverse_weights, len(rows)) / self.n
+        return self.R_slopes(theta, rows) @ shares
+
+    def R_slopes(self, theta: Array, rows: Array) -> Array:
+        """Return the derivatives of these rows' residual variances at a weight of 1, (parameters, rows)."""
         slopes, residual = np.zeros((self.size, len(rows))), ResidualAt(theta)
         for entries in self.R_entries(rows[None]):
             residual.fill_derivatives(entries, slopes[entries.part.where])
-        return slopes @ shares
+        return slopes
 
     def V_blocks(self, theta: Array, index: Array) -> Array:
         """(k, k, m)."""

@@ -12,6 +12,8 @@ from lmmcli.covariance.structure import Structure
 from lmmcli.covariance.whole import Whole, whole
 from lmmcli.linalg import eigen
 
+Structures = tuple[Structure, ...]
+Scales = tuple[float, ...]  # see `Residual.scales`
 Held = tuple[tuple[int, float], ...]  # positions in theta, and the values that they keep
 
 _ROUNDING = 1e-12  # of the largest eigenvalue: a smallest one may be negative by this much, and still be zero
@@ -56,7 +58,7 @@ class Cone(NamedTuple):
 class Space:
     """Each array has a value for each parameter, unless it says that it holds positions."""
 
-    def __init__(self, G_structures: tuple[Structure, ...], R_structures: tuple[Structure, ...], held: Held) -> None:
+    def __init__(self, G_structures: Structures, R_structures: Structures, held: Held, R_scales: Scales) -> None:
         self.parameters: list[Parameter] = []
         self.G_parts = [self._add(structure) for structure in G_structures]
         self.R_parts = [self._add(structure) for structure in R_structures]
@@ -95,6 +97,12 @@ class Space:
         self.is_variance = np.array([parameter.kind == "variance" for parameter in self.parameters])
         self.open_variances = np.flatnonzero(self.is_variance & ~self.reaches_lower)  # positions; they only near zero
         self._unit_start = np.concatenate([self._start_of(part) for part in self.parts])
+        self.scales = np.ones(self.size)  # of each parameter, against those of its degree
+        if R_scales:
+            self.scales[~self.in_G] = R_scales
+            is_log_ratio = np.array([parameter.kind == "ratio" for parameter in self.parameters])
+            self._unit_start[is_log_ratio] += np.log(self.scales[is_log_ratio])
+            self.scales[is_log_ratio] = 1
         self._R_sizes = np.flatnonzero(~self.in_G & (self.is_variance | (self.degree == 1)))
 
     def _add(self, structure: Structure) -> Part:
@@ -115,7 +123,11 @@ class Space:
 
     def units(self, variance: float | Array) -> Array:
         """The size that each parameter has, roughly, for a response of this variance."""
-        return each(variance) ** (self.degree / 2)
+        return self.multipliers(variance) * self.scales
+
+    def multipliers(self, factor: float | Array) -> Array:
+        """Return what each parameter is multiplied by when V is multiplied by this factor."""
+        return each(factor) ** (self.degree / 2)
 
     def start(self, variance: float | Array) -> Array:
         """A harmless theta that shares out the variance."""
@@ -127,7 +139,7 @@ class Space:
     def require_within_walls(self, theta: Array) -> None:
         """Raises LinAlgError if a G, or a part of a sum, has a negative eigenvalue."""
         for wall in self._unguarded_walls:
-            d = wall.eigenvalues(theta)
+            d = wall.eigenvalues(theta / self.scales)
             if d[0] < -_ROUNDING * d[-1]:
                 raise np.linalg.LinAlgError
 
@@ -136,21 +148,23 @@ class Space:
         theta = self.start(variance)
         theta *= 1 + _UNEVENNESS * np.sin(2.0 * np.arange(self.size)) * (self.degree > 0)
         for structure, where in self.parts:
-            level = theta[where.start] if structure.parameters[0].kind == "variance" else variance
+            level = variance
+            if structure.parameters[0].kind == "variance":
+                level = theta[where.start] / self.scales[where.start]
             for i, parameter in enumerate(structure.parameters, start=where.start):
                 if parameter.typical is not None:
-                    theta[i] = parameter.typical * level ** (parameter.degree / 2)
+                    theta[i] = parameter.typical * level ** (parameter.degree / 2) * self.scales[i]
                 if parameter.shown_as == "correlation" and parameter.bounds.lower < 0:
                     theta[i] *= sign
         return self.with_held(theta.clip(self.lower, self.upper))
 
     def with_G_scaled(self, theta: Array, factor: float) -> Array:
         """The theta at which every G is this multiple of what it was."""
-        return np.where(self.in_G & ~self.is_held, theta * self.units(factor), theta)
+        return np.where(self.in_G & ~self.is_held, theta * self.multipliers(factor), theta)
 
     def residual_variance(self, theta: Array) -> Any:
         """About the size of R's diagonal, as a yardstick for what counts as zero."""
-        sizes = theta[..., self._R_sizes] ** (2 / self.degree[self._R_sizes])
+        sizes = (theta / self.scales)[..., self._R_sizes] ** (2 / self.degree[self._R_sizes])
         return plain(sizes.sum(axis=-1) / len(self._R_sizes))
 
     def nearest(self, theta: Array) -> Array:
@@ -164,6 +178,6 @@ class Space:
 
 
 @lru_cache(maxsize=64)
-def space_of(G_structures: tuple[Structure, ...], R_structures: tuple[Structure, ...], held: Held) -> Space:
+def space_of(G_structures: Structures, R_structures: Structures, held: Held, R_scales: Scales) -> Space:
     """Models of many responses, and the refits of one, mostly have the same structures."""
-    return Space(G_structures, R_structures, held)
+    return Space(G_structures, R_structures, held, R_scales)

@@ -19,6 +19,7 @@ from lmmcli.formula.terms import Effects, Formula, RandomTerm, Variable
 from lmmcli.inference.units import Units
 from lmmcli.models.candidate import Candidate, Settings
 from lmmcli.models.holds import held_rows, held_values
+from lmmcli.models.rescaling import unequal_sds, with_scales_of_R
 
 T = TypeVar("T")
 
@@ -31,7 +32,11 @@ _MOST_KEPT = 300  # what `step` visits
 class Designs:
     """Responses with the same rows, and refits of one response, share what they can through this cache."""
 
-    def __init__(self, frame: Frame, settings: Settings, relationships: Mapping[str, Relationship]) -> None:
+    def __init__(
+        self, frame: Frame, settings: Settings, relationships: Mapping[str, Relationship], sds: Array | None = None
+    ) -> None:
+        """`sds` are those of `unequal_sds`, for designs that serve one response whose rows are in different units."""
+        self.sds = sds
         self.frame = frame
         self.settings = settings
         self._relationships = relationships
@@ -39,9 +44,16 @@ class Designs:
         self._built: dict[object, Any] = {}  # the least recently used comes first
         self._capacity = max(_FEWEST_KEPT, min(_MOST_KEPT, _ROWS_KEPT // frame.n))
 
-    def on(self, frame: Frame) -> "Designs":
-        """Those of another frame, with the same settings."""
-        return Designs(frame, self.settings, self._relationships)
+    def on(self, frame: Frame, sds: Array | None = None) -> "Designs":
+        """Return those of another frame, with the same settings."""
+        return Designs(frame, self.settings, self._relationships, sds)
+
+    def suiting(self, candidate: Candidate, y: Array) -> "Designs":
+        """Return these designs, or else rescaled ones, if the rows of y are in different units."""
+        if self.settings.optimizer == "mivque":  # its estimate depends on the scales, which its definition fixes
+            return self
+        sds = unequal_sds(self.plan(candidate).model, y)
+        return self if sds is None else self.on(self.frame, sds)
 
     def once(self, key: object, build: Callable[[], T]) -> T:
         """What `build` gives, which must follow from the key and the rows."""
@@ -52,7 +64,11 @@ class Designs:
         return value
 
     def fixed(self, effects: Effects) -> FixedDesign:
-        return self.once(effects, partial(FixedDesign, self.frame, effects, self.settings.coding))
+        def build() -> FixedDesign:
+            design = FixedDesign(self.frame, effects, self.settings.coding)
+            return design if self.sds is None else design.for_sds(self.sds)
+
+        return self.once(effects, build)
 
     def plan(self, candidate: Candidate) -> Plan:
         return self.once(candidate, lambda: Plan(self.model(candidate)))
@@ -94,7 +110,10 @@ class Designs:
         key = candidate.residual, source.holdable, offsets
         residual = self.once(key, partial(residual_design, source, candidate.residual))
         root_weights = None if frame.weights is None else np.sqrt(frame.weights / self.weight_unit)
-        return Model(design, design.p, effects, residual, root_weights)
+        if self.sds is None:
+            return Model(design, design.p, effects, residual, root_weights)
+        effects = [effect.for_sds(self.sds, effect.term in holdable) for effect in effects]
+        return with_scales_of_R(Model(design, design.p, effects, residual, root_weights), self.sds)
 
     def offset(self, formula: Formula) -> Array | float:
         return sum((self.frame.evaluate(variable.node) for variable in formula.offsets), 0.0)

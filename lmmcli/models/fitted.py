@@ -23,9 +23,10 @@ class Fitted:
     def __init__(
         self, designs: Designs, candidate: Candidate, observed: Array, reml: bool, near: "Fitted | None"
     ) -> None:
+        self.y = observed - designs.offset(candidate.formula)
+        designs = designs.suiting(candidate, self.y)
         self._describe(designs, candidate, near)
         plan = designs.plan(candidate)
-        self.y = observed - designs.offset(candidate.formula)
         optimizer = self.settings.optimizer
         if near and optimizer != "mivque":  # a good start needs no global search
             optimizer = "newton"
@@ -123,8 +124,8 @@ def _carried_over(fit: Fit, model: Model) -> Array:
     theta = model.space.start(fit.space.residual_variance(fit.theta))
     for effect, part in zip(model.effects, model.G_parts):
         for old_effect, old_part in zip(fit.model.effects, fit.model.G_parts):
-            if old_effect is effect:
-                theta[part.where] = fit.theta[old_part.where]
+            if old_effect.structure is effect.structure and _has_columns_of(old_effect, effect):
+                theta[part.where] = effect.parameters_from(old_effect, fit.theta[old_part.where])
                 break
             if isinstance(part.structure, Entrywise) and _has_columns_of(old_effect, effect):
                 theta[part.where] = part.structure.read(_translated(old_part.matrix(fit.theta), old_effect, effect))

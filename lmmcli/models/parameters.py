@@ -64,7 +64,7 @@ def labels(model: Model, correlations: Correlations = "in R", fit: Fit | None = 
 
 def scalings(model: Model, weight_unit: float) -> list[Array]:
     """For each part of theta, the matrix that takes it from the engine's columns and weights to the user's."""
-    units = model.space.units(weight_unit)
+    units = model.space.multipliers(weight_unit)
     return [effect.user_jacobian() for effect in model.effects] + [np.diag(units[where]) for _, where in model.R_parts]
 
 

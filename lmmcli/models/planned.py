@@ -16,7 +16,8 @@ class Planned(Fitted):
 
     def __init__(self, truth: Fitted, copies: int, renewed: Collection[str]) -> None:
         vars(self).update(vars(truth))
-        self.designs = truth.designs.on(RepeatedFrame(truth.designs.frame, copies, renewed))
+        sds = None if truth.designs.sds is None else np.tile(truth.designs.sds, copies)
+        self.designs = truth.designs.on(RepeatedFrame(truth.designs.frame, copies, renewed), sds)
         self.design = self.designs.fixed(truth.candidate.formula.fixed)
         model = self.designs.model(truth.candidate)
         # With the truth's own columns of Z, its theta keeps its meaning.

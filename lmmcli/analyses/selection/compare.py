@@ -158,6 +158,11 @@ def _same_covariance(one: Candidate, other: Candidate) -> bool:
     return set(one.formula.random) == set(other.formula.random) and one.residual == other.residual
 
 
+def _has_covariance_within(context: Context, smaller: Fitted, larger: Fitted) -> bool:
+    """Judge by the models as they were built, since a fit may have given its own scales to the parameters."""
+    return covariance_within(*(context.designs.plan(fitted.candidate).model for fitted in (smaller, larger)))
+
+
 def _criteria(name: str, fitted: Fitted) -> _Row:
     return {
         "name": name,
@@ -171,7 +176,7 @@ def _tests(context: Context, name: str, model: Fitted, other: Fitted, runs: int 
     smaller, larger = sorted([model, other], key=lambda fitted: fitted.n_parameters)
     overlap = fixed_within(smaller, larger) if smaller.n_parameters < larger.n_parameters else None
     same_covariance = _same_covariance(model.candidate, other.candidate)
-    if overlap is None or not (same_covariance or covariance_within(smaller.model, larger.model)):
+    if overlap is None or not (same_covariance or _has_covariance_within(context, smaller, larger)):
         return {"note": "not nested, so there is no test"}
     ratio = likelihood_ratio(context, larger, smaller)
     row: _Row = {"chi_sq": ratio.chi_sq, "df": ratio.df, "p": ratio.p}

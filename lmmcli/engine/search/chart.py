@@ -100,7 +100,8 @@ def _room_below(space: Space, theta: Array, zero: float | Array, floor: float | 
     room[space.reaches_lower & (space.degree > 0) & (room <= space.units(zero))] = 0
     room *= np.where(space.reaches_lower, 1, _TOWARDS_OPEN_BOUND)
     variances = theta[..., space.open_variances]
-    room[..., space.open_variances] = np.minimum(_TOWARDS_ZERO_VARIANCE * variances, variances - each(floor))
+    floors = space.units(floor)[..., space.open_variances]
+    room[..., space.open_variances] = np.minimum(_TOWARDS_ZERO_VARIANCE * variances, variances - floors)
     return np.maximum(room, 0)
 
 

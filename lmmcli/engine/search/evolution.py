@@ -29,7 +29,7 @@ def evolve(objective: Objective, space: Space, variance: float, seed: int) -> Ar
         for structure, where in space.leaves():
             if isinstance(structure, Covariances):
                 theta[where][structure.n_variances :] *= structure.products_of_sds(theta[where])
-        return space.with_held(space.nearest(theta))
+        return space.with_held(space.nearest(theta * space.scales))
 
     def value(x: Array) -> float:
         try:

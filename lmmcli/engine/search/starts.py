@@ -201,7 +201,7 @@ def _dips(best: Minimum, objective: Objective, position: int, ladder: tuple[floa
         theta[position] = rung
         value, scale = (best.point.value, 1.0) if rung == known else _at_best_scale(objective, theta)
         values.append(value)
-        starts.append(theta * space.units(scale))
+        starts.append(theta * space.multipliers(scale))
     for rung, start, is_dip in zip(rungs, starts, promising_dips(np.array(values), best.point.value)):
         if is_dip and rung != known:
             yield start
@@ -257,9 +257,9 @@ def _other_factors(best: Minimum, variance: float) -> Iterator[Array]:
     rng = np.random.default_rng(0)
     for _ in range(2 * _RANDOM_STARTS if model.n < _FEW_ROWS_BESIDE_G else _RANDOM_STARTS // 2):
         theta = space.start(variance)
-        spread = np.abs(theta[space.degree == 1]).max()
+        spread = np.abs(theta / space.scales)[space.degree == 1].max()
         theta *= np.where(space.degree > 0, rng.lognormal(size=space.size) ** (space.degree / 2), 1)
-        theta[is_loading] = spread * rng.normal(size=is_loading.sum())
+        theta[is_loading] = spread * space.scales[is_loading] * rng.normal(size=is_loading.sum())
         theta[is_correlation] = rng.uniform(space.lower[is_correlation], space.upper[is_correlation])
         yield theta
 
@@ -288,7 +288,7 @@ def _other_sizes_of_G(best: Minimum, objective: Objective, variance: float) -> I
         else:
             values, scales = map(list, zip(*(_at_best_scale(objective, theta) for theta in scan)))
         for i in np.flatnonzero(promising_dips(np.array(values), best.point.value)):
-            yield scan[i] * space.units(scales[i])
+            yield scan[i] * space.multipliers(scales[i])
 
 
 def scans_of_G(model: Model, theta: Array, variance: float | Array) -> Iterator[list[Array]]:

@@ -112,10 +112,11 @@ def _has_no_error(best: Minimum, variance: float) -> bool:
     space = point.plan.model.space
     positions = space.open_variances[~space.is_held[space.open_variances]]
     variances = point.theta[positions]
-    is_tiny = variances < _TINY_VARIANCE * variance
+    units = space.units(variance)[positions]
+    is_tiny = variances < _TINY_VARIANCE * units
     if not is_tiny.any():
         return False
-    at_floor = variances < _AT_FLOOR * variance
+    at_floor = variances < _AT_FLOOR * units
     still_falling = point.gradient[positions] * variances > _STILL_FALLING
     if at_floor.any() and (not best.converged or still_falling[at_floor].any()):
         return True
