@@ -8,6 +8,9 @@ from lmmcli.covariance.jet import Jet, where
 from lmmcli.covariance.parameter import Display, Parameter
 from lmmcli.covariance.structure import Structure
 
+# Beyond it a variance at u = 0, or the square of its error, would round to zero or infinity. It is then null.
+_SMALLEST_FACTOR = 1e-140
+
 
 class Exponential(Structure):
     """Multiplies the SD of point i by exp(d u_i). With u = log|x| that is the power |x|^d.
@@ -63,5 +66,6 @@ class Scaled(Product):
         d, d_slopes = values[-1], jacobian[-1].copy()
         powers = np.array([{"variance": 2, "loading": 1}.get(p.shown_as, 0) for p in self.parameters])  # of the SD
         factors = np.exp(-d * self._centre * powers)
+        factors[(factors < _SMALLEST_FACTOR) | (factors > 1 / _SMALLEST_FACTOR)] = np.nan
         values *= factors
         return values, jacobian * factors[:, None] - np.outer(values * self._centre * powers, d_slopes)

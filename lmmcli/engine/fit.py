@@ -77,7 +77,7 @@ class Fit:
         """The structures that the optimum leaves singular, among those that no bound or cone describes."""
         if self._wall_stiffness is None:
             return []
-        spectra = [wall.eigenvalues(self.theta) for wall in self.space.walls]
+        spectra = [wall.eigenvalues(self.theta / self.space.scales) for wall in self.space.walls]
         return [wall for wall, d in zip(self.space.walls, spectra) if d[0] < _ON_WALL * d[-1]]
 
     @cached_property
@@ -103,6 +103,10 @@ class Fit:
     def n_groups(self, codes: Array, size: int) -> Any:
         """How many of these groups have rows. In a cohort, that depends on the member."""
         return size
+
+    def mean_squares(self, position: int) -> Array:
+        """Return the mean of z z' over the rows, for the random effect at this position."""
+        return self.model.effects[position].mean_squares()
 
     def mean_slopes(self) -> Array:
         """The derivatives of the mean diagonal of V, with each row at its weight."""
@@ -184,7 +188,9 @@ class Fit:
     @cached_property
     def _units(self) -> Array:
         has_units = self.space.degree > 0
-        largest_variance = (np.abs(self.theta[has_units]) ** (2 / self.space.degree[has_units])).max()
+        largest_variance = (
+            np.abs(self.theta / self.space.scales)[has_units] ** (2 / self.space.degree[has_units])
+        ).max()
         return self.space.units(largest_variance)
 
     def is_arbitrary(self, jacobian: Array) -> Array:

@@ -9,6 +9,7 @@ from lmmcli.analyses.context import Context
 from lmmcli.analyses.predictions.new_rows import NewRows, holds_levels
 from lmmcli.arrays import Array
 from lmmcli.design.patterns import VarianceOptions
+from lmmcli.models.parameters import in_user_terms
 
 _EQUAL = 1e-8  # relative; variances that differ by less are one variance
 _EQUAL_AS_SETTLED = 1e-3  # the same where they follow the fitted values, which R has from the update before the last
@@ -34,20 +35,23 @@ def residual_variances(context: Context, rows: NewRows, predictions: Array) -> A
             x, new_x = context.frame.numbers(function.column), rows.numbers(function.column)
         else:
             return np.full(rows.size, np.nan)
-        variance = context.tables["variance"]
-        exponents = np.array(variance["estimate"], float)[np.array(variance["kind"]) == "exponent"]
+        values, _ = in_user_terms(fitted.model, fitted.fit.theta, fitted.weight_unit)
+        exponents = values[[parameter.kind == "exponent" for parameter in fitted.fit.space.parameters]]
         of_rows = exponents[fitted.model.residual.stratum]
-        in_data = in_data / _multiples(function, x, of_rows)
-        multiples = _multiples(function, new_x, _carried_over(context, rows, of_rows, _EQUAL))
+        u, new_u = _multiplied_by_exponent(function, x), _multiplied_by_exponent(function, new_x)
+        # From the mean of u, since exp(d u) itself overflows for a calendar year.
+        in_data = in_data / np.exp(2 * of_rows * (u - u.mean()))
+        multiples = np.exp(2 * _carried_over(context, rows, of_rows, _EQUAL) * (new_u - u.mean()))
+
     weights = context.frame.weights_name
     if weights and weights in rows:
         multiples = multiples / np.where(rows.numbers(weights) > 0, rows.numbers(weights), np.nan)
     return multiples * _carried_over(context, rows, in_data, _EQUAL_AS_SETTLED if pattern.follows_fit else _EQUAL)
 
 
-def _multiples(function: VarianceOptions, x: Array, d: Array) -> Array:
-    """The squares of |x|^d or exp(d x). No power of zero is an SD."""
-    return np.where(x == 0, np.nan, np.abs(x)) ** (2 * d) if function.power else np.exp(2 * d * x)
+def _multiplied_by_exponent(function: VarianceOptions, x: Array) -> Array:
+    """Return the u for which the SD is a multiple of exp(d u). No power of zero is an SD."""
+    return np.log(np.where(x == 0, np.nan, np.abs(x))) if function.power else x
 
 
 def _carried_over(context: Context, rows: NewRows, values: Array, tolerance: float) -> Array:

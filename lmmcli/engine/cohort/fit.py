@@ -94,6 +94,9 @@ class CohortFit(Fit):
     def n_groups(self, codes: Array, size: int) -> Array:
         return np.broadcast_to(self.cohort.n_groups(codes, size), len(self.members))
 
+    def mean_squares(self, position: int) -> Array:
+        return self.cohort.mean_squares(position)
+
     def mean_slopes(self) -> Array:
         cohort, model = self.cohort, self.model
         slopes = np.empty((len(cohort.present), model.size))
