@@ -14,9 +14,12 @@ from lmmcli.errors import DataError, SpecError
 from lmmcli.formula.bases import Basis
 from lmmcli.formula.expressions import Columns, Evaluator, is_condition
 from lmmcli.formula.functions import LEARNERS, arguments, column_names
+from lmmcli.formula.slopes import slope
 from lmmcli.formula.syntax import Node
 from lmmcli.formula.terms import Variable
 
+_BESIDE = 1e-14  # relative: a step that only reaches the other side of a kink or a jump
+_JUMP = 1e-6  # of a variable's size: no slope moves it this far in such a step
 _LARGEST = 1e100  # of an expression's values, so that their sums of squares cannot overflow
 
 
@@ -187,20 +190,48 @@ class Frame:
         Its columns follow the factors in `levels`, with a code for each point; else they are at their means,
         unless they are given as one number or as one for each point.
         """
+        points = self._points(variable, given, levels or {})
+        values = np.atleast_2d(Evaluator(points, self._learnt)(variable.node))
+        if not np.isfinite(values).all():
+            where = ", ".join(f"{name} = {np.mean(value):g}" for name, value in points.fixed.items())
+            raise SpecError(f"{variable.label} is infinite or undefined at {where}. Choose another value under `at`.")
+        return values
+
+    def slope_at(
+        self, variable: Variable, name: str, given: Mapping[str, Any], levels: Mapping[Variable, Array]
+    ) -> Array:
+        """Return the derivatives of the values that `at` gives, in the column `name`. At a kink, it is the mean slope."""
+        values = self.at(variable, given, levels)
+        x = float(self.at(Variable.named(name), given)[0, 0])
+        step = _BESIDE * (abs(x) or _BESIDE * float(self.numbers(name).std()))
+        left, middle, right = (
+            Evaluator(self._points(variable, {**given, name: x + shift}, levels), self._learnt)
+            for shift in (-step, 0, step)
+        )
+        sizes = np.ptp(np.asarray(self.value(variable)), axis=1, keepdims=True) + np.abs(values)
+        if (np.abs(right(variable.node) - left(variable.node)) > _JUMP * sizes).any():
+            raise SpecError(f"{variable.label} jumps at {name} = {x:g}, so it has no slope there. Use another value.")
+
+        with np.errstate(all="ignore"):
+            from_left, exact, from_right = (slope(variable.node, name, side) for side in (left, middle, right))
+        if not np.isfinite(exact).all():
+            raise SpecError(
+                f"{variable.label} has an endless slope at {name} = {x:g}. Choose another value under `at`."
+            )
+        mean = (from_left + from_right) / 2
+        return np.broadcast_to(np.where(np.isfinite(mean), mean, exact), values.shape)
+
+    def _points(self, variable: Variable, given: Mapping[str, Any], levels: Mapping[Variable, Array]) -> "_Points":
         position = self.variables.data.position
         rows = {}
-        for driver, codes in (levels or {}).items():
+        for driver, codes in levels.items():
             factor = self.factor(driver)
             rows[position(driver.names[0])] = representatives(factor.codes, factor.size)[codes]
         fixed = {}
         for name in variable.names:
             if position(name) not in rows:
                 fixed[name] = given[name] if name in given else self._mean(variable, name)
-        values = np.atleast_2d(Evaluator(_Points(self, fixed, rows), self._learnt)(variable.node))
-        if not np.isfinite(values).all():
-            where = ", ".join(f"{name} = {np.mean(value):g}" for name, value in fixed.items())
-            raise SpecError(f"{variable.label} is infinite or undefined at {where}. Choose another value under `at`.")
-        return values
+        return _Points(self, fixed, rows)
 
     def _mean(self, variable: Variable, name: str) -> float:
         if self.holds_text(name):

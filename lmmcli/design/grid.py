@@ -21,8 +21,6 @@ Weighting = Literal["equal", "proportional"]
 
 _ESTIMABLE = 1e-7  # a smaller defect is rounding error; it is the tolerance by which columns are found aliased
 _MOST_ENTRIES = 100 * limits.TABLE_ROWS  # of the L of one term's means
-_STEP = 1e-5  # of a central difference, in SDs of the covariate: truncation and rounding then both cost about 1e-10
-_JUMP = 100  # a variable jumps if its slopes to the left and right differ by this many of its ranges for each SD
 
 
 class Means(NamedTuple):
@@ -282,17 +280,6 @@ class Grid:
         return np.broadcast_to(found, (len(found), count))
 
     def _derivative(self, variable: Variable, name: str, codes: dict[Variable, Array], count: int) -> Array:
-        """By a central difference, which at a kink gives the mean of the two slopes."""
-        in_data = self._frame.numbers(name)
-        x = float(self._frame.at(Variable.named(name), self._at)[0, 0])
-        spread = float(in_data.std()) or 1.0
-        step = _STEP * spread
-        if x > 0 and in_data.min() > 0:  # a log or a root bends on the scale of x itself
-            step = min(step, _STEP * x)
-        points = (x - step, x, x + step)
-        left, middle, right = (self._evaluate(variable, {**self._at, name: point}, codes, count) for point in points)
-        bend = np.abs(right - 2 * middle + left) / step
-        ranges = np.ptp(np.asarray(self._frame.value(variable)), axis=1, keepdims=True)
-        if (bend > _JUMP * (ranges + np.abs(middle)) / spread).any():
-            raise SpecError(f"{variable.label} jumps at {name} = {x:g}, so it has no slope there. Use another value.")
-        return (right - left) / ((x + step) - (x - step))
+        levels = {driver: codes[driver] for driver in self._drivers[variable]}
+        found = self._frame.slope_at(variable, name, self._at, levels)
+        return np.broadcast_to(found, (len(found), count))

@@ -3,14 +3,20 @@
 Each function here takes the finite values of a covariate, (n,), and R's arguments, and returns what it learnt.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from lmmcli.arrays import Array
 
-Basis = Callable[[Array], Array]  # from (n,) values to (columns, n), or to (n,) for a single column
+
+class Basis(Protocol):
+    def __call__(self, x: Array) -> Array:
+        """Return the columns at (n,) values: (columns, n), or (n,) for a single column."""
+
+    def slope(self, x: Array) -> Array:
+        """Return the derivatives of those columns."""
 
 
 class Unsuitable(Exception):
@@ -24,6 +30,9 @@ class _Standardised:
 
     def __call__(self, x: Array) -> Array:
         return (x - self.centre) / self.spread
+
+    def slope(self, x: Array) -> Array:
+        return np.full_like(x, 1 / self.spread)
 
 
 def standardised(x: Array, center: bool = True, scale: bool = True) -> Basis:
@@ -39,6 +48,10 @@ class _Powers:
 
     def __call__(self, x: Array) -> Array:
         return x ** np.arange(1, self.degree + 1)[:, None]
+
+    def slope(self, x: Array) -> Array:
+        powers = np.arange(1, self.degree + 1)[:, None]
+        return powers * x ** (powers - 1)
 
 
 @dataclass(frozen=True)
@@ -58,6 +71,14 @@ class _OrthogonalPolynomials:
         for d, shift in enumerate(self.shifts):
             p.append(((z - shift) * p[-1] - self.norms[d] * p[-2]) / self.norms[d + 1])
         return np.array(p[2:])
+
+    def slope(self, x: Array) -> Array:
+        z = x - self.centre
+        p = [np.full_like(z, 1 / self.norms[0]), *self(x)]
+        dp = [np.zeros_like(z), np.zeros_like(z)]
+        for d, shift in enumerate(self.shifts):
+            dp.append((p[d] + (z - shift) * dp[-1] - self.norms[d] * dp[-2]) / self.norms[d + 1])
+        return np.array(dp[2:])
 
 
 def polynomials(x: Array, degree: int = 1, raw: bool = False) -> Basis:

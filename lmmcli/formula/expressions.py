@@ -121,10 +121,14 @@ class Evaluator:
         x = self._numbers(node.children[0])
         if node.value in ELEMENTWISE:
             return ELEMENTWISE[node.value](x)
-        key = node.label(quote=True)
+        return self.basis(node, x)(x)
+
+    def basis(self, call: Node, x: Array) -> Basis:
+        """Return the basis of a call of one of the LEARNERS. If it has none yet, it learns one from x."""
+        key = call.label(quote=True)
         if key not in self.learnt:
-            self.learnt[key] = learn(node, np.extract(np.isfinite(x), x))
-        return self.learnt[key](x)
+            self.learnt[key] = learn(call, np.extract(np.isfinite(x), x))
+        return self.learnt[key]
 
     def _chain(self, node: Node) -> Values:
         if node.operators[0] in ("%in%", "not in"):

@@ -27,6 +27,9 @@ class _BSplines:
         columns = BSpline(self.knots, np.eye(count), self.degree)(x, derivative).T
         return columns if self.intercept else columns[1:]
 
+    def slope(self, x: Array) -> Array:
+        return self(x, derivative=1)
+
 
 @dataclass(frozen=True)
 class _NaturalSplines:
@@ -39,6 +42,9 @@ class _NaturalSplines:
         inside = np.clip(x, self.splines.knots[0], self.splines.knots[-1])
         extended = self.splines(inside) + (x - inside) * self.splines(inside, derivative=1)
         return self.combinations @ extended
+
+    def slope(self, x: Array) -> Array:
+        return self.combinations @ self.splines.slope(np.clip(x, self.splines.knots[0], self.splines.knots[-1]))
 
 
 def b_splines(
