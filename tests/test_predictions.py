@@ -197,7 +197,7 @@ def test_means_of_random_varieties_and_their_differences(related, saved):
     pairs = M[first] - M[second]
     assert_allclose(results.table("sed").average ** 2, np.diag(pairs @ C @ pairs.T).mean())
     pairs[:, :4] = 0
-    expected = 1 - np.diag(pairs @ C @ pairs.T).mean() / (2 * variance["gen"])
+    expected = 1 - np.diag(pairs @ C @ pairs.T).mean() / np.diag(pairs[:, 4:] @ G @ pairs[:, 4:].T).mean()
     assert_allclose(results.table("heritability").estimate, expected)
 
 

@@ -200,7 +200,7 @@ class Frame:
     def slope_at(
         self, variable: Variable, name: str, given: Mapping[str, Any], levels: Mapping[Variable, Array]
     ) -> Array:
-        """Return the derivatives of the values that `at` gives, in the column `name`. At a kink, it is the mean slope."""
+        """Return the derivatives of the values that `at` gives, in the column `name`. A kink has its mean slope."""
         values = self.at(variable, given, levels)
         x = float(self.at(Variable.named(name), given)[0, 0])
         step = _BESIDE * (abs(x) or _BESIDE * float(self.numbers(name).std()))

@@ -43,8 +43,8 @@ def scaling(run: Run, options: ScalingOptions) -> Account:
 
 def heritability(run: Run, options: HeritabilityOptions) -> Account:
     sentence = (
-        f"The heritability of {options.group} is 1 less the mean prediction error variance of a difference over twice "
-        "the variance between levels (Cullis et al. 2006)."
+        f"The heritability of {options.group} is 1 less the mean prediction error variance of a difference between "
+        "two levels, over the variance of such a difference before the data are seen (Cullis et al. 2006)."
     )
     return Account([sentence], [view(run, HERITABILITY, sentence)])
 

@@ -300,7 +300,7 @@ def _table(context: Context, request: DifferenceOptions, family: Family, adjuste
         low, high = equivalence_limits(context, request.equivalence, request.back_transform)
         table["p_equivalence"] = p_of_equivalence(family.estimates, low, high)
     if request.effect_size:
-        table |= d_columns(context, family.estimates, family.confidence, request.alternative)
+        table |= d_columns(context, part, family.estimates, family.confidence, request.alternative)
     return table | repeated(count, confidence=family.confidence)
 
 

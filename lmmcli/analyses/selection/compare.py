@@ -1,6 +1,7 @@
 """Compare the spec's model with named alternatives."""
 
 import math
+from collections.abc import Collection
 from functools import partial
 
 import numpy as np
@@ -54,6 +55,7 @@ COMPARE = Declaration(
 )
 
 _Row = dict[str, object]
+_SAME_OPTIMUM = 1e-5  # in -2l: two fits of one model differ by less
 
 
 class AlternativeOptions(Options, frozen=True, kw_only=True):
@@ -121,26 +123,41 @@ def run(context: Context, options: CompareOptions) -> Tables:
     reml = context.settings.method == "reml" and all(_same_means(context, other) for other in candidates.values())
     model = context.refit(context.candidate, reml)
     rows = [_criteria("model", model)]
+    distinct = {"model": model}
     for name, candidate in candidates.items():
         if reml:  # one coding for all, since the REML likelihood depends on it
             candidate = candidate.with_fixed(context.design.effects)
         try:
             other = context.refit(candidate, near=model)
-            rows.append(_criteria(name, other) | _tests(context, name, model, other, options.bootstrap))
+            row = _criteria(name, other) | _tests(context, name, model, other, options.bootstrap)
+            if twin := next((known for known in distinct if _are_one_model(context, distinct[known], other)), None):
+                row["note"] = f"the same model as '{twin}', which has the weight of both"
+            else:
+                distinct[name] = other
+            rows.append(row)
         except (FitError, DataError) as error:
             context.warn("refit_failed", f"The model '{name}' could not be fitted. {error}")
             rows.append({"name": name, "method": rows[0]["method"], "note": "could not be fitted"})
-    _add_weights(rows)
+    _add_weights(rows, distinct)
     return {"compare": COMPARE.from_rows([[row.get(column) for column in COMPARE.columns] for row in rows])}
 
 
-def _add_weights(rows: list[_Row]) -> None:
-    """Each model's AICc above the least, and its Akaike weight among those that have an AICc."""
+def _are_one_model(context: Context, one: Fitted, other: Fitted) -> bool:
+    """Return whether they differ only in how they are written."""
+    if one.n_parameters != other.n_parameters or abs(one.minus2loglik - other.minus2loglik) > _SAME_OPTIMUM:
+        return False
+    if one.model.p != other.model.p or fixed_within(one, other) is None:
+        return False
+    return _same_covariance(one.candidate, other.candidate) or _has_covariance_within(context, one, other)
+
+
+def _add_weights(rows: list[_Row], distinct: Collection[str]) -> None:
+    """Add each model's AICc above the least, and its Akaike weight among the distinct ones that have an AICc."""
     aicc = np.array([row.get("aicc") for row in rows], float)
     if np.isnan(aicc).all():
         return
     deltas = aicc - np.nanmin(aicc)
-    support = np.exp(-deltas / 2)
+    support = np.where([row["name"] in distinct for row in rows], np.exp(-deltas / 2), np.nan)
     for row, delta, weight in zip(rows, deltas.tolist(), (support / np.nansum(support)).tolist()):
         row |= {"delta": delta, "weight": weight}
 

@@ -3,7 +3,7 @@
 from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.requests import Dropped, find_grouping, located, unless_dropped
-from lmmcli.engine.after.prediction import mean_variance_of_difference
+from lmmcli.engine.after.prediction import variances_of_a_difference
 from lmmcli.errors import SpecError
 from lmmcli.formula.terms import Effects, RandomTerm, term_label
 from lmmcli.options import Options
@@ -48,9 +48,7 @@ def run(context: Context, options: HeritabilityOptions) -> Tables:
             raise Dropped(term.code())
         model = context.fitted.model
         position = [effect.term for effect in model.effects].index(term)
-        in_engine = model.G_parts[position].matrix(context.fitted.fit.theta)[0, 0]
-        variance = float(in_engine * model.effects[position].basis[0, 0] ** 2)
-        of_difference = mean_variance_of_difference(context.shared(Measures).projector, position)
-        estimate = 1 - of_difference / (2 * variance) if variance > 0 else 0.0  # its limit
+        prior, of_difference = variances_of_a_difference(context.shared(Measures).projector, position)
+        estimate = 1 - of_difference / prior if prior > 0 else 0.0  # its limit
         rows.append((term_label(term.group), estimate, of_difference))
     return {"heritability": HERITABILITY.from_rows(rows)}

@@ -4,10 +4,13 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 from scipy import special
 
 from lmmcli.analyses.context import Context
 from lmmcli.design.coding import Coding, coding_of
+from lmmcli.engine.fitting import fit_plan
+from lmmcli.engine.plan.plan import Plan
 from lmmcli.errors import FitError
 from lmmcli.formula.structured import Shape
 from lmmcli.formula.terms import Effects, RandomTerm, Term, term_label
@@ -53,10 +56,46 @@ class RatioTest(NamedTuple):
 
 def run(context: Context, options: RanovaOptions) -> Tables:
     rows = []
-    for reduction in reductions(context.fitted):
-        test, _ = compare_reduced(context, context.fitted, reduction)
-        rows.append((*reduction.keys, test.chi_sq, test.df, test.p, _p_mixture(test)))
+    for owner in context.fitted.candidate.formula.random:
+        rows += [(*keys, test.chi_sq, test.df, test.p, _p_mixture(test)) for keys, test in _tests(context, owner)]
     return {"ranova": RANOVA.from_rows(rows)}
+
+
+def _tests(context: Context, owner: RandomTerm) -> Iterator[tuple[tuple[str, str], RatioTest]]:
+    """Yield the keys and the test of each part of one random term."""
+    fitted = context.fitted
+    own = {reduction.term: reduction for reduction in reductions(fitted) if reduction.owner == owner}
+    parts = list(own)
+    if own and owner.diagonal and owner.shape.is_entrywise:
+        parts = [()] * owner.effects.intercept + list(owner.effects.terms)
+    for term in parts:
+        if term in own:
+            yield own[term].keys, compare_reduced(context, fitted, own[term])[0]
+        else:
+            yield (owner.group_label, term_label(term)), _test_by_holding(context, owner, term)
+
+
+def _test_by_holding(context: Context, owner: RandomTerm, term: Term) -> RatioTest:
+    """Return the test of a part whose loss would recode a factor. No formula has that model, so it is held at 0."""
+    fitted = context.fitted
+    coding = coding_of(fitted.design.frame, owner.effects, fitted.settings.coding)
+    (names,) = [coding.names[block.columns] for block in coding.blocks if block.term == term]
+    held = dict(fitted.model.held)
+    for effect, part in zip(fitted.model.effects, fitted.model.G_parts):
+        if effect.term == owner:
+            held |= dict.fromkeys(part.positions[np.isin(effect.names, names)].tolist(), 0.0)
+    try:
+        reduced = fit_plan(Plan(fitted.model.holding(held)), fitted.y, fitted.fit.reml, fitted.fit.theta)
+    except FitError as error:
+        return _no_test(context, (owner.group_label, term_label(term)), error)
+    df = len(held) - len(fitted.model.held) - (fitted.fit.n_unidentified - reduced.n_unidentified)
+    return _ratio_test(context, reduced.value - fitted.fit.value, df, f"without the random {term_label(term)}")
+
+
+def _no_test(context: Context, keys: tuple[str, str], error: FitError) -> RatioTest:
+    group, term = keys
+    context.warn("refit_failed", f"The model without the random {term} of {group} has no test. {error}")
+    return RatioTest(math.nan, 0, math.nan)
 
 
 def _p_mixture(test: RatioTest) -> float:
@@ -101,14 +140,13 @@ def _remainders(fitted: Fitted, owner: RandomTerm) -> dict[Term, Effects]:
         # Its columns share parameters, so none can go alone. With a correlation of 1, (0 + f | g) is (1 | g).
         is_one_factor = len(effects.terms) == 1 and not effects.intercept and not owner.diagonal
         return {effects.terms[-1]: coded(effects).without(effects.terms[0]) if is_one_factor else Effects(False, ())}
-    without_slopes = {term: effects.without(term) for term in effects.outermost()}
     if not owner.diagonal:
         if len(effects.terms) == 1:  # as in lmerTest, (0 + f | g) becomes (1 | g)
             return {term: coded(effects).without(term) for term in effects.terms}
-        return without_slopes
-    # Each column has its own variance, so the intercept may go too; but no part may if a factor is then recoded.
+        return {term: effects.without(term) for term in effects.outermost()}
+    # Each column has its own variance, so any part may go, unless a factor is then recoded.
     remainders: dict[Term, Effects] = {(): without_intercept} if effects.intercept else {}
-    remainders |= without_slopes
+    remainders |= {term: effects.without(term) for term in effects.terms}
     columns = set(coded(effects).names)
     return {term: rest for term, rest in remainders.items() if columns.issuperset(coded(rest).names)}
 
@@ -123,9 +161,7 @@ def compare_reduced(context: Context, fitted: Fitted, reduction: Reduction) -> t
     try:
         reduced = context.refit(reduction.candidate, near=fitted)
     except FitError as error:
-        group, term = reduction.keys
-        context.warn("refit_failed", f"The model without the random {term} of {group} has no test. {error}")
-        return RatioTest(math.nan, 0, math.nan), None
+        return _no_test(context, reduction.keys, error), None
     return likelihood_ratio(context, fitted, reduced), reduced
 
 
@@ -138,12 +174,17 @@ def _positions_of(fitted: Fitted, term: RandomTerm) -> list[int]:
 def likelihood_ratio(context: Context, larger: Fitted, smaller: Fitted) -> RatioTest:
     chi_sq = smaller.minus2loglik - larger.minus2loglik
     df = larger.n_parameters - smaller.n_parameters
+    return _ratio_test(context, chi_sq, df, f"~ {smaller.candidate.formula.code()}")
+
+
+def _ratio_test(context: Context, chi_sq: float, df: int, smaller_model: str) -> RatioTest:
     if chi_sq < -_POORER_OPTIMUM:
+        is_global = context.settings.optimizer == "differential-evolution"
         context.warn(
             "test_undefined",
-            f"The smaller model ~ {smaller.candidate.formula.code()} fits better than the one that contains it, "
+            f"The smaller model {smaller_model} fits better than the one that contains it, "
             "so that one is not at its best optimum, and their test is left empty. "
-            "Try `optimizer: differential-evolution`.",
+            + ("Try another `seed`." if is_global else "Try `optimizer: differential-evolution`."),
         )
         return RatioTest(math.nan, df, math.nan)
     if chi_sq <= SAME_LIKELIHOOD:

@@ -151,10 +151,17 @@ class PredictedEffects:
         return covariance
 
 
-def mean_variance_of_difference(projector: Projector, position: int) -> float:
-    """Of the prediction errors of an effect with one column, in the user's units, over all pairs of groups with rows.
+class PairVariances(NamedTuple):
+    """The variance of the difference between two groups' effects, on average over all pairs of groups with rows."""
 
-    With C the covariance matrix of the k errors, that is 2 (tr C - 1'C 1 / k) / (k - 1).
+    prior: float
+    of_prediction_error: float
+
+
+def variances_of_a_difference(projector: Projector, position: int) -> PairVariances:
+    """Return those of an effect with one column, in the user's units.
+
+    For k values with the covariance matrix C, each is 2 (tr C - 1'C 1 / k) / (k - 1).
     """
     model = projector.model
     effect = model.effects[position]
@@ -169,7 +176,8 @@ def mean_variance_of_difference(projector: Projector, position: int) -> float:
         prior = K.diagonal[places]
         has_rows = np.bincount(places, minlength=len(K.labels)).astype(float)
         row_sums = K.times(has_rows[:, None])[places, 0]
-    trace = (variance * prior - variance**2 * explained).sum()
     g = variance * model.z[position] * row_sums[effect.level_numbers()]  # of the sum of all k effects
-    total = variance * row_sums.sum() - (projector.project(g) * g).sum()
-    return float(2 * (trace - total / k) / (k - 1) * effect.basis[0, 0] ** 2)
+    to_pairs = 2 * effect.basis[0, 0] ** 2 / (k - 1)
+    before = variance * (prior.sum() - row_sums.sum() / k)
+    gained = variance**2 * explained.sum() - (projector.project(g) * g).sum() / k
+    return PairVariances(float(before * to_pairs), float((before - gained) * to_pairs))
