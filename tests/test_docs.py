@@ -111,7 +111,9 @@ def test_the_shell_loop_the_ci_job_and_the_crontab_line(tmp_path):
         shutil.copy(ROOT / "data" / "tvbo.csv", folder / name)
     (folder / "nightly.yaml").write_text(blocks("automation", "yaml")[0] + "output: {plots: false}")
     loop, job, _ = blocks("automation", "sh")
-    assert shell(loop, folder) == (0, "", "") and (folder / "results" / "a b" / "anova.csv").exists()
+    status, out, err = shell(loop, folder)
+    assert (status, out) == (0, "") and (folder / "results" / "a b" / "anova.csv").exists()
+    assert all(line.startswith("Flagged: ") for line in err.splitlines())
     assert shell(f"lmmcli run nightly.yaml --format json > approved.json\n{job}", folder) == (0, "", "")
     nightly = blocks("automation", "crontab")[0].split("* * * ")[1]
     assert shell(nightly, folder) == (0, "", "")

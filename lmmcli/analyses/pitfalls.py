@@ -1,13 +1,18 @@
 """Warnings of models that fit without complaint, and yet answer another question than the user's."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
+from lmmcli.analyses.collinearity import collinear_notices
 from lmmcli.analyses.context import Outline
-from lmmcli.arrays import Array
+from lmmcli.arrays import Array, combine, is_nested, renumber
+from lmmcli.dataset.levels import Factor
 from lmmcli.design.coding import coding_of
+from lmmcli.design.random import grouping
 from lmmcli.errors import Notice, listing
+from lmmcli.formula.terms import Variable
 
 # Poisson counts have a fifth of zeros at a mean of 1.6, where they are still far from normal.
 _MANY_ZEROS = 0.2  # of the rows
@@ -18,7 +23,43 @@ def pitfall_notices(outline: Outline, observed: Array) -> list[Notice]:
     notices = list(_discrete_response(outline.response.label, observed))
     if notices and outline.settings.hold and outline.designs.model(outline.candidate).space.is_held.all():
         notices = []  # the expected means of a planned study
-    return [*notices, *_coding_matters(outline)]
+    return notices + outline.designs.once((pitfall_notices, outline.candidate), partial(_of_model, outline))
+
+
+def _of_model(outline: Outline) -> list[Notice]:
+    """Return those that do not depend on the response."""
+    return [*_coding_matters(outline), *_stacked_as_independent(outline), *collinear_notices(outline)]
+
+
+def _stacked_as_independent(outline: Outline) -> Iterator[Notice]:
+    frame = outline.frame
+    origin = frame.variables.data.origin
+    if origin.stacked is None:
+        return
+    wide_rows, present = renumber(origin.rows[frame.rows], int(origin.rows.max()) + 1)
+    if len(present) == frame.n or _links_wide_rows(outline, wide_rows, len(present)):
+        return
+    message = (
+        "The values that were stacked from one row of the file are fitted as independent. If a row is one subject, "
+        "the tests are then far too optimistic. Add (1 | subject) to the formula; if the file has no such column, "
+        "make one with `rows_to: subject` under `data.stack`."
+    )
+    yield Notice("stacked_as_independent", message)
+
+
+def _links_wide_rows(outline: Outline, wide_rows: Array, size: int) -> bool:
+    """Return whether the model has a group that holds each wide row, or fixed factors that tell those rows apart."""
+    frame, (formula, pattern) = outline.frame, outline.candidate
+    groups = [term.group for term in formula.random] + outline.candidate.subjects
+    if outline.settings.standard_errors != "model" and outline.settings.cluster:
+        groups.append(tuple(map(Variable.named, outline.settings.cluster)))
+    if any(is_nested(wide_rows, size, grouping(frame, group)[0]) for group in groups):
+        return True
+    if pattern.correlated and not outline.candidate.subjects:  # all rows are one series or field
+        return True
+    factors = [value for value in map(frame.value, formula.fixed.variables()) if isinstance(value, Factor)]
+    of_rows = [(factor.codes, factor.size) for factor in factors if is_nested(wide_rows, size, factor.codes)]
+    return bool(of_rows) and combine(of_rows)[1] == size
 
 
 def _discrete_response(label: str, observed: Array) -> Iterator[Notice]:

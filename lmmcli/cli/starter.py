@@ -29,6 +29,7 @@ _PLACE = re.compile(r"^(row|col(umn)?|east(ing)?|north(ing)?|latitude|longitude)
 # A grouping needs a few levels to have a variance, and more if its name gives no hint.
 _FEWEST_GROUPS = 3
 _FEWEST_GROUPS_WITHOUT_HINT = 5
+_REPLICATED = 1.5  # rows for each group and level, on average: two replicates, with room for gaps
 
 _FEWEST_ATTRIBUTES = 4  # neighbouring measurements, for them to be offered as `responses`
 
@@ -51,6 +52,7 @@ class _Profile(NamedTuple):
     summary: str
     words: tuple[str, ...] = ()  # that stand among its numbers, if they are few enough to be markers of gaps
     follows_group: bool = False  # it has one value in each group, as an age or a baseline has
+    is_replicated: bool = False  # it is a factor that varies within groups, which have several rows at each level
 
     @property
     def is_named_otherwise(self) -> bool:
@@ -81,6 +83,7 @@ def starter_spec(path: Path) -> str:
     failure: str | None = "it has no column of numbers that could be a response"
     if group := _likely_group(columns, len(data)):
         columns = [column._replace(follows_group=_follows(data, column, group)) for column in columns]
+        columns = [column._replace(is_replicated=_is_replicated(data, column, group)) for column in columns]
     for guess in _guesses(columns, len(data)):
         failure = _fault(path, guess)
         if failure is None:
@@ -110,10 +113,23 @@ def _profile(data: Dataset, name: str) -> _Profile:
 def _follows(data: Dataset, column: _Profile, group: _Profile) -> bool:
     if not column.numeric or column.n_distinct > group.n_distinct:
         return False
+    _, n_cells, n_groups = _count_cells(data, column, group)
+    return n_cells == n_groups
+
+
+def _is_replicated(data: Dataset, column: _Profile, group: _Profile) -> bool:
+    if not _is_likely_predictor(column) or (column.numeric and not column.is_code):
+        return False
+    n_rows, n_cells, n_groups = _count_cells(data, column, group)
+    return n_cells > n_groups and n_rows >= _REPLICATED * n_cells
+
+
+def _count_cells(data: Dataset, column: _Profile, group: _Profile) -> tuple[int, int, int]:
+    """Return the numbers of rows that have both, of their combinations, and of their groups."""
     own, groups = (data.column(profile.name).factor(FactorOptions()) for profile in (column, group))
     known = (own.codes >= 0) & (groups.codes >= 0)
     pairs, _ = combine([(own.codes[known], own.size), (groups.codes[known], groups.size)])
-    return len(np.unique(pairs)) == len(np.unique(groups.codes[known]))
+    return len(pairs), len(np.unique(pairs)), len(np.unique(groups.codes[known]))
 
 
 def _guesses(columns: list[_Profile], n_rows: int) -> Iterator[_Guess]:
@@ -123,16 +139,21 @@ def _guesses(columns: list[_Profile], n_rows: int) -> Iterator[_Guess]:
     for response in _likely_responses(others, n_rows):
         predictors = [column for column in others if column is not response and _is_likely_predictor(column)]
         fixed = predictors[:_FIXED_TERMS]
-        plainer = [_guess(response, fixed[:count]) for count in range(len(fixed), -1, -1)]
+        subsets = [fixed[:count] for count in range(len(fixed), -1, -1)]
         if group:
-            yield from (
-                guess._replace(formula=f"{guess.formula} + (1 | {backticked(group.name)})") for guess in plainer
-            )
-        yield from plainer
+            yield from (_guess(response, subset, _random_terms(group, subset)) for subset in subsets)
+            yield from (_guess(response, subset, _random_terms(group, [])) for subset in subsets)
+        yield from (_guess(response, subset, []) for subset in subsets)
 
 
-def _guess(response: _Profile, fixed: list[_Profile]) -> _Guess:
-    right_side = " + ".join(column.term() for column in fixed) or "1"
+def _random_terms(group: _Profile, fixed: list[_Profile]) -> list[str]:
+    """Return the group's intercept, and its interaction with each replicated factor, which is that factor's error."""
+    name = backticked(group.name)
+    return [f"(1 | {name})", *(f"(1 | {name}:{column.term()})" for column in fixed if column.is_replicated)]
+
+
+def _guess(response: _Profile, fixed: list[_Profile], random: list[str]) -> _Guess:
+    right_side = " + ".join([*([column.term() for column in fixed] or ["1"]), *random])
     markers = dict.fromkeys(word for column in (response, *fixed) if not column.is_code for word in column.words)
     return _Guess(f"{backticked(response.name)} ~ {right_side}", response, list(markers))
 
@@ -239,7 +260,7 @@ def _spec_text(path: Path, data: Dataset, columns: list[_Profile], guess: _Guess
 
 {_data_lines(location, guess)}
 # If each visit has a column of its own, stack them into rows:
-# data: {{path: {as_yaml(location)}, stack: {{columns: [first..last], names_to: visit, values_to: y}}}}
+# data: {{path: {as_yaml(location)}, stack: {{columns: [first..last], names_to: visit, values_to: y, rows_to: id}}}}
 formula: {as_yaml(formula)}
 
 # factors: [{code_names}]  # columns of numbers that are codes for groups

@@ -12,11 +12,12 @@ _DELIMITER_WORDS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "s
 
 
 class StackOptions(Options, frozen=True, kw_only=True):
-    """Turn wide columns into one long column of values and one of their names."""
+    """Turn wide columns into one long column of values and one of their names. `rows_to` numbers the wide rows."""
 
     columns: tuple[str, ...]
     values_to: str
     names_to: str | None = None
+    rows_to: str | None = None
 
 
 class FileOptions(Options, frozen=True, kw_only=True):

@@ -40,8 +40,9 @@ def transpose(data: Dataset, header_name: str) -> Dataset:
     return Dataset([header_name, *names], _Transposed(header, matrix), origin, data.notation, {header_name})
 
 
-# What a long column is made from: one wide column, a wide column for each copy of a row, or the names of those.
-_Source = int | list[int] | Array
+# What a long column is made from: one wide column, a wide column for each copy of a row, the names of those, or a
+# cell for each wide row.
+_Source = int | list[int] | Array | Cells
 
 
 @dataclass
@@ -53,8 +54,9 @@ class _Stacked:
 
     def __call__(self, j: int) -> Cells:
         source = self.sources[j]
-        if isinstance(source, int):
-            return self.cells(source).take(np.repeat(np.arange(self.n_rows), self.copies))
+        if isinstance(source, int | Cells):
+            wide = self.cells(source) if isinstance(source, int) else source
+            return wide.take(np.repeat(np.arange(self.n_rows), self.copies))
         if isinstance(source, list):
             return interleave([self.cells(column) for column in source])
         return Cells(np.tile(source, self.n_rows))
@@ -98,4 +100,8 @@ def _added_columns(wide: Dataset, sets: tuple[StackOptions, ...], positions: lis
         added[options.values_to] = group
         if options.names_to:
             added.setdefault(options.names_to, np.array([wide.names[j].encode() for j in group]))
+    for name in dict.fromkeys(options.rows_to for options in sets if options.rows_to):
+        if name in added:
+            raise SpecError(f"'{name}' names two stacked columns. Rename one.")
+        added[name] = Cells(numbers=wide.origin.rows.astype(float), categories=())
     return added
