@@ -1,16 +1,24 @@
 """The imputed copies of a group's rows, and the proof that they are copies."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
 from lmmcli.analyses.roles import IN_A_TERM, roles
 from lmmcli.arrays import Array
 from lmmcli.dataset.levels import Factor
+from lmmcli.dataset.table import Dataset
 from lmmcli.design.frame import Frame
-from lmmcli.errors import DataError, listing, plural
+from lmmcli.errors import DataError, Notice, listing, plural
 from lmmcli.models.candidate import Candidate
+from lmmcli.options import as_yaml
 from lmmcli.study.samples import Pool
+
+# As mice, SAS, SPSS and Stata name it, and as people do.
+_NAME_OF_COPIES = re.compile(
+    r"[._]?(imp|imputation|impid)([._ ]?(no|nr|num|number|id))?_?|_mi_m|_mj|copy", re.IGNORECASE
+)
 
 
 def split_into_copies(pool: Pool, column: str) -> dict[str, Pool]:
@@ -60,3 +68,19 @@ def _difference(one: Frame, other: Frame, candidate: Candidate) -> str | None:
 def _in_order(values: list[Factor | Array]) -> Array:
     table = np.vstack([value.codes if isinstance(value, Factor) else value for value in values])
     return table[:, np.lexsort(table)]
+
+
+def unpooled_copies(data: Dataset, used: Iterable[str]) -> Iterator[Notice]:
+    """Yield a warning if a column that the spec does not use numbers imputed copies, which are then fitted as one."""
+    positions = set(map(data.position, used))
+    for position, name in enumerate(data.names):
+        if position in positions or not _NAME_OF_COPIES.fullmatch(name):
+            continue
+        labels, counts = np.unique(data.column_at(position).texts(), return_counts=True)
+        counts = counts[~np.isin(labels, ["", "0"])]  # 0 is the original data, which may have other rows
+        if len(counts) > 1 and counts.min() == counts.max() > 1:
+            message = (
+                f"'{name}' seems to number {len(counts):,} imputed copies of the data. Fitted as one data set, they "
+                f"give standard errors that are far too small. Add `pool: {as_yaml(name)}`."
+            )
+            yield Notice("unpooled_copies", message)

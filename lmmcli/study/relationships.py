@@ -23,6 +23,12 @@ from lmmcli.study.loading import read_side_file
 
 _UNKNOWN = ("", "0")  # a parent
 _OTHER_UNKNOWN = re.compile(r"unknown|unk|none|missing|\*|0+|-1|-9+", re.IGNORECASE)  # as other programs write it
+_NO_PARENT = re.compile(
+    r"(.*[\W_])?(b?(year|yr)s?|yob|dob|birth\w*|born|date|sex|gender|gen(eration)?|herd|breed|cohort)([\W_].*)?",
+    re.IGNORECASE,
+)
+_PARENT = re.compile(r"sire|dam|father|mother|parent|^[fm]id$", re.IGNORECASE)
+_YEAR = re.compile(r"(19|20)[0-9]{2}")
 _WHOLE_NUMBER = re.compile(r"(-?[0-9]+)\.0+")  # as pandas writes those of a column with gaps
 # Shares of the mean diagonal. A file has rounded its numbers, so a singular matrix comes back slightly indefinite.
 _ASYMMETRY = 1e-4
@@ -152,7 +158,8 @@ def _parents(data: Dataset, position: int, animals: list[str]) -> list[str]:
     """One with no row of its own is a founder. So a misspelling would cut a link, and a marker would make half-sibs."""
     parents: list[str] = data.column_at(position).texts().tolist()
     known = {*animals, *_UNKNOWN}
-    by_lower_case = {animal.casefold(): animal for animal in animals}
+    _require_parents(data, position, parents)
+    by_plain_form = {_plain_form(animal): animal for animal in animals}
     for row, parent in enumerate(parents):
         if parent not in known and (number := _WHOLE_NUMBER.fullmatch(parent)):
             parent = parents[row] = number.group(1)
@@ -160,8 +167,8 @@ def _parents(data: Dataset, position: int, animals: list[str]) -> list[str]:
             continue
         if MISSING_MARKER.fullmatch(parent) or _OTHER_UNKNOWN.fullmatch(parent):
             cure = "If it stands for an unknown parent, write 0 or nothing."
-        elif parent.casefold() in by_lower_case:
-            cure = f"If it is '{by_lower_case[parent.casefold()]}', spell both alike."
+        elif _plain_form(parent) in by_plain_form:
+            cure = f"If it is '{by_plain_form[_plain_form(parent)]}', spell both alike."
         else:
             continue
         raise DataError(
@@ -169,3 +176,25 @@ def _parents(data: Dataset, position: int, animals: list[str]) -> list[str]:
             "If not, give it a row of its own."
         )
     return parents
+
+
+def _plain_form(name: str) -> str:
+    """Return what the spellings of one name share: no case, spaces or leading zeros, and 1e+05 as R means it."""
+    if re.fullmatch(r"[0-9]e\+[0-9]{2}", name):
+        name = f"{float(name):.0f}"
+    return re.sub(r"\s|(?<![0-9])0+(?=[0-9])", "", name.casefold())
+
+
+def _require_parents(data: Dataset, position: int, values: list[str]) -> None:
+    """Refuse a column that holds something else, such as years of birth, which would make sibs of each cohort."""
+    name = data.names[position]
+    if _PARENT.search(name):
+        return
+    has_more = len(data.names) > 3
+    parents_come_later = any(_PARENT.search(other) for other in data.names[3:])
+    if _NO_PARENT.fullmatch(name) or parents_come_later or (has_more and all(map(_YEAR.fullmatch, values))):
+        raise DataError(
+            f"Its first three columns are read as the animal and its two parents, but '{name}', with values such as "
+            f"'{values[-1]}', does not look like a parent. Move that column further right; or, if it does hold "
+            "parents, name it sire or dam."
+        )

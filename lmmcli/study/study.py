@@ -20,6 +20,7 @@ from lmmcli.models.designs import Designs
 from lmmcli.spec.model import Spec
 from lmmcli.study.columns import model_columns, other_columns, require_columns
 from lmmcli.study.factors import unmatched_recodes
+from lmmcli.study.imputations import unpooled_copies
 from lmmcli.study.loading import load, read_side_file
 from lmmcli.study.pools import fill_gaps, groups_need_reading_apart, read_apart
 from lmmcli.study.relationships import read_relationships
@@ -68,6 +69,8 @@ class Study:
         self.notices = loaded.notices + self._relationships.notices + filter_notices + imputing_notices + group_notices
         self.notices += _dropped_by_columns(spec.attempts()[0].formula.resolved(header), self.attempts[0].formula)
 
+        if not spec.pool:
+            self.notices += unpooled_copies(data, [*self.needed, *spec.splitting_columns])
         self.files = self._read_files(folder)
 
         all_rows = np.arange(len(data))
