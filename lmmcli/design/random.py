@@ -10,15 +10,17 @@ from lmmcli import limits
 from lmmcli.arrays import Array, combine, pieces, renumber, representatives
 from lmmcli.covariance.factor_analytic import FactorAnalytic, ReducedRank
 from lmmcli.covariance.linear import CompoundSymmetry, Entrywise, Independent, Toeplitz
-from lmmcli.covariance.pattern import Layout
+from lmmcli.covariance.pattern import Layout, Pattern
 from lmmcli.covariance.serial import AutoRegressive
 from lmmcli.covariance.structure import Structure
+from lmmcli.dataset.levels import Factor
 from lmmcli.design.coding import Coding, Scheme, coding_of
 from lmmcli.design.frame import Frame
 from lmmcli.design.kinship import Kinship, Relationship, kinship_of
-from lmmcli.design.times import read_times
-from lmmcli.errors import DataError, plural
+from lmmcli.design.times import notices_on_lags, read_times
+from lmmcli.errors import DataError, Notice, plural
 from lmmcli.formula.structured import Shape
+from lmmcli.formula.syntax import backticked
 from lmmcli.formula.terms import RandomTerm, Term, term_code, term_label
 from lmmcli.linalg import r_factor, triangular_inverse
 
@@ -32,7 +34,7 @@ _STRUCTURED: dict[str, Callable[[Layout], Structure]] = {
     "rr": ReducedRank,
     "fa": FactorAnalytic,
 }
-_WITHOUT_LAGS = ("us", "diag", "cs", "rr", "fa")  # any other structure is told where its columns lie in time
+_WITH_LAGS: dict[str, type[Pattern]] = {"toep": Toeplitz, "ar1": AutoRegressive}  # told where their columns lie in time
 
 
 class RandomEffect(NamedTuple):
@@ -52,6 +54,7 @@ class RandomEffect(NamedTuple):
     size: int  # groups, in all strata
     levels: Array  # the groups that have rows in this stratum
     kinship: Kinship | None = None
+    notices: tuple[Notice, ...] = ()
 
     @property
     def group(self) -> str:
@@ -178,7 +181,10 @@ def random_effects(
             "one_level",
         )
     names, Z = random_columns(frame, term, scheme)
-    positions = _positions(frame, term, Z)
+    _require_levels(frame, term, len(names))
+    time = _time_of(frame, term)
+    positions = read_times(frame, time).codes[Z.argmax(axis=1)] if time else np.arange(len(Z))
+    notices = tuple(notices_on_lags(frame, time, _WITH_LAGS[term.shape.name])) if time and len(Z) > 2 else ()
     labels = group_labels(frame, term.group) if relationship else []
 
     def effect(stratum: str | None, Z: Array, n_rows: int, levels: Array) -> RandomEffect:
@@ -191,7 +197,9 @@ def random_effects(
         structure = _structure(term.shape, tuple(used_names), tuple(positions[used].tolist()), holdable)
         basis = _basis(Z, n_rows, structure, term.shape, holdable)
         kinship = kinship_of(relationship, term_label(term.group), labels, levels) if relationship else None
-        return RandomEffect(term, stratum, used_names, structure, basis.T @ Z, basis, codes, size, levels, kinship)
+        return RandomEffect(
+            term, stratum, used_names, structure, basis.T @ Z, basis, codes, size, levels, kinship, notices
+        )
 
     if not term.by:
         return [effect(None, Z, frame.n, np.arange(size))]
@@ -206,13 +214,27 @@ def random_effects(
     return effects
 
 
-def _positions(frame: Frame, term: RandomTerm, Z: Array) -> Array:
-    """Where the columns lie, for lags. A level that these rows lack still counts, as a residual's time does."""
+def _time_of(frame: Frame, term: RandomTerm) -> str | None:
+    """Return the column whose levels give the term its lags. One that these rows lack still counts."""
     variables = term.effects.variables()
-    is_one_column_of_data = len(variables) == 1 and (variables[0].node.kind == "name" or variables[0].makes_factor)
-    if term.shape.name in _WITHOUT_LAGS or term.effects.intercept or not is_one_column_of_data or len(Z) == 1:
-        return np.arange(len(Z))
-    return read_times(frame, variables[0].names[0]).codes[Z.argmax(axis=1)]
+    if term.shape.name not in _WITH_LAGS or term.effects.intercept or len(variables) != 1:
+        return None
+    (variable,) = variables
+    return variable.names[0] if variable.node.kind == "name" or variable.makes_factor else None
+
+
+def _require_levels(frame: Frame, term: RandomTerm, n_columns: int) -> None:
+    """Refuse a structure over a covariate, which has one column where its levels were meant."""
+    variables = term.effects.variables()
+    if term.shape.name in ("us", "diag") or len(variables) != 1 or isinstance(frame.value(variables[0]), Factor):
+        return
+    if n_columns == 1 or (term.shape.name in _WITH_LAGS and n_columns == 1 + term.effects.intercept):
+        name = variables[0].names[0]
+        raise DataError(
+            f"{term.code()} correlates the levels of a factor, but '{name}' holds numbers, which give one slope. "
+            f"Write 0 + factor({backticked(name)}) in the term; or, if a random slope is meant, leave out "
+            f"{term.shape.name}."
+        )
 
 
 def _require_enough_columns(term: RandomTerm, k: int) -> None:

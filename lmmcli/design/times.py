@@ -96,8 +96,8 @@ def _require_agreement(name: str, labels: list[str], kind: type[Pattern], days: 
         )
 
 
-def uneven_steps(name: str, times: Times, kind: type[Pattern]) -> list[Notice]:
-    """A warning, if the pattern takes steps for equal that are not."""
+def uneven_steps(name: str, times: Times, kind: type[Pattern], cure: str = "use `structure: ar-time`") -> list[Notice]:
+    """Return a warning if the pattern takes steps for equal that are not. `cure` is for steps that really differ."""
     if (
         times.values is None
         or len(times.values) < 3
@@ -111,7 +111,16 @@ def uneven_steps(name: str, times: Times, kind: type[Pattern]) -> list[Notice]:
     shortest, longest = (f"{times.labels[i]} to {times.labels[i + 1]}" for i in (steps.argmin(), steps.argmax()))
     message = (
         f"The steps of '{name}' are unequal, but {kind.name} counts each as one lag: {shortest}, and also {longest}. "
-        "If correlation fades with the time elapsed, use `structure: ar-time`. If some steps were only skipped, list "
+        f"If correlation fades with the time elapsed, {cure}. If some steps were only skipped, list "
         f"every step under `factors.{name}.levels`."
     )
     return [Notice("uneven_times", message)]
+
+
+def notices_on_lags(frame: Frame, name: str, kind: type[Pattern]) -> list[Notice]:
+    """Return the warnings for a random term whose columns are the levels of this time."""
+    try:
+        times = read_times(frame, name, kind)
+    except DataError as doubt:  # which stops a residual pattern
+        return [Notice("unordered_times", f"{doubt} Here they are taken in alphabetical order.")]
+    return uneven_steps(name, times, kind, "describe it under `residual` instead, with ar-time and `nugget: true`")

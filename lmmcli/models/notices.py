@@ -25,6 +25,7 @@ def splits_variance_arbitrarily(fitted: Fitted) -> bool:
 def covariance_notices(fitted: Fitted) -> list[Notice]:
     fit = fitted.fit
     notices = fit.model.residual.notices + _fixed_and_random(fitted)
+    notices += dict.fromkeys(notice for effect in fit.model.effects for notice in effect.notices)
     arbitrary = np.zeros(fit.space.size, bool)
     if fit.n_unidentified:
         _, jacobian = in_user_terms(fit.model, fit.theta, fitted.weight_unit)
