@@ -13,7 +13,7 @@ from lmmcli.design.frame import Frame
 from lmmcli.design.random import grouping
 from lmmcli.errors import Notice, listing
 
-_FEW_CODES = 5  # so few distinct whole numbers are more often groups than measurements
+FEW_CODES = 5  # so few distinct whole numbers are more often groups than measurements
 _GLANCE = 200  # rows that are enough to tell most covariates from codes, without a pass over all
 _NAME_OF_GROUPS = re.compile(
     r"(subj(ect)?|participant|patient|animal|assessor|judge|rater|operator|item|treatment|treat|trt|arm|group|variety"
@@ -60,10 +60,10 @@ def _sign_in_column(frame: Frame, name: str, values: Array) -> str | None:
 
 
 def _few_whole_numbers(values: Array) -> str | None:
-    if len(set(values[:_GLANCE].tolist())) > _FEW_CODES:
+    if len(set(values[:_GLANCE].tolist())) > FEW_CODES:
         return None
     distinct = np.unique(values)
-    if len(distinct) > _FEW_CODES or not _are_whole(distinct):
+    if len(distinct) > FEW_CODES or not _are_whole(distinct):
         return None
     return f"only the values {listing(f'{x:g}' for x in distinct)}"
 
@@ -91,7 +91,7 @@ def _are_whole(values: Array) -> bool:
 
 def _consecutive_codes(values: Array) -> Array | None:
     """The values less 1, if they are all of 1 to k, more than a few, and on average repeated."""
-    if values.min() != 1 or not _FEW_CODES < values.max() <= len(values) / 2 or not _are_whole(values):
+    if values.min() != 1 or not FEW_CODES < values.max() <= len(values) / 2 or not _are_whole(values):
         return None
     codes = values.astype(np.intp) - 1
     return codes if np.bincount(codes).all() else None

@@ -6,11 +6,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from lmmcli.analyses.codes import codes_as_covariate
+from lmmcli.analyses.codes import FEW_CODES, codes_as_covariate
 from lmmcli.analyses.context import Outline
 from lmmcli.analyses.roles import IN_A_TERM, roles
 from lmmcli.dataset.levels import Factor
-from lmmcli.dataset.suspects import date_levels, level_notices
+from lmmcli.dataset.suspects import date_levels, level_notices, non_answers
 from lmmcli.design.frame import Frame, Variables
 from lmmcli.errors import Notice
 from lmmcli.formula.syntax import backticked
@@ -36,11 +36,27 @@ def _find(outline: Outline) -> list[Notice]:
         name = variable.names[0]
         if isinstance(value, Factor):
             notices += _summary_row(frame, name, value)
+            if variable.node.kind == "name" and variable in outline.candidate.formula.fixed.variables():
+                notices += _read_as_factor(frame.variables, name, value)
             may_be_trend = variable.node.kind == "name" and variable not in in_other_roles
             notices += _level_notices(frame.variables, name, value.levels, may_be_trend)
         elif role == IN_A_TERM and variable.node.kind == "name":
             notices += codes_as_covariate(frame, name, value[0])
-    return notices
+        if not isinstance(value, Factor):
+            for name in variable.names:
+                notices += non_answers(frame.variables.data.column(name), frame.rows)
+    return list(dict.fromkeys(notices))
+
+
+def _read_as_factor(variables: Variables, name: str, factor: Factor) -> Iterator[Notice]:
+    is_only_a_group = variables.data.position(name) in variables.only_groups
+    if is_only_a_group and factor.size > FEW_CODES and not variables.data.column(name).holds_levels():
+        message = (
+            f"'{name}' holds numbers, but is fitted as a factor with {factor.size:,} levels, since it is also a group. "
+            f"For a trend, write I({backticked(name)}) among the fixed effects. If levels are meant, add "
+            f"`factors: [{name}]`."
+        )
+        yield Notice("read_as_factor", message)
 
 
 def _level_notices(variables: Variables, name: str, levels: Sequence[str], may_be_trend: bool) -> list[Notice]:

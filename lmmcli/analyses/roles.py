@@ -28,4 +28,4 @@ def _roles(candidate: Candidate) -> Iterator[tuple[Variable, str]]:
     for variable in formula.offsets:
         yield variable, "offset"
     for column in pattern.columns():
-        yield Variable.named(column.name), column.role
+        yield column.variable, column.role

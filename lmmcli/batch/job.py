@@ -18,6 +18,7 @@ from lmmcli.analyses.requests import located
 from lmmcli.analyses.summary import summarise
 from lmmcli.arrays import Array
 from lmmcli.batch.results import Result
+from lmmcli.dataset.suspects import non_answers
 from lmmcli.errors import FitError, LmmError, Notice, bug_report
 from lmmcli.formula.terms import Response
 from lmmcli.inference.registry import require_units
@@ -57,7 +58,8 @@ def prepare(study: Study, response: Response, group: Group) -> Prepared:
     sample = study.sample(response, pool)
     designs = study.designs(pool, sample.rows)
     observed = observe(response, sample, designs.frame)
-    return Prepared(designs, observed, sample.n_dropped, pool.notices + sample.notices)
+    notices = [notice for column in sample.columns for notice in non_answers(column, sample.rows)]
+    return Prepared(designs, observed, sample.n_dropped, pool.notices + sample.notices + notices)
 
 
 def _prepare_copies(study: Study, response: Response, pool: Pool, column: str) -> Prepared:

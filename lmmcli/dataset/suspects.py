@@ -4,6 +4,10 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+import numpy as np
+
+from lmmcli.arrays import Array
+from lmmcli.dataset.cells import spell
 from lmmcli.dataset.column import Column
 from lmmcli.dataset.dates import date_readings
 from lmmcli.dataset.numbers import MANY_LEVELS
@@ -18,6 +22,13 @@ MISSING_MARKER = re.compile(
     )$""",
     re.VERBOSE | re.MULTILINE,
 )
+# The labels and the codes that questionnaires give to an answer that is none.
+_NO_ANSWER = re.compile(
+    r"\b(do(n.?t| not) know|dk|refus\w*|declined|no (answer|response|opinion)|missing|unknown|skipped|n/a|inapplicable"
+    r"|not (applicable|answered|asked|stated|sure|known|available|done|recorded)|prefer not|can.?t (say|choose))\b",
+    re.IGNORECASE,
+)
+_CODES_OF_NO_ANSWER = (-999, -99, -9, -8, -7, 77, 88, 97, 98, 99, 888, 997, 998, 999, 9998, 9999)
 _ABBREVIATION = re.compile("[A-Z]{2,5}")
 
 
@@ -77,5 +88,27 @@ def date_levels(name: str, levels: Sequence[str], order: str | None) -> list[Not
     message = (
         f"'{name}' holds {len(levels):,} dates or times, such as {levels[0]}, and each is fitted as a level. "
         f"For a trend, use a column of elapsed time; if levels are meant, add `factors: [{name}]`."
+    )
+    return [Notice("suspicious_level", message)]
+
+
+def non_answers(column: Column, rows: Array) -> list[Notice]:
+    """Return a warning if these rows, which are used as numbers, have a code whose label says that it is no value."""
+    text, numbers = column.source.text, column.source.numbers
+    if text is None or numbers is None:
+        return []
+    labelled = rows[(text[rows] != b"") & ~np.isnan(numbers[rows])]
+    codes, firsts = np.unique(numbers[labelled], return_index=True)
+    suspects = {
+        spell(code): label
+        for code, label in zip(codes.tolist(), column.spelled(labelled[firsts]))
+        if _NO_ANSWER.search(label) or (code in _CODES_OF_NO_ANSWER and label != spell(code))
+    }
+    if not suspects:
+        return []
+    found = listing((f"{code} ('{label}')" for code, label in suspects.items()), 5)
+    message = (
+        f"'{column.name}' is used as numbers, and so are its codes {found}. If they stand for no value, write this in "
+        f"the spec: {column.notation.how_to_add(list(suspects))}"
     )
     return [Notice("suspicious_level", message)]

@@ -19,9 +19,8 @@ from lmmcli.covariance.scaling import Exponential, Ratios, Scaled
 from lmmcli.covariance.structure import Structure
 from lmmcli.design.axes import Axis, Grouping
 from lmmcli.design.frame import Frame
-from lmmcli.design.patterns import ComponentOptions, PatternOptions, VarianceOptions
+from lmmcli.design.patterns import ComponentOptions, PatternOptions, VarianceOptions, group_variable
 from lmmcli.errors import DataError, FitError
-from lmmcli.formula.terms import Variable
 
 
 class Scaling(NamedTuple):
@@ -41,7 +40,7 @@ def read_scaling(frame: Frame, options: VarianceOptions | None, fitted: Array | 
     if options is None:
         return None
     if options.levels:
-        factor = frame.factor(Variable.named(options.levels))
+        factor = frame.factor(group_variable(options.levels))
         return Scaling(options, factor.codes, list(factor.levels), np.zeros(0))
     x = fitted if options.follows_fit else frame.numbers(options.column)
     if x is None:  # there is no fit yet

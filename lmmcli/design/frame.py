@@ -32,6 +32,7 @@ class Variables:
         self.data = data
         self.by = {data.position(name) for name in by}
         self.declared = {data.position(name): FactorOptions() for name in groups}
+        self.only_groups = self.declared.keys() - set(map(data.position, declared))  # not listed under `factors`
         self.declared |= {data.position(name): given for name, given in declared.items()}
         self._factors: dict[str, Factor] = {}
         self._is_factor: dict[str, bool] = {}
@@ -148,11 +149,6 @@ class Frame:
                     f"{variable.label} needs numbers, but '{name}' is under `by`, which reads its values as labels. "
                     "It has one value in each group, so take it out of the expression, "
                     "or fit one group at a time with `filter` in place of `by`."
-                )
-            if position in self.variables.declared and not self.holds_text(name):
-                raise SpecError(
-                    f"{variable.label} needs numbers, but '{name}' is a factor, since it is a group "
-                    f"or is listed under `factors`. Keep it numeric, and write factor({name}) where a factor is meant."
                 )
         if node.value == "poly" and len(np.unique(self.evaluate(node.children[0]))) <= arguments(node).get("degree", 1):
             raise DataError(f"{variable.label} needs more distinct values of '{first}' than its degree. Lower it.")

@@ -1,5 +1,6 @@
 """The spec's `residual` key."""
 
+import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, Self
 
@@ -11,6 +12,8 @@ from lmmcli.covariance.linear import BandedUnstructured, Unstructured
 from lmmcli.covariance.pattern import Layout, Pattern
 from lmmcli.covariance.registry import OTHER_SPELLINGS, STRUCTURES
 from lmmcli.errors import SpecError, listing
+from lmmcli.formula.syntax import backticked, parse
+from lmmcli.formula.terms import Term, Variable
 from lmmcli.options import Options, Spellings
 
 if TYPE_CHECKING:
@@ -27,13 +30,31 @@ def names_of(columns: Columns) -> tuple[str, ...]:
     return (columns,) if isinstance(columns, str) else columns or ()
 
 
+def group_variable(text: str) -> Variable:
+    """Return the column of this name. factor(year) takes its values as levels here, and leaves it numbers elsewhere."""
+    call = re.fullmatch(r"(?:as\.)?factor\(\s*`?(.+?)`?\s*\)", text)
+    return Variable(parse(f"factor({backticked(call[1])})")) if call else Variable.named(text)
+
+
+def group_term(columns: Columns) -> Term:
+    return tuple(map(group_variable, names_of(columns)))
+
+
 class PatternColumn(NamedTuple):
     """A column of the data that a residual pattern reads."""
 
-    name: str
+    variable: Variable
     key: Key  # that names it, within the pattern's options
     role: str  # in the `variables` table
-    is_group: bool  # it is a factor even if it holds numbers
+
+    @property
+    def name(self) -> str:
+        return self.variable.names[0]
+
+    @property
+    def is_group(self) -> bool:
+        """Whether it is a factor everywhere, even if it holds numbers."""
+        return self.role in ("subject", "group") and not self.variable.makes_factor
 
 
 class VarianceOptions(Options, frozen=True, kw_only=True):
@@ -131,9 +152,9 @@ class SimpleOptions(Options, frozen=True, kw_only=True):
 
     def _simple_columns(self, *key: str | int) -> Iterator[PatternColumn]:
         if self.time:
-            yield PatternColumn(self.time, (*key, "time"), "time", is_group=False)
+            yield PatternColumn(Variable.named(self.time), (*key, "time"), "time")
         for name in self.coordinates:
-            yield PatternColumn(name, (*key, "coordinates"), "coordinate", is_group=False)
+            yield PatternColumn(Variable.named(name), (*key, "coordinates"), "coordinate")
 
 
 class ComponentOptions(SimpleOptions, frozen=True, kw_only=True):
@@ -191,14 +212,15 @@ class ComponentOptions(SimpleOptions, frozen=True, kw_only=True):
         return f" with {' and '.join(extras)}" if extras else ""
 
     def _component_columns(self, *key: str | int) -> Iterator[PatternColumn]:
-        for name in names_of(self.subject):
-            yield PatternColumn(name, (*key, "subject"), "subject", is_group=True)
+        for variable in group_term(self.subject):
+            yield PatternColumn(variable, (*key, "subject"), "subject")
         yield from self._simple_columns(*key)
         for position, factor in enumerate(self.product):
             yield from factor._simple_columns(*key, "product", position)
         if (variance := self.variance) and not variance.follows_fit:
             role = "group" if variance.levels else "covariate"
-            yield PatternColumn(variance.column, (*key, "variance", variance.form), role, is_group=role == "group")
+            variable = group_variable(variance.column) if variance.levels else Variable.named(variance.column)
+            yield PatternColumn(variable, (*key, "variance", variance.form), role)
 
     def inheriting(self, other: "ComponentOptions") -> Self:
         """With the subject, time and coordinates of another pattern, where it needs them and gives none."""
@@ -267,7 +289,7 @@ class PatternOptions(ComponentOptions, frozen=True, kw_only=True):
         columns = list(self._component_columns())
         for position, part in enumerate(self.sum):
             columns += part._component_columns("sum", position)
-        return columns + [PatternColumn(name, ("by",), "group", is_group=True) for name in names_of(self.by)]
+        return columns + [PatternColumn(variable, ("by",), "group") for variable in group_term(self.by)]
 
     def validate(self) -> None:
         if not self.sum:

@@ -14,10 +14,10 @@ from lmmcli.dataset.levels import Factor
 from lmmcli.design.axes import Grouping, no_axis, read_axis
 from lmmcli.design.composition import Component, Composition, Scaling, read_scaling
 from lmmcli.design.frame import Frame
-from lmmcli.design.patterns import Columns, ComponentOptions, PatternOptions, names_of
+from lmmcli.design.patterns import ComponentOptions, PatternOptions, group_term, names_of
 from lmmcli.design.random import group_labels, grouping
 from lmmcli.errors import DataError, Notice
-from lmmcli.formula.terms import Term, Variable, term_label
+from lmmcli.formula.terms import term_label
 from lmmcli.lazy import cached_property
 
 
@@ -90,7 +90,7 @@ def residual_design(source: Source, options: PatternOptions, fitted: Array | Non
     frame = source.frame
     if options.is_simple and not (options.time or options.by or options.correlated):
         return plain_residual(frame.n)
-    by = _term(options.by)
+    by = group_term(options.by)
     strata = Factor(grouping(frame, by)[0], group_labels(frame, by)) if by else Factor(np.zeros(frame.n, np.intp), [""])
     if strata.size > limits.COVARIANCE_PARAMETERS:
         raise _too_many_parameters(options)
@@ -119,16 +119,12 @@ def residual_design(source: Source, options: PatternOptions, fitted: Array | Non
     return residual
 
 
-def _term(columns: Columns) -> Term:
-    return tuple(Variable.named(name) for name in names_of(columns))
-
-
 def _component(
     frame: Frame, options: ComponentOptions, strata: Factor, fitted: Array | None, any_length: bool
 ) -> Component:
     series = strata.codes, strata.size
     if options.subject:
-        series = combine([grouping(frame, _term(options.subject)), series])
+        series = combine([grouping(frame, group_term(options.subject)), series])
     scaling = read_scaling(frame, options.variance, fitted)
     if options.is_diagonal and not options.has_variance_per_time:
         return Component(options, series, [no_axis(frame, options)], scaling)
@@ -177,7 +173,7 @@ def _condition(words: str, factor: Factor) -> Factor:
 
 
 def _who(frame: Frame, options: ComponentOptions, row: int) -> str:
-    subject = _term(options.subject)
+    subject = group_term(options.subject)
     if not subject:
         return "The one series or field (there is no `subject`)"
     return f"{term_label(subject)} '{group_labels(frame, subject)[grouping(frame, subject)[0][row]]}'"

@@ -6,10 +6,10 @@ from typing import Annotated, Literal, NamedTuple
 from msgspec import Meta
 
 from lmmcli.design.coding import Scheme
-from lmmcli.design.patterns import PatternOptions, names_of
+from lmmcli.design.patterns import PatternOptions, group_term
 from lmmcli.engine import Optimizer
 from lmmcli.formula.subgroups import without_constants
-from lmmcli.formula.terms import Effects, Formula, Term, Variable
+from lmmcli.formula.terms import Effects, Formula, Term
 from lmmcli.inference.registry import DF_METHODS
 from lmmcli.inference.tests import Ddf, Information, StandardErrors
 from lmmcli.options import Options, Probability
@@ -54,14 +54,12 @@ class Candidate(NamedTuple):
     @property
     def subject(self) -> Term:
         """The columns of `residual.subject`, if it is given."""
-        names = [column.name for column in self.residual.columns() if column.role == "subject"]
-        return tuple(Variable.named(name) for name in dict.fromkeys(names))
+        return tuple(dict.fromkeys(column.variable for column in self.residual.columns() if column.role == "subject"))
 
     @property
     def subjects(self) -> list[Term]:
         """The same for each part of a sum."""
-        names = [names_of(part.subject) for part in self.residual.components if part.subject]
-        return [tuple(map(Variable.named, of_part)) for of_part in dict.fromkeys(names)]
+        return list(dict.fromkeys(group_term(part.subject) for part in self.residual.components if part.subject))
 
     def in_data(self, header: Collection[str], by: Collection[str]) -> "Candidate":
         """For data with these column names, and within one group of the `by` columns."""

@@ -53,6 +53,7 @@ class _GroupVariables(Variables):
     def __init__(self, whole: Variables, rows: Array) -> None:
         super().__init__(whole.data.part(rows), {}, [])
         self.declared = whole.declared
+        self.only_groups = whole.only_groups
         self.by = whole.by
         self._whole = whole
 

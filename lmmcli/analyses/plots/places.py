@@ -8,10 +8,9 @@ from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.plots.marks import evenly_spaced
 from lmmcli.arrays import Array, combine, groups_by_size
-from lmmcli.design.patterns import SimpleOptions, names_of
+from lmmcli.design.patterns import SimpleOptions, group_term
 from lmmcli.design.random import group_labels, grouping
 from lmmcli.design.times import read_times
-from lmmcli.formula.terms import Variable
 from lmmcli.plots import Panel, Plot, Series
 
 _MOST_FIELDS = 12
@@ -26,8 +25,8 @@ class Places:
         pattern = context.candidate.residual
         placed = [part for part in pattern.components if any(f.time or f.coordinates for f in part.factors)]
         component = placed[0] if placed else pattern
-        self.subject = tuple(map(Variable.named, names_of(component.subject)))
-        apart = (*self.subject, *map(Variable.named, names_of(pattern.by)))
+        self.subject = group_term(component.subject)
+        apart = (*self.subject, *group_term(pattern.by))
         self.series = grouping(frame, apart) if apart else (np.zeros(frame.n, np.intp), 1)  # only these make pairs
         self.levels: dict[str, Array] = {}  # of each time, counted from 0
         self.positions: dict[str, Array] = {}  # along each coordinate or ordered time

@@ -11,6 +11,7 @@ from lmmcli.analyses.context import Outline
 from lmmcli.analyses.points import At, Value, chosen_levels, chosen_numbers, number_of
 from lmmcli.analyses.requests import located, names_constant
 from lmmcli.arrays import Array
+from lmmcli.dataset.cells import spell
 from lmmcli.dataset.levels import Factor
 from lmmcli.dataset.table import Dataset
 from lmmcli.design.coding import Coding
@@ -25,6 +26,13 @@ def holds_levels(outline: Outline, name: str) -> bool:
     variables = outline.frame.variables
     made_factors = [variable.names[0] for variable in outline.original.formula.variables() if variable.makes_factor]
     return variables.is_factor(name) or variables.data.position(name) in map(variables.data.position, made_factors)
+
+
+def _is_only_a_trend(outline: Outline, name: str) -> bool:
+    """Return whether the fixed effects use the column, and only inside functions, which take any number."""
+    coding = outline.design.coding
+    uses = [variable for variable in coding.shapes if name in variable.names]
+    return bool(uses) and not any(map(coding.is_factor, uses)) and not outline.frame.holds_text(name)
 
 
 class NewRows(ABC):
@@ -197,7 +205,10 @@ class GridRows(NewRows):
     def numbers(self, name: str) -> Array:
         if not holds_levels(self.outline, name):
             return self._values[self._position(name)].astype(float)
-        return self.frame.variables.data.column(name).numbers(self._rows_with_levels(name))
+        column = self.frame.variables.data.column(name)
+        if _is_only_a_trend(self.outline, name) and column.source.categories is None:
+            return column.values_of(self.levels(name).tolist())
+        return column.numbers(self._rows_with_levels(name))
 
     def texts(self, name: str) -> Array:
         if not holds_levels(self.outline, name):
@@ -223,10 +234,13 @@ def _given(outline: Outline, at: At, known: Sequence[str]) -> dict[int, Sequence
             if name not in data or data.position(name) not in map(data.position, known):
                 cure = suggestion(name, dict.fromkeys(known), "columns that it uses")
                 raise SpecError(f"These predictions do not depend on '{name}'. {cure}")
-            if holds_levels(outline, name):
-                choices[data.position(name)] = chosen_levels(outline.frame, Variable.named(name), given)
-            else:
+            if not holds_levels(outline, name):
                 choices[data.position(name)] = chosen_numbers(name, given)
+            elif _is_only_a_trend(outline, name):  # a value that no group has is then a new group
+                level_of = {number_of(level): level for level in outline.frame.variables.level_counts(name)}
+                choices[data.position(name)] = [level_of.get(x, spell(x)) for x in chosen_numbers(name, given)]
+            else:
+                choices[data.position(name)] = chosen_levels(outline.frame, Variable.named(name), given)
     return choices
 
 
