@@ -13,6 +13,8 @@ from lmmcli.errors import SpecError, suggestion
 Table = dict[str, list[Any] | Array]  # by column; NaN, infinity and None all stand for null
 # A cohort's table has, where its members differ, a (members, rows) column or a (members,) array in a list.
 Tables = dict[str, Table]
+# For each text in the columns `by` and `at` of a result's tables, the value of each variable that it names.
+Slices = dict[str, dict[str, float | str]]
 Rounding = Literal["column", "median", "value"]
 Retitle = Callable[[str, Any], str]  # from a title and a value, to the title that mentions the value
 

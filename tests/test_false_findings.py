@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import lmmcli
 from lmmcli.report.significance import deciding_p
 
-from helpers import codes, donors, messages, run
+from helpers import codes, donors, messages, run, trial
 
 
 def many_arms(seed):
@@ -107,3 +108,45 @@ def test_a_screen_counts_its_findings_with_inflated_df():
     assert set(warnings.response[warnings.code == "df_inflated"]) == set(anova.index[is_inflated])
     counts = next(line.split() for line in str(results).splitlines() if line.strip().startswith("group"))
     assert counts == ["group", "151", str((anova.p < 0.05).sum()), str((is_inflated & (anova.p < 0.05)).sum())]
+
+
+def test_a_level_that_looks_like_a_slice_stays_one_level():
+    data = trial(2, 20).assign(arm=lambda data: data.arm.replace({"A": "A, x=5"}))
+    analyses = {"lsmeans": {"terms": "f", "by": "arm"}, "differences": {"term": "f", "by": "arm", "control": "p"}}
+    report = str(
+        run(
+            data.query("arm != 'B'").assign(arm=lambda data: np.where(data.id % 4, data.arm, "A, x=6")),
+            "y ~ arm * f + x",
+            analyses,
+        )
+    )
+    assert "f against p" in report
+    assert "arm=" not in report
+    assert len([line for line in report.splitlines() if "A, x=5" in line]) >= 3 + 2 + 2
+
+
+def test_two_cells_never_have_one_name():
+    data = pd.DataFrame({"u": ["a", "a:b"] * 8, "v": ["b:c", "b:c", "c", "c"] * 4, "y": np.sin(np.arange(16))})
+    data["y"] += 9 * ((data.u == "a:b") & (data.v == "c"))
+    means = data.groupby(["u", "v"]).y.mean()
+
+    def contrast(level):
+        request = {"name": "c", "term": "u:v", "levels": {level: 1}}
+        return run(data, "y ~ u * v", {"contrasts": request}).table("contrasts").estimate[0]
+
+    with pytest.raises(lmmcli.LmmError, match="could be any of the cells"):
+        contrast("a:b:c")
+    assert_allclose([contrast('"a:b":c'), contrast('a:"b:c"')], [means["a:b", "c"], means["a", "b:c"]])
+    predicted = run(data, "y ~ (1 | u:v)", {"predict": {"random": True}}).table("predictions").estimate
+    assert_allclose(predicted, means, atol=0.2)
+
+
+def test_a_specific_variance_is_called_so():
+    rng = np.random.default_rng(0)
+    line, site = np.divmod(np.arange(240) // 2, 4)
+    data = pd.DataFrame({"line": line, "site": site, "y": 2 * rng.normal(size=30)[line] + rng.normal(size=240)})
+    results = run(data, "y ~ site + fa(0 + site | line)", factors=["site"])
+    variance = results.table("variance").query("term == 'site[0]'").set_index("kind").estimate
+    row = next(line for line in str(results).splitlines() if "site[0]" in line and "specific variance" in line)
+    assert_allclose(float(row.split()[-1]), variance["variance"] + variance["loading"] ** 2, rtol=1e-3)
+    assert "line variance (" not in messages(results)

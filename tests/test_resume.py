@@ -89,7 +89,8 @@ def test_a_killed_batch_goes_on_where_it_stopped(cli, monkeypatch):
     assert subprocess.run([sys.executable, "-c", KILLED_AFTER_THREE, *RESUME, "--jobs", "2"]).returncode == -9
     interrupt(cli, *RESUME, after=1)
     fits = calls(monkeypatch, run, "run_job")
-    assert cli(*RESUME, "--jobs", 1) == (0, "", "Resuming in out, which has 4 results.\n")
+    status, out, err = cli(*RESUME, "--jobs", 1)
+    assert (status, out, err.partition("Flagged")[0]) == (0, "", "Resuming in out, which has 4 results.\n")
     assert len(fits) == 1
     assert_as_if_never_stopped(cli)
 

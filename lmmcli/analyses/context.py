@@ -14,7 +14,7 @@ from lmmcli.formula.terms import Response, Term, Variable
 from lmmcli.models.candidate import Candidate
 from lmmcli.models.designs import Designs
 from lmmcli.models.fitted import Fitted
-from lmmcli.tables import Tables
+from lmmcli.tables import Slices, Tables
 
 T = TypeVar("T")
 
@@ -54,6 +54,7 @@ class Outline:
         self.original = candidate  # as the spec has it, before `step`
         self.files: Mapping[FileOptions, Dataset] = {}  # the tables that analyses name
         self.notices: list[Notice] = []
+        self.slices: Slices = {}
 
     def warn(self, code: str, message: str) -> None:
         notice = Notice(code, message)

@@ -129,5 +129,16 @@ def labelled(point: Point) -> dict[str, Value]:
 
 def describe(values: Mapping[str, Value]) -> str | None:
     """'Time=1, Cov=140'. None if there are no values."""
-    parts = [f"{name}={value}" if isinstance(value, str) else f"{name}={value:.15g}" for name, value in values.items()]
-    return ", ".join(parts) or None
+    return ", ".join(f"{name}={as_text(value)}" for name, value in values.items()) or None
+
+
+def as_text(value: Value) -> str:
+    return value if isinstance(value, str) else f"{value:.15g}"
+
+
+def name_slice(outline: Outline, values: Mapping[str, Value]) -> str | None:
+    """Return the text of `describe` for a table's `by` or `at`, and keep the values for the report."""
+    text = describe(values)
+    if text:
+        outline.slices[text] = dict(values)
+    return text

@@ -27,7 +27,7 @@ from lmmcli.models.cohort import FittedCohort
 from lmmcli.models.notices import singular_notices
 from lmmcli.study.cohorts import common_layout
 from lmmcli.study.study import Study
-from lmmcli.tables import Table, Tables, split_by_member
+from lmmcli.tables import Slices, Table, Tables, split_by_member
 
 
 class Outcome(NamedTuple):
@@ -37,6 +37,7 @@ class Outcome(NamedTuple):
     notices: list[list[Notice]]
     variables: list[Table]
     tables: Tables  # with a value for each member
+    slices: Slices
 
     def results(self, study: Study) -> Iterator[tuple[int, Result]]:
         split = {name: split_by_member(table, len(self.indices)) for name, table in self.tables.items()}
@@ -46,7 +47,7 @@ class Outcome(NamedTuple):
             if index is not None:
                 response, group = study.job(index)
                 tables = {name: split[name][member] for name in names}
-                yield index, Result(response.label, group.levels, None, self.notices[member], tables, [])
+                yield index, Result(response.label, group.levels, None, self.notices[member], tables, [], self.slices)
 
 
 def run_cohort(study: Study, cohorts: Sequence[range], number: int) -> Outcome | None:
@@ -83,6 +84,7 @@ def _run(study: Study, cohort: range) -> Outcome:
         notices=[member.notices for member in members],
         variables=[variables(member, member.observed) for member in members],
         tables=context.tables,
+        slices=context.slices,
     )
 
 

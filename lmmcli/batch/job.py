@@ -119,7 +119,7 @@ def run_job(study: Study, plots: PlotRequest | None, index: int, mapper: Mapper 
             described = describe_plots(context, plots.which) if plots and index < plots.results else []
         context.forget_shared()
         tables = {name: context.tables[name] for name in RESULT_TABLES if name in context.tables}
-        return Result(response.label, group.levels, None, notices + context.notices, tables, described)
+        return Result(response.label, group.levels, None, notices + context.notices, tables, described, context.slices)
     except LmmError as error:
         if "power" in study.analyses and error.code in ("perfect_fit", "too_few_rows", "one_level"):
             error.args = (f"{error} If these are a planned study's expected means, give every variance under `hold`.",)

@@ -9,7 +9,7 @@ from lmmcli.errors import LmmError, Notice, suggestion
 from lmmcli.plots import Plot
 from lmmcli.spec.model import Spec
 from lmmcli.spec.tables import STATUS, WARNINGS
-from lmmcli.tables import Table, Tables, as_list, concat, length, repeated, spread_cells
+from lmmcli.tables import Slices, Table, Tables, as_list, concat, length, repeated, spread_cells
 
 if TYPE_CHECKING:
     import pandas
@@ -24,6 +24,7 @@ class Result(NamedTuple):
     warnings: list[Notice]
     tables: Tables
     plots: list[Plot]
+    slices: Slices = {}
 
     @property
     def status(self) -> str:

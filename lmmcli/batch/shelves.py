@@ -18,12 +18,13 @@ from lmmcli.batch.journal import Journal, Label
 from lmmcli.batch.results import Result
 from lmmcli.errors import Notice
 from lmmcli.plots import Plot
+from lmmcli.tables import Slices
 
 T = TypeVar("T")
 _PACKAGE = Path(__file__).resolve().parent.parent
 _ARRAY = 1  # the code of MessagePack's extension type for it
 _OBJECTS = "object"  # in place of the dtype of an array of Python objects
-_RESULT_FIELDS = tuple[str, dict[str, str], Notice | None, list[Notice], dict[str, dict[str, Any]], list[Plot]]
+_RESULT_FIELDS = tuple[str, dict[str, str], Notice | None, list[Notice], dict[str, dict[str, Any]], list[Plot], Slices]
 
 
 def fingerprint(*causes: object) -> str:

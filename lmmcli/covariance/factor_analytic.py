@@ -57,7 +57,10 @@ class FactorAnalytic(Pattern):
 
     def describe_parameters(self) -> list[Parameter]:
         self._common = ReducedRank(self.layout)
-        specific = [p._replace(start=1 - _FIRST_LOADING**2, bounds=NOT_NEGATIVE) for p in self.layout.variances()]
+        specific = [
+            p._replace(start=1 - _FIRST_LOADING**2, bounds=NOT_NEGATIVE, is_specific=True)
+            for p in self.layout.variances()
+        ]
         self._n_specific = len(specific)
         return specific + self._common.parameters
 

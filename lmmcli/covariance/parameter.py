@@ -59,6 +59,7 @@ class Parameter(NamedTuple):
     other_starts: tuple[float, ...] = ()  # where the likelihood may have several optima
     typical: float | None = None  # a harmless value without coincidences, if `start` is not one
     lag: float | None = None  # for a correlation in continuous time, the lag that `display` refers to
+    is_specific: bool = False  # a variance to which common factors add
 
     @property
     def degree(self) -> int:

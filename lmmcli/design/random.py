@@ -17,6 +17,7 @@ from lmmcli.dataset.levels import Factor
 from lmmcli.design.coding import Coding, Scheme, coding_of
 from lmmcli.design.frame import Frame
 from lmmcli.design.kinship import Kinship, Relationship, kinship_of
+from lmmcli.design.names import cell_names
 from lmmcli.design.times import notices_on_lags, read_times
 from lmmcli.errors import DataError, Notice, plural
 from lmmcli.formula.structured import Shape
@@ -139,10 +140,14 @@ def grouping(frame: Frame, group: Term) -> tuple[Array, int]:
     return combine([(factor.codes, factor.size) for factor in map(frame.factor, group)])
 
 
-def group_labels(frame: Frame, group: Term) -> list[str]:
+def group_cells(frame: Frame, group: Term) -> list[tuple[str, ...]]:
+    """Return each group's level of each factor."""
     rows = representatives(*grouping(frame, group))
-    parts = [np.array(factor.levels, object)[factor.codes[rows]] for factor in map(frame.factor, group)]
-    return [":".join(levels) for levels in zip(*parts)]
+    return list(zip(*(np.array(factor.levels, object)[factor.codes[rows]] for factor in map(frame.factor, group))))
+
+
+def group_labels(frame: Frame, group: Term) -> list[str]:
+    return cell_names(group_cells(frame, group))
 
 
 def random_columns(frame: Frame, term: RandomTerm, scheme: Scheme) -> tuple[list[str], Array]:

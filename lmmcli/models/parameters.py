@@ -24,9 +24,10 @@ class Label(NamedTuple):
     kind: Kind
     n_levels: int | None
     lag: float | None  # of a correlation in continuous time
+    is_specific: bool  # a variance to which common factors add
 
     def __str__(self) -> str:
-        text = f"{self.group} {self.kind}"
+        text = f"{self.group} specific variance" if self.is_specific else f"{self.group} {self.kind}"
         if terms := ", ".join(filter(None, [self.term, self.term2])):
             text += f" ({terms})"
         if self.stratum:
@@ -58,7 +59,8 @@ def labels(model: Model, correlations: Correlations = "in R", fit: Fit | None = 
         as_in_theta = _keeps_covariances(structure, model.space.in_G[where.start], correlations)
         for parameter in structure.parameters:
             kind = parameter.kind if as_in_theta else parameter.shown_as
-            result.append(Label(group, stratum, parameter.term, parameter.term2, kind, n_levels, parameter.lag))
+            keys = group, stratum, parameter.term, parameter.term2
+            result.append(Label(*keys, kind, n_levels, parameter.lag, parameter.is_specific))
     return result
 
 

@@ -171,7 +171,7 @@ def _part_of_plot(plot: Plot) -> Part:
 
 
 def _views(results: Results, result: Result) -> list[View]:
-    run = Run(results.spec, result.tables)
+    run = Run(results.spec, result.tables, result.slices)
     basic = basic_views(run)
     views = []
     for name, options in results.spec.chosen_analyses().items():
@@ -207,7 +207,7 @@ def _named_tables(results: Results, names: Sequence[str]) -> Iterator[Block]:
 
 def _whole_tables(results: Results, result: Result, names: Sequence[str]) -> Iterator[View]:
     """With every column, and with the rows in their order, but with the notes of the full report."""
-    run = Run(results.spec, result.tables)
+    run = Run(results.spec, result.tables, result.slices)
     analyses = results.spec.chosen_analyses()
     for name, table in result.tables.items():
         if name not in names:

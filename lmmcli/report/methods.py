@@ -135,7 +135,7 @@ def _analyses(results: Results, fitted: list[Result]) -> Iterator[str]:
         sizes = [sum(length(result.tables.get(table, {})) for table in tables) for result in fitted]
         if max(sizes):
             result = fitted[sizes.index(max(sizes))]
-            yield from account_of(name, Run(spec, result.tables), options).methods
+            yield from account_of(name, Run(spec, result.tables, result.slices), options).methods
             if ANALYSES[name].selects and len(results.results) == 1:
                 yield f"The final model was {fit_of(result)['formula']}."
     yield from how_adjusted_across(results)

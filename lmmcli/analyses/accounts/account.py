@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 from lmmcli.errors import listing
 from lmmcli.models.candidate import Settings
-from lmmcli.tables import Declaration, Table, Tables, as_list, records
+from lmmcli.tables import Declaration, Slices, Table, Tables, as_list, records
 
 # The sections of a report, in their order.
 Part = Literal["selection", "tests", "means", "variances", "further", "checks", "details"]
@@ -17,6 +17,7 @@ class Run(NamedTuple):
 
     settings: Settings
     tables: Tables
+    slices: Slices
 
     def rows(self, declaration: Declaration) -> list[dict[str, Any]]:
         return records(self.tables.get(declaration.name, {}))

@@ -1,6 +1,7 @@
 """The tables that every result has, and the sentences on how the model is fitted and tested."""
 
 import math
+from collections import defaultdict
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
@@ -84,10 +85,26 @@ def _variance_views(run: Run) -> list[View]:
         table = without(table, "kind")
         headings["estimate"] = "Variance"
     notes = ["Share: the part of an observation's variance, on average over the data."] if len(listed) > 1 else []
+    if specific := _whole_variances(rows):
+        table["kind"] = ["specific variance" if i in specific else rows[i]["kind"] for i in listed]
+        table["whole"] = [specific.get(i) for i in listed]
+        table["sd"] = [None if i in specific else rows[i]["sd"] for i in listed]
+        headings["whole"] = "Whole variance"
+        notes.append("A specific variance is what the common factors leave. The whole one adds the squared loadings.")
     if list(blocks) == list(matrices) == [("Residual", None)]:  # each observation has just one of these variances
         table = without(table, "share")
         notes = []
     return [View(VARIANCE, table, notes, "variances", headings=headings), *matrices.values()]
+
+
+def _whole_variances(rows: list[_Row]) -> dict[int, float]:
+    """Return, by its position, each specific variance of a factor-analytic structure plus its squared loadings."""
+    common: dict[tuple[object, ...], float] = defaultdict(float)
+    for row in rows:
+        if row["kind"] == "loading":
+            common[row["group"], row["stratum"], row["term"]] += row["estimate"] ** 2
+    keys = {i: (row["group"], row["stratum"], row["term"]) for i, row in enumerate(rows) if row["kind"] == "variance"}
+    return {i: rows[i]["estimate"] + common[key] for i, key in keys.items() if key in common}
 
 
 def _matrix(block: list[_Row]) -> View | None:

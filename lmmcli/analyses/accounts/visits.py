@@ -7,11 +7,12 @@ from typing import Any
 from lmmcli.analyses.accounts.account import Run, View
 from lmmcli.analyses.means.differences import DIFFERENCES, is_adjusted
 from lmmcli.analyses.means.lsmeans import LSMEANS
-from lmmcli.analyses.points import describe
+from lmmcli.analyses.points import Value
 from lmmcli.tables import Declaration, Table, is_null
 
 _Row = dict[str, Any]
-_Key = tuple[str, str, tuple[str, ...]]  # a factor, its level, and the values of the other variables
+_Cell = frozenset[tuple[str, Value]]  # the value of each variable
+
 _AGREEMENT = 1e-6  # in standard errors: a difference that is farther from that of the means has other weights
 _COPIED = ("estimate", "std_error", "lower", "upper", "p")
 
@@ -23,38 +24,27 @@ def by_visit(run: Run, notes: Sequence[str]) -> list[View]:
         if (row["by"] or row["at"]) and not row["slope"]:
             requests.setdefault((row["name"], row["term"]), []).append(row)
     means = _means_by_cell(run) if requests else {}
-    views = [_view(rows, means, notes) for rows in requests.values() if len({row["level2"] for row in rows}) == 1]
+    views = [_view(run, rows, means, notes) for rows in requests.values() if len({row["level2"] for row in rows}) == 1]
     return [view for view in views if view]
 
 
-def _key(factor: str, level: str, within: str | None) -> _Key:
-    return factor, level, tuple(sorted((within or "").split(", ")))
+def _within(run: Run, row: _Row) -> dict[str, Value]:
+    return run.slices.get(row["by"], {}) | run.slices.get(row["at"], {})
 
 
-def _within(row: _Row) -> str:
-    return ", ".join(filter(None, [row["by"], row["at"]]))
+def _means_by_cell(run: Run) -> dict[_Cell, _Row]:
+    """Return the rows of LS-means. Those of `arm` within `visit` and those of `arm:visit` serve alike."""
+    return {frozenset(row["cell"].items()): row for row in reversed(run.rows(LSMEANS)) if not row["slope"]}
 
 
-def _means_by_cell(run: Run) -> dict[_Key, _Row]:
-    """Those of `arm` within `visit` and those of `arm:visit` serve alike."""
-    means: dict[_Key, _Row] = {}
-    for row in run.rows(LSMEANS):
-        if row["slope"]:
-            continue
-        for factor, level in row["cell"].items():
-            others = {name: value for name, value in row["cell"].items() if name != factor}
-            means.setdefault(_key(factor, level, describe(others)), row)
-    return means
-
-
-def _view(rows: list[_Row], means: dict[_Key, _Row], notes: Sequence[str]) -> View | None:
+def _view(run: Run, rows: list[_Row], means: dict[_Cell, _Row], notes: Sequence[str]) -> View | None:
     lines = []
     for row in rows:
-        first = means.get(_key(row["term"], row["level1"], _within(row)))
-        second = means.get(_key(row["term"], row["level2"], _within(row)))
+        within = _within(run, row).items()
+        first, second = (means.get(frozenset([*within, (row["term"], row[side])])) for side in ("level1", "level2"))
         if first is None or second is None or not _is_difference(row, first, second):
             return None
-        line = {"by": _within(row), "level": row["level1"]}
+        line = {"by": row["by"], "at": row["at"], "level": row["level1"]}
         line |= {"n1": first["n"], "estimate1": first["estimate"], "n2": second["n"], "estimate2": second["estimate"]}
         line |= {name: row[name] for name in _COPIED}
         if is_adjusted([row]):
@@ -74,7 +64,7 @@ def _view(rows: list[_Row], means: dict[_Key, _Row], notes: Sequence[str]) -> Vi
     declaration = Declaration(
         name="visits",
         title=f"{arm or rows[0]['term'] + ' '}against {control}",
-        keys=("by",),
+        keys=("by", "at"),
         values=tuple(table),
         hidden=() if "p_adjusted" in table else ("adjust",),
         in_title=DIFFERENCES.in_title,

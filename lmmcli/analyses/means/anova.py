@@ -9,7 +9,16 @@ import numpy as np
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.inflation import note_on_f_test
 from lmmcli.analyses.means.notes import ABSENT, NOT_ESTIMABLE, TOO_FEW_DF, note_on_term
-from lmmcli.analyses.points import At, Point, describe, find_choices, labelled, levels_at, numbers_at, points_of
+from lmmcli.analyses.points import (
+    At,
+    Point,
+    find_choices,
+    labelled,
+    levels_at,
+    name_slice,
+    numbers_at,
+    points_of,
+)
 from lmmcli.arrays import Array, plain
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.circular import without_circular
@@ -76,7 +85,7 @@ def run(context: Context, options: AnovaOptions) -> Tables:
 
 def _rows(context: Context, kind: int, point: Point) -> Iterator[tuple[object, ...]]:
     design = context.design
-    at = describe(labelled(point))
+    at = name_slice(context, labelled(point))
     variance = context.fitted.residual_variance()
     levels = {factor: level for factor, level in levels_at(point).items() if factor in design.coding.shapes}
     lacks_level = any(level not in context.frame.factor(factor).levels for factor, level in levels.items())

@@ -13,7 +13,7 @@ from lmmcli.design.coding import coding_of
 from lmmcli.design.frame import Frame
 from lmmcli.design.grid import Grid
 from lmmcli.design.nesting import determines
-from lmmcli.design.random import RandomEffect, group_labels
+from lmmcli.design.random import RandomEffect, group_cells
 from lmmcli.engine.after.prediction import PredictedEffects, Target
 from lmmcli.errors import SpecError
 from lmmcli.formula.terms import RandomTerm, Variable
@@ -26,7 +26,7 @@ class TermRows(NamedTuple):
     """What one random term needs to know of some means or new rows."""
 
     Z: Array  # (rows, columns), as the user wrote them
-    groups: Array  # the label of each row's group
+    groups: Array  # each row's group, as a tuple of levels
     strata: Array  # and of its level of the term's `by`, if it has one
 
 
@@ -105,12 +105,13 @@ def rows_of_cells(outline: Outline, grid: Grid, terms: Sequence[RandomTerm]) -> 
     for term in terms:
         Z = grid.columns(coding_of(frame, term.effects, outline.settings.coding))
         strata = labels(term.by) if term.by else np.full(grid.n_cells, None)
-        random[term] = TermRows(Z, joined_labels([labels(variable) for variable in term.group]), strata)
+        random[term] = TermRows(Z, as_cells([labels(variable) for variable in term.group]), strata)
     return random
 
 
-def joined_labels(of_factors: Sequence[Array]) -> Array:
-    return np.array([":".join(levels) for levels in zip(*of_factors)], object)
+def as_cells(of_factors: Sequence[Array]) -> Array:
+    """Return a tuple of levels for each row, from an array of them for each factor."""
+    return np.fromiter(zip(*of_factors), object, len(of_factors[0]))
 
 
 def targets_of(context: Context, random: RandomRows) -> Iterator[Target]:
@@ -130,8 +131,10 @@ def targets_of(context: Context, random: RandomRows) -> Iterator[Target]:
 
 
 def _group_numbers(frame: Frame, effect: RandomEffect, groups: Array) -> Array:
-    known = effect.kinship.relationship.labels if effect.kinship else group_labels(frame, effect.term.group)
-    numbers = {label: number for number, label in enumerate(known)}
+    numbers: dict[object, int] = {cell: number for number, cell in enumerate(group_cells(frame, effect.term.group))}
+    if effect.kinship:  # its matrix names them, and may have more
+        numbers = {label: number for number, label in enumerate(effect.kinship.relationship.labels)}
+        groups = np.array([":".join(cell) for cell in groups.tolist()], object)
     new = [label for label in dict.fromkeys(groups.tolist()) if label not in numbers]
     numbers |= {label: -1 - number for number, label in enumerate(new)}
     return np.array([numbers[label] for label in groups.tolist()], np.intp)

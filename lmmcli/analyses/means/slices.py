@@ -19,6 +19,7 @@ from lmmcli.analyses.points import (
     labelled,
     levels_at,
     levels_in_file,
+    name_slice,
     numbers_at,
     points_of,
 )
@@ -33,6 +34,7 @@ from lmmcli.analyses.requests import (
 )
 from lmmcli.design.fixed import FixedDesign
 from lmmcli.design.grid import Grid, Means, Weighting
+from lmmcli.design.names import cell_names
 from lmmcli.errors import SpecError, listing, suggestion
 from lmmcli.formula.terms import Term, term_label
 from lmmcli.options import Options, Probability
@@ -77,7 +79,7 @@ class Slice(NamedTuple):
 
     @property
     def levels(self) -> list[str]:
-        return [":".join(cell) for cell in self.means.cells]
+        return cell_names(self.means.cells)
 
     def keys(self) -> dict[str, str | None]:
         return {"term": self.label, "by": describe(self.by), "at": describe(self.at)}
@@ -95,6 +97,8 @@ def with_levels(outline: Outline, part: Slice, levels: Iterable[str]) -> Slice:
     for level in dict.fromkeys(levels):
         if level in present:
             continue
+        if meant := [name for name, cell in zip(present, part.means.cells) if ":".join(cell) == level]:
+            raise SpecError(f"'{level}' could be any of the cells {listing(map(repr, meant))}. Write one of those.")
         cell = _cell_in_file(outline, part.term, level)
         if cell is None:
             raise SpecError(f"{part.label} has no level '{level}'. {suggestion(level, present, 'levels')}")
@@ -149,6 +153,9 @@ def slices(outline: Outline, term: Term, options: MeansOptions) -> list[Slice]:
         result += _split(whole, len(by))
     if not result:
         outline.warn("not_estimable", f"No cell of {term_label(term)} has the levels under `at`, so it has no rows.")
+    for part in result:
+        name_slice(outline, part.by)
+        name_slice(outline, part.at)
     return result
 
 

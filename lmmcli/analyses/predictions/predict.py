@@ -11,8 +11,8 @@ from lmmcli.analyses.means.predicted import (
     Predicted,
     RandomRows,
     TermRows,
+    as_cells,
     df_of_predictions,
-    joined_labels,
     require_model_errors,
     targets_of,
 )
@@ -225,9 +225,9 @@ def _random_rows(context: Context, rows: NewRows, with_groups: bool) -> RandomRo
     random = {}
     for term in context.candidate.formula.random:
         Z = rows.columns(coding_of(context.frame, term.effects, context.settings.coding))
-        groups = joined_labels([rows.labels(variable) for variable in term.group]) if with_groups else None
+        levels = [rows.labels(variable) if with_groups else np.full(rows.size, "", object) for variable in term.group]
         strata = rows.labels(term.by) if term.by else np.full(rows.size, None)
-        random[term] = TermRows(Z, np.full(rows.size, "", object) if groups is None else groups, strata)
+        random[term] = TermRows(Z, as_cells(levels), strata)
     return random
 
 
