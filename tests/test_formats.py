@@ -5,7 +5,9 @@ import gzip
 import io
 import subprocess
 import sys
+import zipfile
 from decimal import Decimal
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -20,6 +22,7 @@ from lmmcli.dataset.readers import parquet
 from lmmcli.dataset.readers.values import widen
 from lmmcli.dataset.sources import open_file, open_frame
 
+import writers
 from helpers import DATA, QUICK, codes, messages, read, run, trial
 from writers import WRITERS, csv, readstat, xlsx, xpt, zipped
 
@@ -310,3 +313,47 @@ def test_files_but_parquet_are_read_without_pandas(tmp_path):
         "sys.exit('pandas' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script, *paths]).returncode == 0
+
+
+@pytest.mark.parametrize(
+    "write", [writers.xpt, partial(writers.readstat, "write_sav"), partial(writers.readstat, "write_dta")]
+)
+def test_the_last_day_of_9999_is_a_date(saved, write):
+    ends = [datetime.date(2024, 1, 2), datetime.date(2024, 3, 1), datetime.date(9999, 12, 31)] * 3
+    data = pd.DataFrame({"end": ends, "y": np.sin(np.arange(9))})
+    means = run(saved(write(data)), "y ~ end", {"lsmeans": True}).table("lsmeans")
+    assert list(means.level) == ["2024-01-02", "2024-03-01", "9999-12-31"]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "word"), [("euc-jp", "薬"), ("EUC_KR", "약"), ("mac-roman", "é"), ("latin2", "ł")]
+)
+def test_the_encoding_of_a_package_may_be_spelled_as_python_allows(saved, encoding, word):
+    stored = word.encode(encoding).ljust(4, b"x")
+    data = pd.DataFrame({"arm": ["QQQQ", "zzzz"] * 4, "y": np.sin(np.arange(8))})
+    path = saved(writers.readstat("write_dta", data, version=12).replace(b"QQQQ", stored))
+    means = lmmcli.fit({"path": str(path), "encoding": encoding}, "y ~ arm").table("lsmeans")
+    assert stored.decode(encoding) in list(means.level)
+
+
+@pytest.mark.parametrize(("old", "new"), [("workbook.xml", "workbook2.xml"), ("xl/", "book/")])
+def test_the_main_part_of_a_workbook_may_have_any_name(saved, old, new):
+    data = read("sleepstudy")
+    archive = zipfile.ZipFile(io.BytesIO(writers.xlsx(data)))
+    parts = {
+        name.replace(old, new): archive.read(name).replace(old.encode(), new.encode()) for name in archive.namelist()
+    }
+    assert_same(run(saved(writers.zipped(parts)), "Reaction ~ Days"), run(data, "Reaction ~ Days"))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        writers.compound_file("EncryptedPackage", bytes(5000)),
+        writers.zipped({"content.xml": b"\x8f\x01", "META-INF/manifest.xml": b"<manifest:encryption-data/>"}),
+    ],
+    ids=["xlsx", "ods"],
+)
+def test_a_workbook_with_a_password_is_called_so(saved, content):
+    with pytest.raises(lmmcli.LmmError, match="protected by a password"):
+        run(saved(content), "y ~ 1")

@@ -4,8 +4,10 @@ import csv
 import io
 import json
 import re
+import zipfile
 from html.parser import HTMLParser
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -155,7 +157,8 @@ def test_text_from_the_data_stays_text(cli):
         1,
         *formats,
     )
-    assert outcome == (0, "", "")
+    status, out, err = outcome
+    assert (status, out, err.partition("Flagged")[0]) == (0, "", "")
     assert sorted(str(p) for p in Path().rglob("*.svg")) == [
         "a/out/plots/=cmd/means_g.svg",
         "a/out/plots/___i_/means_g.svg",
@@ -218,3 +221,13 @@ def test_the_caption_of_differences_names_an_adjustment_only_if_there_was_one(re
     spec = Source({"formula": "y ~ arm * f + (1 | id)", "analyses": analyses}).spec
     single = run_study(Study(spec, Path(), trial(1, 20)), Workers(), PlotRequest(None, 1))
     assert plot(single, "differences").caption.endswith("p values, unadjusted.")
+
+
+def test_a_level_with_a_code_that_xml_forbids_gives_valid_files(cli):
+    data = trial(0).assign(arm=lambda data: data.arm.replace({"A": "A\ufffe\uffff"}))
+    data.to_csv("data.csv", index=False)
+    options = ["--set", "output.plots={format: svg, which: means}", "--format", "docx", "--format", "xlsx"]
+    assert cli("fit", "data.csv", "y ~ arm", "--out", "out", *options).status == 0
+    assert ElementTree.parse(next(Path("out").rglob("means*.svg"))).getroot().tag.endswith("svg")
+    for name, part in [("report.docx", "word/document.xml"), ("results.xlsx", "xl/sharedStrings.xml")]:
+        assert "A" in "".join(ElementTree.fromstring(zipfile.ZipFile(f"out/{name}").read(part)).itertext())

@@ -12,7 +12,8 @@ from lmmcli.dataset.readers.values import cells_of_moments, cells_of_values
 
 _DAY = 86_400_000  # in milliseconds, like all steps here: a float does not hold these counts much more finely
 _SECOND = 1000
-_LONGEST_SPAN = 8000 * 365 * _DAY  # from an epoch; a larger count is no date, whatever its format
+# A count outside these is no date, whatever its format. The last day of 9999 is the usual mark of "no end".
+_ALL_DATES = np.array(["0001-01-01", "10000-01-01"], "datetime64[ms]")
 
 
 class Calendar(NamedTuple):
@@ -44,8 +45,10 @@ def cells_in_format(counts: Array, display_format: str, calendar: Calendar) -> C
     if not display_format:
         return Cells(numbers=counts)
     known = ~np.isnan(counts)
+    first, end = (_ALL_DATES - np.datetime64(calendar.epoch)).astype(float)
     for pattern, step in calendar.steps.items():
-        if re.fullmatch(pattern, display_format) and (np.abs(counts[known]) < _LONGEST_SPAN / step).all():
+        are_dates = ((first / step <= counts[known]) & (counts[known] < end / step)).all()
+        if are_dates and re.fullmatch(pattern, display_format):
             spans = np.full(len(counts), np.timedelta64("NaT", "ms"))
             spans[known] = np.rint(counts[known] * step).astype(np.int64)
             return cells_of_moments(np.datetime64(calendar.epoch) + spans)

@@ -107,10 +107,11 @@ def _format_of(raw: bytes) -> Format | None:
 
 
 def _format_of_archive(raw: bytes) -> Format | None:
-    names = {name.replace("\\", "/").casefold() for name in open_archive(raw).namelist()}
-    if "xl/workbook.xml" in names:
+    archive = open_archive(raw)
+    names = {name.replace("\\", "/").casefold() for name in archive.namelist()}
+    if "xl/workbook.xml" in names or any(re.fullmatch(r".*/worksheets/[^/]*\.xml", name) for name in names):
         return _XLSX
-    if "content.xml" in names:
+    if names & {"content.xml", "encrypted-package"}:
         return _ODS
     if "xl/workbook.bin" in names:
         raise DataError("This is a binary Excel workbook (.xlsb), which lmmcli does not read. Save it as xlsx or CSV.")

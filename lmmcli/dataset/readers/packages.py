@@ -18,6 +18,7 @@ from lmmcli.dataset.readers.values import cells_of_values, text_of, widen
 from lmmcli.dataset.sheet import Sheet, require_few_cells
 from lmmcli.errors import DataError
 
+_ICONV_NAMES = {"mac-roman": "macintosh", "mac-latin2": "mac-centraleurope", "utf-8-sig": "utf-8"}
 _NUMERAL = r"-?[0-9]+(\.[0-9]+)?"
 
 
@@ -54,15 +55,16 @@ def _read(raw: bytes, function: str, note: str, calendar: Calendar, encoding: st
     read = getattr(pyreadstat, function)
     settings = {"output_format": "dict", "disable_datetime_conversion": True}
     if encoding:
-        settings["encoding"] = codecs.lookup(encoding).name.replace("iso8859", "iso-8859")  # as iconv spells it
+        settings["encoding"] = _as_iconv_spells(encoding)
     try:
         _, outline = read(io.BytesIO(raw), metadataonly=True, **settings)
         require_few_cells((outline.number_rows or 0) * outline.number_columns)
         values, metadata = read(io.BytesIO(raw), **settings)
     except (UnicodeError, pyreadstat.ReadstatError) as error:
         if isinstance(error, UnicodeError) or "encoding" in str(error) or "character set" in str(error):
+            assumed = encoding or "the encoding that it states"
             raise DataError(
-                f"The text in this {note} file is not in the encoding that was assumed. Name it under `data.encoding`."
+                f"The text in this {note} file cannot be read in {assumed}. Name another under `data.encoding`."
             ) from None
         raise
     n_rows = max(map(len, values.values()), default=0)
@@ -74,6 +76,11 @@ def _read(raw: bytes, function: str, note: str, calendar: Calendar, encoding: st
         except DataError as fault:
             columns.append(fault)
     return Sheet(names, _StoredCells(columns), np.arange(1, n_rows + 1), [], [note], [])
+
+
+def _as_iconv_spells(encoding: str) -> str:
+    name = re.sub(r"^iso(?=[0-9])", "iso-", codecs.lookup(encoding).name).replace("_", "-")
+    return _ICONV_NAMES.get(name, name)
 
 
 def _cells(name: str, values: list[Any], metadata: Any, calendar: Calendar) -> Cells:

@@ -94,12 +94,17 @@ def _find_sheet(archive: "ZipFile", title: str) -> tuple[str, bool]:
     from xml.etree.ElementTree import fromstring
 
     paths = {path.replace("\\", "/").casefold(): path for path in archive.namelist()}
-    book = fromstring(archive.read(paths["xl/workbook.xml"]))
-    links = fromstring(archive.read(paths["xl/_rels/workbook.xml.rels"]))
+    main_part = "xl/workbook.xml"  # by custom. The package's own links may name another
+    for link in fromstring(archive.read(paths["_rels/.rels"])) if "_rels/.rels" in paths else ():
+        if link.attrib["Type"].endswith("/officeDocument"):
+            main_part = link.attrib["Target"].lstrip("/").casefold()
+    folder, name = posixpath.split(main_part)
+    book = fromstring(archive.read(paths[main_part]))
+    links = fromstring(archive.read(paths[posixpath.join(folder, "_rels", f"{name}.rels")]))
     sheet = next(sheet for sheet in book.iterfind("{*}sheets/{*}sheet") if sheet.get("name") == title)
     link_id = next(value for key, value in sheet.attrib.items() if key.endswith("}id"))
     target = next(link.attrib["Target"] for link in links if link.get("Id") == link_id)
-    path = posixpath.normpath(posixpath.join("/xl", target)).lstrip("/").casefold()
+    path = posixpath.normpath(posixpath.join("/", folder, target)).lstrip("/").casefold()
     asks = any(settings.get("fullCalcOnLoad") in ("1", "true") for settings in book.iterfind("{*}calcPr"))
     return paths.get(path) or paths[path.removeprefix("xl/")], asks
 

@@ -20,6 +20,10 @@ from lmmcli.errors import DataError, listing
 _ROWS_OF_A_HEADER = 3  # at most; a cell that is merged further down is no name
 _ROWS_OF_A_TABLE = 4  # of several cells each; a sheet with fewer is a cover or a note
 
+_HAS_PASSWORD = "This workbook is protected by a password. Save a copy without one."
+_ENCRYPTED_PART = "EncryptedPackage\0".encode("utf-16-le")  # its name in the container's directory (MS-OFFCRYPTO)
+_ODS_MANIFEST = "META-INF/manifest.xml"
+
 # calamine gives an error cell as a gap. These are the same errors after they were pasted or exported as text.
 _EXCEL_ERRORS = {"#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!", "#SPILL!", "#CALC!"}
 _ERRORS = _EXCEL_ERRORS | {f"Err:{code}" for code in range(500, 600)}  # LibreOffice's
@@ -44,7 +48,10 @@ def read_xlsx(raw: bytes, options: FileOptions, wanted: Collection[str]) -> Shee
 
 
 def read_ods(raw: bytes, options: FileOptions, wanted: Collection[str]) -> Sheet:
-    surveys = survey_ods(open_archive(raw))
+    archive = open_archive(raw)
+    if _ODS_MANIFEST in archive.namelist() and b":encryption-data" in archive.read(_ODS_MANIFEST):
+        raise DataError(_HAS_PASSWORD)
+    surveys = survey_ods(archive)
     for title, survey in surveys.items():
         _require_small(title, survey)
     return _read(raw, "ods", lambda title: surveys.get(title, Survey()), options, wanted)
@@ -52,6 +59,8 @@ def read_ods(raw: bytes, options: FileOptions, wanted: Collection[str]) -> Sheet
 
 def read_xls(raw: bytes, options: FileOptions, wanted: Collection[str]) -> Sheet:
     """The format itself keeps a sheet small. A formula without a result passes for an empty cell."""
+    if _ENCRYPTED_PART in raw:  # an xlsx workbook with a password is wrapped in the container of xls
+        raise DataError(_HAS_PASSWORD)
     return _read(raw, "xls", lambda title: Survey(), options, wanted)
 
 
@@ -63,7 +72,7 @@ def _read(
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
     except PasswordError:
-        raise DataError("This workbook is protected by a password. Save a copy without one.") from None
+        raise DataError(_HAS_PASSWORD) from None
 
     def load(title: str) -> _Worksheet:
         survey = survey_of(title)
