@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import lmmcli
 
@@ -125,3 +126,43 @@ def test_a_response_has_the_same_basis_alone_as_among_others():
     alone = run(data, "y ~ poly(x, 2)", pool="copy").table("coefficients")
     among = run(data, "~ poly(x, 2)", pool="copy", responses="y*").table("coefficients")
     assert_allclose(among.estimate[:3], alone.estimate)
+
+
+def one_way_copies(m):
+    """Their estimates and covariance matrices are those of least squares: the means, and s^2 / n."""
+    parts = [DATA.assign(copy=j, y=DATA.y + 2 * np.sin(j * np.arange(len(DATA)))) for j in range(m)]
+    means = np.array([part.groupby("visit").y.mean() for part in parts])
+    counts = DATA.groupby("visit").size().to_numpy()
+    squares = [((part.y - part.groupby("visit").y.transform("mean")) ** 2).sum() for part in parts]
+    within = np.diag(np.mean(squares) / (len(DATA) - len(counts)) / counts)
+    return pd.concat(parts), means.mean(axis=0), within, (1 + 1 / m) * np.cov(means.T)
+
+
+@pytest.mark.parametrize("m", [2, 3, 4])
+def test_d1_with_a_right_side_by_the_formulas_of_li_raghunathan_and_rubin(m):
+    """With two rows, t = 2 (m - 1) lies on both sides of the 4 at which their df change form."""
+    data, means, within, between = one_way_copies(m)
+    request = {"name": "c", "term": "visit", "levels": [{"v1": 1}, {"v2": 1}], "rhs": [1, 2]}
+    row = run(data, "y ~ visit", {"contrasts": request}, pool="copy", ddf="asymptotic").table("contrasts").iloc[0]
+    increase = np.trace(between[:2, :2] @ np.linalg.inv(within[:2, :2])) / 2
+    deviation = means[:2] - [1, 2]
+    t = 2 * (m - 1)
+    df = 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2 if t > 4 else t * (1 + 1 / 2) * (1 + 1 / increase) ** 2 / 2
+    assert_allclose(
+        [row.f, row.den_df], [deviation @ np.linalg.solve(within[:2, :2], deviation) / 2 / (1 + increase), df]
+    )
+
+
+def test_the_pooled_covariance_has_its_part_between_copies():
+    data, _, within, between = one_way_copies(3)
+    requests = {"term": "visit", "control": "v1", "adjust": "dunnett"}
+    table = run(data, "y ~ visit", {"differences": requests}, pool="copy").table("differences")
+    L = np.eye(len(within))[1:] - np.eye(len(within))[0]
+    covariance = L @ (within + between) @ L.T
+    correlation = covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
+    for t, df, p in zip(table.t.abs(), table.df, table.p_adjusted):
+        limit = np.full(len(L), t)
+        inside = stats.multivariate_t(shape=correlation, df=df).cdf(
+            limit, lower_limit=-limit, random_state=0, maxpts=50_000
+        )
+        assert_allclose(p, 1 - inside, atol=5e-4)

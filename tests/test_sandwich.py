@@ -199,3 +199,23 @@ def test_containment_counts_the_ranks_of_crossed_terms():
     ranks = [np.linalg.matrix_rank(np.hstack(parts[:count])) for count in (2, 3, 4)]
     anova = run(data, "y ~ arm + f + x + (x | id) + (1 | rater)", ddf="containment").table("anova")
     assert anova.den_df.tolist() == [ranks[1] - ranks[0], len(data) - ranks[2], ranks[2] - ranks[1]]
+
+
+def test_a_joint_test_that_includes_a_lone_cluster_is_left_empty():
+    """Arm C has one subject, whose residuals are zero. The sandwich is regular, but blind to that arm's variance."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.repeat(np.arange(21), 3), "y": rng.normal(size=63)})
+    data["arm"] = np.where(data.id == 20, "C", np.where(data.id % 2, "A", "B"))
+    results = run(data, "y ~ arm", standard_errors="cr2", cluster="id")
+    assert list(results.table("coefficients").p.isna()) == [False, False, True]
+    assert np.isnan(results.table("anova").p[0])
+
+
+def test_containment_takes_the_least_of_the_terms_that_contain_a_fixed_one():
+    """Two arms have 6 sites with 4 subjects each: the sites add 6 - 2 to the rank, and the subjects 24 - 6."""
+    subject = np.repeat(np.arange(24), 2)
+    data = pd.DataFrame(
+        {"id": subject, "site": subject // 4, "arm": subject // 12, "y": np.sin(subject + np.arange(48))}
+    )
+    table = run(data, "y ~ factor(arm) + (1 | site) + (1 | id)", ddf="containment").table("anova")
+    assert table.den_df[0] == 4
