@@ -16,6 +16,8 @@ from lmmcli.formula.terms import Variable
 
 # Poisson counts have a fifth of zeros at a mean of 1.6, where they are still far from normal.
 _MANY_ZEROS = 0.2  # of the rows
+_USUAL_TOP = 10  # of a scale that starts at 0
+_FEWEST_AT_TOP = 3  # rows; fewer may share the largest count by chance
 _SMALL_COUNT = 5  # their median, at most
 
 
@@ -70,12 +72,25 @@ def _discrete_response(label: str, observed: Array) -> Iterator[Notice]:
         found = f"{label} has only the values {lowest:g} and {highest:g}"
         cure = "Use a logistic mixed model in another program, or analyse the proportion in each group of rows."
     elif lowest == 0 and n_lowest >= _MANY_ZEROS * len(observed) and _are_small_counts(observed):
-        found = f"{label} looks like small counts, with {n_lowest / len(observed):.0%} zeros"
-        cure = "Use a Poisson or negative binomial mixed model in another program, or analyse totals over several rows."
+        zeros = f"with {n_lowest / len(observed):.0%} zeros"
+        if _ends_at_top_of_scale(observed):
+            found = f"{label} looks like ratings from 0 to {highest:g}, {zeros}"
+            cure = "Use an ordinal mixed model in another program, or analyse means over several rows."
+        else:
+            found = f"{label} looks like small counts, {zeros}"
+            cure = "Use a Poisson or negative binomial mixed model in another program, or analyse totals of rows."
     else:
         return
     message = f"{found}, but the model assumes normal errors, so its tests and limits may be far off."
     yield Notice("discrete_response", f"{message} {cure}")
+
+
+def _ends_at_top_of_scale(values: Array) -> bool:
+    """Return whether the highest value is the end of a scale. Counts have no end, and thin out instead."""
+    highest = values.max()
+    n_highest, n_just_below = np.count_nonzero(values == highest), np.count_nonzero(values >= highest - 2)
+    n_just_below -= n_highest
+    return bool(highest == _USUAL_TOP or (n_highest >= _FEWEST_AT_TOP and n_highest >= n_just_below / 4))
 
 
 def _are_small_counts(values: Array) -> bool:

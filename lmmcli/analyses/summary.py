@@ -206,8 +206,11 @@ def variables(outline: Outline, observed: Array | None) -> Table:
     if observed is not None:
         node = outline.response.node
         for name in column_names(node):
-            values = observed if node.kind == "name" else frame.numbers(name)
-            rows[name] = (name, "response", None, None, _mean(values))
+            if node.kind == "name":
+                mean = _mean(observed)
+            else:
+                mean = math.nan if frame.holds_text(name) else _mean(frame.numbers(name))
+            rows[name] = (name, "response", None, None, mean)
     used = list(roles(outline.candidate))
     if frame.weights_name:
         used.append((Variable.named(frame.weights_name), "weights"))

@@ -1,5 +1,6 @@
 """One column, read as numbers or as a factor on demand."""
 
+import json
 from collections.abc import Iterable
 
 import numpy as np
@@ -13,6 +14,7 @@ from lmmcli.dataset.numbers import MANY_LEVELS, Numbers, looks_like_amounts, rea
 from lmmcli.dataset.options import FactorOptions
 from lmmcli.dataset.origin import Origin
 from lmmcli.errors import DataError, SpecError, listing, suggestion
+from lmmcli.formula.syntax import backticked
 from lmmcli.lazy import cached_property
 
 _SAMPLE = 5000  # cells, among which any column of numbers shows one
@@ -120,6 +122,12 @@ class Column:
         if cell.casefold() == self.name.casefold():
             return DataError(f"{found}, which repeats the header, as happens when files are joined. Remove that line.")
         others = f" (and {len(rows) - 1:,} more like it)" if len(rows) > 1 else ""
+        if self.holds_text() and not any(character.isdigit() for character in cell):
+            condition = f"I({backticked(self.name)} == {json.dumps(cell, ensure_ascii=False)})"
+            return DataError(
+                f"{found}{others}, but numbers are needed here. To count that as 1 and the rest as 0, write "
+                f"{condition}; otherwise choose a column of numbers."
+            )
         if self.holds_text():
             return DataError(
                 f"{found}{others}, but numbers are needed here. Remove any units or symbols from the cells, "

@@ -175,9 +175,11 @@ class Frame:
         row = int(rows[0])
         where = ", ".join(f"{name} = {data.column(name).cells[self.rows[row]].decode()}" for name in column_names(node))
         others = f" (and on {len(rows) - 1:,} more)" if len(rows) > 1 else ""
+        is_log_of_zero = node.is_call("log", "log2", "log10") and np.any(Evaluator(self)(node.children[0]) == 0)
+        example = ", such as log1p() for zeros" if is_log_of_zero else ""
         return DataError(
             f"{node.label()} is infinite or undefined at {where}, on {self.place(row)}{others}. "
-            "Correct the value, `filter` it out, or use a transform that allows it, such as log1p() for zeros."
+            f"Correct the value, `filter` it out, or use a transform that allows it{example}."
         )
 
     def at(self, variable: Variable, given: Mapping[str, Any], levels: Mapping[Variable, Array] | None = None) -> Array:

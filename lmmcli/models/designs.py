@@ -83,7 +83,7 @@ class Designs:
             holdable = {owner for owner, part in zip(owners, model.space.parts) if held.keys() & set(part.positions)}
             model = self._model(candidate, holdable)
             model = model.holding(held_values(model, self.settings.hold, self.weight_unit))
-        _require_enough_data(model)
+        _require_enough_data(model, candidate)
         return model
 
     def units(self, candidate: Candidate, original: Candidate) -> Units:
@@ -119,18 +119,23 @@ class Designs:
         return sum((self.frame.evaluate(variable.node) for variable in formula.offsets), 0.0)
 
 
-def _require_enough_data(model: Model) -> None:
+def _require_enough_data(model: Model, candidate: Candidate) -> None:
     if model.n <= model.p and not model.space.is_held.all():
+        terms = candidate.formula.fixed.terms
+        cure = "Check `filter`, `by` and missing values, which may leave too few rows."
+        if any(len(term) > 1 for term in terms):
+            cure = "Drop the highest interaction, or any identifier that is used as a fixed factor."
+        elif terms:
+            cure = "Drop a term, such as an identifier that is used as a fixed factor, or use more rows."
         raise DataError(
             f"The model has more parameters than the rows can support: its {plural(model.p, 'fixed effect')} use up "
-            f"all {plural(model.n, 'row')}, and none is left to estimate the error. Drop the highest interaction, or "
-            "any identifier that is used as a fixed factor.",
+            f"all {plural(model.n, 'row')}, and none is left to estimate the error. {cure}",
             "too_few_rows",
         )
     if model.size > limits.COVARIANCE_PARAMETERS:
         raise DataError(
             f"The model has {model.size:,} covariance parameters; the limit is {limits.COVARIANCE_PARAMETERS:,}. "
-            "Use fewer random slopes, or || in place of | (with `coding: sum`, if a slope is a factor).",
+            + ("Use fewer random slopes, or || in place of |." if model.space.cones else "Use fewer variances."),
             "too_large",
         )
     is_known = model.space.is_held.any() or model.root_weights is not None

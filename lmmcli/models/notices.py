@@ -128,10 +128,18 @@ def _on_boundary(fitted: Fitted, arbitrary: Array) -> list[Notice]:
     names = labels(fit.model)
     notices = []
     if endless.any():
+        formula, pattern = fitted.candidate
+        in_formula = {name for variable in formula.fixed.variables() for name in variable.names}
+        has_trend = in_formula.issuperset(column.name for column in pattern.columns() if column.role == "coordinate")
+        trend = (
+            "Let the formula's trend in the coordinates bend more"
+            if has_trend
+            else "Add the coordinates to the formula"
+        )
         message = (
             f"The likelihood keeps rising as {listing(compress(names, endless))} grows far beyond the longest "
             "distance, so the data show a trend and no range. Differences are sound, but that range, its variance and "
-            "the standard errors of means are arbitrary. Add the coordinates to the formula, or `hold` the range."
+            f"the standard errors of means are arbitrary. {trend}, or `hold` the range."
         )
         notices.append(Notice("boundary", message))
     if at_zero.any():

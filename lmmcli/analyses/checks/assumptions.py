@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from lmmcli.analyses.checks import cures
 from lmmcli.analyses.checks.measures import Measures, MemberIndex, covariates
 from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array, apply, each, groups_by_size, is_nested, sum_of_known, sums_by
@@ -52,7 +53,7 @@ def _normality(context: Context, measures: Measures) -> Iterator[Check]:
     z, p, shape = normality(measures.rows.standard, 1 + _mean(excess))
 
     def message(member: MemberIndex) -> str:
-        return f"The residuals are {shape[member]}. Look for outliers, or transform the response."
+        return f"The residuals are {shape[member]}. {cures.for_shape(context)}"
 
     yield Check("normality", None, z, p, message)
 
@@ -74,27 +75,29 @@ def _equal_variance(context: Context, measures: Measures) -> Iterator[Check]:
     squares = np.vecdot(sizes, sizes)
     is_enough = (np.count_nonzero(known, axis=-1) >= _FEWEST_ROWS) & (squares > _NO_SPREAD)
     variance = np.where(is_enough, squares / sum_of_known(measures.rows.retained), np.nan)  # of one size, inflated
-    yield _spread_against_fit(_centred(measures.fitted, known), context.observed, sizes, variance)
+    yield _spread_against_fit(context, _centred(measures.fitted, known), sizes, variance)
     for variable, value in context.design.values.items():
         if isinstance(value, Factor):
-            yield _spread_between_levels(variable, value, known, sizes, variance)
+            yield _spread_between_levels(context, variable, value, known, sizes, variance)
 
 
-def _spread_against_fit(x: Array, observed: Array, sizes: Array, variance: Array) -> Check:
+def _spread_against_fit(context: Context, x: Array, sizes: Array, variance: Array) -> Check:
     """x is the centred fitted values."""
     squares, products = np.vecdot(x, x), np.vecdot(x, sizes)
-    varies = squares > _CONSTANT_FIT * sum_of_known(observed * observed)
+    varies = squares > _CONSTANT_FIT * sum_of_known(context.observed**2)
     statistic = np.where(varies, products**2 / squares / variance, np.nan)
 
     def message(member: MemberIndex) -> str:
-        if products[member] > 0:
-            return "The residual spread grows with the fitted value. Try log() or sqrt() of the response."
-        return "The residual spread shrinks as the fitted value grows. Try a transform, or `weights`."
+        grows = bool(products[member] > 0)
+        change = "grows with the fitted value" if grows else "shrinks as the fitted value grows"
+        return f"The residual spread {change}. {cures.for_spread_against_fit(context, context.observed[member], grows)}"
 
     return Check("equal_variance", "fitted", statistic, special.chdtrc(1, statistic), message)
 
 
-def _spread_between_levels(variable: Variable, factor: Factor, known: Array, sizes: Array, variance: Array) -> Check:
+def _spread_between_levels(
+    context: Context, variable: Variable, factor: Factor, known: Array, sizes: Array, variance: Array
+) -> Check:
     counts = sums_by(factor.codes, factor.size, known)
     means = np.where(counts > 0, sums_by(factor.codes, factor.size, sizes) / counts, np.nan)
     df = np.count_nonzero(counts, axis=-1) - 1
@@ -103,7 +106,7 @@ def _spread_between_levels(variable: Variable, factor: Factor, known: Array, siz
     def message(member: MemberIndex) -> str:
         return (
             f"The residual spread differs by {variable.label}, and is widest for "
-            f"{factor.levels[int(np.nanargmax(means[member]))]}. Try `residual: {{by: {variable.names[0]}}}`."
+            f"{factor.levels[int(np.nanargmax(means[member]))]}. {cures.for_spread_between_levels(context, variable)}"
         )
 
     return Check("equal_variance", variable.label, statistic, special.chdtrc(df, statistic), message)
@@ -121,7 +124,7 @@ def _linearity(context: Context, measures: Measures) -> Iterator[Check]:
         is_new = variances > _ALREADY_FITTED * each((projector.solve(added) * added).sum(axis=(-2, -1)))
         scores = apply(directions.mT, apply(added, projector.a))
         statistic = np.where(is_new.any(axis=-1), (scores**2 / variances).sum(axis=-1, where=is_new), np.nan)
-        message = f"The residuals curve with {name}. Try poly({name}, 2), a transform, or {name} as a factor."
+        message = f"The residuals curve with {name}. {cures.for_curvature(context, name)}"
         yield Check("linearity", name, statistic, special.chdtrc(is_new.sum(axis=-1), statistic), _always(message))
 
 
@@ -148,11 +151,8 @@ def _autocorrelation(context: Context, measures: Measures) -> Iterator[Check]:
     r = measures.rows.normalized
     excess = 2 * sum((r[index[1:]] * r[index[:-1]]).sum() for index in indices) - mean
     z = excess / np.sqrt(variance) if variance > _NO_NEIGHBOURS else np.nan
-    ignores_order = context.candidate.residual.structure in ("independent", "cs")
-    message = (
-        f"Residuals at neighbouring times are {'more' if z > 0 else 'less'} alike than the model allows. "
-        f"Try {'ar1' if ignores_order else 'toeplitz or unstructured'} under `residual`."
-    )
+    found = f"Residuals at neighbouring times are {'more' if z > 0 else 'less'} alike than the model allows."
+    message = f"{found} {cures.for_autocorrelation(context)}"
     yield Check("autocorrelation", None, z, 2 * special.ndtr(-abs(z)), _always(message))
 
 

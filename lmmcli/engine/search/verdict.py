@@ -62,14 +62,24 @@ def require_optimum(best: Minimum, variance: float) -> None:
     if model.residual.n_parameters > 1 and (not best.converged or _is_singular(point)):
         raise FitError(
             "The fit did not converge: the likelihood kept rising as R neared singularity, so these data cannot "
-            f"support {model.size} covariance parameters. Use a simpler `residual.structure`, or list some under "
-            "`residual.fallback`. If a subject's rows are nearly equal, write (1 | subject) in the formula instead."
+            f"support {model.size} covariance parameters. {_cure_for_R(model)}"
         )
     if not best.converged:
+        has_slope = any(len(effect.names) > 1 for effect in model.effects)
         raise FitError(
             "The fit did not converge: the likelihood kept rising as the covariance matrix neared singularity, so "
-            f"these data cannot support {model.size} covariance parameters. Drop a random slope or term."
+            f"these data cannot support {model.size} covariance parameters. Drop a random "
+            f"{'slope or ' * has_slope}term."
         )
+
+
+def _cure_for_R(model: Model) -> str:
+    if model.residual.subject is None:
+        return "Use fewer separate variances under `residual`, or drop a random term."
+    cure = "Use a simpler `residual.structure`, or list some under `residual.fallback`."
+    if model.effects:
+        return f"{cure} Or drop a random term that describes the same variation."
+    return f"{cure} If a subject's rows are nearly equal, write (1 | subject) in the formula instead."
 
 
 def _is_singular(point: Derivatives) -> bool:
