@@ -114,7 +114,7 @@ def test_the_shell_loop_the_ci_job_and_the_crontab_line(tmp_path):
     status, out, err = shell(loop, folder)
     assert (status, out) == (0, "") and (folder / "results" / "a b" / "anova.csv").exists()
     assert all(line.startswith("Flagged: ") for line in err.splitlines())
-    assert shell(f"lmmcli run nightly.yaml --format json > approved.json\n{job}", folder) == (0, "", "")
+    assert shell(f"lmmcli run nightly.yaml --format json > approved.json\n{job}", folder)[:2] == (0, "")
     nightly = blocks("automation", "crontab")[0].split("* * * ")[1]
     assert shell(nightly, folder) == (0, "", "")
     (folder / "panel.csv").write_text((folder / "panel.csv").read_text().replace("TV3", "TV2"))

@@ -294,14 +294,13 @@ def test_simulated_data_have_the_covariance_of_the_model():
 
 
 def test_shares_are_the_parts_of_the_mean_diagonal_of_v():
-    """V is linear in these parameters, so each one's part is the oracle's V with all others at zero.
-
-    With x centred, those of the covariances are zero.
-    """
+    """V is linear in these parameters, so each one's part is the oracle's V with all others at zero."""
     data, random, pattern = trial(8, 30), "(x | id) + (x | rater)", {"by": "f"}
-    centred = data.assign(x=data.x - data.x.mean())
-    table = run(centred, f"y ~ arm + x + {random}", weights="w", residual=pattern).table("variance")
-    parts = np.array([np.trace(dense(centred, random, pattern).V(theta)) for theta in np.diag(table.estimate)])
+
+    def variance(x):
+        return run(data.assign(x=x), f"y ~ arm + x + {random}", weights="w", residual=pattern).table("variance")
+
+    table = variance(data.x)
+    parts = np.array([np.trace(dense(data, random, pattern).V(theta)) for theta in np.diag(table.estimate)])
     assert_allclose(table.share, parts / parts.sum(), atol=1e-10)
-    far = run(data.assign(x=data.x + 2000), f"y ~ arm + x + {random}", weights="w", residual=pattern).table("variance")
-    assert_allclose(far.share, table.share, atol=1e-6)
+    assert_allclose(variance(data.x + 2000).share, variance(data.x - data.x.mean()).share, atol=1e-6)

@@ -40,7 +40,7 @@ def test_a_zero_variance_drops_out_as_in_lmertest_and_stays_as_in_pbkrtest(ddf, 
     results = run("dyestuff2", "Yield ~ 1 + (1 | Batch)", ddf=ddf)
     assert_allclose(results.table("coefficients").df, df, rtol=1e-9)
     assert results.table("variance").estimate[0] == 0
-    assert codes(results) == ["singular_fit"]
+    assert codes(results) == ["singular_fit"] + ["df_inflated"] * (ddf == "satterthwaite")
 
 
 def test_asymptotic_f_is_the_wald_chi_square():

@@ -65,5 +65,6 @@ def test_no_result_depends_on_the_origin_of_a_covariate(growth):
     compared = {"predictions": ["prediction_lower", "prediction_upper"], "lsmeans": ["t", "df"], "fit": ["icc"]}
     for name, columns in compared.items():
         assert_allclose(twin[name][columns], plain[name][columns], rtol=1e-5, equal_nan=False)
-    assert_allclose(twin["variance"].share, plain["variance"].share, atol=1e-6)
+    assert_allclose(*(side["variance"].groupby("group").share.sum() for side in (twin, plain)), atol=1e-6)
+    assert twin["variance"].share.dropna().between(0, 1).all()
     assert not (twin["variance"].estimate == 0).any()

@@ -73,7 +73,7 @@ def _random_term(row: dict[str, Any]) -> str:
 def variance_shares(tables: Tables) -> dict[str, float]:
     """The share of each random term and of the residual, which add up to 1.
 
-    A factor's columns count as one term, as in `ranova`.
+    A factor's columns count as one term, as in `ranova`, and a covariance counts half for each of its two terms.
     """
     shares: dict[str, float] = defaultdict(float)
     for row in records(tables.get(VARIANCE.name, {})):
@@ -82,6 +82,7 @@ def variance_shares(tables: Tables) -> dict[str, float]:
         if row["group"] == "Residual":
             shares["Residual"] += row["share"]
             continue
-        column = _LEVEL.sub("", row["term"] or "all")
-        shares[_random_term(row | {"term": column})] += row["share"]
+        columns = [row["term"], row["term2"]] if row["kind"] == "covariance" else [row["term"] or "all"]
+        for column in columns:
+            shares[_random_term(row | {"term": _LEVEL.sub("", column)})] += row["share"] / len(columns)
     return shares

@@ -15,31 +15,43 @@ class Contributions(NamedTuple):
 
     random: Array  # s_u
     residual: Array  # s_e
-    each: Array  # for each parameter. In an unstructured G a variance takes its covariances with earlier columns
+    each: Array  # for each parameter in the user's terms
+    is_centred: Array  # for each random effect: its parts are those of `_in_turn`
 
 
-def contributions(fit: Fit) -> Contributions:
+def contributions(fit: Fit, is_centred: Array | None = None) -> Contributions:
     """By Euler's theorem.
 
     Each part of V grows with the square of the response's unit. So it is the sum, over its
     parameters, of parameter times derivative times half the parameter's power of that unit.
+
+    With a slope far from zero those parts are huge, and cancel. A term is centred if one exceeds the whole variance,
+    or as `is_centred` says.
     """
     model, theta = fit.model, fit.theta
     in_R = ~fit.space.in_G
     slopes = fit.mean_slopes() * fit.space.degree / 2
     each = theta * slopes
     random, residual = each[..., ~in_R].sum(axis=-1), each[..., in_R].sum(axis=-1)
+    centred = np.zeros((*theta.shape[:-1], len(model.effects)), bool)
     for position, (structure, where) in enumerate(model.G_parts):
-        if isinstance(structure, Entrywise) and not structure.diagonal:
-            each[..., where] = structure.read(diagonal_matrix(_in_turn(fit, position)))
-    return Contributions(random, residual, each)
+        if not isinstance(structure, Entrywise) or structure.diagonal:
+            continue
+        to_user = model.effects[position].user_jacobian()  # the user's columns are combinations of the engine's
+        parts = (theta[..., where] @ to_user.T) * (slopes[..., where] @ np.linalg.inv(to_user))
+        cancel = np.abs(parts).max(axis=-1) > random + residual
+        centred[..., position] = cancel if is_centred is None else is_centred[position]
+        if centred[..., position].any():
+            in_turn = structure.read(diagonal_matrix(_in_turn(fit, position)))
+            parts = np.where(centred[..., [position]], in_turn, parts)
+        each[..., where] = parts
+    return Contributions(random, residual, each, centred)
 
 
 def _in_turn(fit: Fit, position: int) -> Array:
     """Return what each column of an unstructured G adds to the variance, once it is orthogonal to those before it.
 
-    So a slope's covariate is centred, and the intercept has the variance at its mean. About the user's own origin,
-    the parts of variances and covariances could be huge, and cancel.
+    So a slope's covariate is centred, and the intercept has the variance at its mean.
     """
     values, vectors = eigen(fit.mean_squares(position))
     root = (

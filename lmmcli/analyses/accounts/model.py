@@ -79,7 +79,6 @@ def _variance_views(run: Run) -> list[View]:
     matrices = {key: matrix for key, block in blocks.items() if (matrix := _matrix(block))}
     listed = [i for i, row in enumerate(rows) if not (row["term2"] and (row["group"], row["stratum"]) in matrices)]
     table = take(run.tables[VARIANCE.name], listed)
-    table["share"] = [None if kind == "covariance" else share for kind, share in zip(table["kind"], table["share"])]
     headings = {}
     if set(table["kind"]) == {"variance"}:
         table = without(table, "kind")

@@ -100,7 +100,7 @@ def run(context: Context, options: ConfintOptions) -> Tables:
     elif options.method == "wald":
         limits = _wald(fitted, parameters, z)
     else:
-        measure = partial(_measured, parameters, list(derived.values()))
+        measure = partial(_measured, parameters, list(derived.values()), contributions(fitted.fit).is_centred)
         found = _bootstrap(context, measure, options.replicates, confidence)
         limits = found[: len(parameters.kinds), 1:]
         of_functions = found[len(parameters.kinds) :]
@@ -118,9 +118,9 @@ def run(context: Context, options: ConfintOptions) -> Tables:
     return {"confint": with_confidence(table, options)}
 
 
-def _measured(parameters: _Parameters, derived: list[Quantity], fit: Fit) -> Array:
+def _measured(parameters: _Parameters, derived: list[Quantity], is_centred: Array, fit: Fit) -> Array:
     """What the bootstrap covers: the parameters, then each covariance parameter's share, then the derived values."""
-    parts = contributions(fit)
+    parts = contributions(fit, is_centred)
     shares = parts.each / each(parts.random + parts.residual)
     of_derived = [each(quantity.value(fit)) for quantity in derived]
     return np.concatenate([parameters.values(fit), shares, *of_derived], axis=-1)
