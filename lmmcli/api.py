@@ -60,12 +60,12 @@ class Results(batch.Results):
         return f"<lmmcli.Results of {formula}; {counts}; tables: {listing(names, len(names))}>"
 
     def __str__(self) -> str:
-        from lmmcli.report.text import plain_text
+        from lmmcli.report.writers.text import plain_text
 
         return plain_text(Report(self, only=(), pictures=[]))
 
     def _repr_html_(self) -> str:
-        from lmmcli.report.html import fragment
+        from lmmcli.report.writers.html import fragment
 
         return fragment(Report(self, only=(), pictures=[]))
 

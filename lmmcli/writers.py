@@ -1,4 +1,4 @@
-"""The output formats. A new one is a module in `report/` and one entry here.
+"""The output formats. A new one is a module in `report/writers/` and one entry here.
 
 The module has a function `files(report)`, described in `report/contents.py`. An entry gives only the module's name,
 so that `--help` and the spec can list the formats without loading any.
@@ -22,12 +22,14 @@ class Writer(NamedTuple):
 
 
 WRITERS = {
-    "text": Writer("lmmcli.report.text", "report.txt", joinable=True),
-    "csv": Writer("lmmcli.report.csv", "{table}.csv"),
-    "json": Writer("lmmcli.report.json", "results.json"),
-    "html": Writer("lmmcli.report.html", "report.html", embeds_plots=True),
-    "markdown": Writer("lmmcli.report.markdown", "report.md", embeds_plots=True, joinable=True, links_plots=True),
-    "latex": Writer("lmmcli.report.latex", "report.tex", embeds_plots=True, links_plots=True),
-    "docx": Writer("lmmcli.report.word", "report.docx", embeds_plots=True, binary=True),
-    "xlsx": Writer("lmmcli.report.excel", "results.xlsx", binary=True),
+    "text": Writer("lmmcli.report.writers.text", "report.txt", joinable=True),
+    "csv": Writer("lmmcli.report.writers.csv", "{table}.csv"),
+    "json": Writer("lmmcli.report.writers.json", "results.json"),
+    "html": Writer("lmmcli.report.writers.html", "report.html", embeds_plots=True),
+    "markdown": Writer(
+        "lmmcli.report.writers.markdown", "report.md", embeds_plots=True, joinable=True, links_plots=True
+    ),
+    "latex": Writer("lmmcli.report.writers.latex", "report.tex", embeds_plots=True, links_plots=True),
+    "docx": Writer("lmmcli.report.writers.word", "report.docx", embeds_plots=True, binary=True),
+    "xlsx": Writer("lmmcli.report.writers.excel", "results.xlsx", binary=True),
 }

@@ -10,7 +10,7 @@ from structure_oracle import Structured, Term
 from lmmcli.batch.job import PlotRequest
 from lmmcli.batch.run import run_study
 from lmmcli.parallel.workers import Workers
-from lmmcli.report import draw
+from lmmcli.report.figures import draw
 from lmmcli.spec.load import Source
 from lmmcli.study.study import Study
 

@@ -109,7 +109,7 @@ def test_a_damaged_table_is_refused(cli, rows):
 def test_a_quiet_diff_loads_no_analysis():
     command = [sys.executable, "-X", "importtime", "-m", "lmmcli", "diff", STORED, STORED]
     imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    assert "lmmcli.report.diff" in imports and "scipy" not in imports
+    assert "lmmcli.report.storage.diff" in imports and "scipy" not in imports
 
 
 def test_a_diagnostic_check_counts_only_by_its_flag(cli):

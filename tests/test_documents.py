@@ -15,7 +15,7 @@ from markdown_it import MarkdownIt
 from pylatexenc.latex2text import LatexNodes2Text, MacroTextSpec, get_default_latex_context_db
 
 from lmmcli.cli.main import execute
-from lmmcli.report import excel
+from lmmcli.report.writers import excel
 
 from helpers import DATA, files, trial
 

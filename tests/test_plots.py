@@ -18,7 +18,7 @@ from lmmcli.analyses.plots.registry import PLOTS
 from lmmcli.batch.job import PlotRequest
 from lmmcli.batch.run import run_study
 from lmmcli.parallel.workers import Workers
-from lmmcli.report import draw, fonts
+from lmmcli.report.figures import draw, fonts
 from lmmcli.spec.load import Source
 from lmmcli.study.study import Study
 

@@ -16,14 +16,14 @@ from lmmcli.analyses.accounts.registry import ACCOUNTS
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.batch.effects import d_tilde
 from lmmcli.plots import Plot
+from lmmcli.report.compose.document import Figures, Paragraph, Section, walk
+from lmmcli.report.compose.grid import Grid, grid
+from lmmcli.report.compose.layout import compose
+from lmmcli.report.compose.overview_plots import overview_plots
 from lmmcli.report.contents import Report
-from lmmcli.report.document import Figures, Paragraph, Section, walk
-from lmmcli.report.grid import Grid, grid
-from lmmcli.report.layout import compose
+from lmmcli.report.figures.pictures import Picture
 from lmmcli.report.numbers import column_texts, printed_p
-from lmmcli.report.overview_plots import overview_plots
-from lmmcli.report.pictures import Picture
-from lmmcli.report.text import report_lines
+from lmmcli.report.writers.text import report_lines
 from lmmcli.tables import Declaration
 
 from helpers import DATA, ROOT, TVBO, read, trial

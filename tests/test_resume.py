@@ -15,7 +15,7 @@ from lmmcli.analyses.replicates import Replicates
 from lmmcli.batch import run, shelves
 from lmmcli.batch.journal import Journal, Label
 from lmmcli.parallel.progress import Progress
-from lmmcli.report import draw
+from lmmcli.report.figures import draw
 
 from helpers import DATA, files
 

@@ -13,8 +13,8 @@ from pathlib import Path
 import pytest
 
 from lmmcli.errors import LmmError
-from lmmcli.report.folder import MANIFEST, write_folder
-from lmmcli.report.names import Names
+from lmmcli.report.storage.folder import MANIFEST, write_folder
+from lmmcli.report.storage.names import Names
 from lmmcli.writers import WRITERS
 
 from helpers import DATA
@@ -86,7 +86,7 @@ def test_an_exception_among_the_renames_changes_nothing(folder, monkeypatch):
 
 SIGNAL_AT_EACH_RENAME = """
 import os, pathlib, signal, sys
-from lmmcli.report.folder import write_folder
+from lmmcli.report.storage.folder import write_folder
 signal.signal(signal.SIGINT, signal.default_int_handler)
 signal.signal(signal.SIGHUP, signal.SIG_DFL)
 real = pathlib.Path.replace
@@ -109,7 +109,7 @@ def test_signals_among_the_renames_wait_for_the_last(folder, name):
 
 def test_a_kill_leaves_whole_files_and_the_next_run_tidies_up(folder):
     script = (
-        "import os, sys, pathlib; from lmmcli.report.folder import write_folder;"
+        "import os, sys, pathlib; from lmmcli.report.storage.folder import write_folder;"
         "write_folder(pathlib.Path(sys.argv[1]), {'c.csv': [b'c'],"
         "'a.csv': (os.kill(os.getpid(), 9) if i else b'half' * 9999 for i in (0, 1))})"
     )

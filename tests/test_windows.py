@@ -17,8 +17,8 @@ from lmmcli.cli.main import execute
 from lmmcli.errors import LmmError
 from lmmcli.parallel import processes
 from lmmcli.parallel.workers import Workers
-from lmmcli.report import folder, lock
-from lmmcli.report.folder import write_folder
+from lmmcli.report.storage import folder, lock
+from lmmcli.report.storage.folder import write_folder
 
 from helpers import DATA
 

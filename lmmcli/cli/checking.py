@@ -16,8 +16,8 @@ from lmmcli.batch.run import validate_all
 from lmmcli.cli.console import emit_text, say
 from lmmcli.cli.status import Status
 from lmmcli.errors import DataError, FitError, LmmError, listing, plural, printable
-from lmmcli.report.grid import grid
-from lmmcli.report.text import grid_lines
+from lmmcli.report.compose.grid import grid
+from lmmcli.report.writers.text import grid_lines
 from lmmcli.spec.ignored import ignored_options
 from lmmcli.spec.load import Overrides, Source
 from lmmcli.study.study import Study

@@ -186,8 +186,8 @@ def schema() -> int:
 @click.option("--warnings", is_flag=True, help="Also report a warning that came or went.")
 def diff(old: str, new: str, alpha: float, tolerance: float | None, warnings: bool) -> int:
     """Print the conclusions that changed between two results files."""
-    from lmmcli.report.diff import Criteria, changes, what_is_not_compared
-    from lmmcli.report.stored import load_results
+    from lmmcli.report.storage.diff import Criteria, changes, what_is_not_compared
+    from lmmcli.report.storage.stored import load_results
 
     if math.isnan(alpha) or (tolerance is not None and math.isnan(tolerance)):  # click's ranges let "nan" through
         raise click.UsageError("--alpha and --tolerance take numbers.")

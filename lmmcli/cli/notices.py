@@ -9,11 +9,11 @@ from lmmcli.batch.journal import Journal
 from lmmcli.batch.results import Results
 from lmmcli.cli.console import say
 from lmmcli.errors import listing, plural
-from lmmcli.report.flags import flags_lines
-from lmmcli.report.grid import grid
-from lmmcli.report.grouping import grouped
-from lmmcli.report.overview import is_screen
-from lmmcli.report.text import grid_lines
+from lmmcli.report.compose.flags import flags_lines
+from lmmcli.report.compose.grid import grid
+from lmmcli.report.compose.grouping import grouped
+from lmmcli.report.compose.overview import is_screen
+from lmmcli.report.writers.text import grid_lines
 from lmmcli.spec.tables import STATUS, WARNINGS
 from lmmcli.tables import Declaration, length
 

@@ -16,8 +16,8 @@ from lmmcli.errors import SpecError, listing, plural
 from lmmcli.parallel.cluster import Cluster
 from lmmcli.parallel.workers import Workers
 from lmmcli.report.contents import Files
-from lmmcli.report.folder import require_usable, write_folder
-from lmmcli.report.names import Names
+from lmmcli.report.storage.folder import require_usable, write_folder
+from lmmcli.report.storage.names import Names
 from lmmcli.spec.load import Overrides, Source
 
 _MOST_NAMED = 3  # of the files that were written
@@ -105,7 +105,7 @@ def _show(outcome: Outcome, among_several: bool, quiet: bool) -> None:
         if among_several:
             emit_text(f"# {outcome.source.path}\n\n")
         if outcome.destination.formats == ["text"] and sys.stdout.isatty():
-            from lmmcli.report.terminal import styled
+            from lmmcli.report.writers.terminal import styled
 
             emit_text(styled(outcome.report))
         else:

@@ -17,10 +17,10 @@ from lmmcli.cli.console import say
 from lmmcli.cli.notices import say_resumed
 from lmmcli.errors import SpecError, listing
 from lmmcli.parallel.workers import Workers
+from lmmcli.report.compose.layout import is_among_main_plots, n_with_plots
+from lmmcli.report.compose.overview_plots import overview_plots
 from lmmcli.report.contents import Files, Report, files_of
-from lmmcli.report.layout import is_among_main_plots, n_with_plots
-from lmmcli.report.overview_plots import overview_plots
-from lmmcli.report.pictures import PLOTS_FOLDER, Picture, blank_overview, blank_pictures, draw_pictures
+from lmmcli.report.figures.pictures import PLOTS_FOLDER, Picture, blank_overview, blank_pictures, draw_pictures
 from lmmcli.spec.load import Source
 from lmmcli.spec.model import PlotOptions
 from lmmcli.spec.tables import STATUS, SUMMARY, WARNINGS

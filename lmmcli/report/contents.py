@@ -10,7 +10,7 @@ from importlib import import_module
 from typing import NamedTuple
 
 from lmmcli.batch.results import Results
-from lmmcli.report.pictures import Picture
+from lmmcli.report.figures.pictures import Picture
 from lmmcli.writers import WRITERS
 
 Files = dict[str, Iterable[bytes]]  # the content of each file, in pieces; a generator runs as its file is written

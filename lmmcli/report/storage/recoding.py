@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from lmmcli.report.stored import Row, StoredResult
+from lmmcli.report.storage.stored import Row, StoredResult
 
 # The columns of each table that name a coefficient, fixed or random.
 _NAMING_COLUMNS = {

@@ -6,7 +6,7 @@ from typing import Any
 from lmmcli.analyses.means.lsmeans import LSMEANS
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import printable
-from lmmcli.report.grid import Grid
+from lmmcli.report.compose.grid import Grid
 from lmmcli.report.numbers import column_texts
 from lmmcli.tables import records
 

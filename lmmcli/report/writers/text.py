@@ -4,10 +4,10 @@ import textwrap
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
+from lmmcli.report.compose.document import Block, Facts, Paragraph, Section
+from lmmcli.report.compose.grid import Grid, column_widths, heading_lines, pieces, text_width, with_columns
+from lmmcli.report.compose.layout import compose
 from lmmcli.report.contents import Files, Report
-from lmmcli.report.document import Block, Facts, Paragraph, Section
-from lmmcli.report.grid import Grid, column_widths, heading_lines, pieces, text_width, with_columns
-from lmmcli.report.layout import compose
 
 Role = Literal["plain", "title", "section", "caption", "header", "marked", "note", "warning", "failure", "reference"]
 

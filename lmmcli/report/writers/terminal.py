@@ -5,7 +5,7 @@ from rich.segment import Segment, Segments
 from rich.style import Style
 
 from lmmcli.report.contents import Report
-from lmmcli.report.text import Role, report_lines
+from lmmcli.report.writers.text import Role, report_lines
 
 _STYLES: dict[Role, Style] = {
     "title": Style(bold=True),

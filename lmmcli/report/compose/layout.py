@@ -16,15 +16,15 @@ from lmmcli.batch.results import Result, Results
 from lmmcli.errors import plural, printable
 from lmmcli.inference.registry import title_of_tests
 from lmmcli.plots import Plot
+from lmmcli.report.compose.document import Block, Document, Figures, Paragraph, Section
+from lmmcli.report.compose.facts import fit_of, opening_facts, result_facts
+from lmmcli.report.compose.grid import Grid, grid
+from lmmcli.report.compose.grouping import grouped
+from lmmcli.report.compose.methods import methods
+from lmmcli.report.compose.overview import Overview, is_screen, overview
 from lmmcli.report.contents import Report
-from lmmcli.report.document import Block, Document, Figures, Paragraph, Section
-from lmmcli.report.facts import fit_of, opening_facts, result_facts
-from lmmcli.report.grid import Grid, grid
-from lmmcli.report.grouping import grouped
-from lmmcli.report.methods import methods
+from lmmcli.report.figures.pictures import Picture
 from lmmcli.report.numbers import PFormat, p_value, printed_p
-from lmmcli.report.overview import Overview, is_screen, overview
-from lmmcli.report.pictures import Picture
 from lmmcli.spec.tables import STATUS, SUMMARY, TABLES, WARNINGS, analysis_of
 from lmmcli.tables import length
 

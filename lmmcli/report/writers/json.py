@@ -7,7 +7,7 @@ import msgspec
 
 from lmmcli.batch.results import Results
 from lmmcli.report.contents import Files, Report
-from lmmcli.report.stored import SCHEMA_VERSION, Layout
+from lmmcli.report.storage.stored import SCHEMA_VERSION, Layout
 from lmmcli.spec.tables import TABLES
 from lmmcli.tables import Table, Tables, column_batches
 

@@ -13,7 +13,7 @@ from lmmcli.analyses.summary import COEFFICIENTS
 from lmmcli.batch.effects import term_sizes
 from lmmcli.batch.results import Result, Results
 from lmmcli.plots import Panel, Plot, Series
-from lmmcli.report.overview import Tests, cell_text, effect_sizes, is_screen, meaning_of_stars, tests_of
+from lmmcli.report.compose.overview import Tests, cell_text, effect_sizes, is_screen, meaning_of_stars, tests_of
 from lmmcli.report.significance import P_COLUMNS, deciding_p, name_of_deciding_p
 from lmmcli.tables import is_null, records
 

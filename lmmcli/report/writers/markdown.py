@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterator, Mapping
 
 from lmmcli.errors import printable
+from lmmcli.report.compose.document import Block, Facts, Figures, Paragraph, Section, figure_files
+from lmmcli.report.compose.grid import Grid
+from lmmcli.report.compose.layout import compose
 from lmmcli.report.contents import Files, Report
-from lmmcli.report.document import Block, Facts, Figures, Paragraph, Section, figure_files
-from lmmcli.report.grid import Grid
-from lmmcli.report.layout import compose
 
 _MOST_ROWS = 100  # of a table that was not asked for by name
 # What could start markup, a formula, an emoji or a link. An underscore inside a word and a lone < can do no harm.

@@ -12,11 +12,11 @@ from lmmcli.batch.effects import d_tilde, term_sizes
 from lmmcli.batch.results import Result, Results
 from lmmcli.batch.summary import variance_shares
 from lmmcli.errors import printable
-from lmmcli.report.flags import flags_grids
-from lmmcli.report.grid import Grid, grid
-from lmmcli.report.methods import how_adjusted_across
+from lmmcli.report.compose.flags import flags_grids
+from lmmcli.report.compose.grid import Grid, grid
+from lmmcli.report.compose.methods import how_adjusted_across
+from lmmcli.report.compose.overview_means import means_grids
 from lmmcli.report.numbers import number
-from lmmcli.report.overview_means import means_grids
 from lmmcli.report.significance import name_of_deciding_p
 from lmmcli.spec.tables import SUMMARY
 from lmmcli.tables import Declaration, is_null, records

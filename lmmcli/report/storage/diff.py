@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from lmmcli.errors import Notice, listing
 from lmmcli.report.numbers import p_value
-from lmmcli.report.recoding import recoded_factors, without_redefined
 from lmmcli.report.significance import deciding_p
-from lmmcli.report.stored import Layout, Row, StoredFile, StoredResult
+from lmmcli.report.storage.recoding import recoded_factors, without_redefined
+from lmmcli.report.storage.stored import Layout, Row, StoredFile, StoredResult
 from lmmcli.tables import is_number
 
 Key = tuple[Any, ...]

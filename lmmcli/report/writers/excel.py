@@ -10,10 +10,10 @@ from typing import Any
 import xlsxwriter
 
 from lmmcli.batch.results import Results
+from lmmcli.report.compose.facts import opening_facts
+from lmmcli.report.compose.methods import methods
 from lmmcli.report.contents import Files, Report
-from lmmcli.report.csv import table_names
-from lmmcli.report.facts import opening_facts
-from lmmcli.report.methods import methods
+from lmmcli.report.writers.csv import table_names
 from lmmcli.tables import Table, as_list, batches, is_null, length
 
 _ROWS_OF_SHEET = 1_048_575  # Excel's limit, less the header; a longer table goes on in another sheet

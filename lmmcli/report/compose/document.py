@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
-from lmmcli.report.grid import Grid
-from lmmcli.report.pictures import Picture
+from lmmcli.report.compose.grid import Grid
+from lmmcli.report.figures.pictures import Picture
 
 
 class Facts(NamedTuple):

@@ -21,7 +21,7 @@ from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 
 from lmmcli.errors import LmmError
-from lmmcli.report.lock import locked
+from lmmcli.report.storage.lock import locked
 from lmmcli.signals import signals_deferred
 
 MANIFEST = ".lmmcli-files"

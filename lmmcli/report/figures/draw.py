@@ -15,8 +15,8 @@ from matplotlib.figure import Figure  # noqa: E402
 
 from lmmcli.errors import printable  # noqa: E402
 from lmmcli.plots import Plot  # noqa: E402
-from lmmcli.report.fonts import fonts_for  # noqa: E402
-from lmmcli.report.panels import MANY_CATEGORIES, draw_panel, shortened  # noqa: E402
+from lmmcli.report.figures.fonts import fonts_for  # noqa: E402
+from lmmcli.report.figures.panels import MANY_CATEGORIES, draw_panel, shortened  # noqa: E402
 
 _STYLE = {
     "text.parse_math": False,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from lmmcli.analyses.accounts.account import View
 from lmmcli.analyses.means.inflation import INFLATED
 from lmmcli.errors import printable
-from lmmcli.report.headings import heading, heading_of_limits
+from lmmcli.report.compose.headings import heading, heading_of_limits
 from lmmcli.report.numbers import PFormat, column_texts, p_value, without_backticks
 from lmmcli.report.significance import P_COLUMNS, deciding_p, name_of_deciding_p
 from lmmcli.tables import Declaration, Table, as_list, is_null, is_number, length, records

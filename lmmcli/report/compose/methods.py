@@ -11,8 +11,8 @@ from lmmcli.analyses.registry import ANALYSES
 from lmmcli.batch.across import scope_of
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import plural, printable
-from lmmcli.report.document import Paragraph
-from lmmcli.report.facts import fit_of, planned_formula, planned_model, units_of
+from lmmcli.report.compose.document import Paragraph
+from lmmcli.report.compose.facts import fit_of, planned_formula, planned_model, units_of
 from lmmcli.report.numbers import without_backticks
 from lmmcli.spec.model import Spec
 from lmmcli.tables import length

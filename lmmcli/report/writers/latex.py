@@ -9,10 +9,18 @@ import re
 import unicodedata
 from collections.abc import Iterator, Mapping
 
+from lmmcli.report.compose.document import Block, Facts, Figures, Paragraph, Section, figure_files
+from lmmcli.report.compose.grid import (
+    Grid,
+    column_widths,
+    heading_lines,
+    pieces,
+    printed_width,
+    room_after,
+    with_columns,
+)
+from lmmcli.report.compose.layout import compose
 from lmmcli.report.contents import Files, Report
-from lmmcli.report.document import Block, Facts, Figures, Paragraph, Section, figure_files
-from lmmcli.report.grid import Grid, column_widths, heading_lines, pieces, printed_width, room_after, with_columns
-from lmmcli.report.layout import compose
 
 _MOST_ROWS = 200  # of a table that was not asked for by name
 _MOST_LINES = 28  # of one tabular, which cannot break across pages; two of these fill a page

@@ -11,7 +11,7 @@ from lmmcli.batch.shelves import picture_shelf
 from lmmcli.errors import Notice
 from lmmcli.parallel.workers import Workers
 from lmmcli.plots import Plot
-from lmmcli.report.names import Names
+from lmmcli.report.storage.names import Names
 
 PLOTS_FOLDER = "plots"
 _SECONDS_PER_PLOT = 0.15
@@ -61,7 +61,7 @@ def _warn(results: Results, picture: Picture, warning: Notice) -> None:
 def _undrawable(plot: Plot) -> str:
     if all(text.isascii() for text in plot.texts()):
         return ""
-    from lmmcli.report.draw import undrawable
+    from lmmcli.report.figures.draw import undrawable
 
     return undrawable(plot)
 
@@ -98,7 +98,7 @@ def blank_pictures(results: list[Result], file_format: str) -> Iterator[Picture]
 def _draw(plots: list[Plot], file_format: str, index: int) -> bytes | str:
     """The file's content, or why there is none."""
     try:
-        from lmmcli.report.draw import render
+        from lmmcli.report.figures.draw import render
 
         return render(plots[index], file_format)
     except Exception as error:  # a plot must never cost the tables

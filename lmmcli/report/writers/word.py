@@ -16,11 +16,11 @@ from docx.oxml.ns import qn
 from docx.shared import Cm, Pt, RGBColor
 
 from lmmcli.errors import printable
+from lmmcli.report.compose.document import Block, Facts, Figures, Paragraph, Section
+from lmmcli.report.compose.grid import Grid, column_widths, heading_lines, pieces, printed_width, with_columns
+from lmmcli.report.compose.layout import compose
 from lmmcli.report.contents import Files, Report
-from lmmcli.report.document import Block, Facts, Figures, Paragraph, Section
-from lmmcli.report.grid import Grid, column_widths, heading_lines, pieces, printed_width, with_columns
-from lmmcli.report.layout import compose
-from lmmcli.report.pictures import Picture
+from lmmcli.report.figures.pictures import Picture
 
 _MOST_ROWS = 200  # of a table that was not asked for by name
 _ROWS_KEPT_TOGETHER = 20  # a table of up to this many is not split between pages

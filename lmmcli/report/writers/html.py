@@ -7,9 +7,9 @@ from importlib import resources
 import jinja2
 
 from lmmcli.errors import printable
+from lmmcli.report.compose.grid import room_after
+from lmmcli.report.compose.layout import compose
 from lmmcli.report.contents import Files, Report
-from lmmcli.report.grid import room_after
-from lmmcli.report.layout import compose
 
 _MOST_ROWS = 1000  # of a table that was not asked for by name
 _MOST_ROWS_IN_NOTEBOOK = 60
@@ -30,7 +30,7 @@ def fragment(report: Report) -> str:
 
 
 def _environment() -> jinja2.Environment:
-    loader = jinja2.FunctionLoader(lambda name: resources.files("lmmcli.report").joinpath(name).read_text("utf-8"))
+    loader = jinja2.FunctionLoader(lambda name: resources.files(__package__).joinpath(name).read_text("utf-8"))
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["kind"] = lambda block: type(block).__name__
     environment.filters["printable"] = printable

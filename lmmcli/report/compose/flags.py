@@ -8,7 +8,7 @@ from lmmcli.analyses.accounts.account import View
 from lmmcli.analyses.checks.diagnostics import DIAGNOSTICS
 from lmmcli.batch.results import Results
 from lmmcli.errors import listing
-from lmmcli.report.grid import Grid, grid
+from lmmcli.report.compose.grid import Grid, grid
 from lmmcli.tables import Declaration
 
 _MOST_ROWS = 20  # of the overview's table

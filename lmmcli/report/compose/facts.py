@@ -8,7 +8,7 @@ from lmmcli.errors import listing, plural, printable
 from lmmcli.formula.subgroups import without_constants
 from lmmcli.formula.terms import Formula, parse_formula
 from lmmcli.inference.registry import title_of_tests
-from lmmcli.report.document import Facts
+from lmmcli.report.compose.document import Facts
 from lmmcli.report.numbers import without_backticks
 from lmmcli.spec.model import Spec
 from lmmcli.tables import is_null, records

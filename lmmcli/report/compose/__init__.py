@@ -1,0 +1,1 @@
+"""Results, composed into the blocks of a document that no format has drawn yet."""

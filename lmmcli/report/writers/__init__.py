@@ -1,0 +1,1 @@
+"""One module for each output format. `lmmcli/writers.py` lists them."""
