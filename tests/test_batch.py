@@ -15,7 +15,7 @@ from scipy import stats
 
 import lmmcli
 from lmmcli.analyses.registry import ANALYSES
-from lmmcli.design import fixed
+from lmmcli.design.fixed import matrix as fixed
 from lmmcli.parallel import progress, workers
 from lmmcli.spec.tables import TABLES
 from lmmcli.study.study import Study

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from lmmcli.covariance.pattern import Gaps, Layout
 from lmmcli.covariance.registry import STRUCTURES
 from lmmcli.covariance.whole import whole
-from lmmcli.design import fixed
+from lmmcli.design.fixed import matrix as fixed
 from lmmcli.engine import Plan
 from lmmcli.engine.after import subjects
 from lmmcli.engine.after.rows import Projector

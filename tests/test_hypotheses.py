@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from lmmcli.design.hypotheses import hypotheses
+from lmmcli.design.hypotheses.types import hypotheses
 
 from helpers import codes, prepared, run
 

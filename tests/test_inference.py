@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import lmmcli.inference.tests
-from lmmcli.design import fixed
+from lmmcli.design.fixed import matrix as fixed
 
 from helpers import ROOT, fitted, run
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import lmmcli
-from lmmcli.design.hypotheses import hypotheses
+from lmmcli.design.hypotheses.types import hypotheses
 from lmmcli.models.fitted import Fitted
 
 from helpers import ROOT, codes, prepared, read, run, trial

@@ -10,7 +10,7 @@ from lmmcli.analyses.context import Outline
 from lmmcli.arrays import Array, is_nested
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.frame import Frame
-from lmmcli.design.random import grouping
+from lmmcli.design.random.effects import grouping
 from lmmcli.errors import Notice, listing
 
 FEW_CODES = 5  # so few distinct whole numbers are more often groups than measurements

@@ -8,7 +8,7 @@ import numpy as np
 from lmmcli.arrays import Array
 from lmmcli.dataset.options import FileOptions
 from lmmcli.dataset.table import Dataset
-from lmmcli.design.fixed import FixedDesign
+from lmmcli.design.fixed.matrix import FixedDesign
 from lmmcli.errors import Notice
 from lmmcli.formula.terms import Response, Term, Variable
 from lmmcli.models.candidate import Candidate

@@ -9,8 +9,8 @@ from lmmcli.analyses.collinearity import collinear_notices
 from lmmcli.analyses.context import Outline
 from lmmcli.arrays import Array, combine, is_nested, renumber
 from lmmcli.dataset.levels import Factor
-from lmmcli.design.coding import coding_of
-from lmmcli.design.random import grouping
+from lmmcli.design.fixed.coding import coding_of
+from lmmcli.design.random.effects import grouping
 from lmmcli.errors import Notice, listing
 from lmmcli.formula.terms import Variable
 

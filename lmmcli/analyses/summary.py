@@ -10,7 +10,7 @@ from lmmcli.analyses.means.inflation import inflated_rows
 from lmmcli.analyses.roles import IN_A_TERM, roles
 from lmmcli.arrays import Array, each, plain, sum_of_known
 from lmmcli.dataset.levels import Factor
-from lmmcli.design.coding import reference_level
+from lmmcli.design.fixed.coding import reference_level
 from lmmcli.engine import Fit
 from lmmcli.formula.expressions import column_names
 from lmmcli.formula.terms import Variable

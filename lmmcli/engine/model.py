@@ -10,8 +10,8 @@ from functools import reduce
 import numpy as np
 
 from lmmcli.arrays import Array, groups_by_size, pieces
-from lmmcli.design.random import RandomEffect
-from lmmcli.design.residual import Residual
+from lmmcli.design.random.effects import RandomEffect
+from lmmcli.design.residual.matrix import Residual
 from lmmcli.engine.space import Held, space_of
 from lmmcli.engine.terms import Entries, RandomBlocks, ResidualAt
 from lmmcli.lazy import cached_property

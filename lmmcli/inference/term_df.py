@@ -10,10 +10,10 @@ import numpy as np
 
 from lmmcli.arrays import Array, pieces, representatives
 from lmmcli.dataset.levels import Factor
-from lmmcli.design.coding import coding_of
+from lmmcli.design.fixed.coding import coding_of
 from lmmcli.design.frame import Frame
-from lmmcli.design.random import RandomEffect, random_effects
-from lmmcli.design.residual import plain_residual
+from lmmcli.design.random.effects import RandomEffect, random_effects
+from lmmcli.design.residual.matrix import plain_residual
 from lmmcli.engine import Model
 from lmmcli.engine.after.least_squares import least_squares
 from lmmcli.errors import DataError

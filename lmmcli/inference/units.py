@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmcli.arrays import Array, is_nested, pieces, representatives
-from lmmcli.design.fixed import FixedDesign
+from lmmcli.design.fixed.matrix import FixedDesign
 from lmmcli.design.frame import Frame
-from lmmcli.design.random import RandomEffect, grouping
+from lmmcli.design.random.effects import RandomEffect, grouping
 from lmmcli.engine import Model
 from lmmcli.errors import DataError
 from lmmcli.formula.terms import Term, term_label

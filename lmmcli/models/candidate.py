@@ -5,8 +5,8 @@ from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta
 
-from lmmcli.design.coding import Scheme
-from lmmcli.design.patterns import PatternOptions, group_term
+from lmmcli.design.fixed.coding import Scheme
+from lmmcli.design.residual.patterns import PatternOptions, group_term
 from lmmcli.engine import Optimizer
 from lmmcli.formula.subgroups import without_constants
 from lmmcli.formula.terms import Effects, Formula, Term

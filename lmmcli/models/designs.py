@@ -8,11 +8,11 @@ import numpy as np
 
 from lmmcli import limits
 from lmmcli.arrays import Array
-from lmmcli.design.fixed import FixedDesign
+from lmmcli.design.fixed.matrix import FixedDesign
 from lmmcli.design.frame import Frame
-from lmmcli.design.kinship import Relationship
-from lmmcli.design.random import RandomEffect, random_effects
-from lmmcli.design.residual import Source, residual_design
+from lmmcli.design.random.effects import RandomEffect, random_effects
+from lmmcli.design.random.kinship import Relationship
+from lmmcli.design.residual.matrix import Source, residual_design
 from lmmcli.engine import Model, Plan
 from lmmcli.errors import DataError, plural
 from lmmcli.formula.terms import Effects, Formula, RandomTerm, Variable

@@ -6,7 +6,7 @@ import numpy as np
 
 from lmmcli.arrays import Array, plain
 from lmmcli.covariance.linear import Entrywise
-from lmmcli.design.random import RandomEffect
+from lmmcli.design.random.effects import RandomEffect
 from lmmcli.engine import Fit, Model, fit_plan
 from lmmcli.engine.after.planned import planned_fit
 from lmmcli.errors import FitError

@@ -5,7 +5,7 @@ from itertools import compress
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.design.random import RandomEffect
+from lmmcli.design.random.effects import RandomEffect
 from lmmcli.errors import Notice, listing, plural
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.parameters import at_edge_of_invertibility, in_user_terms, labels

@@ -8,7 +8,7 @@ from lmmcli.analyses.plots.registry import PLOTS
 from lmmcli.analyses.registry import ANALYSES, BASIC_TABLES
 from lmmcli.analyses.requests import located
 from lmmcli.dataset.options import DataOptions, FactorOptions
-from lmmcli.design.patterns import ResidualOptions
+from lmmcli.design.residual.patterns import ResidualOptions
 from lmmcli.errors import SpecError
 from lmmcli.formula.expressions import column_names, parse_condition
 from lmmcli.formula.syntax import Node

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.analyses.requests import ColumnUse, located
 from lmmcli.dataset.table import Dataset
-from lmmcli.design.patterns import PatternOptions
+from lmmcli.design.residual.patterns import PatternOptions
 from lmmcli.formula.terms import Formula
 from lmmcli.spec.model import Spec
 

@@ -14,8 +14,8 @@ from lmmcli.arrays import Array
 from lmmcli.dataset.options import FileOptions
 from lmmcli.dataset.suspects import MISSING_MARKER
 from lmmcli.dataset.table import Dataset
-from lmmcli.design.kinship import KnownMatrix, Relationship
-from lmmcli.design.pedigree import Pedigree
+from lmmcli.design.random.kinship import KnownMatrix, Relationship
+from lmmcli.design.random.pedigree import Pedigree
 from lmmcli.errors import DataError, Notice, SpecError, listing
 from lmmcli.linalg import cholesky, eigen
 from lmmcli.spec.model import RelationshipOptions

@@ -16,7 +16,7 @@ from lmmcli.analyses.checks.measures import Measures, MemberIndex, covariates
 from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array, apply, each, groups_by_size, is_nested, sum_of_known, sums_by
 from lmmcli.dataset.levels import Factor
-from lmmcli.design.random import RandomEffect, grouping
+from lmmcli.design.random.effects import RandomEffect, grouping
 from lmmcli.design.times import read_times
 from lmmcli.engine import Fit
 from lmmcli.engine.after.moments import neighbour_moments

@@ -7,7 +7,7 @@ import numpy as np
 from lmmcli.analyses.context import Context, Member
 from lmmcli.arrays import Array, sums_by
 from lmmcli.design.frame import Frame
-from lmmcli.design.random import RandomEffect, group_labels, grouping
+from lmmcli.design.random.effects import RandomEffect, group_labels, grouping
 from lmmcli.engine.after.moments import RowMoments, row_moments
 from lmmcli.engine.after.rows import Projector
 from lmmcli.engine.after.subjects import mahalanobis

@@ -13,7 +13,7 @@ from scipy import special
 from lmmcli.analyses.context import Outline
 from lmmcli.arrays import Array, combine, is_nested, representatives
 from lmmcli.dataset.levels import Factor
-from lmmcli.design.random import RandomEffect
+from lmmcli.design.random.effects import RandomEffect
 from lmmcli.engine import Model
 from lmmcli.errors import Notice
 from lmmcli.formula.terms import Variable, term_code

@@ -21,10 +21,10 @@ from lmmcli.analyses.points import (
 )
 from lmmcli.arrays import Array, plain
 from lmmcli.dataset.levels import Factor
-from lmmcli.design.circular import without_circular
-from lmmcli.design.fixed import FixedDesign
-from lmmcli.design.hypotheses import hypotheses, is_sequential
-from lmmcli.design.simple_effects import simple_effects
+from lmmcli.design.fixed.matrix import FixedDesign
+from lmmcli.design.hypotheses.circular import without_circular
+from lmmcli.design.hypotheses.simple_effects import simple_effects
+from lmmcli.design.hypotheses.types import hypotheses, is_sequential
 from lmmcli.errors import SpecError, listing
 from lmmcli.formula.terms import Term, Variable, term_label
 from lmmcli.inference.tests import FTest

@@ -9,7 +9,7 @@ from lmmcli.analyses.means.predicted import Predicted, df_of_predictions
 from lmmcli.analyses.means.schemes import Comparisons, Pairs
 from lmmcli.analyses.means.slices import Slice, tested_term
 from lmmcli.arrays import Array, in_any_member, pieces
-from lmmcli.design.grid import is_estimable
+from lmmcli.design.hypotheses.grid import is_estimable
 from lmmcli.inference.multiplicity import Adjustment, adjust
 from lmmcli.inference.tests import Alternative, Estimates
 

@@ -15,7 +15,7 @@ from lmmcli.analyses.means.slices import MeansOptions, Slice, find_slope, slices
 from lmmcli.analyses.means.transforms import back_transform
 from lmmcli.analyses.requests import find_by, find_factors, joined, located, unless_dropped
 from lmmcli.arrays import Array
-from lmmcli.design.grid import is_estimable
+from lmmcli.design.hypotheses.grid import is_estimable
 from lmmcli.formula.terms import Term, Variable, term_label
 from lmmcli.inference.letters import letters
 from lmmcli.inference.multiplicity import Adjustment

@@ -9,11 +9,11 @@ from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.requests import Dropped
 from lmmcli.arrays import Array, representatives
-from lmmcli.design.coding import coding_of
+from lmmcli.design.fixed.coding import coding_of
+from lmmcli.design.fixed.nesting import determines
 from lmmcli.design.frame import Frame
-from lmmcli.design.grid import Grid
-from lmmcli.design.nesting import determines
-from lmmcli.design.random import RandomEffect, group_cells
+from lmmcli.design.hypotheses.grid import Grid
+from lmmcli.design.random.effects import RandomEffect, group_cells
 from lmmcli.engine.after.prediction import PredictedEffects, Target
 from lmmcli.errors import SpecError
 from lmmcli.formula.terms import RandomTerm, Variable

@@ -32,8 +32,8 @@ from lmmcli.analyses.requests import (
     located,
     names_constant,
 )
-from lmmcli.design.fixed import FixedDesign
-from lmmcli.design.grid import Grid, Means, Weighting
+from lmmcli.design.fixed.matrix import FixedDesign
+from lmmcli.design.hypotheses.grid import Grid, Means, Weighting
 from lmmcli.design.names import cell_names
 from lmmcli.errors import SpecError, listing, suggestion
 from lmmcli.formula.terms import Term, term_label

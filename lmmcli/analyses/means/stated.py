@@ -13,9 +13,9 @@ from lmmcli.analyses.means.schemes import Sums
 from lmmcli.analyses.means.slices import MeansOptions, Slice, slices, with_levels
 from lmmcli.analyses.requests import Dropped, find_factors, located
 from lmmcli.arrays import Array
-from lmmcli.design.absent import absences
-from lmmcli.design.coding import Coding
-from lmmcli.design.grid import is_estimable
+from lmmcli.design.fixed.absent import absences
+from lmmcli.design.fixed.coding import Coding
+from lmmcli.design.hypotheses.grid import is_estimable
 from lmmcli.errors import SpecError, suggestion
 from lmmcli.formula.expressions import is_condition
 from lmmcli.inference.tests import Alternative

@@ -12,7 +12,7 @@ from lmmcli.analyses.context import Context
 from lmmcli.analyses.plots.marks import points
 from lmmcli.analyses.points import describe
 from lmmcli.arrays import Array
-from lmmcli.design.grid import Grid, is_estimable
+from lmmcli.design.hypotheses.grid import Grid, is_estimable
 from lmmcli.errors import SpecError, listing
 from lmmcli.formula.expressions import is_condition
 from lmmcli.formula.terms import Variable

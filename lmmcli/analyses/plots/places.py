@@ -8,8 +8,8 @@ from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.plots.marks import evenly_spaced
 from lmmcli.arrays import Array, combine, groups_by_size
-from lmmcli.design.patterns import SimpleOptions, group_term
-from lmmcli.design.random import group_labels, grouping
+from lmmcli.design.random.effects import group_labels, grouping
+from lmmcli.design.residual.patterns import SimpleOptions, group_term
 from lmmcli.design.times import read_times
 from lmmcli.plots import Panel, Plot, Series
 

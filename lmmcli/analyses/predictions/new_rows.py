@@ -14,8 +14,8 @@ from lmmcli.arrays import Array
 from lmmcli.dataset.cells import spell
 from lmmcli.dataset.levels import Factor
 from lmmcli.dataset.table import Dataset
-from lmmcli.design.coding import Coding
-from lmmcli.design.nesting import Nesting
+from lmmcli.design.fixed.coding import Coding
+from lmmcli.design.fixed.nesting import Nesting
 from lmmcli.errors import SpecError, suggestion
 from lmmcli.formula.expressions import is_condition
 from lmmcli.formula.terms import Variable

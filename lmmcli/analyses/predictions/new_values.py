@@ -8,7 +8,7 @@ from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.predictions.new_rows import NewRows, holds_levels
 from lmmcli.arrays import Array
-from lmmcli.design.patterns import VarianceOptions
+from lmmcli.design.residual.patterns import VarianceOptions
 from lmmcli.models.parameters import in_user_terms
 
 _EQUAL = 1e-8  # relative; variances that differ by less are one variance

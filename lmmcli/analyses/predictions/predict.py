@@ -23,8 +23,8 @@ from lmmcli.analyses.predictions.new_values import residual_variances
 from lmmcli.analyses.requests import FileUse, joined, located
 from lmmcli.arrays import Array
 from lmmcli.dataset.options import FileOptions
-from lmmcli.design.coding import coding_of
-from lmmcli.design.grid import is_estimable
+from lmmcli.design.fixed.coding import coding_of
+from lmmcli.design.hypotheses.grid import is_estimable
 from lmmcli.engine.after.prediction import prior_variances
 from lmmcli.errors import SpecError
 from lmmcli.formula.expressions import is_condition

@@ -12,7 +12,7 @@ from lmmcli.analyses.replicates import Refit, replicate
 from lmmcli.analyses.requests import located
 from lmmcli.analyses.variances.ranova import SAME_LIKELIHOOD, likelihood_ratio
 from lmmcli.arrays import Array, each
-from lmmcli.design.patterns import PatternOptions, StructureName
+from lmmcli.design.residual.patterns import PatternOptions, StructureName
 from lmmcli.engine import Fit
 from lmmcli.engine.after.simulate import Sampler
 from lmmcli.errors import DataError, FitError, SpecError

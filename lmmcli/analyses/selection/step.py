@@ -11,8 +11,8 @@ from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.notes import UNDETERMINED, note_on_term
 from lmmcli.analyses.requests import find_term, located
 from lmmcli.analyses.variances.ranova import Reduction, compare_reduced, reductions
-from lmmcli.design.circular import without_circular
-from lmmcli.design.hypotheses import hypotheses
+from lmmcli.design.hypotheses.circular import without_circular
+from lmmcli.design.hypotheses.types import hypotheses
 from lmmcli.errors import Notice, SpecError, suggestion
 from lmmcli.formula.terms import RandomTerm, Term, parse_formula, term_label
 from lmmcli.models.candidate import Candidate

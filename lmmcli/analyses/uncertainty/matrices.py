@@ -9,7 +9,7 @@ from lmmcli import limits
 from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array
 from lmmcli.dataset.origin import Origin
-from lmmcli.design.random import group_labels, grouping
+from lmmcli.design.random.effects import group_labels, grouping
 from lmmcli.engine import Fit
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.parameters import in_user_terms, labels

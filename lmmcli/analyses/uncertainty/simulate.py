@@ -10,7 +10,7 @@ from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.replicates import Refit, replicate
 from lmmcli.analyses.requests import find_term, located, unless_dropped, with_confidence
 from lmmcli.arrays import Array
-from lmmcli.design.hypotheses import hypotheses
+from lmmcli.design.hypotheses.types import hypotheses
 from lmmcli.engine import Fit, Plan
 from lmmcli.engine.after.simulate import Sampler
 from lmmcli.errors import SpecError

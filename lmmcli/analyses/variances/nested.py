@@ -11,8 +11,8 @@ import numpy as np
 
 from lmmcli import limits
 from lmmcli.arrays import Array, is_nested, pieces, representatives
-from lmmcli.design.random import RandomEffect
-from lmmcli.design.residual import plain_residual
+from lmmcli.design.random.effects import RandomEffect
+from lmmcli.design.residual.matrix import plain_residual
 from lmmcli.engine import Model, Rows
 
 _EQUAL_SIZES = 1e-9  # the relative difference in the groups' sums of squares of z that rounding explains

@@ -9,7 +9,7 @@ from scipy import special
 from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.requests import with_confidence
-from lmmcli.design.coding import Coding, coding_of
+from lmmcli.design.fixed.coding import Coding, coding_of
 from lmmcli.formula.terms import Effects
 from lmmcli.options import Options, Probability
 from lmmcli.tables import Declaration, Table, Tables, concat, repeated

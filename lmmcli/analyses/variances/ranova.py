@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from lmmcli.analyses.context import Context
-from lmmcli.design.coding import Coding, coding_of
+from lmmcli.design.fixed.coding import Coding, coding_of
 from lmmcli.engine.fitting import fit_plan
 from lmmcli.engine.plan.plan import Plan
 from lmmcli.errors import FitError

@@ -10,9 +10,9 @@ from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.notes import note_on_term, notes
 from lmmcli.analyses.requests import ColumnUse, with_confidence
 from lmmcli.arrays import Array
-from lmmcli.design.grid import is_estimable
-from lmmcli.design.hypotheses import hypotheses
-from lmmcli.design.random import grouping
+from lmmcli.design.hypotheses.grid import is_estimable
+from lmmcli.design.hypotheses.types import hypotheses
+from lmmcli.design.random.effects import grouping
 from lmmcli.errors import DataError, FitError, SpecError, suggestion
 from lmmcli.formula.terms import Term, Variable, term_label
 from lmmcli.models.fitted import Fitted

@@ -9,8 +9,8 @@ from scipy import special
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.variances.nested import NoExactTest, inner_terms, stratum_of_means, unweighted_model
 from lmmcli.arrays import Array, is_nested, pieces
-from lmmcli.design.random import RandomEffect, random_columns
-from lmmcli.design.residual import plain_residual
+from lmmcli.design.random.effects import RandomEffect, random_columns
+from lmmcli.design.residual.matrix import plain_residual
 from lmmcli.engine import Model
 from lmmcli.engine.after.least_squares import least_squares
 from lmmcli.engine.after.whitening import root_of_R

@@ -7,7 +7,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from lmmcli import limits
 from lmmcli.arrays import Array, is_nested
-from lmmcli.design.random import RandomEffect
+from lmmcli.design.random.effects import RandomEffect
 from lmmcli.engine.model import Model
 from lmmcli.engine.plan.plan import Plan
 from lmmcli.engine.plan.split import Split, crossed_width, has_relatives, split_at, too_large

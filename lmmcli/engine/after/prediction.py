@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmcli.arrays import Array, pieces
-from lmmcli.design.random import RandomEffect
+from lmmcli.design.random.effects import RandomEffect
 from lmmcli.engine.after.rows import Projector
 from lmmcli.engine.fit import Fit
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.design.random import RandomEffect
+from lmmcli.design.random.effects import RandomEffect
 from lmmcli.engine.model import Model
 from lmmcli.engine.plan.fronts import Front, Fronts
 from lmmcli.engine.plan.sparsity import Sparsity

@@ -7,7 +7,7 @@ import numpy as np
 
 from lmmcli import limits
 from lmmcli.arrays import Array, is_nested, representatives
-from lmmcli.design.fixed import STORED
+from lmmcli.design.fixed.matrix import STORED
 from lmmcli.engine.model import Model
 from lmmcli.engine.plan.fronts import Fronts
 from lmmcli.engine.plan.layout import Fill, level_count, measure_sparsity

@@ -8,7 +8,7 @@ very means, as in a model of assessors' scaling, they cannot depart from it, and
 import numpy as np
 
 from lmmcli.arrays import Array, pieces
-from lmmcli.design.fixed import FixedDesign
+from lmmcli.design.fixed.matrix import FixedDesign
 from lmmcli.formula.terms import Term
 
 # The least-squares F below which a hypothesis counts as met exactly. A covariate that is written to a thousandth of the

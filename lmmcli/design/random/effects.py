@@ -14,10 +14,10 @@ from lmmcli.covariance.pattern import Layout, Pattern
 from lmmcli.covariance.serial import AutoRegressive
 from lmmcli.covariance.structure import Structure
 from lmmcli.dataset.levels import Factor
-from lmmcli.design.coding import Coding, Scheme, coding_of
+from lmmcli.design.fixed.coding import Coding, Scheme, coding_of
 from lmmcli.design.frame import Frame
-from lmmcli.design.kinship import Kinship, Relationship, kinship_of
 from lmmcli.design.names import cell_names
+from lmmcli.design.random.kinship import Kinship, Relationship, kinship_of
 from lmmcli.design.times import notices_on_lags, read_times
 from lmmcli.errors import DataError, Notice, plural
 from lmmcli.formula.structured import Shape

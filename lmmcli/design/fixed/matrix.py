@@ -14,11 +14,11 @@ import numpy as np
 from lmmcli import limits
 from lmmcli.arrays import Array, pieces
 from lmmcli.dataset.levels import Factor
-from lmmcli.design.absent import absence_notices
-from lmmcli.design.cells import empty_cells, recoded
-from lmmcli.design.coding import Scheme, coding_of
+from lmmcli.design.fixed.absent import absence_notices
+from lmmcli.design.fixed.cells import empty_cells, recoded
+from lmmcli.design.fixed.coding import Scheme, coding_of
+from lmmcli.design.fixed.nesting import Nesting
 from lmmcli.design.frame import Frame
-from lmmcli.design.nesting import Nesting
 from lmmcli.errors import DataError, Notice, listing, plural
 from lmmcli.formula.terms import Effects, Term, Variable
 from lmmcli.lazy import cached_property

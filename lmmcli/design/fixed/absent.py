@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmmcli.design.coding import Coding, reference_level
+from lmmcli.design.fixed.coding import Coding, reference_level
 from lmmcli.design.frame import Frame
 from lmmcli.errors import Notice, listing
 from lmmcli.formula.expressions import is_condition

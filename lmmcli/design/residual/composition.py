@@ -17,9 +17,9 @@ from lmmcli.covariance.parameter import Parameter
 from lmmcli.covariance.pattern import Layout
 from lmmcli.covariance.scaling import Exponential, Ratios, Scaled
 from lmmcli.covariance.structure import Structure
-from lmmcli.design.axes import Axis, Grouping
 from lmmcli.design.frame import Frame
-from lmmcli.design.patterns import ComponentOptions, PatternOptions, VarianceOptions, group_variable
+from lmmcli.design.residual.axes import Axis, Grouping
+from lmmcli.design.residual.patterns import ComponentOptions, PatternOptions, VarianceOptions, group_variable
 from lmmcli.errors import DataError, FitError
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from lmmcli import limits
 from lmmcli.arrays import Array
 from lmmcli.dataset.levels import Factor
-from lmmcli.design.cells import cell_counts
-from lmmcli.design.coding import Block, Coding
-from lmmcli.design.fixed import FixedDesign
-from lmmcli.design.nesting import Nesting
+from lmmcli.design.fixed.cells import cell_counts
+from lmmcli.design.fixed.coding import Block, Coding
+from lmmcli.design.fixed.matrix import FixedDesign
+from lmmcli.design.fixed.nesting import Nesting
 from lmmcli.errors import SpecError
 from lmmcli.formula.expressions import is_condition
 from lmmcli.formula.terms import Term, Variable, term_label

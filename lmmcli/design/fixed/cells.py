@@ -7,8 +7,8 @@ import numpy as np
 
 from lmmcli.arrays import Array, sums_by
 from lmmcli.dataset.levels import Factor
-from lmmcli.design.coding import Block, Coding, coded_levels
-from lmmcli.design.nesting import Nesting
+from lmmcli.design.fixed.coding import Block, Coding, coded_levels
+from lmmcli.design.fixed.nesting import Nesting
 from lmmcli.errors import Notice, listing, plural
 from lmmcli.formula.terms import Term, Variable, term_label
 

@@ -8,7 +8,7 @@ from lmmcli import limits
 from lmmcli.arrays import Array, groups_by_size, pieces, rank_within, renumber
 from lmmcli.covariance.pattern import Gaps, Layout
 from lmmcli.design.frame import Frame
-from lmmcli.design.patterns import SimpleOptions
+from lmmcli.design.residual.patterns import SimpleOptions
 from lmmcli.design.times import read_times, uneven_steps
 from lmmcli.errors import DataError, Notice, plural
 

@@ -6,9 +6,9 @@ from functools import reduce
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.design.coding import Block, Coding
-from lmmcli.design.fixed import FixedDesign
-from lmmcli.design.grid import is_estimable
+from lmmcli.design.fixed.coding import Block, Coding
+from lmmcli.design.fixed.matrix import FixedDesign
+from lmmcli.design.hypotheses.grid import is_estimable
 from lmmcli.formula.terms import Term, Variable
 from lmmcli.linalg import independent_columns
 

@@ -7,7 +7,7 @@ from itertools import permutations
 import numpy as np
 
 from lmmcli.arrays import Array, is_nested
-from lmmcli.design.coding import Coding
+from lmmcli.design.fixed.coding import Coding
 from lmmcli.design.frame import Frame
 from lmmcli.formula.expressions import is_condition
 from lmmcli.formula.terms import Term, Variable

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from lmmcli.arrays import Array
-from lmmcli.design.cells import Cells, cell_columns
-from lmmcli.design.coding import Block, Coding
-from lmmcli.design.fixed import FixedDesign
+from lmmcli.design.fixed.cells import Cells, cell_columns
+from lmmcli.design.fixed.coding import Block, Coding
+from lmmcli.design.fixed.matrix import FixedDesign
 from lmmcli.formula.terms import Term
 from lmmcli.linalg import independent_columns, null_space, pivots, r_factor
 

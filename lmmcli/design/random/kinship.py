@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.design.pedigree import Pedigree
+from lmmcli.design.random.pedigree import Pedigree
 from lmmcli.errors import DataError, listing, plural
 from lmmcli.lazy import cached_property
 from lmmcli.linalg import cholesky, eigen, triangular_inverse

@@ -11,11 +11,11 @@ from lmmcli.covariance.linear import Independent
 from lmmcli.covariance.pattern import Gaps, Layout
 from lmmcli.covariance.structure import Structure
 from lmmcli.dataset.levels import Factor
-from lmmcli.design.axes import Grouping, no_axis, read_axis
-from lmmcli.design.composition import Component, Composition, Scaling, read_scaling
 from lmmcli.design.frame import Frame
-from lmmcli.design.patterns import ComponentOptions, PatternOptions, group_term, names_of
-from lmmcli.design.random import group_labels, grouping
+from lmmcli.design.random.effects import group_labels, grouping
+from lmmcli.design.residual.axes import Grouping, no_axis, read_axis
+from lmmcli.design.residual.composition import Component, Composition, Scaling, read_scaling
+from lmmcli.design.residual.patterns import ComponentOptions, PatternOptions, group_term, names_of
 from lmmcli.errors import DataError, Notice
 from lmmcli.formula.terms import term_label
 from lmmcli.lazy import cached_property

@@ -1,0 +1,1 @@
+"""L: the linear functions of beta behind tests and means."""

@@ -1,0 +1,1 @@
+"""Z: the random terms, and the relationships between their levels."""

@@ -1,0 +1,1 @@
+"""R: which rows are correlated, and by which pattern."""
