@@ -10,14 +10,15 @@ from lmmcli.covariance.registry import STRUCTURES
 from lmmcli.covariance.whole import whole
 from lmmcli.design.fixed import matrix as fixed
 from lmmcli.engine import Plan
-from lmmcli.engine.after import subjects
-from lmmcli.engine.after.rows import Projector
-from lmmcli.engine.after.simulate import Sampler
-from lmmcli.engine.likelihood.information import Derivatives
-from lmmcli.engine.likelihood.sensitivity import Sensitivity
-from lmmcli.engine.plan import buckets, fronts, planner
-from lmmcli.engine.plan.planner import as_markov, can_be_patterned, choose_split, measure_fill
-from lmmcli.engine.plan.split import split_at, with_sparse_factor
+from lmmcli.engine.algebra import fronts
+from lmmcli.engine.algebra.split import split_at, with_sparse_factor
+from lmmcli.engine.gaussian.after import subjects
+from lmmcli.engine.gaussian.after.rows import Projector
+from lmmcli.engine.gaussian.after.simulate import Sampler
+from lmmcli.engine.gaussian.likelihood.information import Derivatives
+from lmmcli.engine.gaussian.likelihood.sensitivity import Sensitivity
+from lmmcli.engine.gaussian.plan import buckets, planner
+from lmmcli.engine.gaussian.plan.planner import as_markov, can_be_patterned, choose_split, measure_fill
 from lmmcli.engine.search import newton
 from lmmcli.models.parameters import in_user_terms
 
@@ -104,7 +105,7 @@ def force_sparse_factor(monkeypatch):
         split = split._replace(form="stacked") if split.form == "markov" else split
         return with_sparse_factor(model, split, measure_fill(model, split)) if split.outer else split
 
-    monkeypatch.setattr("lmmcli.engine.plan.plan.choose_split", choose)
+    monkeypatch.setattr("lmmcli.engine.gaussian.plan.plan.choose_split", choose)
 
 
 def force_markov_form(monkeypatch, forced=True):

@@ -7,8 +7,8 @@ from pandas.testing import assert_frame_equal
 from scipy.signal import lfilter
 from test_engine import force_markov_form, force_sparse_factor
 
-from lmmcli.engine.after import subjects
-from lmmcli.engine.plan.planner import choose_split
+from lmmcli.engine.gaussian.after import subjects
+from lmmcli.engine.gaussian.plan.planner import choose_split
 
 from helpers import fitted, prepared, run, trial
 

@@ -127,7 +127,7 @@ def test_a_long_bootstrap_goes_on_within_its_result(cli, monkeypatch):
 
 def test_cohorts_go_on_where_they_stopped_and_give_the_same_bytes(cli, monkeypatch):
     """Two cohorts of responses and one that is fitted alone; then two cohorts of simulated data sets."""
-    monkeypatch.setattr("lmmcli.engine.cohort.plan._MOST_MEMBERS", 8)
+    monkeypatch.setattr("lmmcli.engine.gaussian.cohort.plan._MOST_MEMBERS", 8)
     data = pd.read_csv("tvbo.csv")
     data.assign(**{f"y{i}": data.Noise + i * data.Depth for i in range(17)}).to_csv("tvbo.csv", index=False)
     command = "run", "spec.yaml", "--response", "y*", "--out", "out", "--resume"
@@ -138,7 +138,7 @@ def test_cohorts_go_on_where_they_stopped_and_give_the_same_bytes(cli, monkeypat
     cli(*command[:-3], "--out", "spread", "--jobs", 2)
     assert files("spread") == files("whole")
 
-    monkeypatch.setattr("lmmcli.engine.cohort.plan._MOST_MEMBERS", 50)
+    monkeypatch.setattr("lmmcli.engine.gaussian.cohort.plan._MOST_MEMBERS", 50)
     bootstrap = "analyses.confint={method: bootstrap, runs: 100}"
     command = "run", "spec.yaml", "--response", "Noise", "--set", bootstrap, "--out", "out", "--resume"
     interrupt(cli, *command, after=1)

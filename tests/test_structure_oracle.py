@@ -11,9 +11,9 @@ from structure_oracle import KERNELS, Structured, Term, additive_relationships
 from test_engine import every_split, tolerance_of_differences
 
 from lmmcli.engine import Plan
-from lmmcli.engine.after.simulate import Sampler
-from lmmcli.engine.likelihood.information import Derivatives
-from lmmcli.engine.likelihood.sensitivity import Sensitivity
+from lmmcli.engine.gaussian.after.simulate import Sampler
+from lmmcli.engine.gaussian.likelihood.information import Derivatives
+from lmmcli.engine.gaussian.likelihood.sensitivity import Sensitivity
 from lmmcli.engine.search.feasible import feasible
 from lmmcli.models.parameters import in_user_terms
 

@@ -9,9 +9,9 @@ import numpy as np
 from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array, slices
 from lmmcli.engine import Plan, fit_plan
-from lmmcli.engine.after.simulate import Sampler
-from lmmcli.engine.cohort.fit import fit_cohort
-from lmmcli.engine.cohort.plan import GAIN_OF_COHORTS, cohort_size, suits_cohorts
+from lmmcli.engine.gaussian.after.simulate import Sampler
+from lmmcli.engine.gaussian.cohort.fit import fit_cohort
+from lmmcli.engine.gaussian.cohort.plan import GAIN_OF_COHORTS, cohort_size, suits_cohorts
 from lmmcli.errors import FitError
 
 _FEWEST_TOGETHER = 50  # fewer take no time worth saving

@@ -20,8 +20,8 @@ from lmmcli.analyses.summary import summarise_fit, variables
 from lmmcli.batch.job import Prepared, prepare, run_analysis
 from lmmcli.batch.results import Result
 from lmmcli.design.frame import Frame
-from lmmcli.engine.cohort.fit import fit_cohort
-from lmmcli.engine.cohort.plan import suits_cohorts
+from lmmcli.engine.gaussian.cohort.fit import fit_cohort
+from lmmcli.engine.gaussian.cohort.plan import suits_cohorts
 from lmmcli.errors import LmmError, Notice
 from lmmcli.models.cohort import FittedCohort
 from lmmcli.models.notices import singular_notices

@@ -22,7 +22,7 @@ from lmmcli.batch.journal import Journal
 from lmmcli.batch.results import Result, Results
 from lmmcli.batch.shelves import replicate_shelf, result_shelf
 from lmmcli.batch.summary import summary
-from lmmcli.engine.cohort.plan import GAIN_OF_COHORTS
+from lmmcli.engine.gaussian.cohort.plan import GAIN_OF_COHORTS
 from lmmcli.errors import DataError, FitError, LmmError, Notice
 from lmmcli.parallel.blas import blas_threads
 from lmmcli.parallel.workers import Workers

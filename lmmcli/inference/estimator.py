@@ -7,7 +7,7 @@ import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine import Fit
-from lmmcli.engine.after.clusters import ClusterStack, cluster_stacks
+from lmmcli.engine.gaussian.after.clusters import ClusterStack, cluster_stacks
 from lmmcli.inference.units import Units
 from lmmcli.lazy import cached_property
 

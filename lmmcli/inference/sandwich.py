@@ -1,7 +1,7 @@
 """Sandwich estimates of the covariance of beta, which stay valid if V is wrong within independent clusters.
 
 They and their df are Bell and McCaffrey's (2002), on the whitened model as in the R package mmrm. The work is done on
-the basis of engine/after/clusters.py, where Phi is the identity, so that no matrix is as large as a cluster.
+the basis of engine/gaussian/after/clusters.py, where Phi is the identity, so that no matrix is as large as a cluster.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmcli.arrays import Array, chunk, slices
-from lmmcli.engine.after.clusters import ClusterStack
+from lmmcli.engine.gaussian.after.clusters import ClusterStack
 from lmmcli.errors import Notice, plural
 from lmmcli.inference.estimator import Estimator
 from lmmcli.inference.functions import Functions

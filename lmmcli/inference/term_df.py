@@ -15,7 +15,7 @@ from lmmcli.design.frame import Frame
 from lmmcli.design.random.effects import RandomEffect, random_effects
 from lmmcli.design.residual.matrix import plain_residual
 from lmmcli.engine import Model
-from lmmcli.engine.after.least_squares import least_squares
+from lmmcli.engine.gaussian.after.least_squares import least_squares
 from lmmcli.errors import DataError
 from lmmcli.formula.terms import Effects, RandomTerm, Term, Variable
 from lmmcli.inference.estimator import Estimator

@@ -1,7 +1,7 @@
 """One candidate model, fitted to the members of a cohort."""
 
 from lmmcli.arrays import Array, diagonal
-from lmmcli.engine.cohort.fit import CohortFit
+from lmmcli.engine.gaussian.cohort.fit import CohortFit
 from lmmcli.linalg import cholesky
 from lmmcli.models.candidate import Candidate
 from lmmcli.models.designs import Designs

@@ -8,7 +8,7 @@ from lmmcli.arrays import Array, plain
 from lmmcli.covariance.linear import Entrywise
 from lmmcli.design.random.effects import RandomEffect
 from lmmcli.engine import Fit, Model, fit_plan
-from lmmcli.engine.after.planned import planned_fit
+from lmmcli.engine.gaussian.after.planned import planned_fit
 from lmmcli.errors import FitError
 from lmmcli.inference.tests import Tester
 from lmmcli.inference.units import Units

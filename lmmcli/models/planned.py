@@ -6,7 +6,7 @@ import numpy as np
 
 from lmmcli.design.repeated import RepeatedFrame
 from lmmcli.engine import Plan
-from lmmcli.engine.after.planned import planned_fit
+from lmmcli.engine.gaussian.after.planned import planned_fit
 from lmmcli.inference.tests import Tester
 from lmmcli.models.fitted import Fitted
 

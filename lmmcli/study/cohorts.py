@@ -11,7 +11,7 @@ import numpy as np
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.arrays import Array, combine, rank_within, representatives, slices
 from lmmcli.design.frame import Variables
-from lmmcli.engine.cohort.plan import cohort_size
+from lmmcli.engine.gaussian.cohort.plan import cohort_size
 from lmmcli.formula.functions import LEARNERS
 from lmmcli.study.study import Study
 

@@ -23,7 +23,7 @@ from simulated import SIMULATED
 from workloads import ALONE, BEFORE_COHORTS, BESIDE_ITSELF, BESIDE_PYTHON, BESIDE_R, BESIDE_RELEASE
 
 from lmmcli.batch.job import prepare
-from lmmcli.engine.plan.planner import choose_split, memory_estimate
+from lmmcli.engine.gaussian.plan.planner import choose_split, memory_estimate
 from lmmcli.spec.load import Source
 from lmmcli.study.study import Study
 

@@ -19,7 +19,7 @@ from lmmcli.dataset.levels import Factor
 from lmmcli.design.random.effects import RandomEffect, grouping
 from lmmcli.design.times import read_times
 from lmmcli.engine import Fit
-from lmmcli.engine.after.moments import neighbour_moments
+from lmmcli.engine.gaussian.after.moments import neighbour_moments
 from lmmcli.formula.terms import Variable
 from lmmcli.inference.normality import normality
 from lmmcli.linalg import eigen

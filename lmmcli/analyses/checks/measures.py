@@ -8,11 +8,11 @@ from lmmcli.analyses.context import Context, Member
 from lmmcli.arrays import Array, sums_by
 from lmmcli.design.frame import Frame
 from lmmcli.design.random.effects import RandomEffect, group_labels, grouping
-from lmmcli.engine.after.moments import RowMoments, row_moments
-from lmmcli.engine.after.rows import Projector
-from lmmcli.engine.after.subjects import mahalanobis
-from lmmcli.engine.cohort.fit import CohortFit
-from lmmcli.engine.cohort.rows import CohortProjector
+from lmmcli.engine.gaussian.after.moments import RowMoments, row_moments
+from lmmcli.engine.gaussian.after.rows import Projector
+from lmmcli.engine.gaussian.after.subjects import mahalanobis
+from lmmcli.engine.gaussian.cohort.fit import CohortFit
+from lmmcli.engine.gaussian.cohort.rows import CohortProjector
 from lmmcli.formula.terms import Term, term_label
 from lmmcli.lazy import cached_property
 

@@ -9,7 +9,7 @@ from lmmcli.analyses.context import Context
 from lmmcli.analyses.requests import ColumnUse
 from lmmcli.arrays import Array
 from lmmcli.design.times import read_times
-from lmmcli.engine.after.subjects import cooks_distance
+from lmmcli.engine.gaussian.after.subjects import cooks_distance
 from lmmcli.linalg import cholesky, triangular_inverse
 from lmmcli.options import Options
 from lmmcli.tables import Declaration, Table, Tables

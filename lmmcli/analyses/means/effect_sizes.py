@@ -8,7 +8,7 @@ import numpy as np
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.means.slices import Slice
 from lmmcli.arrays import Array, pieces
-from lmmcli.engine.fit import Fit
+from lmmcli.engine.gaussian.fit import Fit
 from lmmcli.inference.tests import Alternative, Estimates
 from lmmcli.tables import Table
 

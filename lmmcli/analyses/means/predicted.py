@@ -14,7 +14,7 @@ from lmmcli.design.fixed.nesting import determines
 from lmmcli.design.frame import Frame
 from lmmcli.design.hypotheses.grid import Grid
 from lmmcli.design.random.effects import RandomEffect, group_cells
-from lmmcli.engine.after.prediction import PredictedEffects, Target
+from lmmcli.engine.gaussian.after.prediction import PredictedEffects, Target
 from lmmcli.errors import SpecError
 from lmmcli.formula.terms import RandomTerm, Variable
 from lmmcli.inference.tests import Estimates

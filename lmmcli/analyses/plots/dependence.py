@@ -18,7 +18,7 @@ from lmmcli.analyses.plots.marks import ACCENT, GREY
 from lmmcli.analyses.plots.places import Places
 from lmmcli.arrays import Array, groups_by_size, pieces
 from lmmcli.engine import stacks
-from lmmcli.engine.after.moments import upper_cholesky
+from lmmcli.engine.gaussian.after.moments import upper_cholesky
 from lmmcli.plots import Panel, Plot, Series
 
 _MOST_LAGS = 20

@@ -25,7 +25,7 @@ from lmmcli.arrays import Array
 from lmmcli.dataset.options import FileOptions
 from lmmcli.design.fixed.coding import coding_of
 from lmmcli.design.hypotheses.grid import is_estimable
-from lmmcli.engine.after.prediction import prior_variances
+from lmmcli.engine.gaussian.after.prediction import prior_variances
 from lmmcli.errors import SpecError
 from lmmcli.formula.expressions import is_condition
 from lmmcli.formula.terms import Formula, Variable

@@ -14,7 +14,7 @@ from lmmcli.analyses.variances.ranova import SAME_LIKELIHOOD, likelihood_ratio
 from lmmcli.arrays import Array, each
 from lmmcli.design.residual.patterns import PatternOptions, StructureName
 from lmmcli.engine import Fit
-from lmmcli.engine.after.simulate import Sampler
+from lmmcli.engine.gaussian.after.simulate import Sampler
 from lmmcli.errors import DataError, FitError, SpecError
 from lmmcli.formula.syntax import Node
 from lmmcli.formula.terms import Formula, parse_formula

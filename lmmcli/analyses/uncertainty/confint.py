@@ -13,8 +13,8 @@ from lmmcli.analyses.requests import with_confidence
 from lmmcli.analyses.variances.derived import Quantity, quantities
 from lmmcli.arrays import Array, each
 from lmmcli.engine import Fit, Model
-from lmmcli.engine.after.simulate import Sampler
-from lmmcli.engine.profile import coefficient_limits, measure_limits
+from lmmcli.engine.gaussian.after.simulate import Sampler
+from lmmcli.engine.gaussian.profile import coefficient_limits, measure_limits
 from lmmcli.errors import FitError, SpecError, listing
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.parameters import Label, in_user_terms, labels, per_unit_of_time

@@ -12,7 +12,7 @@ from lmmcli.analyses.requests import find_term, located, unless_dropped, with_co
 from lmmcli.arrays import Array
 from lmmcli.design.hypotheses.types import hypotheses
 from lmmcli.engine import Fit, Plan
-from lmmcli.engine.after.simulate import Sampler
+from lmmcli.engine.gaussian.after.simulate import Sampler
 from lmmcli.errors import SpecError
 from lmmcli.inference.tests import Tester
 from lmmcli.models.candidate import Settings

@@ -3,7 +3,7 @@
 from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.requests import Dropped, find_grouping, located, unless_dropped
-from lmmcli.engine.after.prediction import variances_of_a_difference
+from lmmcli.engine.gaussian.after.prediction import variances_of_a_difference
 from lmmcli.errors import SpecError
 from lmmcli.formula.terms import Effects, RandomTerm, term_label
 from lmmcli.options import Options

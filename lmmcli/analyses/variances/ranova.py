@@ -9,8 +9,8 @@ from scipy import special
 
 from lmmcli.analyses.context import Context
 from lmmcli.design.fixed.coding import Coding, coding_of
-from lmmcli.engine.fitting import fit_plan
-from lmmcli.engine.plan.plan import Plan
+from lmmcli.engine.gaussian.fitting import fit_plan
+from lmmcli.engine.gaussian.plan.plan import Plan
 from lmmcli.errors import FitError
 from lmmcli.formula.structured import Shape
 from lmmcli.formula.terms import Effects, RandomTerm, Term, term_label

@@ -12,8 +12,8 @@ from lmmcli.arrays import Array, is_nested, pieces
 from lmmcli.design.random.effects import RandomEffect, random_columns
 from lmmcli.design.residual.matrix import plain_residual
 from lmmcli.engine import Model
-from lmmcli.engine.after.least_squares import least_squares
-from lmmcli.engine.after.whitening import root_of_R
+from lmmcli.engine.gaussian.after.least_squares import least_squares
+from lmmcli.engine.gaussian.after.whitening import root_of_R
 from lmmcli.errors import DataError
 from lmmcli.inference.tests import FTest
 from lmmcli.options import Options

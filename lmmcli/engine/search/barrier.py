@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.engine.likelihood.information import Derivatives
-from lmmcli.engine.plan.plan import Data, Plan
+from lmmcli.engine.gaussian.likelihood.information import Derivatives
+from lmmcli.engine.gaussian.plan.plan import Data, Plan
 from lmmcli.engine.search.newton import Minimum, minimise
 from lmmcli.engine.space import Part
 from lmmcli.lazy import cached_property

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.engine.likelihood.information import Derivatives
+from lmmcli.engine.gaussian.likelihood.information import Derivatives
 from lmmcli.engine.search.feasible import feasible
 from lmmcli.engine.search.newton import Objective, is_costly
 from lmmcli.engine.space import Space

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.engine.likelihood.information import Derivatives
+from lmmcli.engine.gaussian.likelihood.information import Derivatives
 from lmmcli.engine.search.chart import Chart
 from lmmcli.engine.search.step import bounded_step
 

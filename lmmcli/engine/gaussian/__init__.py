@@ -1,0 +1,1 @@
+"""The fit of a Gaussian response, whose likelihood is exact."""

@@ -1,0 +1,1 @@
+"""V1 at one theta, in each of the forms that the planner may choose."""

@@ -1,0 +1,112 @@
+"""Second derivatives of -2 log likelihood, from the pieces of a Point.
+
+Each matrix has three parts: for two parameters of V1, for one of V1 and one of G2, and for two of G2. For the latter,
+V_r = Z2 G_r Z2', where G_r is the derivative of G2. See "Derivatives" in docs/derivations.md.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmcli.arrays import Array
+from lmmcli.engine.algebra.factor import Inverse
+from lmmcli.engine.gaussian.likelihood.differences import hessian_by_differences
+from lmmcli.engine.gaussian.likelihood.likelihood import Point
+from lmmcli.lazy import cached_property
+
+
+class Scores(NamedTuple):
+    """Products of U_r = V_r P y, for V1's parameters."""
+
+    USU: Array  # (r, r)
+    WSU: Array  # (r, c)
+
+
+class Derivatives(Point):
+    def _assemble(self, inner: Array, mixed: Array, outer: Array) -> Array:
+        """One symmetric matrix in the order of theta."""
+        return self.in_order(self.in_order(inner, mixed.T).T, self.in_order(mixed, outer).T)
+
+    @cached_property
+    def scores(self) -> Scores:
+        USU, WSU = self.within.blocks.scores(self.data.columns, self.residuals.a)
+        if removed := self.within.removed:
+            removed_USU, removed_WSU = removed.scores(self.residuals.squares, self.residuals.products)
+            USU += removed_USU
+            WSU += removed_WSU
+        return Scores(USU, WSU[:, :-1])
+
+    @cached_property
+    def _crossed_scores(self) -> Array:
+        """G_r Z2' P y for G2's parameters, (r, q)."""
+        assert self.plan.crossed
+        return self.plan.crossed.derivative_times(self.theta, self.solution.t)
+
+    @cached_property
+    def average(self) -> Array:
+        """To which, as to `expected`, a subclass may add the second derivatives of its term."""
+        return self._average
+
+    @cached_property
+    def _average(self) -> Array:
+        """The average information y'P V_r P V_s P y."""
+        USU, WSU = self.scores
+        inverse = self.factor.of_P
+        inner = USU - WSU.dot(inverse.K_times(WSU.T))
+        if not self.plan.crossed:
+            return inner
+        Gt = self._crossed_scores
+        return self._assemble(inner, WSU.dot(inverse.E_times(Gt.T)), Gt.dot(inverse.T_times(Gt.T)))
+
+    @cached_property
+    def quadratic(self) -> Array:
+        """y'P V_r P y, the gradient's second term."""
+        inner = self.within.blocks.quadratic(self.residuals.a)
+        if self.within.removed:
+            inner += self.within.removed.quadratic(self.residuals.squares)
+        if not self.plan.crossed:
+            return inner
+        return self.in_order(inner, self._crossed_scores.dot(self.plan.crossed.prior_times(self.solution.t)))
+
+    @cached_property
+    def expected(self) -> Array:
+        """The expected information tr(P V_r P V_s)."""
+        inverse = self.traced
+        if not isinstance(inverse, Inverse):
+            return 2 * self._average + self.curvature - hessian_by_differences(self, self._average)
+        # A_r = W' S V_r S W, and traces = tr(S V_r S V_s) - 2 tr(K W' S V_r S V_s S W).
+        A, traces = self.within.blocks.sandwiches(self.data.columns, inverse, self.block_slopes)
+        if removed := self.within.removed:
+            removed.add_sandwiches(A)
+            traces += removed.pair_traces(self.removed_traces)
+        A = A[:, :-1, :-1]
+        inner = traces + inverse.pair_traces(A)
+        inner = (inner + inner.T) / 2
+        crossed = self.plan.crossed
+        if not crossed:
+            return inner
+        D = crossed.jacobian(self.theta)
+        mixed = inverse.mixed_traces(A, crossed).dot(D.T)
+        outer = D.dot(inverse.crossed_traces(crossed)).dot(D.T)
+        return self._assemble(inner, mixed, outer)
+
+    @cached_property
+    def curvature(self) -> Array:
+        """tr(P V_rs) - y'P V_rs P y, which is zero where V is linear in theta."""
+        H = np.zeros((len(self.theta), len(self.theta)))
+        if self.plan.model.space.linear:
+            return H
+        self.within.blocks.add_curvature(self.block_slopes, H)
+        if self.within.removed:
+            self.within.removed.add_curvature(self.removed_slopes, H)
+        if self.plan.crossed:
+            for term in self.plan.crossed.terms.values():
+                structure, where = term.part
+                if not structure.linear:
+                    G = term.part.whole.jet(self.theta[where], order=2)
+                    H[where, where] += G.hessian_of_sum(self.crossed_slopes[term.entries], len(structure.parameters))
+        return H
+
+    @cached_property
+    def hessian(self) -> Array:
+        return 2 * self.average - self.expected + self.curvature

@@ -1,0 +1,1 @@
+"""Where the search starts, which of its ends is best, and whether that can be trusted."""
