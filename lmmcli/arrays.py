@@ -47,6 +47,18 @@ def in_any_member(flags: Array) -> Array:
     return flags if flags.ndim == 1 else np.asarray(flags.any(axis=0))
 
 
+def in_every_member(flags: Array) -> Array:
+    """Return (m,) truth values from (..., m)."""
+    return flags if flags.ndim == 1 else np.asarray(flags.all(axis=0))
+
+
+def with_rows(values: Array, chosen: Array, rows: Array) -> Array:
+    """Return a copy of the values with these rows in the chosen places."""
+    values = values.copy()
+    values[chosen] = rows
+    return values
+
+
 def outer(one: Array, other: Array) -> Array:
     """(..., i) and (..., j) give (..., i, j)."""
     return one[..., :, None] * other[..., None, :]

@@ -19,7 +19,6 @@ from lmmcli.engine.gaussian.likelihood.information import Derivatives
 from lmmcli.engine.gaussian.likelihood.sensitivity import Sensitivity
 from lmmcli.engine.gaussian.plan import buckets, planner
 from lmmcli.engine.gaussian.plan.planner import as_markov, can_be_patterned, choose_split, measure_fill
-from lmmcli.engine.search import newton
 from lmmcli.models.parameters import in_user_terms
 
 from helpers import fitted, prepared, run, trial
@@ -264,7 +263,7 @@ def test_wide_models_reach_the_same_optimum(monkeypatch):
     """Average-information steps, and an X that is rebuilt in pieces, against the path of small models."""
     data, formula = trial(6, subjects=40), "y ~ arm * f + x + (x | id) + (1 | rater) + (1 | site)"
     expected = run(data, formula, {"residuals": True})
-    monkeypatch.setattr(newton, "_WIDE", 0)
+    monkeypatch.setattr("lmmcli.engine.gaussian.likelihood.information._WIDE", 0)
     monkeypatch.setattr(fixed, "STORED", 0)
     monkeypatch.setattr("lmmcli.arrays._CHUNK", 100)
     found = run(data, formula, {"residuals": True})

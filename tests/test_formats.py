@@ -246,8 +246,8 @@ def test_a_file_that_is_cut_short_is_refused(saved, name):
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        (gzip.compress(b"X\n\0\0\0\3\0\4\3\1"), r"an R object \(.rds\).*write.csv"),
-        (gzip.compress(b"RDX3\nX\n\0\0\0\3"), "an R workspace"),
+        (gzip.compress(b"X\n\0\0\0\3\0\4\3\1", mtime=0), r"an R object \(.rds\).*write.csv"),
+        (gzip.compress(b"RDX3\nX\n\0\0\0\3", mtime=0), "an R workspace"),
         (b"**COMPRESSED** **COMPRESSED**", "CPORT"),
         (b"<html><table>", "HTML"),
         (zipped({"xl/workbook.bin": ""}), "xlsb"),

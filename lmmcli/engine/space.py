@@ -181,3 +181,10 @@ class Space:
 def space_of(G_structures: Structures, R_structures: Structures, held: Held, R_scales: Scales) -> Space:
     """Models of many responses, and the refits of one, mostly have the same structures."""
     return Space(G_structures, R_structures, held, R_scales)
+
+
+def uninformed(flat: Array) -> Array:
+    """Return which parameters are one of these (directions, parameters) by themselves."""
+    if not len(flat):
+        return np.zeros(flat.shape[1], bool)
+    return (flat[np.count_nonzero(flat, axis=1) == 1] != 0).any(axis=0)

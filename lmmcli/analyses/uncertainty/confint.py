@@ -14,7 +14,8 @@ from lmmcli.analyses.variances.derived import Quantity, quantities
 from lmmcli.arrays import Array, each
 from lmmcli.engine import Fit, Model
 from lmmcli.engine.gaussian.after.simulate import Sampler
-from lmmcli.engine.gaussian.profile import coefficient_limits, measure_limits
+from lmmcli.engine.gaussian.fitting import coefficient_limits
+from lmmcli.engine.search.profile import measure_limits
 from lmmcli.errors import FitError, SpecError, listing
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.parameters import Label, in_user_terms, labels, per_unit_of_time
@@ -251,7 +252,8 @@ def _profile_one(parameters: _Parameters, z: float, chosen: list[int], position:
             return float(np.log(values[i])), jacobian[i] / values[i]
         return float(values[i]), jacobian[i]
 
-    limits = np.array(measure_limits(fit, measure, z, _CORRELATION_STEP if kind == "correlation" else np.inf))
+    longest_step = _CORRELATION_STEP if kind == "correlation" else np.inf
+    limits = np.array(measure_limits(fit.point, fit.expected_covariance, measure, z, longest_step))
     if is_sd:
         limits = parameters.at(np.ones(fit.model.size))[0][i] * limits**2
     lower, upper = np.exp(limits) if kind == "range" else limits

@@ -1,4 +1,4 @@
-"""The dense Cholesky factor of M, and what follows from its inverse. No other module holds K, E or T.
+"""The dense Cholesky factor of M, and what follows from its inverse. No other module makes K, E or T.
 
     Lambda = diag(G2^1/2, I)        M = Lambda' C Lambda + diag(I, 0)        K = Lambda M^-1 Lambda'
     E = (I - K C) on the columns of Z2, so that P Z2 = S W E                 T = Z2' P Z2
@@ -13,7 +13,6 @@ import numpy as np
 from lmmcli.arrays import Array
 from lmmcli.engine.algebra.crossed import Crossed
 from lmmcli.engine.algebra.root import Root
-from lmmcli.engine.gaussian.plan.columns import Columns
 from lmmcli.lazy import cached_property
 from lmmcli.linalg import cholesky, cholesky_inverse, cholesky_solve, triangular_inverse
 
@@ -42,7 +41,6 @@ class AnyInverse(Protocol):
     def E_times(self, values: Array) -> Array: ...
     def T_times(self, values: Array) -> Array: ...
     def entry_traces(self, crossed: Crossed) -> Array: ...
-    def row_blocks(self, columns: Columns) -> list[Array]: ...
     def traces(self, matrices: Any) -> Array: ...
 
 
@@ -108,7 +106,7 @@ class Inverse:
             block = self._M_inverse
             self._M_inverse = np.zeros((factor.c, factor.c))
             self._M_inverse[:size, :size] = block
-        self._K = self._root.outward(self._M_inverse, 1, 1) if self._root else self._M_inverse
+        self.K = self._root.outward(self._M_inverse, 1, 1) if self._root else self._M_inverse
 
     @cached_property
     def _E(self) -> Array:
@@ -135,12 +133,12 @@ class Inverse:
 
     @property
     def Phi(self) -> Array:
-        return self._K[self._q :, self._q :]
+        return self.K[self._q :, self._q :]
 
     @property
     def F_coefficients(self) -> Array:
         """(c, p), with F = S W times these."""
-        return self._K[:, self._q :]
+        return self.K[:, self._q :]
 
     @property
     def Z2_F(self) -> Array:
@@ -149,7 +147,7 @@ class Inverse:
 
     def K_times(self, values: Array) -> Array:
         """For (..., c, d) values."""
-        return self._K @ values
+        return self.K @ values
 
     def E_times(self, values: Array) -> Array:
         """For (..., q, d) values."""
@@ -166,17 +164,13 @@ class Inverse:
         """tr(T G_e), where G_e is the derivative of G2 in its entry e."""
         return crossed.total(self._T[crossed.rows, crossed.columns])
 
-    def row_blocks(self, columns: Columns) -> list[Array]:
-        """The diagonal blocks of W K W', for each bucket."""
-        return list(columns.blocks(self._K))
-
     def traces(self, matrices: Array) -> Array:
         """tr(K A) for each of these cross-products A of [W, y], without y."""
-        return np.einsum("gij,ij->g", matrices[:, :-1, :-1], self._K)
+        return np.einsum("gij,ij->g", matrices[:, :-1, :-1], self.K)
 
     def pair_traces(self, A: Array) -> Array:
         """tr(K A_r K A_s), for symmetric (r, c, c) matrices A."""
-        KA = self._K @ A
+        KA = self.K @ A
         return KA.reshape(len(A), -1).dot(KA.swapaxes(1, 2).reshape(len(A), -1).T)
 
     def mixed_traces(self, A: Array, crossed: Crossed) -> Array:

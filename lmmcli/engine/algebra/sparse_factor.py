@@ -13,13 +13,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from lmmcli.arrays import Array, chunk, slices
-from lmmcli.engine import stacks
 from lmmcli.engine.algebra.crossed import Crossed, CrossedTerm
 from lmmcli.engine.algebra.elimination import Elimination
 from lmmcli.engine.algebra.factor import ROUNDING, WEAK, Solution
 from lmmcli.engine.algebra.root import Root
 from lmmcli.engine.algebra.sparsity import Bordered
-from lmmcli.engine.gaussian.plan.columns import Columns
 from lmmcli.lazy import cached_property
 from lmmcli.linalg import cholesky, cholesky_solve, triangular_inverse
 
@@ -78,10 +76,6 @@ class SparseFactor:
     @cached_property
     def of_V(self) -> "SparseInverse":
         return SparseInverse(self.random, self._solved[:, :-1], np.zeros((len(self._L), 0)))
-
-    def root_of_K(self) -> Array:
-        """Of its term of low rank only. `of_V.K_entries` has the rest."""
-        return self.of_P.low_rank
 
 
 class SparseInverse:
@@ -163,15 +157,10 @@ class SparseInverse:
         of_V = np.einsum("ai,abl,bj->ijl", inverse_root, explained, inverse_root, optimize=True)
         return of_V - np.einsum("ald,bld->abl", low_rank, low_rank)
 
-    def row_blocks(self, columns: Columns) -> list[Array]:
-        assert columns.sparse
-        d = self.low_rank.shape[1]
-        low_rank = columns.times(np.concatenate([self.low_rank.T, np.zeros((d, 1))], axis=1))
-        result = []
-        for bucket, flat in zip(columns.buckets, columns.sparse.blocks(self._random.K_values)):
-            half, rows = flat.reshape(bucket.k, bucket.k, bucket.m) / 2, bucket.of(low_rank)
-            result.append(half + half.swapaxes(0, 1) + stacks.outer(rows, rows))
-        return result
+    @property
+    def K_values(self) -> Array:
+        """Lambda2 M2^-1 Lambda2', at the places of M."""
+        return self._random.K_values
 
     def traces(self, matrices: Sequence[Bordered]) -> Array:
         low_rank = np.concatenate([self.low_rank, np.zeros((1, self.low_rank.shape[1]))])

@@ -7,10 +7,10 @@ import numpy as np
 from lmmcli.arrays import Array, plain
 from lmmcli.engine.gaussian.likelihood.information import Derivatives
 from lmmcli.engine.gaussian.likelihood.sensitivity import Sensitivity
+from lmmcli.engine.gaussian.optimum.identify import resolution, without_noise
 from lmmcli.engine.search.chart import ROUNDING, Chart
-from lmmcli.engine.search.identify import resolution, uninformed, without_noise
 from lmmcli.engine.search.newton import Minimum, dormant
-from lmmcli.engine.space import Part
+from lmmcli.engine.space import Part, uninformed
 from lmmcli.lazy import cached_property
 from lmmcli.linalg import eigen, positive_inverse
 
@@ -25,7 +25,14 @@ _DRIFT = 1e-6  # the share of its size by which a function may change along a fl
 class Fit:
     """beta and Phi refer to the model's orthonormal X, and theta to its scaled random columns and weights."""
 
-    def __init__(self, minimum: Minimum, least_squares_beta: Array, residuals: Array, optimal: bool = True) -> None:
+    def __init__(
+        self,
+        minimum: Minimum[Derivatives],
+        least_squares_beta: Array,
+        residuals: Array,
+        flat: Array,
+        optimal: bool = True,
+    ) -> None:
         """The engine worked on `residuals`, which is y less its least-squares fit."""
         point = minimum.point
         self.point = point
@@ -40,10 +47,8 @@ class Fit:
         self.value = point.value
         self.beta = least_squares_beta + point.beta
         self.residuals = residuals
-        # Where X takes up all that a variance describes, ML puts that variance at zero whatever the data are. Only
-        # REML shows that the data say nothing about it, so REML's flat directions hold for both.
         self._wall_stiffness = minimum.wall_stiffness
-        self._flat = self.plan.unidentified[True]
+        self._flat = flat
         self.n_unidentified = len(self._flat)
 
     @property
@@ -159,13 +164,14 @@ class Fit:
         H = self.point.hessian if self.optimal else self.point.expected
         if self._wall_stiffness is not None:
             H = H + self._wall_stiffness
-        return chart.covariance(H, free, resolution(self.point))
+        return chart.covariance(H, free, resolution(self.model, self.n_unidentified))
 
     @cached_property
     def expected_covariance(self) -> Array:
         """2 I^-1, with the parameters on the boundary left in."""
         return 2 * positive_inverse(
-            self.point.expected * np.outer(self._is_estimated, self._is_estimated), resolution(self.point)
+            self.point.expected * np.outer(self._is_estimated, self._is_estimated),
+            resolution(self.model, self.n_unidentified),
         )
 
     @cached_property

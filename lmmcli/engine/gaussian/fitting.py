@@ -7,10 +7,11 @@ import numpy as np
 from lmmcli.arrays import Array
 from lmmcli.engine.gaussian.after.rows import Projector
 from lmmcli.engine.gaussian.fit import Fit
-from lmmcli.engine.gaussian.optimum.optimize import Search
+from lmmcli.engine.gaussian.optimum.finder import Finder
 from lmmcli.engine.gaussian.optimum.verdict import require_bounded, require_optimum
 from lmmcli.engine.gaussian.plan.plan import Plan
 from lmmcli.engine.model import Model
+from lmmcli.engine.search.profile import Position, profile_limits
 from lmmcli.errors import FitError
 
 Optimizer = Literal["newton", "fisher", "mivque", "differential-evolution"]
@@ -76,14 +77,14 @@ def fit_with_R_as_given(
         require_bounded(model, residuals, variance)
     with np.errstate(all="ignore"):
         try:
-            search = Search(plan, residuals, variance, reml, fisher=optimizer == "fisher")
+            finder = Finder(plan, residuals, variance, reml, fisher=optimizer == "fisher")
             if optimizer == "mivque":
-                return Fit(search.mivque(), beta, residuals, optimal=False)
-            best = search.run_globally(seed) if optimizer == "differential-evolution" else search.run(start)
+                return Fit(finder.mivque(), beta, residuals, finder.flat_by_reml, optimal=False)
+            best = finder.find_globally(seed) if optimizer == "differential-evolution" else finder.find(start)
         except np.linalg.LinAlgError:
             raise FitError("The fit failed: the covariance matrix became singular. Simplify the model.") from None
-    require_optimum(best, variance)
-    return Fit(best, beta, residuals)
+    require_optimum(best, variance, len(finder.flat))
+    return Fit(best, beta, residuals, finder.flat_by_reml)
 
 
 def _least_squares(model: Model, y: Array) -> tuple[Array, Array]:
@@ -120,3 +121,18 @@ def _careful_least_squares(model: Model, y: Array) -> tuple[Array, Array]:
     if has_intercept:
         beta[0] += level / first_column[0]
     return beta, residuals
+
+
+def coefficient_limits(fit: Fit, l: Array, z: float) -> tuple[float, float]:
+    """Return where the ML -2l, minimised with l beta held fixed, has risen by z^2."""
+    model = fit.model
+    estimate = float(l @ fit.beta)
+    plan = Plan(model.restricted(l[None]))
+    unit_change = model.predict(l / (l @ l))  # in X beta, which raises l beta by 1
+    residuals = fit.residuals - model.predict(fit.point.beta)
+
+    def profile(target: float) -> Position:
+        y = residuals - (target - estimate) * unit_change
+        return Position(target, fit_with_R_as_given(plan, y, reml=False, start=fit.theta).value)
+
+    return profile_limits(profile, Position(estimate, fit.value), float(np.sqrt(l @ fit.Phi @ l)), z)

@@ -1,10 +1,12 @@
 """A global search, which `optimizer: differential-evolution` asks for."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.covariance.linear import Covariances
-from lmmcli.engine.search.newton import Objective
+from lmmcli.engine.search.objective import Objective
 from lmmcli.engine.space import Space
 
 _LOG_VARIANCES = (-9.0, 2.0)  # that the global search covers, relative to the least-squares variance
@@ -16,7 +18,7 @@ _SETTLED = 0.01  # the SD of -2l over the population at which Newton can take ov
 _INFEASIBLE = 1e100  # stands for -2l where there is no covariance matrix
 
 
-def evolve(objective: Objective, space: Space, variance: float, seed: int) -> Array:
+def evolve(objective: Callable[[Array], Objective], space: Space, variance: float, seed: int) -> Array:
     """The best theta of a search by differential evolution (Storn and Price), over log variances and correlations."""
     from scipy.optimize import differential_evolution
 

@@ -2,7 +2,7 @@
 
 from lmmcli.arrays import Array
 from lmmcli.engine.gaussian.fit import Fit
-from lmmcli.engine.gaussian.optimum.optimize import Search
+from lmmcli.engine.gaussian.optimum.finder import Finder
 from lmmcli.engine.gaussian.plan.plan import Plan
 from lmmcli.engine.search.feasible import feasible
 from lmmcli.engine.search.newton import Minimum
@@ -21,5 +21,6 @@ def planned_fit(plan: Plan, means: Array, theta: Array, reml: bool) -> Fit:
     model = plan.model
     theta = feasible(model.space, theta)
     residuals = 0 * means
-    point = Search(plan, residuals, model.space.residual_variance(theta), reml).objective(theta)
-    return _PlannedFit(Minimum(point, 0, converged=True), model.project(means), residuals, optimal=False)
+    finder = Finder(plan, residuals, model.space.residual_variance(theta), reml)
+    minimum = Minimum(finder.objective(theta), 0, converged=True)
+    return _PlannedFit(minimum, model.project(means), residuals, finder.flat_by_reml, optimal=False)

@@ -98,7 +98,9 @@ class Projector:
         if isinstance(factor, SparseFactor):
             for index, result in zip(indices, results):
                 self._subtract_sparse_part(factor.of_V, index, result)
-        root = factor.root_of_K()
+            root = factor.of_P.low_rank
+        else:
+            root = factor.root_of_K()
         Q = plan.rotation.as_sparse()
         for columns in slices(root.shape[1], max(_FEWEST_COLUMNS_OF_Y, chunk(_CHUNKS_OF_Y) // max(plan.rotation.N, 1))):
             coefficients = np.ascontiguousarray(root[:, columns])
@@ -227,7 +229,7 @@ class Projector:
         z = plan.z[i]
         codes = effect.codes[plan.rotation.source]
         Pz = np.empty_like(z)  # with P cut down to the pairs of rows within a group
-        for bucket, S, WKW in zip(plan.buckets, self._blocks.S, inverse.row_blocks(self._point.data.columns)):
+        for bucket, S, WKW in zip(plan.buckets, self._blocks.S, self._point.data.columns.blocks(inverse)):
             P = S - stacks.times(stacks.times(WKW, S).swapaxes(0, 1), S)
             group = bucket.of(codes[None])[0]
             Pz[:, bucket.rows] = stacks.times(bucket.of(z), P * (group[:, None] == group)).reshape(len(z), -1)

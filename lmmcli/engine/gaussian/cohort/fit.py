@@ -10,7 +10,7 @@ from lmmcli.engine.gaussian.cohort.plan import CohortPlan, Compressed
 from lmmcli.engine.gaussian.cohort.search import CohortSearch
 from lmmcli.engine.gaussian.fit import SINGULAR, Fit
 from lmmcli.engine.gaussian.fitting import CLOSE_FIT, LARGEST_VARIANCE
-from lmmcli.engine.gaussian.optimum.optimize import DWARFS
+from lmmcli.engine.gaussian.optimum.finder import DWARFS
 from lmmcli.engine.model import Model
 from lmmcli.engine.search.chart import ROUNDING
 from lmmcli.lazy import cached_property

@@ -85,7 +85,7 @@ class Blocks:
 
     def slopes(self, columns: Columns, inverse: AnyInverse, a: Array) -> list[Slopes]:
         """`a` is P y."""
-        middles = inverse.row_blocks(self._solved(columns) if self._is_thin else columns)
+        middles = (self._solved(columns) if self._is_thin else columns).blocks(inverse)
         result = []
         for bucket, S, middle in zip(self.buckets, self.S, middles):
             B = bucket.fold(middle)

@@ -23,12 +23,12 @@ def hessian_by_differences(point: Point, average: Array) -> Array:
     changes = np.zeros_like(steps)
     for step, change in zip(steps, changes):
         try:
-            change[:] = _gradient(point, theta + step) - point.likelihood_gradient
+            change[:] = _gradient(point, theta + step) - point.gradient
         except np.linalg.LinAlgError:  # it lies at a wall
-            change[:] = point.likelihood_gradient - _gradient(point, theta - step)
+            change[:] = point.gradient - _gradient(point, theta - step)
     H = np.linalg.solve(steps, changes)
     return (H + H.T) / 2
 
 
 def _gradient(point: Point, theta: Array) -> Array:
-    return Point(point.plan, point.data, theta, point.reml).likelihood_gradient
+    return Point(point.plan, point.data, theta, point.reml).gradient

@@ -4,7 +4,7 @@ Each matrix has three parts: for two parameters of V1, for one of V1 and one of 
 V_r = Z2 G_r Z2', where G_r is the derivative of G2. See "Derivatives" in docs/derivations.md.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,7 +12,11 @@ from lmmcli.arrays import Array
 from lmmcli.engine.algebra.factor import Inverse
 from lmmcli.engine.gaussian.likelihood.differences import hessian_by_differences
 from lmmcli.engine.gaussian.likelihood.likelihood import Point
+from lmmcli.engine.space import Space
 from lmmcli.lazy import cached_property
+
+_WIDE = 250  # columns of W, or rows of a block, past which the expected information costs several iterations
+_EMPTY_PART = 1e-9  # degrees of freedom: a part of V with fewer has no scale to correct
 
 
 class Scores(NamedTuple):
@@ -23,6 +27,43 @@ class Scores(NamedTuple):
 
 
 class Derivatives(Point):
+    """The search's `Objective` for a Gaussian response."""
+
+    def at(self, theta: Array) -> Self:
+        return type(self)(self.plan, self.data, theta, self.reml)
+
+    @property
+    def space(self) -> Space:
+        return self.plan.model.space
+
+    @property
+    def is_costly(self) -> bool:
+        return self.plan.sparsity is not None or max(self.plan.c, self.plan.largest_block) > _WIDE
+
+    @property
+    def metric(self) -> Array:
+        return self.expected
+
+    @property
+    def rough_metric(self) -> Array:
+        """The average information, made safe far from the optimum.
+
+        For one variance it is the expected information times y'P V_r P y / tr(P V_r), so from too small a start it
+        would only double the variance in each step. That ratio is divided out, for each part of V as a whole.
+        """
+        space = self.space
+        # A change of unit by u multiplies each parameter by u^degree, and V by u^2. Differentiating at u = 1 shows that
+        # sum_r euler_r V_r, over the parameters of a part, is that part of V.
+        euler = self.theta * space.degree / 2
+        quadratics = self.quadratic * euler
+        traces = quadratics + self.gradient * euler
+        scale = np.ones(space.size)
+        for _, where in space.parts:
+            trace, quadratic = traces[where].sum(), quadratics[where].sum()
+            if min(trace, quadratic) > _EMPTY_PART:
+                scale[where] = np.sqrt(trace / quadratic)
+        return self.average * scale * scale[:, None]
+
     def _assemble(self, inner: Array, mixed: Array, outer: Array) -> Array:
         """One symmetric matrix in the order of theta."""
         return self.in_order(self.in_order(inner, mixed.T).T, self.in_order(mixed, outer).T)
@@ -44,11 +85,6 @@ class Derivatives(Point):
 
     @cached_property
     def average(self) -> Array:
-        """To which, as to `expected`, a subclass may add the second derivatives of its term."""
-        return self._average
-
-    @cached_property
-    def _average(self) -> Array:
         """The average information y'P V_r P V_s P y."""
         USU, WSU = self.scores
         inverse = self.factor.of_P
@@ -73,7 +109,7 @@ class Derivatives(Point):
         """The expected information tr(P V_r P V_s)."""
         inverse = self.traced
         if not isinstance(inverse, Inverse):
-            return 2 * self._average + self.curvature - hessian_by_differences(self, self._average)
+            return 2 * self.average + self.curvature - hessian_by_differences(self, self.average)
         # A_r = W' S V_r S W, and traces = tr(S V_r S V_s) - 2 tr(K W' S V_r S V_s S W).
         A, traces = self.within.blocks.sandwiches(self.data.columns, inverse, self.block_slopes)
         if removed := self.within.removed:

@@ -129,11 +129,6 @@ class Point:
 
     @cached_property
     def gradient(self) -> Array:
-        """Of `value`, to which a subclass may add a term."""
-        return self.likelihood_gradient
-
-    @cached_property
-    def likelihood_gradient(self) -> Array:
         """tr(P V_r) - y'P V_r P y: the slopes above, times the derivatives of those entries in theta_r."""
         plan = self.plan
         inner = self.within.blocks.gradient(self.block_slopes)

@@ -10,13 +10,14 @@ from lmmcli.arrays import Array, each
 from lmmcli.covariance.linear import Entrywise
 from lmmcli.covariance.parameter import Kind
 from lmmcli.engine.gaussian.likelihood.information import Derivatives
-from lmmcli.engine.gaussian.optimum.verdict import FLOOR
 from lmmcli.engine.model import Model
 from lmmcli.engine.search.feasible import feasible
-from lmmcli.engine.search.newton import Minimum, Objective, dormant, minimise
+from lmmcli.engine.search.newton import Minimum, dormant, minimise
+from lmmcli.engine.search.optimize import FLOOR
 from lmmcli.engine.space import Space
 from lmmcli.linalg import positive_inverse
 
+_Objective = Callable[[Array], Derivatives]
 Ladders = dict[int, tuple[float, ...]]  # for some positions in theta, the other starts of that parameter
 
 # A second optimum needs few data. These counts are well above any at which simulations have shown one.
@@ -54,20 +55,21 @@ class _Rung(NamedTuple):
     slope: float
 
 
-def other_starts(best: Minimum, objective: Objective, variance: float) -> Iterator[Array]:
+def other_starts(best: Minimum[Derivatives], variance: float) -> Iterator[Array]:
     """Further starts, where a second optimum is plausible."""
+    objective = best.point.at
     model = best.point.plan.model
     yield from _other_shapes(best, objective, variance)
     yield from _other_shares(best, variance)
     yield from _revivals(best)
-    yield from _for_arma_on_bound(best, objective, variance)
+    yield from _for_arma_on_bound(best, variance)
     yield from _other_factors(best, variance)
     yield from _other_variances(model, variance)
     yield from _other_sizes_of_G(best, objective, variance)
     yield from _for_singular_G(best, variance)
 
 
-def _other_shapes(best: Minimum, objective: Objective, variance: float) -> Iterator[Array]:
+def _other_shapes(best: Minimum[Derivatives], objective: _Objective, variance: float) -> Iterator[Array]:
     """Each parameter's `other_starts`, taken by all such parameters at once.
 
     The first of those lets R do the work of a random term. The others are for few data, and for an estimate on its
@@ -109,15 +111,15 @@ def _on_each_rung(theta: Array, ladders: Ladders) -> list[Array]:
     return starts
 
 
-def _settled(objective: Objective, theta: Array, held: Array, space: Space, variance: float) -> Derivatives | None:
+def _settled(objective: _Objective, theta: Array, held: Array, space: Space, variance: float) -> Derivatives | None:
     """The best point near theta with these parameters held, or None if there is no covariance matrix at theta."""
     try:
-        return minimise(objective, objective(feasible(space, theta)), FLOOR * variance, space.is_held | held).point
+        return minimise(objective(feasible(space, theta)), FLOOR * variance, space.is_held | held).point
     except np.linalg.LinAlgError:
         return None
 
 
-def _valleys(objective: Objective, starts: list[Array], position: int, space: Space, variance: float) -> list[Array]:
+def _valleys(objective: _Objective, starts: list[Array], position: int, space: Space, variance: float) -> list[Array]:
     """Of starts that differ in one range, those from which a search would not just pass through the next one.
 
     Towards an endless range the variance grows with it, and a search creeps along that curved ridge for a hundred
@@ -141,7 +143,7 @@ def _valleys(objective: Objective, starts: list[Array], position: int, space: Sp
     return kept
 
 
-def _onto_ridge(objective: Objective, start: Array, space: Space, variance: float) -> Array:
+def _onto_ridge(objective: _Objective, start: Array, space: Space, variance: float) -> Array:
     """Beside the bound of an autoregression the ridge is so narrow that a search creeps, unless it starts on it."""
     is_coefficient = np.array([parameter.kind == "coefficient" for parameter in space.parameters])
     beside_bound = is_coefficient & (space.upper - start < _BESIDE_BOUND)
@@ -149,7 +151,7 @@ def _onto_ridge(objective: Objective, start: Array, space: Space, variance: floa
     return point.theta if point else start
 
 
-def _revivals(best: Minimum) -> Iterator[Array]:
+def _revivals(best: Minimum[Derivatives]) -> Iterator[Array]:
     """A variance of zero is an optimum only for the correlations that the search happened to leave beside it.
 
     Where others do not revive it either, a search ends at once.
@@ -161,7 +163,7 @@ def _revivals(best: Minimum) -> Iterator[Array]:
         yield from _on_each_rung(point.theta, {i: ladder for i, ladder in ladders.items() if is_dormant[i]})
 
 
-def _for_arma_on_bound(best: Minimum, objective: Objective, variance: float) -> Iterator[Array]:
+def _for_arma_on_bound(best: Minimum[Derivatives], variance: float) -> Iterator[Array]:
     """A moving average at the edge of invertibility has no slope there, whether that is an optimum or not.
 
     And beside the bound of an autoregression the ridge is so narrow that a search creeps, unless it keeps to the bound.
@@ -174,7 +176,7 @@ def _for_arma_on_bound(best: Minimum, objective: Objective, variance: float) -> 
         return
     yield np.where(on_bound, _OFF_BOUND * theta, theta)
     if not best.converged:
-        yield minimise(objective, best.point, FLOOR * variance, space.is_held | on_bound).point.theta
+        yield minimise(best.point, FLOOR * variance, space.is_held | on_bound).point.theta
 
 
 def _has_few_data(point: Derivatives, kinds: set[Kind]) -> bool:
@@ -191,7 +193,9 @@ def _has_few_data(point: Derivatives, kinds: set[Kind]) -> bool:
     return model.n - model.p < _FEW_ROWS or any(len(effect.levels) < _FEW_LEVELS for effect in shaped)
 
 
-def _dips(best: Minimum, objective: Objective, position: int, ladder: tuple[float, ...]) -> Iterator[Array]:
+def _dips(
+    best: Minimum[Derivatives], objective: _Objective, position: int, ladder: tuple[float, ...]
+) -> Iterator[Array]:
     """Scan one parameter with the others as they are, and give each dip that is not the known one."""
     space, known = best.point.plan.model.space, best.point.theta[position]
     rungs = sorted([known, *ladder])
@@ -207,7 +211,7 @@ def _dips(best: Minimum, objective: Objective, position: int, ladder: tuple[floa
             yield start
 
 
-def _at_best_scale(objective: Objective, theta: Array) -> tuple[float, float]:
+def _at_best_scale(objective: _Objective, theta: Array) -> tuple[float, float]:
     """-2l at the best multiple of this V, and that multiple."""
     try:
         point = objective(theta)
@@ -223,7 +227,7 @@ def profiled(value: Any, distance: Any, n: Any) -> tuple[Any, Any]:
     return value + n * np.log(scale) + n - distance, scale
 
 
-def _other_shares(best: Minimum, variance: float) -> Iterator[Array]:
+def _other_shares(best: Minimum[Derivatives], variance: float) -> Iterator[Array]:
     """With few data, any one part of a sum may turn out to be next to nothing.
 
     A faint correlation can hardly be told from a nugget, so a fit that has lost one also tries each shape without it.
@@ -246,7 +250,7 @@ def _other_shares(best: Minimum, variance: float) -> Iterator[Array]:
         yield from _on_each_rung(theta, ladders)
 
 
-def _other_factors(best: Minimum, variance: float) -> Iterator[Array]:
+def _other_factors(best: Minimum[Derivatives], variance: float) -> Iterator[Array]:
     """Loadings, and SDs that may be zero, often have several optima, as one row or another takes the lead."""
     model = best.point.plan.model
     space = model.space
@@ -279,7 +283,7 @@ def _other_variances(model: Model, variance: float) -> Iterator[Array]:
             yield space.with_G_scaled(theta, _SMALL**2)
 
 
-def _other_sizes_of_G(best: Minimum, objective: Objective, variance: float) -> Iterator[Array]:
+def _other_sizes_of_G(best: Minimum[Derivatives], objective: _Objective, variance: float) -> Iterator[Array]:
     """Scan the size of each G that has uneven groups, and give each dip."""
     space = best.point.plan.model.space
     for scan in scans_of_G(best.point.plan.model, best.point.theta, variance):
@@ -325,14 +329,14 @@ def promising_dips(values: Array, best_value: float | Array) -> Array:
     return (values <= padded[:-2]) & (values <= padded[2:]) & (values < best_value + _PROMISING)
 
 
-def _value_at(objective: Objective, theta: Array) -> float:
+def _value_at(objective: _Objective, theta: Array) -> float:
     try:
         return objective(theta).value
     except np.linalg.LinAlgError:
         return np.inf
 
 
-def _for_singular_G(best: Minimum, variance: float) -> Iterator[Array]:
+def _for_singular_G(best: Minimum[Derivatives], variance: float) -> Iterator[Array]:
     model = best.point.plan.model
     theta = best.point.theta if best.converged else model.space.with_G_scaled(best.point.theta, 0)  # all are in doubt
     yield from starts_for_singular_Gs(model.space, doubtful_Gs(model, theta), variance)

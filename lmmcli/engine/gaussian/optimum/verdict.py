@@ -6,14 +6,14 @@ from scipy.linalg import lstsq
 from lmmcli.arrays import Array, groups_by_size, pieces
 from lmmcli.engine.gaussian.forms.markov import MarkovBlocks
 from lmmcli.engine.gaussian.likelihood.information import Derivatives
+from lmmcli.engine.gaussian.optimum.identify import resolution
 from lmmcli.engine.model import Model
-from lmmcli.engine.search.identify import resolution
 from lmmcli.engine.search.newton import Minimum
+from lmmcli.engine.search.optimize import FLOOR
 from lmmcli.errors import FitError
 from lmmcli.linalg import count_flat, eigen
 
 # Shares of the least-squares residual variance.
-FLOOR = 1e-13  # the smallest residual variance that is tried
 _AT_FLOOR = 100 * FLOOR
 _TINY_VARIANCE = 1e-7  # a residual variance below this may be on its way to zero
 _NO_ERROR = 1e-6  # a variance of a combination of beta below this comes from no real error
@@ -54,12 +54,12 @@ def _spare_rows_fitted(model: Model, rows: Array, y: Array, variance: float) -> 
     return bool(rank < len(rows) and residuals @ residuals < _EXACT_FIT * variance * len(rows))
 
 
-def require_optimum(best: Minimum, variance: float) -> None:
+def require_optimum(best: Minimum[Derivatives], variance: float, n_flat: int) -> None:
     point, model = best.point, best.point.plan.model
     if _has_no_error(best, variance):
         groups = model.residual.variance_groups
         raise _no_error(groups.levels[groups.codes[model.R_diagonal(point.theta).argmin()]] if groups else None)
-    if model.residual.n_parameters > 1 and (not best.converged or _is_singular(point)):
+    if model.residual.n_parameters > 1 and (not best.converged or _is_singular(point, n_flat)):
         raise FitError(
             "The fit did not converge: the likelihood kept rising as R neared singularity, so these data cannot "
             f"support {model.size} covariance parameters. {_cure_for_R(model)}"
@@ -82,7 +82,7 @@ def _cure_for_R(model: Model) -> str:
     return f"{cure} If a subject's rows are nearly equal, write (1 | subject) in the formula instead."
 
 
-def _is_singular(point: Derivatives) -> bool:
+def _is_singular(point: Derivatives, n_flat: int) -> bool:
     """Whether some subject's residuals are so nearly dependent that rounding error would decide the fit or its df."""
     model = point.plan.model
     if model.residual.subject is None or not _has_eigenvalue_below(point, _HARMLESS):
@@ -93,7 +93,7 @@ def _is_singular(point: Derivatives) -> bool:
     if not all(part.structure.linear for part in model.R_parts):
         return False
     in_R = ~model.space.in_G  # the information about covariances has about the square of R's condition number
-    return count_flat(point.expected[in_R][:, in_R], resolution(point)) > len(point.plan.unidentified[point.reml])
+    return count_flat(point.expected[in_R][:, in_R], resolution(model, n_flat)) > n_flat
 
 
 def _has_eigenvalue_below(point: Derivatives, least: float) -> bool:
@@ -116,7 +116,7 @@ def _has_eigenvalue_below(point: Derivatives, least: float) -> bool:
     return False
 
 
-def _has_no_error(best: Minimum, variance: float) -> bool:
+def _has_no_error(best: Minimum[Derivatives], variance: float) -> bool:
     """Whether a tiny residual variance is on its way to zero, and takes the likelihood or a standard error with it."""
     point = best.point
     space = point.plan.model.space

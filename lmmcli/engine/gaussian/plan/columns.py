@@ -7,6 +7,8 @@ import numpy as np
 
 from lmmcli.arrays import Array, pairs_within_blocks, starts_of
 from lmmcli.engine import stacks
+from lmmcli.engine.algebra.factor import AnyInverse, Inverse
+from lmmcli.engine.algebra.sparse_factor import SparseInverse
 from lmmcli.engine.algebra.sparsity import Bordered, Sparsity
 from lmmcli.engine.gaussian.plan.buckets import Bucket
 
@@ -104,8 +106,22 @@ class Columns:
             entries.append(np.broadcast_to(B, (bucket.k, bucket.k, bucket.m)).ravel())
         return Bordered(sparsity, self.sparse.cross_values(np.concatenate(entries)), self.project(BW))
 
-    def blocks(self, K: Array) -> Iterator[Array]:
-        """The diagonal blocks of W K W', a (k, k, m) stack for each bucket. K leaves out y."""
+    def blocks(self, inverse: AnyInverse) -> list[Array]:
+        """Return the diagonal blocks of W K W', a (k, k, m) stack for each bucket. K leaves out y."""
+        if isinstance(inverse, SparseInverse):
+            return list(self._blocks_of_sparse(inverse))
+        assert isinstance(inverse, Inverse)
+        return list(self._blocks_of_dense(inverse.K))
+
+    def _blocks_of_sparse(self, inverse: SparseInverse) -> Iterator[Array]:
+        assert self.sparse
+        d = inverse.low_rank.shape[1]
+        low_rank = self.times(np.concatenate([inverse.low_rank.T, np.zeros((d, 1))], axis=1))
+        for bucket, flat in zip(self.buckets, self.sparse.blocks(inverse.K_values)):
+            half, rows = flat.reshape(bucket.k, bucket.k, bucket.m) / 2, bucket.of(low_rank)
+            yield half + half.swapaxes(0, 1) + stacks.outer(rows, rows)
+
+    def _blocks_of_dense(self, K: Array) -> Iterator[Array]:
         q = self.n_sparse
         if self.sparse:
             of_sparse = self.sparse.blocks(K[:q, :q])

@@ -1,13 +1,14 @@
 """Directions in theta that no response could identify: those along which the expected information is zero."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine.gaussian.likelihood.information import Derivatives
+from lmmcli.engine.model import Model
 from lmmcli.engine.search.feasible import feasible
-from lmmcli.engine.search.newton import Objective, is_costly
 from lmmcli.engine.space import Space
 from lmmcli.linalg import FLAT, eigen
 
@@ -16,7 +17,9 @@ _NOT_INVOLVED = 1e-6  # a component of a flat direction of unit length below thi
 _FINEST_RESOLUTION = 1e-13  # of an eigenvalue of a matrix with a unit diagonal, in double precision
 
 
-def find_flat_directions(objective: Objective, space: Space, variance: float) -> tuple[Array, Derivatives]:
+def find_flat_directions(
+    objective: Callable[[Array], Derivatives], space: Space, variance: float
+) -> tuple[Array, Derivatives]:
     """The (directions, parameters), in units of the variance, and the harmless point at which they were found."""
     point = objective(feasible(space, space.start(variance)))
     flat = _null_space(point, variance)
@@ -31,7 +34,7 @@ def _null_space(point: Derivatives, variance: float) -> Array:
     space = point.plan.model.space
     units = space.units(variance) * ~space.is_held
     known = np.diag(space.is_held)
-    if is_costly(point):  # a regular average information proves the expected one regular
+    if point.is_costly:  # a regular average information proves the expected one regular
         flat = _null_space_of(point.average * units * units[:, None] + known)
         if not len(flat) or point.plan.sparsity:  # differences of the gradient are too coarse to find a null space
             return flat
@@ -50,21 +53,11 @@ def without_noise(directions: Array) -> Array:
     return np.where(np.abs(directions) > _NOT_INVOLVED, directions, 0)
 
 
-def uninformed(flat: Array) -> Array:
-    """Which parameters are a flat direction by themselves."""
-    if not len(flat):
-        return np.zeros(flat.shape[1], bool)
-    return (flat[np.count_nonzero(flat, axis=1) == 1] != 0).any(axis=0)
-
-
-def resolution(point: Derivatives) -> float:
+def resolution(model: Model, n_flat: int) -> float:
     """The least eigenvalue of the information that counts.
 
     Residuals that are nearly dependent give it tiny ones, which are real unless flat directions or a singular G could
     explain them.
     """
-    model = point.plan.model
-    has_other_cause = (
-        model.space.cones or not model.residual.options.is_simple or len(point.plan.unidentified[point.reml])
-    )
+    has_other_cause = model.space.cones or not model.residual.options.is_simple or n_flat
     return FLAT if model.residual.subject is None or has_other_cause else _FINEST_RESOLUTION
