@@ -150,3 +150,16 @@ def test_a_specific_variance_is_called_so():
     row = next(line for line in str(results).splitlines() if "site[0]" in line and "specific variance" in line)
     assert_allclose(float(row.split()[-1]), variance["variance"] + variance["loading"] ** 2, rtol=1e-3)
     assert "line variance (" not in messages(results)
+
+
+def test_df_are_inflated_too_if_step_removes_the_zero_variance():
+    results = run(donors(), "y ~ group + (1 | donor)", {"step": True})
+    assert codes(results) == ["df_inflated"]
+    assert "`step.keep`" in messages(results)
+    cured = run(donors(), "y ~ group + (1 | donor)", {"step": {"keep": "(1 | donor)"}}, ddf="kenward-roger")
+    assert_allclose(cured.table("anova").den_df, 4)
+
+
+def test_df_are_inflated_too_by_a_correlation_that_stops_at_zero():
+    residual = {"structure": "cs", "subject": "donor", "positive": True}
+    assert "df_inflated" in codes(run(donors(), "y ~ group", residual=residual))

@@ -148,6 +148,7 @@ def test_the_times_of_a_random_term_must_be_levels_in_a_known_order_and_even_ste
         ("id,sire,dam\n100000,0,0\n100001,1e+05,0\n", "If it is '100000'"),
         ("id,birth_year,p1\n12,2001,0\n13,2003,12\n", "'birth_year'"),
         ("id,a,b,c\n12,2001,0,0\n13,2003,12,0\n", "'a'"),
+        ("id,a,b,c\n12,M,0,0\n13,F,12,0\n", "'a'"),
         ("id,farm,sire,dam\n12,X,0,0\n13,X,12,0\n", "'farm'"),
     ],
 )
@@ -172,5 +173,38 @@ def test_a_code_for_no_answer_is_not_taken_for_a_number_in_silence(tmp_path, cod
     path = str(tmp_path / "survey.sav")
     pyreadstat.write_sav(data, path, variable_value_labels={"score": {1: "Not at all", 7: "Very", code: label}})
     assert f"{code} ('{label}')" in messages(lmmcli.fit(path, formula))
-    cured = lmmcli.fit({"path": path, "missing": [code]}, formula)
-    assert (codes(cured), cured.table("fit").n_obs[0]) == (["rows_dropped"], 21)
+    assert f"`filter: score != {code}`" in messages(lmmcli.fit(path, formula))
+    cured = lmmcli.fit(path, formula, filter=f"score != {code}")
+    assert (codes(cured), cured.table("fit").n_obs[0]) == ([], 21)
+
+
+@pytest.mark.parametrize(("code", "label"), [(0, "No teeth missing"), (99, "99 or older")])
+def test_a_label_on_a_real_value_is_no_slip(tmp_path, code, label):
+    data = pd.DataFrame({"score": [1, 2, 3, 4, 5, 6, 7, code] * 3, "x": np.sin(np.arange(24))})
+    pyreadstat.write_sav(data, str(tmp_path / "survey.sav"), variable_value_labels={"score": {code: label}})
+    assert "suspicious_level" not in codes(lmmcli.fit(str(tmp_path / "survey.sav"), "score ~ x"))
+
+
+@pytest.mark.parametrize("later", ["grandsire", "dam_age", "damage"])
+def test_a_later_column_that_only_sounds_like_a_parent_is_no_slip(tmp_path, later):
+    rows = "".join(f"{i},{i // 3},0,1\n" for i in range(1, 15))
+    (tmp_path / "p.csv").write_text(f"animal,P1,P2,{later}\n{rows}")
+    data = trial(0).eval("id = id + 1")
+    results = run(data, "y ~ (1 | gr(id, cov = A))", relationships={"A": {"pedigree": str(tmp_path / "p.csv")}})
+    assert list(results.table("status").status) == ["ok"]
+
+
+def test_a_group_of_wide_rows_does_not_link_the_values_of_one():
+    rng = np.random.default_rng(0)
+    wide = pd.DataFrame(rng.normal(size=(12, 3)), columns=["v1", "v2", "v3"]).assign(cage=list("abcd") * 3)
+    stack = {"columns": ["v1..v3"], "names_to": "visit", "values_to": "y"}
+    spec = {"formula": "y ~ visit + (1 | cage)", "data": {"stack": stack}}
+    assert "stacked_as_independent" in codes(lmmcli.run(spec, wide))
+    with pytest.raises(lmmcli.LmmError, match="numbers the rows of all copies"):
+        lmmcli.run({**spec, "data": {"stack": stack | {"rows_to": "id"}}, "pool": "cage"}, wide)
+
+
+def test_a_random_slope_that_is_also_a_group_is_not_made_a_factor_in_silence():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"year": np.tile(np.arange(6), 20), "id": np.arange(120) // 12, "y": rng.normal(size=120)})
+    assert "read_as_factor" in codes(run(data, "y ~ (year || id) + (1 | year)", coding="sum"))

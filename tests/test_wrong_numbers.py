@@ -65,9 +65,10 @@ def test_d_is_over_the_sd_of_its_own_visit():
     data["y"] = rng.normal(size=60) * np.where(data.visit == "late", 10, 1)
     request = {"term": "arm", "effect_size": True}
     requests = [request | {"by": "visit"}, request | {"at": {"visit": "late"}}]
+    requests.append(request | {"term": "arm:visit", "at": {"visit": "early"}})
     table = run(data, "y ~ arm * visit", {"differences": requests}, residual={"by": "visit"}).table("differences")
     pooled_sds = np.sqrt(data.groupby(["visit", "arm"]).y.var().groupby("visit").mean())
-    assert_allclose(table.d, table.estimate / pooled_sds[["early", "late", "late"]].to_numpy(), rtol=1e-6)
+    assert_allclose(table.d, table.estimate / pooled_sds[["early", "late", "late", "early"]].to_numpy(), rtol=1e-6)
 
 
 def test_heritability_does_not_depend_on_the_scale_or_the_level_of_the_relationship(tmp_path):

@@ -12,7 +12,7 @@ from lmmcli.dataset.levels import Factor
 from lmmcli.design.fixed.coding import coding_of
 from lmmcli.design.random.effects import grouping
 from lmmcli.errors import Notice, listing
-from lmmcli.formula.terms import Variable
+from lmmcli.formula.terms import Term, Variable
 
 # Poisson counts have a fifth of zeros at a mean of 1.6, where they are still far from normal.
 _MANY_ZEROS = 0.2  # of the rows
@@ -50,18 +50,26 @@ def _stacked_as_independent(outline: Outline) -> Iterator[Notice]:
 
 
 def _links_wide_rows(outline: Outline, wide_rows: Array, size: int) -> bool:
-    """Return whether the model has a group that holds each wide row, or fixed factors that tell those rows apart."""
+    """Return whether the model's groups and fixed factors together tell each wide row from the others."""
     frame, (formula, pattern) = outline.frame, outline.candidate
-    groups = [term.group for term in formula.random] + outline.candidate.subjects
-    if outline.settings.standard_errors != "model" and outline.settings.cluster:
-        groups.append(tuple(map(Variable.named, outline.settings.cluster)))
-    if any(is_nested(wide_rows, size, grouping(frame, group)[0]) for group in groups):
+    subjects = outline.candidate.subjects if pattern.correlated else []
+    if pattern.correlated and not subjects:  # all rows are one series or field
         return True
-    if pattern.correlated and not outline.candidate.subjects:  # all rows are one series or field
+    if any(is_nested(wide_rows, size, grouping(frame, group)[0]) for group in subjects + _clusters(outline)):
         return True
     factors = [value for value in map(frame.value, formula.fixed.variables()) if isinstance(value, Factor)]
-    of_rows = [(factor.codes, factor.size) for factor in factors if is_nested(wide_rows, size, factor.codes)]
+    groupings = [grouping(frame, term.group)[:2] for term in formula.random] + [(f.codes, f.size) for f in factors]
+    of_rows = [(codes, n_groups) for codes, n_groups in groupings if is_nested(wide_rows, size, codes)]
     return bool(of_rows) and combine(of_rows)[1] == size
+
+
+def _clusters(outline: Outline) -> list[Term]:
+    settings = outline.settings
+    return (
+        [tuple(map(Variable.named, settings.cluster))]
+        if settings.cluster and settings.standard_errors != "model"
+        else []
+    )
 
 
 def _discrete_response(label: str, observed: Array) -> Iterator[Notice]:

@@ -30,13 +30,15 @@ def _find(outline: Outline) -> list[Notice]:
     for variable, role in roles(outline.candidate):
         first_roles.setdefault(variable, role)
     in_other_roles = {variable for variable, role in roles(outline.candidate) if role != IN_A_TERM}
+    formula = outline.candidate.formula
+    in_terms = {*formula.fixed.variables(), *(v for term in formula.random for v in term.effects.variables())}
     notices: list[Notice] = []
     for variable, role in first_roles.items():
         value = frame.value(variable)
         name = variable.names[0]
         if isinstance(value, Factor):
             notices += _summary_row(frame, name, value)
-            if variable.node.kind == "name" and variable in outline.candidate.formula.fixed.variables():
+            if variable.node.kind == "name" and variable in in_terms:
                 notices += _read_as_factor(frame.variables, name, value)
             may_be_trend = variable.node.kind == "name" and variable not in in_other_roles
             notices += _level_notices(frame.variables, name, value.levels, may_be_trend)
@@ -53,7 +55,7 @@ def _read_as_factor(variables: Variables, name: str, factor: Factor) -> Iterator
     if is_only_a_group and factor.size > FEW_CODES and not variables.data.column(name).holds_levels():
         message = (
             f"'{name}' holds numbers, but is fitted as a factor with {factor.size:,} levels, since it is also a group. "
-            f"For a trend, write I({backticked(name)}) among the fixed effects. If levels are meant, add "
+            f"For a trend, write I({backticked(name)}) wherever it is no group. If levels are meant, add "
             f"`factors: [{name}]`."
         )
         yield Notice("read_as_factor", message)

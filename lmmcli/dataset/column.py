@@ -123,9 +123,11 @@ class Column:
             return DataError(f"{found}, which repeats the header, as happens when files are joined. Remove that line.")
         others = f" (and {len(rows) - 1:,} more like it)" if len(rows) > 1 else ""
         if self.holds_text() and not any(character.isdigit() for character in cell):
-            condition = f"I({backticked(self.name)} == {json.dumps(cell, ensure_ascii=False)})"
+            is_denial = cell.casefold() in ("false", "no", "n", "absent", "none")
+            sign, counts = ("!=", "0 and the rest as 1") if is_denial else ("==", "1 and the rest as 0")
+            condition = f"I({backticked(self.name)} {sign} {json.dumps(cell, ensure_ascii=False)})"
             return DataError(
-                f"{found}{others}, but numbers are needed here. To count that as 1 and the rest as 0, write "
+                f"{found}{others}, but numbers are needed here. To count that as {counts}, write "
                 f"{condition}; otherwise choose a column of numbers."
             )
         if self.holds_text():

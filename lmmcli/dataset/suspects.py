@@ -13,6 +13,7 @@ from lmmcli.dataset.dates import date_readings
 from lmmcli.dataset.numbers import MANY_LEVELS
 from lmmcli.dataset.options import MISSING, FactorOptions
 from lmmcli.errors import Notice, listing
+from lmmcli.formula.syntax import backticked
 
 # How databases, spreadsheets, pandas, SAS and Stata write a missing value. None and Unknown are ordinary levels.
 MISSING_MARKER = re.compile(
@@ -24,7 +25,7 @@ MISSING_MARKER = re.compile(
 )
 # The labels and the codes that questionnaires give to an answer that is none.
 _NO_ANSWER = re.compile(
-    r"\b(do(n.?t| not) know|dk|refus\w*|declined|no (answer|response|opinion)|missing|unknown|skipped|n/a|inapplicable"
+    r"\b(do(n.?t| not) know|dk|refus\w*|declined|no (answer|response|opinion)|^missing|unknown|skipped|n/a|inapplicable"
     r"|not (applicable|answered|asked|stated|sure|known|available|done|recorded)|prefer not|can.?t (say|choose))\b",
     re.IGNORECASE,
 )
@@ -102,13 +103,14 @@ def non_answers(column: Column, rows: Array) -> list[Notice]:
     suspects = {
         spell(code): label
         for code, label in zip(codes.tolist(), column.spelled(labelled[firsts]))
-        if _NO_ANSWER.search(label) or (code in _CODES_OF_NO_ANSWER and label != spell(code))
+        if _NO_ANSWER.search(label) or (code in _CODES_OF_NO_ANSWER and spell(code) not in label)
     }
     if not suspects:
         return []
     found = listing((f"{code} ('{label}')" for code, label in suspects.items()), 5)
+    condition = " & ".join(f"{backticked(column.name)} != {code}" for code in suspects)
     message = (
-        f"'{column.name}' is used as numbers, and so are its codes {found}. If they stand for no value, write this in "
-        f"the spec: {column.notation.how_to_add(list(suspects))}"
+        f"'{column.name}' is used as numbers, and so are its codes {found}. If they stand for no value, leave those "
+        f"rows out with `filter: {condition}`. `{column.notation.key}.missing` would take the codes from every column."
     )
     return [Notice("suspicious_level", message)]

@@ -59,7 +59,9 @@ class Estimator:
     @property
     def takes_a_zero_as_known(self) -> bool:
         """Whether W leaves out a variance that is estimated as zero, of one column or of a combination of several."""
-        return not self._is_expected and bool(np.any(self._fit.singular) or self._fit.zero_variances.any())
+        fit = self._fit
+        is_zero = (fit.theta <= 0) & (fit.space.lower == 0) & ~fit.space.is_held  # as under `positive: true`
+        return not self._is_expected and bool(np.any(fit.singular) or fit.zero_variances.any() or is_zero.any())
 
     def with_expected_information(self) -> "Estimator":
         return Estimator(self._fit, "expected", self._units)

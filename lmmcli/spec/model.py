@@ -203,6 +203,12 @@ class Spec(Settings, frozen=True, kw_only=True):
     def _check_pool(self) -> None:
         if self.pool and self.pool.casefold() in [name.casefold() for name in self.by]:
             raise SpecError(f"'{self.pool}' is under both `by` and `pool`. Keep it in one.", "pool")
+        if any(stack.rows_to for stack in self.data_options.stack):
+            raise SpecError(
+                "`rows_to` numbers the rows of all copies in turn, so no subject would have one number in each copy. "
+                "Give the file a column of ids, and remove `rows_to`.",
+                "pool",
+            )
         refused = [name for name in self.chosen_analyses() if not ANALYSES[name].pools]
         if self.analyses.response_correlations:
             refused.append("response_correlations")

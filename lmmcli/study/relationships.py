@@ -28,7 +28,8 @@ _NO_PARENT = re.compile(
     re.IGNORECASE,
 )
 _PARENT = re.compile(r"sire|dam|father|mother|parent|^[fm]id$", re.IGNORECASE)
-_YEAR = re.compile(r"(19|20)[0-9]{2}")
+_JUST_A_PARENT = re.compile(r"(sire|dam|father|mother)[\W_]?(id)?", re.IGNORECASE)
+_YEAR_OR_SEX = re.compile(r"(19|20)[0-9]{2}|m|f|male|female", re.IGNORECASE)
 _WHOLE_NUMBER = re.compile(r"(-?[0-9]+)\.0+")  # as pandas writes those of a column with gaps
 # Shares of the mean diagonal. A file has rounded its numbers, so a singular matrix comes back slightly indefinite.
 _ASYMMETRY = 1e-4
@@ -158,7 +159,7 @@ def _parents(data: Dataset, position: int, animals: list[str]) -> list[str]:
     """One with no row of its own is a founder. So a misspelling would cut a link, and a marker would make half-sibs."""
     parents: list[str] = data.column_at(position).texts().tolist()
     known = {*animals, *_UNKNOWN}
-    _require_parents(data, position, parents)
+    _require_parents(data, position, parents, animals)
     by_plain_form = {_plain_form(animal): animal for animal in animals}
     for row, parent in enumerate(parents):
         if parent not in known and (number := _WHOLE_NUMBER.fullmatch(parent)):
@@ -185,14 +186,15 @@ def _plain_form(name: str) -> str:
     return re.sub(r"\s|(?<![0-9])0+(?=[0-9])", "", name.casefold())
 
 
-def _require_parents(data: Dataset, position: int, values: list[str]) -> None:
+def _require_parents(data: Dataset, position: int, values: list[str], animals: list[str]) -> None:
     """Refuse a column that holds something else, such as years of birth, which would make sibs of each cohort."""
     name = data.names[position]
     if _PARENT.search(name):
         return
-    has_more = len(data.names) > 3
-    parents_come_later = any(_PARENT.search(other) for other in data.names[3:])
-    if _NO_PARENT.fullmatch(name) or parents_come_later or (has_more and all(map(_YEAR.fullmatch, values))):
+    later = data.names[3:]
+    is_other_fact = bool(later) and all(map(_YEAR_OR_SEX.fullmatch, values))
+    is_misplaced = is_other_fact or any(map(_JUST_A_PARENT.fullmatch, later))
+    if _NO_PARENT.fullmatch(name) or (is_misplaced and set(values).isdisjoint(animals)):
         raise DataError(
             f"Its first three columns are read as the animal and its two parents, but '{name}', with values such as "
             f"'{values[-1]}', does not look like a parent. Move that column further right; or, if it does hold "

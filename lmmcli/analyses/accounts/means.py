@@ -36,7 +36,10 @@ _SCHEMES = {
     "mean": "each with their mean",
     "polynomial": "by orthogonal polynomials",
 }
-_D = "The effect size d is a difference over the root of the total variance, random and residual, of the rows compared."
+_D = (
+    "The effect size d is a difference over the root of the total variance, random and residual, in the rows of all "
+    "the levels that are compared with each other."
+)
 _FIRST_OF_CONTRASTS = ("estimate", "std_error", "lower", "upper", "rhs", "t")
 _OF_EACH_TEST = ("t", "p", "p_across")  # for an LS-mean, they test that it is zero
 _SLOPES = replace(

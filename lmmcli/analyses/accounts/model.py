@@ -84,6 +84,8 @@ def _variance_views(run: Run) -> list[View]:
         table = without(table, "kind")
         headings["estimate"] = "Variance"
     notes = ["Share: the part of an observation's variance, on average over the data."] if len(listed) > 1 else []
+    if any(row["kind"] == "covariance" and row["share"] == 0 and row["estimate"] for row in rows):
+        notes.append("Where shares would cancel, each is what its column adds to those before it, as if centred.")
     if specific := _whole_variances(rows):
         table["kind"] = ["specific variance" if i in specific else rows[i]["kind"] for i in listed]
         table["whole"] = [specific.get(i) for i in listed]

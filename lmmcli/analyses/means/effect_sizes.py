@@ -21,12 +21,14 @@ class _Total(NamedTuple):
 
 
 def _rows_of(context: Context, part: Slice) -> Array:
-    """Return the rows that have the slice's levels of `by` and `at`."""
+    """Return the rows that have the slice's levels of `by` and `at`, wherever `at` picks them."""
     factors = context.frame.factors()
+    wanted = {label: [level] for label, level in (part.by | part.at).items() if isinstance(level, str)}
+    wanted |= {variable.label: [cell[i] for cell in part.means.cells] for i, variable in enumerate(part.term)}
     inside = np.ones(context.frame.n, bool)
-    for label, level in (part.by | part.at).items():
-        if isinstance(level, str) and label in factors:
-            inside &= np.equal(factors[label].levels, level)[factors[label].codes]
+    for label, levels in wanted.items():
+        if label in factors:
+            inside &= np.isin(factors[label].levels, levels)[factors[label].codes]
     return np.flatnonzero(inside)
 
 

@@ -11,8 +11,12 @@ import numpy as np
 
 from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array, each
+from lmmcli.design.hypotheses.types import hypotheses
 from lmmcli.errors import listing
+from lmmcli.formula.terms import term_label
+from lmmcli.inference.term_df import Containment
 from lmmcli.inference.tests import Tester
+from lmmcli.models.fitted import Fitted
 
 INFLATED = "df inflated by a zero variance"
 
@@ -23,6 +27,10 @@ _FEW_DF = 12 + 1e-6  # with more, t and F are near their limits already. The exc
 class _Inflation(NamedTuple):
     df: float
     design_df: float
+
+
+def _is_inflated(df: Any, design_df: Any) -> Any:
+    return (df > _GROWTH * design_df) & (design_df <= _FEW_DF)
 
 
 def _found(context: Context) -> dict[int, dict[str, _Inflation]]:
@@ -39,7 +47,7 @@ def inflated_rows(context: Context, label: str, df: Array, df_by: Callable[[Test
     if design_tester is None:
         return np.zeros(df.shape[-1], bool)
     design_df = df_by(design_tester)
-    is_inflated = (df > _GROWTH * design_df) & (design_df <= _FEW_DF)
+    is_inflated = _is_inflated(df, design_df)
     by_member = np.atleast_2d(is_inflated, df, design_df)
     for member in np.flatnonzero(by_member[0].any(axis=1)).tolist():
         flags, own_df, own_design_df = (values[member] for values in by_member)
@@ -67,14 +75,33 @@ def marked(notes: list[Any], is_inflated: Array) -> list[Any]:
 def warn_of_inflated_df(context: Context) -> None:
     """Give each member one warning, for all of its analyses."""
     for member, tests in context.shared(_found).items():
-        found = (
-            f"{label} ({df:.3g} df, where the design gives {design_df:.3g})" for label, (df, design_df) in tests.items()
-        )
-        context.members[member].warn(
-            "df_inflated",
-            f"A variance of zero is taken as known, which inflates the degrees of freedom of {listing(found, 6)}. "
-            f"Such p values can be far too small, and their limits too narrow. Use {_cure(context)}.",
-        )
+        context.members[member].warn("df_inflated", f"{_finding('is taken as known', tests)} Use {_cure(context)}.")
+
+
+def warn_of_dropped_zeros(context: Context, before: Fitted, after: Fitted) -> None:
+    """Warn where `step` has removed a variance of zero, which inflates the df just as keeping it does.
+
+    Only terms that the layout itself gives few df are in danger, whatever other variances there are.
+    """
+    if before.design_tester is None or after.design_tester is not None:
+        return
+    L = hypotheses(before.design, 3)
+    tests = {}
+    for term in after.candidate.formula.fixed.terms:
+        df, design_df = (tester.f_test(L[term]).den_df for tester in (before.tester, before.design_tester))
+        if _is_inflated(df, design_df) and Containment.counted(before.units).get(term, 0) <= _FEW_DF:
+            tests[term_label(term)] = _Inflation(df, design_df)
+    if tests:
+        cure = f"List the random terms of the design under `step.keep`, and use {_cure(context)}."
+        context.warn("df_inflated", f"{_finding('was removed by `step`', tests)} {cure}")
+
+
+def _finding(fate: str, tests: dict[str, _Inflation]) -> str:
+    found = (f"{label} ({df:.3g} df, where the design gives {design:.3g})" for label, (df, design) in tests.items())
+    return (
+        f"A variance of zero {fate}, which inflates the degrees of freedom of {listing(found, 6)}. "
+        "Such p values can be far too small, and their limits too narrow."
+    )
 
 
 def _cure(context: Context) -> str:

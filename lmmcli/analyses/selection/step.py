@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
+from lmmcli.analyses.means.inflation import warn_of_dropped_zeros
 from lmmcli.analyses.means.notes import UNDETERMINED, note_on_term
 from lmmcli.analyses.requests import find_term, located
 from lmmcli.analyses.variances.ranova import Reduction, compare_reduced, reductions
@@ -87,6 +88,7 @@ def run(context: Context, options: StepOptions) -> Tables:
     choices = partial(_fixed_choices, context, options, keep_fixed)
     current, fixed_rows = _step_down(context, current, choices, options.reduce_fixed)
 
+    warn_of_dropped_zeros(context, context.fitted, current)
     context.adopt(current)
     return {"step_random": STEP_RANDOM.from_rows(random_rows), "step_fixed": STEP_FIXED.from_rows(fixed_rows)}
 
