@@ -71,4 +71,5 @@ class Results(batch.Results):
 
 
 def run_spec(spec: str | PathLike[str] | Mapping[str, Any], data: Any) -> Results:
-    return Results(**vars(run_in_process(spec, data)))
+    found = run_in_process(spec, data)
+    return Results(found.results, found.spec, found.provenance, found.data, found.overall, found.broken_rules)

@@ -8,7 +8,7 @@ import pandas as pd
 
 import lmmcli
 from lmmcli.batch.job import prepare
-from lmmcli.models.fitted import Fitted
+from lmmcli.models.kinds import fit_candidate
 from lmmcli.spec.load import Source
 from lmmcli.study.study import Study
 
@@ -46,7 +46,7 @@ def prepared(data, formula, **keys):
 
 
 def fitted(data, formula, **keys):
-    return Fitted(*prepared(data, formula, **keys), keys.get("method") != "ml", None)
+    return fit_candidate(*prepared(data, formula, **keys), keys.get("method") != "ml", None)
 
 
 def trial(seed, subjects=14, times=4, missing=0.15):

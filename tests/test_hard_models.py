@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import lmmcli
 from lmmcli import limits
 from lmmcli.engine import fit_plan
-from lmmcli.models.fitted import Fitted
+from lmmcli.models.kinds import fit_candidate
 
 from helpers import ROOT, codes, fitted, messages, prepared, run, trial
 
@@ -35,7 +35,7 @@ def test_a_warm_refit_of_a_smaller_model_reaches_the_cold_optimum(seed):
     data = trial(seed).assign(y=lambda d: d.y * (seed % 2) + np.random.default_rng(seed).normal(size=len(d)))
     full = fitted(data, "y ~ x + (x | id) + (1 | rater) + (1 | site)")
     for formula in ("y ~ x + (1 | id) + (1 | rater) + (1 | site)", "y ~ 1 + (x | id)", "y ~ x"):
-        cold, warm = (Fitted(*prepared(data, formula), True, near) for near in (None, full))
+        cold, warm = (fit_candidate(*prepared(data, formula), True, near) for near in (None, full))
         assert_allclose(warm.minus2loglik, cold.minus2loglik, atol=1e-7)
 
 

@@ -8,7 +8,7 @@ from scipy import linalg, stats
 
 import lmmcli
 from lmmcli.design.hypotheses.types import hypotheses
-from lmmcli.models.fitted import Fitted
+from lmmcli.models.kinds import fit_candidate
 
 from helpers import ROOT, codes, prepared, read, run, trial
 
@@ -119,7 +119,7 @@ def test_power_with_dropout_agrees_with_simulation():
     rejected = np.zeros(3)
     for _ in range(runs):
         y = means + 0.6 * rng.normal(size=30)[study.id] + rng.normal(size=len(study))
-        model = Fitted(designs, candidate, y, True, None)
+        model = fit_candidate(designs, candidate, y, True, None)
         rejected += [model.tester.f_test(L).p < 0.05 for L in hypotheses(model.design, 3).values()]
     assert (np.abs(rejected / runs - expected) < 2.5 * np.sqrt(expected * (1 - expected) / runs)).all()
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lmmcli
-from lmmcli.models.fitted import Fitted
+from lmmcli.models.kinds import fit_candidate
 
 from helpers import ROOT, codes, fitted, prepared, read, run, trial
 
@@ -73,7 +73,7 @@ def test_cr2_holds_its_level_under_a_wrong_covariance():
     for _ in range(runs):
         intercepts, slopes = rng.normal(size=(2, 16))[:, data.id]
         y = intercepts + 0.5 * slopes * data.time.to_numpy() + rng.normal(size=len(data))
-        model = Fitted(designs, candidate, y, True, None)
+        model = fit_candidate(designs, candidate, y, True, None)
         testers = model.tester, lmmcli.inference.tests.Tester(model.fit, "satterthwaite")
         rejected += [tester.f_test(model.design.coefficients[1:]).p < 0.05 for tester in testers]
     by_sandwich, by_model = rejected / runs

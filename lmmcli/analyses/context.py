@@ -14,6 +14,7 @@ from lmmcli.formula.terms import Response, Term, Variable
 from lmmcli.models.candidate import Candidate
 from lmmcli.models.designs import Designs
 from lmmcli.models.fitted import Fitted
+from lmmcli.models.kinds import fit_candidate
 from lmmcli.tables import Slices, Tables
 
 T = TypeVar("T")
@@ -147,7 +148,7 @@ class Context(Outline):
         reml = near.fit.reml if reml is None else reml
         if candidate == near.candidate and reml == near.fit.reml:
             return near
-        return Fitted(self.designs, candidate, self.observed, reml, near)
+        return fit_candidate(self.designs, candidate, self.observed, reml, near)
 
     def shared(self, build: Callable[["Context"], T]) -> T:
         """build(self), computed once for all analyses. It is also how an analysis leaves a value for its plots."""
@@ -165,6 +166,6 @@ class Context(Outline):
     @property
     def refit_seconds(self) -> float:
         """A rough, repeatable guess at the time of one refit."""
-        plan = self.fitted.fit.plan
+        plan = self.fitted.gaussian.plan
         for_rows = _SECONDS_PER_ROW_AND_PARAMETER * plan.model.n * (2 + plan.model.size)
         return _SECONDS_PER_FIT + for_rows + _SECONDS_PER_CUBED_COLUMN * plan.dense_width**3

@@ -11,7 +11,7 @@ from lmmcli.analyses.roles import IN_A_TERM, roles
 from lmmcli.arrays import Array, each, plain, sum_of_known
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.fixed.coding import reference_level
-from lmmcli.engine import Fit
+from lmmcli.engine.fit import MixedFit
 from lmmcli.formula.expressions import column_names
 from lmmcli.formula.terms import Variable
 from lmmcli.models.fitted import Fitted
@@ -81,10 +81,11 @@ def summarise(context: Context, n_dropped: int) -> Tables:
 
 def summarise_fit(context: Context, n_dropped: int | Array) -> Tables:
     """The tables that suit a cohort."""
-    parts = contributions(context.fitted.fit)
+    fit = context.fitted.fit
+    parts = contributions(fit) if isinstance(fit, MixedFit) else None
     return {
         "fit": _fit(context, n_dropped, parts),
-        "variance": _variance(context.fitted, parts),
+        "variance": _variance(context.fitted, parts) if parts else VARIANCE.from_rows([]),
         "coefficients": _coefficients(context),
     }
 
@@ -103,7 +104,7 @@ def _coefficients(context: Context) -> Table:
     return {"term": design.names, **{name: as_list(values) for name, values in columns.items()}}
 
 
-def _fit(context: Context, n_dropped: int | Array, parts: Contributions) -> Table:
+def _fit(context: Context, n_dropped: int | Array, parts: Contributions | None) -> Table:
     fitted = context.fitted
     formula, pattern = context.candidate
     right_side = formula.code()
@@ -119,7 +120,7 @@ def _fit(context: Context, n_dropped: int | Array, parts: Contributions) -> Tabl
         "n_covariance_parameters": fitted.n_covariance_parameters,
         **fitted.criteria(),
         "converged": True,
-        "singular": fitted.fit.singular,
+        "singular": isinstance(fitted.fit, MixedFit) and fitted.fit.singular,
         "iterations": fitted.fit.iterations,
         **_shares_of_variance(fitted, parts),
         "residual_pattern": pattern.describe(),
@@ -131,9 +132,11 @@ def _fit(context: Context, n_dropped: int | Array, parts: Contributions) -> Tabl
     return {name: [row[name]] for name in FIT.possible_columns if name in row}
 
 
-def _shares_of_variance(fitted: Fitted, parts: Contributions) -> dict[str, float]:
-    """The intraclass correlation and the two R^2, as "Likelihood" in docs/methods.md defines them."""
-    fixed = _variance_of_fixed_part(fitted.fit)
+def _shares_of_variance(fitted: Fitted, parts: Contributions | None) -> dict[str, float]:
+    """Return the intraclass correlation and the two R^2, as "Likelihood" in docs/methods.md defines them."""
+    if parts is None:
+        return dict.fromkeys(("icc", "r2_marginal", "r2_conditional"), math.nan)
+    fixed = _variance_of_fixed_part(fitted.mixed)
     random = math.nan if splits_variance_arbitrarily(fitted) else parts.random
     residual = parts.residual
     total = fixed + random + residual
@@ -144,14 +147,14 @@ def _shares_of_variance(fitted: Fitted, parts: Contributions) -> dict[str, float
     }
 
 
-def _variance_of_fixed_part(fit: Fit) -> Array:
+def _variance_of_fixed_part(fit: MixedFit) -> Array:
     predicted = fit.fixed_part()
     centred = predicted - each(sum_of_known(predicted) / fit.n_rows)
     return sum_of_known(centred * centred) / (fit.n_rows - 1)
 
 
 def _variance(fitted: Fitted, parts: Contributions) -> Table:
-    names = labels(fitted.model, fit=fitted.fit)
+    names = labels(fitted.model, fit=fitted.mixed)
     estimates, errors = _covariance_parameters(fitted)
     at_lags = as_list(estimates)
     for i, label in enumerate(names):
@@ -188,7 +191,7 @@ def _correlation(covariance: float, product_of_sds: float) -> Any:
 
 def _covariance_parameters(fitted: Fitted) -> tuple[Array, Array]:
     """Their estimates in the user's terms, and standard errors by the delta method. NaN where undetermined."""
-    fit = fitted.fit
+    fit = fitted.mixed
     estimates, jacobian = in_user_terms(fit.model, fit.theta, fitted.weight_unit)
     variances = ((jacobian @ fit.observed_covariance) * jacobian).sum(axis=-1)
     errors = np.sqrt(np.where(variances > 0, variances, np.nan))

@@ -126,11 +126,12 @@ def _fit(study: Study, prepared: dict[int, Prepared]) -> tuple[CohortContext, li
 
 def _add_model_notices(context: CohortContext) -> None:
     """Of the warnings about theta, a plain case can have only that of a singular G."""
+    fitted = context.cohort
     of_design = context.design.notices()
-    checks_ids = may_reuse_ids(context, context.fitted.model)
+    checks_ids = may_reuse_ids(context, fitted.model)
     for position, member in enumerate(context.members):
-        member.notices += of_design + singular_notices(context.fitted, position)
-        residuals = context.fitted.fit.residuals[position, member.places]
+        member.notices += of_design + singular_notices(fitted, position)
+        residuals = fitted.residuals[position, member.places]
         if checks_ids:
             member.notices += reused_id_notices(member, member.designs.model(member.candidate), residuals)
         member.notices += jumping_code_notices(member, residuals)

@@ -19,6 +19,7 @@ from lmmcli.analyses.summary import summarise
 from lmmcli.arrays import Array
 from lmmcli.batch.results import Result
 from lmmcli.dataset.suspects import non_answers
+from lmmcli.engine.gaussian.fit import GaussianFit
 from lmmcli.errors import FitError, LmmError, Notice, bug_report
 from lmmcli.formula.terms import Response
 from lmmcli.inference.registry import require_units
@@ -157,8 +158,8 @@ def _model_notices(context: Context) -> list[Notice]:
     if isinstance(fitted, Pooled):
         notices += fitted.notices()
     else:
-        notices += covariance_notices(fitted) + fitted.tester.notices()
-    if not fitted.is_layout:  # these two look for patterns in the data
+        notices += covariance_notices(fitted) + fitted.own_tester.notices()
+    if isinstance(fitted.fit, GaussianFit) and not fitted.is_layout:  # these two look for patterns in the residuals
         notices += reused_id_notices(context, fitted.model, fitted.fit.residuals)
         notices += jumping_code_notices(context, fitted.fit.residuals)
     return notices

@@ -3,10 +3,11 @@
 Other folders import the names below, and the tools in `after` and `profile`.
 """
 
-from lmmcli.engine.gaussian.fit import Fit
+from lmmcli.engine.fit import Fit, MixedFit
+from lmmcli.engine.gaussian.fit import GaussianFit
 from lmmcli.engine.gaussian.fitting import Optimizer, fit_plan
 from lmmcli.engine.gaussian.plan.plan import Plan
 from lmmcli.engine.model import Model, Rows
 from lmmcli.engine.space import Part
 
-__all__ = ["Fit", "Model", "Optimizer", "Part", "Plan", "Rows", "fit_plan"]
+__all__ = ["Fit", "GaussianFit", "MixedFit", "Model", "Optimizer", "Part", "Plan", "Rows", "fit_plan"]

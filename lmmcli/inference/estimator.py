@@ -7,7 +7,10 @@ import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine import Fit
+from lmmcli.engine.fit import MixedFit, as_mixed, is_identified
 from lmmcli.engine.gaussian.after.clusters import ClusterStack, cluster_stacks
+from lmmcli.engine.gaussian.cohort.fit import CohortFit
+from lmmcli.engine.gaussian.fit import GaussianFit, as_gaussian
 from lmmcli.inference.units import Units
 from lmmcli.lazy import cached_property
 
@@ -28,7 +31,11 @@ class Estimator:
         self.p = fit.model.p
         self.beta = fit.beta
         self.Phi = fit.Phi
-        self.identified = fit.n_unidentified == 0
+        self.identified = is_identified(fit)
+
+    @property
+    def _mixed(self) -> MixedFit:
+        return as_mixed(self._fit)
 
     @property
     def units(self) -> Units:
@@ -38,17 +45,17 @@ class Estimator:
     def cluster_stacks(self, root: Array, inverse_root: Array) -> Iterator[ClusterStack]:
         """Each cluster's information and score, on the basis that this root of Phi gives."""
         clusters = self.units.clusters
-        return cluster_stacks(self._fit, clusters.codes, clusters.size, root, inverse_root)
+        return cluster_stacks(as_gaussian(self._fit), clusters.codes, clusters.size, root, inverse_root)
 
     @property
     def J(self) -> Array:
         """The derivatives of Phi with respect to theta, (r, p, p)."""
-        return self._fit.sensitivity.J
+        return self._mixed.Phi_slopes
 
     @property
     def W(self) -> Array:
         """The covariance matrix of theta, (r, r)."""
-        return self._fit.expected_covariance if self._is_expected else self._fit.observed_covariance
+        return self._mixed.expected_covariance if self._is_expected else self._mixed.observed_covariance
 
     @property
     def _is_expected(self) -> bool:
@@ -59,7 +66,7 @@ class Estimator:
     @property
     def takes_a_zero_as_known(self) -> bool:
         """Whether W leaves out a variance that is estimated as zero, of one column or of a combination of several."""
-        fit = self._fit
+        fit = self._mixed
         is_zero = (fit.theta <= 0) & (fit.space.lower == 0) & ~fit.space.is_held  # as under `positive: true`
         return not self._is_expected and bool(np.any(fit.singular) or fit.zero_variances.any() or is_zero.any())
 
@@ -68,14 +75,16 @@ class Estimator:
 
     def kenward_roger_sum(self, second_derivatives: bool) -> Array:
         """sum_rs W_rs [(V_r F)' P (V_s F) - F' V_rs F / 4], (p, p), with or without the term in V_rs."""
-        return self._fit.sensitivity.kenward_roger(self.W, second_derivatives)
+        fit = self._fit
+        assert isinstance(fit, GaussianFit | CohortFit)
+        return fit.sensitivity.kenward_roger(self.W, second_derivatives)
 
     @cached_property
     def beta_drift(self) -> Array:
         """How beta moves along each direction of theta that the data do not identify, (p, directions)."""
-        return (self._fit.flat_directions @ self._fit.sensitivity.beta_slopes()).T
+        return (self._mixed.flat_directions @ self._mixed.beta_slopes()).T
 
     @cached_property
     def Phi_drift(self) -> Array:
         """How Phi moves along each of those directions, (directions, p, p)."""
-        return np.tensordot(self._fit.flat_directions, self.J, 1)
+        return np.tensordot(self._mixed.flat_directions, self.J, 1)

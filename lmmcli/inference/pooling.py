@@ -40,7 +40,7 @@ def _inverse_d1_df(h: int, m: int, increase: float) -> float:
     return 1 / (4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2)
 
 
-class PooledTester(Tester):
+class PooledTester:
     """Each L is on the first copy's basis. L times a copy's (p, p) translation is the same function on that copy's."""
 
     def __init__(self, testers: Sequence[Tester], translations: Sequence[Array]) -> None:
@@ -48,10 +48,13 @@ class PooledTester(Tester):
         self._translations = translations
         self._copies = list(zip(testers, translations))
 
+    def of_term(self, term: Term) -> Self:
+        return self.of_terms([term])
+
     def of_terms(self, terms: Sequence[Term]) -> Self:
         return type(self)([tester.of_terms(terms) for tester in self._testers], self._translations)
 
-    def by_design(self) -> Tester | None:
+    def by_design(self) -> "PooledTester | None":
         of_copies = [tester.by_design() for tester in self._testers]
         if not any(of_copies):
             return None

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
-from typing import TYPE_CHECKING, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy import special
@@ -93,6 +93,28 @@ class FTest(NamedTuple):
     unscaled: float = np.nan  # f before Kenward-Roger's scale factor
 
 
+class AnyTester(Protocol):
+    """The tests of one fit, or those pooled over several. `Tester` describes the methods."""
+
+    @property
+    def beta(self) -> Array: ...
+
+    @property
+    def covariance(self) -> Array: ...
+
+    def of_term(self, term: Term) -> Self: ...
+
+    def of_terms(self, terms: Sequence[Term]) -> Self: ...
+
+    def by_design(self) -> "AnyTester | None": ...
+
+    def estimates(self, L: Array) -> Estimates: ...
+
+    def differences(self, L: Array, first: Array, second: Array) -> Estimates: ...
+
+    def f_test(self, L: Array, rhs: Array | None = None) -> FTest: ...
+
+
 class Tester:
     """The tests on one fit. Each L is on the design's orthonormal basis, (..., rows, p)."""
 
@@ -117,7 +139,7 @@ class Tester:
 
         None if that changes nothing.
         """
-        if not self._estimator.takes_a_zero_as_known or not self._df.reads_W or self._is_sandwich:
+        if not self._df.reads_W or self._is_sandwich or not self._estimator.takes_a_zero_as_known:
             return None
         tester = copy(self)
         tester._estimator = self._estimator.with_expected_information()

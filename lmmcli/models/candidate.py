@@ -28,6 +28,7 @@ class HoldOptions(Options, frozen=True, kw_only=True):
 class Settings(Options, frozen=True, kw_only=True):
     """The spec's keys that say how every model is fitted and tested."""
 
+    family: str = "gaussian"
     by: tuple[str, ...] = ()
     pool: str | None = None
     method: Literal["reml", "ml"] = "reml"

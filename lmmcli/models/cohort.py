@@ -12,9 +12,8 @@ class FittedCohort(Fitted):
     """Its numbers have a first axis for the members. `designs` are those of all rows that any member has."""
 
     def __init__(self, designs: Designs, candidate: Candidate, y: Array, fit: CohortFit) -> None:
-        self._describe(designs, candidate, None)
-        self.y = y
-        self._adopt(fit)
+        super().__init__(designs, candidate, y, fit)
+        self.residuals = fit.residuals
         self._X_squares = fit.cohort.X_squares
 
     def sequential(self, L: Array) -> Array:

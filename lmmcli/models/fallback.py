@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 
 from lmmcli.arrays import Array
+from lmmcli.engine.fit import is_identified
 from lmmcli.errors import DataError, FitError, LmmError, Notice
 from lmmcli.models.candidate import Candidate
 from lmmcli.models.designs import Designs
 from lmmcli.models.fitted import Fitted
+from lmmcli.models.kinds import fit_candidate
 
 
 def fit_with_fallback(designs: Designs, attempts: Sequence[Candidate], observed: Array) -> tuple[Fitted, list[Notice]]:
@@ -16,7 +18,7 @@ def fit_with_fallback(designs: Designs, attempts: Sequence[Candidate], observed:
     unidentified: list[Fitted] = []
     for candidate in attempts:
         try:
-            fitted = Fitted(designs, candidate, observed, reml, None)
+            fitted = fit_candidate(designs, candidate, observed, reml, None)
         except FitError as error:
             failures.append(error)
             continue
@@ -38,8 +40,7 @@ def fit_with_fallback(designs: Designs, attempts: Sequence[Candidate], observed:
 
 
 def _pattern_is_identified(fitted: Fitted) -> bool:
-    fit = fitted.fit
-    return not fit.n_unidentified or not fit.flat_directions[:, ~fit.space.in_G].any()
+    return is_identified(fitted.fit) or not fitted.mixed.flat_directions[:, ~fitted.model.space.in_G].any()
 
 
 def _notices(used: Candidate, attempts: Sequence[Candidate], failures: Sequence[LmmError]) -> list[Notice]:

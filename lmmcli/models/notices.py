@@ -6,6 +6,7 @@ import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.design.random.effects import RandomEffect
+from lmmcli.engine.fit import MixedFit, is_identified
 from lmmcli.errors import Notice, listing, plural
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.parameters import at_edge_of_invertibility, in_user_terms, labels
@@ -15,15 +16,17 @@ _CLEARLY_POSITIVE = 1e-6  # of the largest variance: a lone residual variance ab
 
 def splits_variance_arbitrarily(fitted: Fitted) -> bool:
     """Whether the data leave open how V divides into G and R, so that predictions and residuals are arbitrary."""
-    fit = fitted.fit
-    if not fit.n_unidentified:
+    if is_identified(fitted.fit):
         return False
+    fit = fitted.mixed
     arbitrary = fit.is_arbitrary(np.eye(fit.space.size))
     return bool((arbitrary & (fit.space.in_G | fit.space.is_variance)).any())
 
 
 def covariance_notices(fitted: Fitted) -> list[Notice]:
     fit = fitted.fit
+    if not isinstance(fit, MixedFit):
+        return []
     notices = fit.model.residual.notices + _fixed_and_random(fitted)
     notices += dict.fromkeys(notice for effect in fit.model.effects for notice in effect.notices)
     arbitrary = np.zeros(fit.space.size, bool)
@@ -38,7 +41,7 @@ def covariance_notices(fitted: Fitted) -> list[Notice]:
 
 
 def singular_notices(cohort: Fitted, member: int) -> list[Notice]:
-    fit = cohort.fit
+    fit = cohort.mixed
     return [
         Notice("singular_fit", _singular(effect, int(rank), part.matrix(fit.theta[member])))
         for effect, ranks, part in zip(fit.model.effects, fit.ranks, fit.model.G_parts)
@@ -113,7 +116,7 @@ def _singular(effect: RandomEffect, rank: int, G: Array) -> str:
 
 def _on_boundary(fitted: Fitted, arbitrary: Array) -> list[Notice]:
     """For the bounds that do not show in the rank of a G."""
-    fit = fitted.fit
+    fit = fitted.mixed
     space = fit.space
     is_plain = fit.model.residual.n_parameters == 1 and space.linear
     if is_plain and space.residual_variance(fit.theta) > _CLEARLY_POSITIVE * fit.theta.max():

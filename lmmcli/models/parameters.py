@@ -8,7 +8,7 @@ from lmmcli.arrays import Array
 from lmmcli.covariance.linear import Covariances
 from lmmcli.covariance.parameter import Kind
 from lmmcli.covariance.structure import Structure
-from lmmcli.engine import Fit, Model
+from lmmcli.engine import MixedFit, Model
 
 # Where a structure's covariances are given as correlations. The `variance` table has them so in R.
 Correlations = Literal["nowhere", "in R", "everywhere"]
@@ -49,7 +49,7 @@ def _keeps_covariances(structure: Structure, in_G: bool, correlations: Correlati
     return isinstance(structure, Covariances) and (structure.diagonal or not as_correlations)
 
 
-def labels(model: Model, correlations: Correlations = "in R", fit: Fit | None = None) -> list[Label]:
+def labels(model: Model, correlations: Correlations = "in R", fit: MixedFit | None = None) -> list[Label]:
     """One for each parameter, in the order of theta. A cohort's `fit` counts the levels of each member."""
     counts = [fit.n_groups(e.codes, len(e.levels)) if fit else len(e.levels) for e in model.effects]
     owners: list[tuple[str, str | None, int | None]] = [(e.group, e.stratum, n) for e, n in zip(model.effects, counts)]
@@ -86,7 +86,7 @@ def in_user_terms(
     return values, jacobian
 
 
-def at_edge_of_invertibility(fit: Fit) -> Array:
+def at_edge_of_invertibility(fit: MixedFit) -> Array:
     """The moving-average coefficients at 1 or -1. V has no slope there, but it bends, so they do have an effect."""
     candidates = fit.dormant & np.array([parameter.kind == "coefficient" for parameter in fit.space.parameters])
     if not candidates.any():

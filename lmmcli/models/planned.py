@@ -11,19 +11,16 @@ from lmmcli.inference.tests import Tester
 from lmmcli.models.fitted import Fitted
 
 
-class Planned(Fitted):
-    """`copies` of the truth's rows. Its tests are Satterthwaite's, with every parameter yet to be estimated."""
-
-    def __init__(self, truth: Fitted, copies: int, renewed: Collection[str]) -> None:
-        vars(self).update(vars(truth))
-        sds = None if truth.designs.sds is None else np.tile(truth.designs.sds, copies)
-        self.designs = truth.designs.on(RepeatedFrame(truth.designs.frame, copies, renewed), sds)
-        self.design = self.designs.fixed(truth.candidate.formula.fixed)
-        model = self.designs.model(truth.candidate)
-        # With the truth's own columns of Z, its theta keeps its meaning.
-        pairs = zip(model.effects, truth.model.effects, strict=True)
-        effects = [new._replace(z=np.tile(old.z, copies), basis=old.basis) for new, old in pairs]
-        self.model = model.with_effects(effects).holding({})
-        self.y = np.tile(truth.model.predict(truth.fit.beta), copies)
-        self.fit = planned_fit(Plan(self.model), self.y, truth.fit.theta, truth.fit.reml)
-        self.tester = Tester(self.fit, "satterthwaite")
+def planned_study(truth: Fitted, copies: int, renewed: Collection[str]) -> Fitted:
+    """Return the fit to be expected of so many copies of the truth's rows, with every parameter yet to be estimated."""
+    sds = None if truth.designs.sds is None else np.tile(truth.designs.sds, copies)
+    designs = truth.designs.on(RepeatedFrame(truth.designs.frame, copies, renewed), sds)
+    model = designs.model(truth.candidate)
+    # With the truth's own columns of Z, its theta keeps its meaning.
+    pairs = zip(model.effects, truth.model.effects, strict=True)
+    effects = [new._replace(z=np.tile(old.z, copies), basis=old.basis) for new, old in pairs]
+    y = np.tile(truth.model.predict(truth.fit.beta), copies)
+    fit = planned_fit(Plan(model.with_effects(effects).holding({})), y, truth.mixed.theta, truth.fit.reml)
+    planned = Fitted(designs, truth.candidate, y, fit, truth)
+    planned.own_tester = Tester(fit, "satterthwaite")  # whatever the spec's own tests are
+    return planned

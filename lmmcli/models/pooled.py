@@ -11,6 +11,7 @@ import numpy as np
 from lmmcli.arrays import Array
 from lmmcli.errors import DataError, FitError, Notice, listing
 from lmmcli.inference.pooling import PooledTester
+from lmmcli.inference.tests import AnyTester
 from lmmcli.models.candidate import Candidate
 from lmmcli.models.designs import Designs
 from lmmcli.models.fallback import fit_with_fallback
@@ -28,7 +29,7 @@ class Pooled(Fitted):
 
     def __init__(self, copies: Mapping[str, Fitted]) -> None:
         first = next(iter(copies.values()))
-        vars(self).update(vars(first))
+        super().__init__(first.designs, first.candidate, first.y, first.fit, is_layout=first.is_layout)
         self.copies = copies
         translations = []
         for label, fitted in copies.items():
@@ -38,7 +39,11 @@ class Pooled(Fitted):
                     "since its empty cells differ. Drop the interaction of the imputed factor, or merge rare levels."
                 )
             translations.append(first.design.T @ fitted.design.inverse)
-        self.tester = PooledTester([fitted.tester for fitted in copies.values()], translations)
+        self._tester = PooledTester([fitted.own_tester for fitted in copies.values()], translations)
+
+    @property
+    def tester(self) -> AnyTester:
+        return self._tester
 
     def criteria(self) -> dict[str, float]:
         return dict.fromkeys(super().criteria(), math.nan)
@@ -50,7 +55,7 @@ class Pooled(Fitted):
         """Each warning once, with the copies that have it unless all do."""
         labels = defaultdict(list)
         for label, fitted in self.copies.items():
-            for notice in covariance_notices(fitted) + fitted.tester.notices():
+            for notice in covariance_notices(fitted) + fitted.own_tester.notices():
                 labels[notice].append(label)
         return [
             notice if len(found) == len(self.copies) else _of_copies(notice, self.settings.pool, found)

@@ -6,7 +6,7 @@ import numpy as np
 
 from lmmcli.arrays import Array, diagonal, diagonal_matrix
 from lmmcli.covariance.linear import Entrywise
-from lmmcli.engine import Fit
+from lmmcli.engine import MixedFit
 from lmmcli.linalg import eigen
 
 
@@ -19,7 +19,7 @@ class Contributions(NamedTuple):
     is_centred: Array  # for each random effect: its parts are those of `_in_turn`
 
 
-def contributions(fit: Fit, is_centred: Array | None = None) -> Contributions:
+def contributions(fit: MixedFit, is_centred: Array | None = None) -> Contributions:
     """By Euler's theorem.
 
     Each part of V grows with the square of the response's unit. So it is the sum, over its
@@ -48,7 +48,7 @@ def contributions(fit: Fit, is_centred: Array | None = None) -> Contributions:
     return Contributions(random, residual, each, centred)
 
 
-def _in_turn(fit: Fit, position: int) -> Array:
+def _in_turn(fit: MixedFit, position: int) -> Array:
     """Return what each column of an unstructured G adds to the variance, once it is orthogonal to those before it.
 
     So a slope's covariate is centred, and the intercept has the variance at its mean.

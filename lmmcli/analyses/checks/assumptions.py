@@ -18,7 +18,7 @@ from lmmcli.arrays import Array, apply, each, groups_by_size, is_nested, sum_of_
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.random.effects import RandomEffect, grouping
 from lmmcli.design.times import read_times
-from lmmcli.engine import Fit
+from lmmcli.engine import MixedFit
 from lmmcli.engine.gaussian.after.moments import neighbour_moments
 from lmmcli.formula.terms import Variable
 from lmmcli.inference.normality import normality
@@ -228,7 +228,7 @@ def _random_effect_normality(context: Context, measures: Measures) -> Iterator[C
             yield Check("random_effect_normality", f"{name} | {prediction.group}", z, p, partial(message, shape))
 
 
-def _inflation_among_siblings(effect: RandomEffect, fit: Fit) -> Array:
+def _inflation_among_siblings(effect: RandomEffect, fit: MixedFit) -> Array:
     """Predictions are correlated through the grand mean, and through each outer group that they share."""
     n_groups = fit.n_groups(effect.codes, effect.size)
     n_outer_groups = np.zeros_like(n_groups)

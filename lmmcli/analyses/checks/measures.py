@@ -13,6 +13,7 @@ from lmmcli.engine.gaussian.after.rows import Projector
 from lmmcli.engine.gaussian.after.subjects import mahalanobis
 from lmmcli.engine.gaussian.cohort.fit import CohortFit
 from lmmcli.engine.gaussian.cohort.rows import CohortProjector
+from lmmcli.engine.gaussian.fit import as_gaussian
 from lmmcli.formula.terms import Term, term_label
 from lmmcli.lazy import cached_property
 
@@ -74,12 +75,12 @@ class Residuals(NamedTuple):
 class Measures:
     def __init__(self, context: Context) -> None:
         self.context = context
-        self.fit = context.fitted.fit
+        self.fit = context.fitted.mixed
         self.model = context.fitted.model
 
     @cached_property
     def projector(self) -> Projector:
-        return Projector(self.fit)
+        return Projector(as_gaussian(self.fit))
 
     def _moments(self) -> RowMoments:
         return row_moments(self.projector)

@@ -8,7 +8,7 @@ import numpy as np
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.means.slices import Slice
 from lmmcli.arrays import Array, pieces
-from lmmcli.engine.gaussian.fit import Fit
+from lmmcli.engine import MixedFit
 from lmmcli.inference.tests import Alternative, Estimates
 from lmmcli.tables import Table
 
@@ -32,7 +32,7 @@ def _rows_of(context: Context, part: Slice) -> Array:
     return np.flatnonzero(inside)
 
 
-def _total(fit: Fit, all_rows: Array) -> _Total:
+def _total(fit: MixedFit, all_rows: Array) -> _Total:
     if not len(all_rows):
         return _Total(math.nan, math.nan)
     model = fit.model
@@ -57,7 +57,7 @@ def d_columns(
 
     var d = var(difference) / s^2 + d^2 var(s^2) / (4 s^4).
     """
-    total = _total(context.fitted.fit, _rows_of(context, part))
+    total = _total(context.fitted.mixed, _rows_of(context, part))
     d: Array = differences.estimate / math.sqrt(total.variance)
     variance = differences.std_error**2 / total.variance + d**2 * total.sampling_variance / (4 * total.variance**2)
     columns = Estimates(d, np.sqrt(variance), differences.df).columns(confidence, alternative)

@@ -15,7 +15,7 @@ from lmmcli.design.hypotheses.types import hypotheses
 from lmmcli.errors import listing
 from lmmcli.formula.terms import term_label
 from lmmcli.inference.term_df import Containment
-from lmmcli.inference.tests import Tester
+from lmmcli.inference.tests import AnyTester
 from lmmcli.models.fitted import Fitted
 
 INFLATED = "df inflated by a zero variance"
@@ -38,7 +38,7 @@ def _found(context: Context) -> dict[int, dict[str, _Inflation]]:
     return {}
 
 
-def inflated_rows(context: Context, label: str, df: Array, df_by: Callable[[Tester], Array]) -> Array:
+def inflated_rows(context: Context, label: str, df: Array, df_by: Callable[[AnyTester], Array]) -> Array:
     """Return which of the (..., rows) df are inflated, and keep the worst for the warning.
 
     `df_by` gives the df of the same tests from another tester.

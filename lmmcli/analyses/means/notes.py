@@ -6,6 +6,7 @@ import numpy as np
 
 from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array
+from lmmcli.engine.fit import is_identified
 from lmmcli.inference.tests import FTest
 from lmmcli.models.fitted import Fitted
 
@@ -26,7 +27,7 @@ def note_on_term(fitted: Fitted, test: FTest) -> str | None:
         return None
     if test.num_df == 0:
         return NO_HYPOTHESIS
-    return UNDETERMINED if fitted.fit.n_unidentified else TOO_FEW_DF
+    return TOO_FEW_DF if is_identified(fitted.fit) else UNDETERMINED
 
 
 def notes(context: Context, what: str, estimable: Array, results: Array) -> list[str | None]:

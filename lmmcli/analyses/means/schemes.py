@@ -15,7 +15,7 @@ from lmmcli.errors import SpecError
 from lmmcli.formula.bases import polynomials
 from lmmcli.formula.expressions import is_condition
 from lmmcli.formula.terms import Variable
-from lmmcli.inference.tests import Estimates, Tester
+from lmmcli.inference.tests import AnyTester, Estimates
 
 Scheme = Literal["pairs", "consecutive", "polynomial", "mean"]
 
@@ -49,7 +49,7 @@ class Pairs(NamedTuple):
         """The same for a (..., means, p) L."""
         return L[..., self.first[chosen], :] - L[..., self.second[chosen], :]
 
-    def estimates(self, tester: Tester, L: Array) -> Estimates:
+    def estimates(self, tester: AnyTester, L: Array) -> Estimates:
         return tester.differences(L, self.first, self.second)
 
     def variances(self, covariance: Array) -> Array:
@@ -77,7 +77,7 @@ class Sums(NamedTuple):
     def rows(self, L: Array, chosen: Array | slice) -> Array:
         return self.weights[chosen] @ L
 
-    def estimates(self, tester: Tester, L: Array) -> Estimates:
+    def estimates(self, tester: AnyTester, L: Array) -> Estimates:
         return tester.estimates(self.weights @ L)
 
     def variances(self, covariance: Array) -> Array:

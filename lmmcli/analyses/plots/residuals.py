@@ -8,7 +8,7 @@ from lmmcli.analyses.checks.measures import Measures, covariates
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.plots.marks import QQ_CAPTION, label_extremes, normal_quantiles, outlier_limit, points, smoother
 from lmmcli.arrays import Array
-from lmmcli.engine import Fit
+from lmmcli.engine import MixedFit
 from lmmcli.plots import Panel, Plot
 
 _LIMITS_CAPTION = "If the model is right, 19 data sets in 20 stay between the outer lines."
@@ -69,7 +69,7 @@ def marginal_residuals(context: Context) -> Iterator[Plot]:
     for name in covariates(context):
         x = context.frame.numbers(name)
         y = measures.marginal
-        standardised = measures.projector.marginal / np.sqrt(_diagonal_of_V(context.fitted.fit))
+        standardised = measures.projector.marginal / np.sqrt(_diagonal_of_V(context.fitted.mixed))
         marks = label_extremes(x, y, np.abs(standardised) > outlier_limit(len(x)), measures.row_label)
         yield Plot(
             name="marginal_residuals",
@@ -82,6 +82,6 @@ def marginal_residuals(context: Context) -> Iterator[Plot]:
         )
 
 
-def _diagonal_of_V(fit: Fit) -> Array:
+def _diagonal_of_V(fit: MixedFit) -> Array:
     each_row_alone = np.arange(fit.model.n)[None]
     return fit.model.V_blocks(fit.theta, each_row_alone)[0, 0]

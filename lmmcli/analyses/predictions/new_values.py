@@ -21,7 +21,7 @@ def residual_variances(context: Context, rows: NewRows, predictions: Array) -> A
     Its prediction stands for its fitted value. Without the column of weights, it has a weight of 1.
     """
     fitted = context.fitted
-    in_data = fitted.model.R_diagonal(fitted.fit.theta) * fitted.weight_unit
+    in_data = fitted.model.R_diagonal(fitted.mixed.theta) * fitted.weight_unit
     multiples = np.ones(rows.size)
     pattern = context.candidate.residual
     functions = [part.variance for part in [pattern, *pattern.sum] if part.variance and not part.variance.levels]
@@ -35,8 +35,8 @@ def residual_variances(context: Context, rows: NewRows, predictions: Array) -> A
             x, new_x = context.frame.numbers(function.column), rows.numbers(function.column)
         else:
             return np.full(rows.size, np.nan)
-        values, _ = in_user_terms(fitted.model, fitted.fit.theta, fitted.weight_unit)
-        exponents = values[[parameter.kind == "exponent" for parameter in fitted.fit.space.parameters]]
+        values, _ = in_user_terms(fitted.model, fitted.mixed.theta, fitted.weight_unit)
+        exponents = values[[parameter.kind == "exponent" for parameter in fitted.mixed.space.parameters]]
         of_rows = exponents[fitted.model.residual.stratum]
         u, new_u = _multiplied_by_exponent(function, x), _multiplied_by_exponent(function, new_x)
         # From the mean of u, since exp(d u) itself overflows for a calendar year.

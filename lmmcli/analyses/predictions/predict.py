@@ -233,7 +233,7 @@ def _random_rows(context: Context, rows: NewRows, with_groups: bool) -> RandomRo
 
 def _added_variances(context: Context, request: PredictOptions, rows: NewRows, predictions: Array) -> Array:
     """What a new value varies by about its mean: the residual, and the random terms that the mean leaves out."""
-    fit = context.fitted.fit
+    fit = context.fitted.gaussian
     if context.settings.pool or fit.n_unidentified:
         return np.full(rows.size, np.nan)
     variances = residual_variances(context, rows, predictions)

@@ -226,8 +226,10 @@ def _f_test(larger: Fitted, smaller: Fitted, overlap: Array) -> FTest:
 
 def _simulated_ratios(context: Context, smaller: Fitted, larger: Fitted, runs: int, label: str) -> Array:
     """The likelihood ratio statistic of data sets that are drawn from the smaller model."""
-    sampler = Sampler(smaller.model, smaller.fit.beta, smaller.fit.theta)
-    refits = [Refit(one.fit.plan, one.fit.reml, one.fit.theta, one.y - smaller.y) for one in (smaller, larger)]
+    sampler = Sampler(smaller.model, smaller.fit.beta, smaller.gaussian.theta)
+    refits = [
+        Refit(one.gaussian.plan, one.fit.reml, one.gaussian.theta, one.y - smaller.y) for one in (smaller, larger)
+    ]
     constant = (smaller.minus2loglik - smaller.fit.value) - (larger.minus2loglik - larger.fit.value)
     return np.maximum(replicate(context, sampler, refits, partial(_ratio, constant), runs, label), 0)
 

@@ -162,7 +162,7 @@ def _hides_lack_of_replication(current: Fitted, reduced: Fitted) -> bool:
 
     With one tank for each diet, dropping the tanks would test the diets against the fish.
     """
-    return bool(current.fit.n_unidentified) and _n_undetermined(reduced) < _n_undetermined(current)
+    return bool(current.mixed.n_unidentified) and _n_undetermined(reduced) < _n_undetermined(current)
 
 
 def _n_undetermined(fitted: Fitted) -> int:

@@ -12,8 +12,9 @@ from lmmcli.analyses.replicates import Refit, replicate
 from lmmcli.analyses.requests import with_confidence
 from lmmcli.analyses.variances.derived import Quantity, quantities
 from lmmcli.arrays import Array, each
-from lmmcli.engine import Fit, Model
+from lmmcli.engine import MixedFit, Model
 from lmmcli.engine.gaussian.after.simulate import Sampler
+from lmmcli.engine.gaussian.fit import GaussianFit
 from lmmcli.engine.gaussian.fitting import coefficient_limits
 from lmmcli.engine.search.profile import measure_limits
 from lmmcli.errors import FitError, SpecError, listing
@@ -59,7 +60,7 @@ class ConfintOptions(Options, frozen=True, kw_only=True):
 class _Parameters(NamedTuple):
     """What gets limits: the covariance parameters in the order of theta, then the coefficients. Workers get a copy."""
 
-    fit: Fit
+    fit: GaussianFit
     weight_unit: float
     labels: list[Label]
     L: Array  # the coefficients, as functions of beta
@@ -67,7 +68,7 @@ class _Parameters(NamedTuple):
     @staticmethod
     def of(fitted: Fitted) -> "_Parameters":
         names = labels(fitted.model, correlations="everywhere")
-        return _Parameters(fitted.fit, fitted.weight_unit, names, fitted.design.coefficients)
+        return _Parameters(fitted.gaussian, fitted.weight_unit, names, fitted.design.coefficients)
 
     @property
     def kinds(self) -> Array:
@@ -77,7 +78,7 @@ class _Parameters(NamedTuple):
         """The covariance parameters and their Jacobian."""
         return in_user_terms(self.fit.model, theta, self.weight_unit, correlations="everywhere")
 
-    def values(self, fit: Fit) -> Array:
+    def values(self, fit: MixedFit) -> Array:
         """Their estimates in this fit, or in a refit, whose random columns may have been turned."""
         covariance_parameters, _ = in_user_terms(fit.model, fit.theta, self.weight_unit, correlations="everywhere")
         return np.concatenate([covariance_parameters, fit.beta @ self.L.T], axis=-1)
@@ -101,13 +102,13 @@ def run(context: Context, options: ConfintOptions) -> Tables:
     elif options.method == "wald":
         limits = _wald(fitted, parameters, z)
     else:
-        measure = partial(_measured, parameters, list(derived.values()), contributions(fitted.fit).is_centred)
+        measure = partial(_measured, parameters, list(derived.values()), contributions(fitted.gaussian).is_centred)
         found = _bootstrap(context, measure, options.replicates, confidence)
         limits = found[: len(parameters.kinds), 1:]
         of_functions = found[len(parameters.kinds) :]
-    numbers = _as_reported(np.column_stack([parameters.values(fitted.fit), limits]), parameters)
-    numbers[: fitted.model.size][fitted.fit.space.is_held, 1:] = np.nan
-    numbers[: fitted.model.size][fitted.fit.dormant & (fitted.fit.space.degree == 0)] = np.nan
+    numbers = _as_reported(np.column_stack([parameters.values(fitted.gaussian), limits]), parameters)
+    numbers[: fitted.model.size][fitted.gaussian.space.is_held, 1:] = np.nan
+    numbers[: fitted.model.size][fitted.gaussian.dormant & (fitted.gaussian.space.degree == 0)] = np.nan
     at_lags = _columns_at_lags(parameters, numbers)
     for i, label in enumerate(parameters.labels):
         if label.lag:
@@ -119,7 +120,7 @@ def run(context: Context, options: ConfintOptions) -> Tables:
     return {"confint": with_confidence(table, options)}
 
 
-def _measured(parameters: _Parameters, derived: list[Quantity], is_centred: Array, fit: Fit) -> Array:
+def _measured(parameters: _Parameters, derived: list[Quantity], is_centred: Array, fit: MixedFit) -> Array:
     """What the bootstrap covers: the parameters, then each covariance parameter's share, then the derived values."""
     parts = contributions(fit, is_centred)
     shares = parts.each / each(parts.random + parts.residual)
@@ -170,7 +171,7 @@ def _as_reported(numbers: Array, parameters: _Parameters) -> Array:
 
 def _wald(fitted: Fitted, parameters: _Parameters, z: float) -> Array:
     """(parameters, 2) normal limits for coefficients, log variances and Fisher's z. NaN on the boundary."""
-    fit = fitted.fit
+    fit = fitted.gaussian
     values, jacobian = parameters.at(fit.theta)
     errors = np.sqrt(((jacobian @ fit.observed_covariance) * jacobian).sum(axis=1))
     errors = np.where(errors > _NO_ERROR * np.abs(values), errors, np.nan)
@@ -191,9 +192,9 @@ def _wald(fitted: Fitted, parameters: _Parameters, z: float) -> Array:
     return limits
 
 
-def _bootstrap(context: Context, measure: Callable[[Fit], Array], runs: int, confidence: float) -> Array:
+def _bootstrap(context: Context, measure: Callable[[MixedFit], Array], runs: int, confidence: float) -> Array:
     """(values, 3) estimates and percentile limits, from refits of data simulated from the fit."""
-    fit = context.fitted.fit
+    fit = context.fitted.gaussian
     estimates = measure(fit)
     sampler, refit = Sampler(fit.model, fit.beta, fit.theta), Refit(fit.plan, fit.reml, fit.theta)
     replicates = replicate(context, sampler, [refit], measure, runs, "bootstrap limits").reshape(-1, len(estimates))
@@ -263,7 +264,7 @@ def _profile_one(parameters: _Parameters, z: float, chosen: list[int], position:
 def _warn_of_missing_limits(context: Context, fitted: Fitted, limits: Array) -> None:
     names = [*map(str, labels(fitted.model)), *fitted.design.names]
     is_missing = np.isnan(limits.sum(axis=1))
-    is_missing[: fitted.model.size] &= ~fitted.fit.space.is_held
+    is_missing[: fitted.model.size] &= ~fitted.gaussian.space.is_held
     if missing := [name for name, lacks_limit in zip(names, is_missing) if lacks_limit]:
         message = f"No profile limit was found for {listing(missing)}: the likelihood is too flat there."
         context.warn("limit_not_found", f"{message} Try `method: bootstrap`.")

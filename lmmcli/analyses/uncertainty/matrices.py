@@ -10,7 +10,7 @@ from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array
 from lmmcli.dataset.origin import Origin
 from lmmcli.design.random.effects import group_labels, grouping
-from lmmcli.engine import Fit
+from lmmcli.engine import MixedFit
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.parameters import in_user_terms, labels
 from lmmcli.tables import Declaration, Table, Tables, concat, repeated
@@ -92,7 +92,7 @@ def _blanked(matrix: Array, undetermined: Array) -> Array:
 
 
 def _hessian(context: Context) -> Iterator[_Labelled]:
-    fit = context.fitted.fit
+    fit = context.fitted.gaussian
     names, jacobian = _theta(context.fitted)
     inverse = np.linalg.inv(jacobian + np.diag(~jacobian.any(axis=1)))  # a row of zeros has no inverse
     hessian = inverse.T @ fit.hessian @ inverse
@@ -101,21 +101,21 @@ def _hessian(context: Context) -> Iterator[_Labelled]:
 
 def _asymptotic(context: Context) -> Iterator[_Labelled]:
     names, jacobian = _theta(context.fitted)
-    covariance = jacobian @ context.fitted.tester.W @ jacobian.T
-    yield _Labelled(None, names, names, _blanked(covariance, context.fitted.fit.is_arbitrary(jacobian)))
+    covariance = jacobian @ context.fitted.own_tester.W @ jacobian.T
+    yield _Labelled(None, names, names, _blanked(covariance, context.fitted.gaussian.is_arbitrary(jacobian)))
 
 
 def _theta(fitted: Fitted) -> tuple[list[str], Array]:
     """The names and the Jacobian of theta as docs/methods.md defines it: covariances wherever V is linear in them."""
     model = fitted.model
-    _, jacobian = in_user_terms(model, fitted.fit.theta, fitted.weight_unit, correlations="nowhere")
+    _, jacobian = in_user_terms(model, fitted.gaussian.theta, fitted.weight_unit, correlations="nowhere")
     return [str(label) for label in labels(model, correlations="nowhere")], jacobian
 
 
 def _v(context: Context) -> Iterator[_Labelled]:
     """For the first few subjects, or rows if there are none, in the order of time."""
     frame = context.frame
-    fit = context.fitted.fit
+    fit = context.fitted.gaussian
     origin = frame.variables.data.origin.take(frame.rows)
     if context.subject:
         codes, _ = grouping(frame, context.subject)
@@ -137,7 +137,7 @@ def _row_names(origin: Origin) -> list[str]:
     return [f"{row} {origin.stacked.levels[code]}" for row, code in zip(origin.rows, origin.stacked.codes)]
 
 
-def _block_of_V(fit: Fit, rows: Array) -> Array:
+def _block_of_V(fit: MixedFit, rows: Array) -> Array:
     """On the scale of the data, with NaN for the entries that the data do not determine."""
 
     def at(theta: Array) -> Array:

@@ -16,7 +16,7 @@ from lmmcli.analyses.roles import roles
 from lmmcli.arrays import is_nested
 from lmmcli.errors import DataError, SpecError, listing
 from lmmcli.formula.terms import Variable
-from lmmcli.models.planned import Planned
+from lmmcli.models.planned import planned_study
 from lmmcli.options import Options, Probability
 from lmmcli.tables import Declaration, Tables, records, title_suffix
 
@@ -136,12 +136,12 @@ class Curves:
 
     def _compute(self, copies: int) -> dict[str, Test]:
         truth = self._context
-        if truth.fitted.fit.n_unidentified:
+        if truth.fitted.mixed.n_unidentified:
             return dict.fromkeys(
                 self.names, Test(note="the data do not determine the variances; give them under `hold`")
             )
         try:
-            fitted = Planned(truth.fitted, copies, self.renewed)
+            fitted = planned_study(truth.fitted, copies, self.renewed)
         except DataError as error:
             self.most = min(self.most, copies)
             return dict.fromkeys(self.names, Test(note=str(error).rstrip(".")))

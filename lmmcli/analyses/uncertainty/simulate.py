@@ -73,7 +73,7 @@ def _hypothesis(outline: Outline, options: SimulateOptions) -> Array:
 
 def _simulate(context: Context, options: SimulateOptions) -> Array:
     """The (successful runs, tests) p values."""
-    fit = context.fitted.fit
+    fit = context.fitted.gaussian
     L = _hypothesis(context, options)
     beta = fit.beta - (1 - options.effect) * _effect(fit, L)
     sampler = Sampler(fit.model, beta, fit.theta)

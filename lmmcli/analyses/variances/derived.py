@@ -11,7 +11,7 @@ from lmmcli.analyses.means.transforms import log_base, log_name
 from lmmcli.analyses.requests import located
 from lmmcli.analyses.variances.expressions import Expression, parse_expression
 from lmmcli.arrays import Array, plain
-from lmmcli.engine import Fit, Model
+from lmmcli.engine import MixedFit, Model
 from lmmcli.errors import DataError, SpecError
 from lmmcli.models.components import Component, components, find_component
 from lmmcli.tables import Declaration, Tables, repeated
@@ -37,7 +37,7 @@ class Quantity(NamedTuple):
     components: list[Component | None]
     weight_unit: float
 
-    def _inputs(self, fit: Fit) -> tuple[Array, Array]:
+    def _inputs(self, fit: MixedFit) -> tuple[Array, Array]:
         """The components' values, and their Jacobian in theta."""
         values = np.zeros((len(self.components), *fit.theta.shape[:-1]))
         jacobian = np.zeros((len(self.components), *fit.theta.shape))
@@ -46,7 +46,7 @@ class Quantity(NamedTuple):
                 values[i], jacobian[i] = component.at(fit.model, fit.theta, self.weight_unit)
         return values, jacobian
 
-    def value(self, fit: Fit) -> float:
+    def value(self, fit: MixedFit) -> float:
         """NaN where the data do not determine it."""
         if fit.n_unidentified and fit.is_arbitrary(self._gradient(fit)[None])[0]:
             return math.nan
@@ -54,11 +54,11 @@ class Quantity(NamedTuple):
         value: float = plain(self.expression.value(values))
         return value
 
-    def _gradient(self, fit: Fit) -> Array:
+    def _gradient(self, fit: MixedFit) -> Array:
         values, jacobian = self._inputs(fit)
         return self.expression.gradient(values) @ jacobian
 
-    def std_error(self, fit: Fit) -> float:
+    def std_error(self, fit: MixedFit) -> float:
         """By the delta method."""
         gradient = self._gradient(fit)
         return float(np.sqrt(gradient @ fit.observed_covariance @ gradient))
@@ -130,7 +130,7 @@ def run(context: Context, options: DerivedOptions) -> Tables:
 def _row(context: Context, quantity: Quantity | None, confidence: float) -> dict[str, object]:
     if quantity is None:
         return {"note": "it needs a variance that this result's model lacks"}
-    fit = context.fitted.fit
+    fit = context.fitted.mixed
     estimate = quantity.value(fit)
     if not math.isfinite(estimate):
         return {"note": "it is undefined at these variances, or the data cannot determine it"}

@@ -85,10 +85,10 @@ def _test_by_holding(context: Context, owner: RandomTerm, term: Term) -> RatioTe
         if effect.term == owner:
             held |= dict.fromkeys(part.positions[np.isin(effect.names, names)].tolist(), 0.0)
     try:
-        reduced = fit_plan(Plan(fitted.model.holding(held)), fitted.y, fitted.fit.reml, fitted.fit.theta)
+        reduced = fit_plan(Plan(fitted.model.holding(held)), fitted.y, fitted.fit.reml, fitted.mixed.theta)
     except FitError as error:
         return _no_test(context, (owner.group_label, term_label(term)), error)
-    df = len(held) - len(fitted.model.held) - (fitted.fit.n_unidentified - reduced.n_unidentified)
+    df = len(held) - len(fitted.model.held) - (fitted.mixed.n_unidentified - reduced.n_unidentified)
     return _ratio_test(context, reduced.value - fitted.fit.value, df, f"without the random {term_label(term)}")
 
 
@@ -109,7 +109,7 @@ def _p_mixture(test: RatioTest) -> float:
 def reductions(fitted: Fitted) -> Iterator[Reduction]:
     """A term with a held value has none, since the model without it is no special case of the model with it."""
     for owner in fitted.candidate.formula.random:
-        if fitted.fit.space.is_held[_positions_of(fitted, owner)].any():
+        if fitted.mixed.space.is_held[_positions_of(fitted, owner)].any():
             continue
         for term, rest in _remainders(fitted, owner).items():
             yield Reduction(owner, term, _with_effects(fitted.candidate, owner, rest))
@@ -154,8 +154,8 @@ def _remainders(fitted: Fitted, owner: RandomTerm) -> dict[Term, Effects]:
 def compare_reduced(context: Context, fitted: Fitted, reduction: Reduction) -> tuple[RatioTest, Fitted | None]:
     """The test and the reduced model's fit. There is no fit if it failed, or if the dropped term was zero anyway."""
     drops_whole_term = len(reduction.candidate.formula.random) < len(fitted.candidate.formula.random)
-    if drops_whole_term and not fitted.fit.n_unidentified:
-        parameters = fitted.fit.theta[_positions_of(fitted, reduction.owner)]
+    if drops_whole_term and not fitted.mixed.n_unidentified:
+        parameters = fitted.mixed.theta[_positions_of(fitted, reduction.owner)]
         if not parameters.any():
             return RatioTest(0.0, len(parameters), 1.0), None
     try:

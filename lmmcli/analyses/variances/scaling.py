@@ -16,6 +16,7 @@ from lmmcli.design.random.effects import grouping
 from lmmcli.errors import DataError, FitError, SpecError, suggestion
 from lmmcli.formula.terms import Term, Variable, term_label
 from lmmcli.models.fitted import Fitted
+from lmmcli.models.kinds import fit_candidate
 from lmmcli.options import Options, Probability
 from lmmcli.tables import F_TEST, T_TEST, Declaration, Table, Tables
 
@@ -100,7 +101,7 @@ def _with_slopes(context: Context, assessor: Variable, means: Array) -> Fitted:
     fixed = context.candidate.formula.fixed
     candidate = context.candidate.with_fixed(fixed._replace(terms=(*fixed.terms, (_MEAN,), (assessor, _MEAN))))
     designs = context.designs.on(context.frame.with_covariate(_MEAN, means))
-    return Fitted(designs, candidate, context.observed, context.fitted.fit.reml, context.fitted)
+    return fit_candidate(designs, candidate, context.observed, context.fitted.fit.reml, context.fitted)
 
 
 def _tests(context: Context, fitted: Fitted, assessor: Variable) -> Table:

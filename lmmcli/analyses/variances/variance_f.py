@@ -109,7 +109,7 @@ def _single_columns(context: Context) -> list[RandomEffect]:
 
 def _with_plain_residuals(context: Context, columns: list[RandomEffect]) -> tuple[Model, Array]:
     """The model and y with independent residuals of equal variance: a fitted R is divided out, as if it were known."""
-    fit = context.fitted.fit
+    fit = context.fitted.gaussian
     model = fit.model
     if model.residual.n_parameters == 1 or not columns:
         return Model(model.X, model.p, columns, plain_residual(model.n), model.root_weights), fit.residuals

@@ -6,7 +6,7 @@ import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine.gaussian.after.rows import Projector
-from lmmcli.engine.gaussian.fit import Fit
+from lmmcli.engine.gaussian.fit import GaussianFit
 from lmmcli.engine.gaussian.optimum.finder import Finder
 from lmmcli.engine.gaussian.optimum.verdict import require_bounded, require_optimum
 from lmmcli.engine.gaussian.plan.plan import Plan
@@ -31,7 +31,7 @@ _LEAST_SHARE = 0.25
 
 def fit_plan(
     plan: Plan, y: Array, reml: bool, start: Array | None = None, optimizer: Optimizer = "newton", seed: int = 1
-) -> Fit:
+) -> GaussianFit:
     """Raises FitError if there is no optimum. `start` is a theta that is thought to be near it."""
     fit = fit_with_R_as_given(plan, y, reml, start, optimizer, seed)
     if plan.model.residual.options.follows_fit:
@@ -39,7 +39,7 @@ def fit_plan(
     return fit
 
 
-def _settled(fit: Fit, y: Array, optimizer: Optimizer) -> Fit:
+def _settled(fit: GaussianFit, y: Array, optimizer: Optimizer) -> GaussianFit:
     """For an SD that depends on the fitted values: hold those while theta is estimated, update them, and repeat.
 
     This is the pseudo-likelihood of Pinheiro and Bates (2000), section 5.2. Where the values swing, each update goes
@@ -67,7 +67,7 @@ def _settled(fit: Fit, y: Array, optimizer: Optimizer) -> Fit:
 
 def fit_with_R_as_given(
     plan: Plan, y: Array, reml: bool, start: Array | None = None, optimizer: Optimizer = "newton", seed: int = 1
-) -> Fit:
+) -> GaussianFit:
     """As `fit_plan`, but a variance function keeps the fitted values that it has."""
     model = plan.model
     beta, residuals = _least_squares(model, y)
@@ -79,12 +79,12 @@ def fit_with_R_as_given(
         try:
             finder = Finder(plan, residuals, variance, reml, fisher=optimizer == "fisher")
             if optimizer == "mivque":
-                return Fit(finder.mivque(), beta, residuals, finder.flat_by_reml, optimal=False)
+                return GaussianFit(finder.mivque(), beta, residuals, finder.flat_by_reml, optimal=False)
             best = finder.find_globally(seed) if optimizer == "differential-evolution" else finder.find(start)
         except np.linalg.LinAlgError:
             raise FitError("The fit failed: the covariance matrix became singular. Simplify the model.") from None
     require_optimum(best, variance, len(finder.flat))
-    return Fit(best, beta, residuals, finder.flat_by_reml)
+    return GaussianFit(best, beta, residuals, finder.flat_by_reml)
 
 
 def _least_squares(model: Model, y: Array) -> tuple[Array, Array]:
@@ -123,7 +123,7 @@ def _careful_least_squares(model: Model, y: Array) -> tuple[Array, Array]:
     return beta, residuals
 
 
-def coefficient_limits(fit: Fit, l: Array, z: float) -> tuple[float, float]:
+def coefficient_limits(fit: GaussianFit, l: Array, z: float) -> tuple[float, float]:
     """Return where the ML -2l, minimised with l beta held fixed, has risen by z^2."""
     model = fit.model
     estimate = float(l @ fit.beta)

@@ -24,6 +24,7 @@ from lmmcli.arrays import Array, apply, diagonal, each, outer, plain
 from lmmcli.engine.search.chart import Chart
 from lmmcli.engine.search.objective import AnyObjective, CohortObjective, Objective
 from lmmcli.engine.search.step import bounded_step
+from lmmcli.engine.space import Space
 
 # Gains.
 _NEAR = 1.0  # within a standard error of the optimum, the Hessian beats the metric
@@ -83,14 +84,13 @@ class _Memory(NamedTuple):
     gain: Array
 
 
-def dormant(point: Objective, information: Array, least: float) -> Array:
+def dormant(space: Space, theta: Array, information: Array, least: float) -> Array:
     """Return which parameters have no effect at this theta, as a correlation has none beside a variance of zero.
 
     `least` is about the degrees of freedom that a parameter must rest on. A variance or covariance is never dormant: V
     has a slope in it even at zero, and the search must be free to leave from there.
     """
-    space = point.space
-    sizes = np.maximum(np.abs(point.theta), space.units(space.residual_variance(point.theta)))
+    sizes = np.maximum(np.abs(theta), space.units(space.residual_variance(theta)))
     return (diagonal(information) * sizes**2 < least) & (space.degree < 2)
 
 
@@ -132,7 +132,7 @@ def _next_step(point: Objective, last: _Memory, iteration: int, rules: _Rules) -
     chart = Chart(space, point.theta, point.gradient, metric, zero, rules.floor)
     free = chart.is_open_downhill & ~rules.held
     if not space.linear:
-        free &= ~dormant(point, metric, _NO_INFORMATION)
+        free &= ~dormant(space, point.theta, metric, _NO_INFORMATION)
     local_metric = chart.local(metric)
 
     def step_by(matrix: Array, newton: Array) -> _Step:

@@ -12,7 +12,7 @@ import numpy as np
 
 from lmmcli.arrays import Array, chunk, groups_by_size, slices
 from lmmcli.engine.gaussian.after.rows import Projector
-from lmmcli.engine.gaussian.fit import Fit
+from lmmcli.engine.gaussian.fit import GaussianFit
 
 
 class ClusterStack(NamedTuple):
@@ -23,7 +23,9 @@ class ClusterStack(NamedTuple):
     scores: Array  # (m, r): the score's part in each of those directions
 
 
-def cluster_stacks(fit: Fit, codes: Array, size: int, root: Array, inverse_root: Array) -> Iterator[ClusterStack]:
+def cluster_stacks(
+    fit: GaussianFit, codes: Array, size: int, root: Array, inverse_root: Array
+) -> Iterator[ClusterStack]:
     """`root` is C. V must link no two rows that have different `codes`."""
     model = fit.model
     projector = Projector(fit)

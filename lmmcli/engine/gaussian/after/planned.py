@@ -1,7 +1,7 @@
 """A study that has not been done: its response is the expected means, and its theta is given."""
 
 from lmmcli.arrays import Array
-from lmmcli.engine.gaussian.fit import Fit
+from lmmcli.engine.gaussian.fit import GaussianFit
 from lmmcli.engine.gaussian.optimum.finder import Finder
 from lmmcli.engine.gaussian.plan.plan import Plan
 from lmmcli.engine.search.feasible import feasible
@@ -9,14 +9,14 @@ from lmmcli.engine.search.newton import Minimum
 from lmmcli.lazy import cached_property
 
 
-class _PlannedFit(Fit):
+class _PlannedFit(GaussianFit):
     @cached_property
     def observed_covariance(self) -> Array:
         """Without data there is no observed information, so the expected one stands in."""
         return self.expected_covariance
 
 
-def planned_fit(plan: Plan, means: Array, theta: Array, reml: bool) -> Fit:
+def planned_fit(plan: Plan, means: Array, theta: Array, reml: bool) -> GaussianFit:
     """The fit to be expected if these are the truth. X must reproduce `means`. Held values replace those of theta."""
     model = plan.model
     theta = feasible(model.space, theta)

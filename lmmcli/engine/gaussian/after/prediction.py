@@ -17,7 +17,7 @@ import numpy as np
 from lmmcli.arrays import Array, pieces
 from lmmcli.design.random.effects import RandomEffect
 from lmmcli.engine.gaussian.after.rows import Projector
-from lmmcli.engine.gaussian.fit import Fit
+from lmmcli.engine.gaussian.fit import GaussianFit
 
 
 class Target(NamedTuple):
@@ -28,7 +28,7 @@ class Target(NamedTuple):
     z: Array  # (columns, count), in the engine's columns
 
 
-def prior_variances(fit: Fit, targets: Sequence[Target], count: int) -> Array:
+def prior_variances(fit: GaussianFit, targets: Sequence[Target], count: int) -> Array:
     """m'G m."""
     total = np.zeros(count)
     for position, groups, z in targets:

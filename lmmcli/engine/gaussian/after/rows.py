@@ -13,7 +13,7 @@ import numpy as np
 from lmmcli.arrays import Array, chunk, pairs_within_blocks, pieces, rank_within, slices
 from lmmcli.engine import stacks
 from lmmcli.engine.algebra.sparse_factor import SparseFactor, SparseInverse
-from lmmcli.engine.gaussian.fit import Fit
+from lmmcli.engine.gaussian.fit import GaussianFit
 from lmmcli.engine.gaussian.forms.blocks import Blocks
 from lmmcli.engine.gaussian.forms.markov import MarkovBlocks
 from lmmcli.lazy import cached_property
@@ -31,7 +31,7 @@ class _Lookup(NamedTuple):
 
 
 class Projector:
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: GaussianFit) -> None:
         self.fit = fit
         self.model = fit.model
         self._point = fit.point

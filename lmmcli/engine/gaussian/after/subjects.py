@@ -12,7 +12,7 @@ from lmmcli.arrays import Array, chunk, groups_by_size, is_nested, slices
 from lmmcli.engine.algebra.factor import Factor
 from lmmcli.engine.algebra.split import Form, has_relatives, split_at
 from lmmcli.engine.gaussian.after.rows import Projector
-from lmmcli.engine.gaussian.fit import Fit
+from lmmcli.engine.gaussian.fit import GaussianFit
 from lmmcli.engine.gaussian.likelihood.likelihood import Point, Within
 from lmmcli.engine.gaussian.plan.plan import Plan
 from lmmcli.engine.model import Model
@@ -94,7 +94,7 @@ def _changes_from_blocks(projector: Projector, rows: Array, P: Array, sds: Array
     return changes
 
 
-def _change_by_deletion(fit: Fit, rows: Array) -> Array:
+def _change_by_deletion(fit: GaussianFit, rows: Array) -> Array:
     """Take the blocks that these rows touch out of W'SW, put back their other rows, and solve again."""
     plan, blocks = fit.plan, fit.plan.split.blocks
     if not isinstance(fit.point.factor, Factor):
@@ -112,7 +112,7 @@ def _change_by_deletion(fit: Fit, rows: Array) -> Array:
     return fit.point.beta - factor.solve().b[plan.q :]
 
 
-def _change_by_refit(fit: Fit, rows: Array) -> Array:
+def _change_by_refit(fit: GaussianFit, rows: Array) -> Array:
     """A sparse factor of the other rows has other places, so those rows get a plan of their own."""
     others = np.delete(np.arange(fit.model.n), rows)
     plan = Plan(fit.model.take(others))
@@ -125,7 +125,7 @@ def _change_by_refit(fit: Fit, rows: Array) -> Array:
     return fit.point.beta - point.beta
 
 
-def _cross_product(fit: Fit, rows: Array) -> Array:
+def _cross_product(fit: GaussianFit, rows: Array) -> Array:
     """[W, y]' S [W, y], as it would be if these rows were all."""
     split, model = fit.plan.split, fit.model.take(rows)
     form: Form = "markov" if fit.plan.series else "stacked"

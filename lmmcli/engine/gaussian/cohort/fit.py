@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmmcli.arrays import Array, apply, each
+from lmmcli.engine.fit import MixedFit
 from lmmcli.engine.gaussian.cohort.likelihood import Points
 from lmmcli.engine.gaussian.cohort.plan import CohortPlan, Compressed
 from lmmcli.engine.gaussian.cohort.search import CohortSearch
-from lmmcli.engine.gaussian.fit import SINGULAR, Fit
 from lmmcli.engine.gaussian.fitting import CLOSE_FIT, LARGEST_VARIANCE
 from lmmcli.engine.gaussian.optimum.finder import DWARFS
 from lmmcli.engine.model import Model
@@ -42,29 +42,19 @@ class _Responses(NamedTuple):
         )
 
 
-class CohortFit(Fit):
-    """What a `Fit` has, with a first axis for the `members` that it kept. It has no `plan`, and is identified."""
+class CohortFit(MixedFit):
+    """Its numbers have a first axis for the `members` that it kept. Each of those is identified."""
 
     def __init__(self, responses: _Responses, theta: Array, iterations: Array, reml: bool) -> None:
         self._responses = responses
         self.cohort, self.members, least_squares_beta, self.residuals, self.data = responses
-        cohort = self.cohort
-        self.model = model = cohort.model
-        self.space = model.space
-        self.n_rows = np.broadcast_to(cohort.n_rows, len(theta))
-        self.reml = reml
-        self.optimal = True
-        self.iterations: Any = iterations
-        self.theta = theta
+        cohort, model = self.cohort, self.cohort.model
         self.points = Points(cohort, self.data, theta, reml)
-        self.point: Any = self.points
-        self.sensitivity: Any = self.points
-        self.beta = least_squares_beta + self.points.beta
+        self.sensitivity = self.points
         log_weights = 0.0 if model.root_weights is None else cohort.present @ np.log(model.root_weights**2)
-        self.value: Any = self.points.value - log_weights
-        self.n_unidentified = 0
-        self.dormant = np.zeros(model.size, bool)
-        self._zero: Any = SINGULAR * theta[:, -1]
+        super().__init__(model, theta, self.points.value - log_weights, reml, iterations)
+        self.n_rows = np.broadcast_to(cohort.n_rows, len(theta))
+        self.beta = least_squares_beta + self.points.beta
 
     def only(self, members: Array) -> "CohortFit":
         """The fit of some of its members."""
@@ -76,6 +66,22 @@ class CohortFit(Fit):
     @property
     def Phi(self) -> Array:
         return self.points.Phi
+
+    @property
+    def Phi_slopes(self) -> Array:
+        return self.points.J
+
+    @property
+    def gradient(self) -> Array:
+        return self.points.gradient
+
+    @property
+    def hessian(self) -> Array:
+        return self.points.hessian
+
+    @property
+    def information(self) -> Array:
+        return self.points.expected
 
     @cached_property
     def ranks(self) -> list[Any]:

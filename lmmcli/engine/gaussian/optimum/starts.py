@@ -159,7 +159,7 @@ def _revivals(best: Minimum[Derivatives]) -> Iterator[Array]:
     point = best.point
     ladders = _ladders(point.plan.model.space)
     if ladders and (point.theta[point.plan.model.space.degree > 0] == 0).any():
-        is_dormant = dormant(point, point.average, _NO_EFFECT)
+        is_dormant = dormant(point.space, point.theta, point.average, _NO_EFFECT)
         yield from _on_each_rung(point.theta, {i: ladder for i, ladder in ladders.items() if is_dormant[i]})
 
 
@@ -242,7 +242,9 @@ def _other_shares(best: Minimum[Derivatives], variance: float) -> Iterator[Array
         theta[position] *= _SMALL
         yield theta
     ladders = _ladders(space)
-    is_lost = dormant(best.point, best.point.average, _NO_EFFECT) | (best.point.theta == space.lower)
+    is_lost = dormant(best.point.space, best.point.theta, best.point.average, _NO_EFFECT) | (
+        best.point.theta == space.lower
+    )
     if is_lost[list(ladders)].any():
         theta = best.point.theta.copy()
         theta[parts[0]] += theta[parts[-1]]
