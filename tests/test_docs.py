@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 from msgspec import structs
 
-from lmmcli.analyses.accounts.references import REFERENCES
 from lmmcli.analyses.plots.registry import PLOTS
+from lmmcli.analyses.references import REFERENCES
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.spec.load import Source
 from lmmcli.spec.model import Spec

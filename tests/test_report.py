@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import lmmcli
-from lmmcli.analyses.accounts.account import View
-from lmmcli.analyses.accounts.references import REFERENCES
+from lmmcli.analyses.account import View
 from lmmcli.analyses.accounts.registry import ACCOUNTS
+from lmmcli.analyses.references import REFERENCES
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.batch.effects import d_tilde
 from lmmcli.plots import Plot

@@ -6,13 +6,15 @@ from typing import Any, Literal, NamedTuple, get_args, get_origin
 
 from msgspec import structs
 
-from lmmcli.analyses import summary
 from lmmcli.analyses.checks import diagnostics, residuals
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.means import anova, contrasts, differences, lsmeans
+from lmmcli.analyses.means import anova, contrasts
+from lmmcli.analyses.means.differences import tables as differences
+from lmmcli.analyses.means.lsmeans import tables as lsmeans
 from lmmcli.analyses.predictions import predict
 from lmmcli.analyses.requests import ColumnUse, FileUse
 from lmmcli.analyses.selection import compare, step
+from lmmcli.analyses.summary import tables as summary
 from lmmcli.analyses.uncertainty import confint, matrices, power, simulate
 from lmmcli.analyses.variances import derived, heritability, random_effects, ranova, scaling, variance_f
 from lmmcli.formula.syntax import Node

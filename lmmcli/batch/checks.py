@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lmmcli.analyses.requests import located
-from lmmcli.analyses.summary import FIT
+from lmmcli.analyses.summary.tables import FIT
 from lmmcli.arrays import Array
 from lmmcli.batch.results import Result, Results, stacked
 from lmmcli.dataset.levels import ordinals

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmmcli.analyses.checks.reused_ids import may_reuse_ids, reused_id_notices
-from lmmcli.analyses.codes import jumping_code_notices
 from lmmcli.analyses.cohort import CohortContext, NotTogether
 from lmmcli.analyses.context import Member
 from lmmcli.analyses.means.inflation import warn_of_inflated_df
-from lmmcli.analyses.pitfalls import pitfall_notices
-from lmmcli.analyses.reading import reading_notices
+from lmmcli.analyses.notices.codes import jumping_code_notices
+from lmmcli.analyses.notices.pitfalls import pitfall_notices
+from lmmcli.analyses.notices.reading import reading_notices
+from lmmcli.analyses.notices.reused_ids import may_reuse_ids, reused_id_notices
 from lmmcli.analyses.registry import RESULT_TABLES
-from lmmcli.analyses.summary import summarise_fit, variables
+from lmmcli.analyses.summary.tables import summarise_fit, variables
 from lmmcli.batch.job import Prepared, prepare, run_analysis
 from lmmcli.batch.results import Result
 from lmmcli.design.frame import Frame

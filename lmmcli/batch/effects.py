@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmmcli.analyses.means.anova import ANOVA
-from lmmcli.analyses.means.lsmeans import LSMEANS
-from lmmcli.analyses.summary import COEFFICIENTS, VARIABLES, VARIANCE
+from lmmcli.analyses.means.lsmeans.tables import LSMEANS
+from lmmcli.analyses.summary.tables import COEFFICIENTS, VARIABLES, VARIANCE
 from lmmcli.arrays import Array
 from lmmcli.batch.results import Result
 from lmmcli.tables import records

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lmmcli.analyses.checks.reused_ids import reused_id_notices
-from lmmcli.analyses.codes import jumping_code_notices
 from lmmcli.analyses.context import Context, Mapper, Outline
 from lmmcli.analyses.means.inflation import warn_of_inflated_df
-from lmmcli.analyses.pitfalls import pitfall_notices
+from lmmcli.analyses.notices.codes import jumping_code_notices
+from lmmcli.analyses.notices.pitfalls import pitfall_notices
+from lmmcli.analyses.notices.reading import reading_notices
+from lmmcli.analyses.notices.reused_ids import reused_id_notices
 from lmmcli.analyses.plots.registry import describe_plots
-from lmmcli.analyses.pooled import pool_summaries
-from lmmcli.analyses.reading import reading_notices
 from lmmcli.analyses.registry import ANALYSES, RESULT_TABLES
 from lmmcli.analyses.requests import located
-from lmmcli.analyses.summary import summarise
+from lmmcli.analyses.summary.pooled import pool_summaries
+from lmmcli.analyses.summary.tables import summarise
 from lmmcli.arrays import Array
 from lmmcli.batch.results import Result
 from lmmcli.dataset.suspects import non_answers

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from lmmcli.analyses.means.anova import ANOVA
 from lmmcli.analyses.selection.step import STEP_FIXED, STEP_RANDOM
-from lmmcli.analyses.summary import VARIANCE
+from lmmcli.analyses.summary.tables import VARIANCE
 from lmmcli.analyses.variances.ranova import RANOVA
 from lmmcli.batch.results import Result
 from lmmcli.spec.tables import SUMMARY

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmmcli.analyses.accounts.account import View
+from lmmcli.analyses.account import View
 from lmmcli.analyses.context import Outline
-from lmmcli.analyses.pitfalls import pitfall_notices
-from lmmcli.analyses.reading import reading_notices
-from lmmcli.analyses.summary import VARIABLES, variables
+from lmmcli.analyses.notices.pitfalls import pitfall_notices
+from lmmcli.analyses.notices.reading import reading_notices
+from lmmcli.analyses.summary.tables import VARIABLES, variables
 from lmmcli.batch.job import Prepared, prepare, validate
 from lmmcli.batch.run import validate_all
 from lmmcli.cli.console import emit_text, say

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from itertools import islice
 from pathlib import Path
 
-from lmmcli.analyses.accounts.account import View
+from lmmcli.analyses.account import View
 from lmmcli.batch.journal import Journal
 from lmmcli.batch.results import Results
 from lmmcli.cli.console import say

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from lmmcli.analyses.accounts.account import (
+from lmmcli.analyses.account import (
     Account,
     Run,
     View,
@@ -16,14 +16,14 @@ from lmmcli.analyses.accounts.account import (
     view,
     without,
 )
-from lmmcli.analyses.accounts.references import adjusted_by
-from lmmcli.analyses.accounts.visits import by_visit
 from lmmcli.analyses.means.contrasts import CONTRASTS, ContrastOptions
-from lmmcli.analyses.means.differences import DIFFERENCES, SLICES, DifferenceOptions, is_adjusted
-from lmmcli.analyses.means.lsmeans import LSMEANS, SED, LsmeansOptions
+from lmmcli.analyses.means.differences.tables import DIFFERENCES, SLICES, DifferenceOptions, is_adjusted
+from lmmcli.analyses.means.differences.visits import by_visit
+from lmmcli.analyses.means.lsmeans.tables import LSMEANS, SED, LsmeansOptions
 from lmmcli.analyses.means.slices import MeansOptions
 from lmmcli.analyses.points import Given
-from lmmcli.analyses.summary import VARIABLES
+from lmmcli.analyses.references import adjusted_by
+from lmmcli.analyses.summary.tables import VARIABLES
 from lmmcli.inference.multiplicity import MOST_FOR_MVT
 from lmmcli.tables import Declaration, Table, is_null, records
 

@@ -1,6 +1,6 @@
 """Accounts of intervals, variances, predictions, power and checks."""
 
-from lmmcli.analyses.accounts.account import Account, Run, View, distinct, requests_of, view
+from lmmcli.analyses.account import Account, Run, View, distinct, requests_of, view
 from lmmcli.analyses.checks.diagnostics import DIAGNOSTICS, RESIDUAL_SUMMARY, DiagnosticsOptions
 from lmmcli.analyses.predictions.predict import PREDICTIONS, PredictOptions
 from lmmcli.analyses.uncertainty.confint import CONFINT, DEFAULT_RUNS, ConfintOptions

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from lmmcli.analyses.account import Account, Part, Run, view
 from lmmcli.analyses.accounts import means, others, tests
-from lmmcli.analyses.accounts.account import Account, Part, Run, view
-from lmmcli.analyses.accounts.keys import with_named_keys
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.analyses.variances.scaling import SCALING
+from lmmcli.report.compose.keys import with_named_keys
 
 
 class Entry(NamedTuple):

@@ -1,10 +1,10 @@
 """Accounts of the tests of terms, and of the choice between models."""
 
-from lmmcli.analyses.accounts.account import Account, Run, joined, view
+from lmmcli.analyses.account import Account, Run, joined, view
 from lmmcli.analyses.means.anova import ANOVA, AnovaOptions
 from lmmcli.analyses.selection.compare import COMPARE, AlternativeOptions, CompareOptions
 from lmmcli.analyses.selection.step import ALPHA_FIXED, ALPHA_RANDOM, STEP_FIXED, STEP_RANDOM, StepOptions
-from lmmcli.analyses.summary import VARIABLES
+from lmmcli.analyses.summary.tables import VARIABLES
 from lmmcli.analyses.variances.ranova import RANOVA
 from lmmcli.analyses.variances.variance_f import VARIANCE_F
 

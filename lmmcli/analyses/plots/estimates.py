@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmmcli.analyses.context import Context
-from lmmcli.analyses.means.differences import DifferenceOptions, is_adjusted, reported_differences
+from lmmcli.analyses.means.differences.tables import DifferenceOptions, is_adjusted, reported_differences
 from lmmcli.analyses.means.family import NAMES_OF_ADJUSTMENTS
-from lmmcli.analyses.means.lsmeans import reported_means
+from lmmcli.analyses.means.lsmeans.tables import reported_means
 from lmmcli.analyses.means.margins import margin_value
 from lmmcli.analyses.means.transforms import gives_ratios, log_base, original_scale
 from lmmcli.analyses.plots.marks import ACCENT, GREY, NAMED_DOWN

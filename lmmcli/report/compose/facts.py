@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from lmmcli.analyses.summary import FIT, VARIABLES, VARIANCE
+from lmmcli.analyses.summary.tables import FIT, VARIABLES, VARIANCE
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import listing, plural, printable
 from lmmcli.formula.subgroups import without_constants

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmmcli.analyses.accounts.account import View
+from lmmcli.analyses.account import View
 from lmmcli.analyses.checks.diagnostics import DIAGNOSTICS
 from lmmcli.batch.results import Results
 from lmmcli.errors import listing

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from lmmcli.analyses.accounts.account import View
+from lmmcli.analyses.account import View
 from lmmcli.analyses.means.inflation import INFLATED
 from lmmcli.errors import printable
 from lmmcli.report.compose.headings import heading, heading_of_limits

@@ -7,11 +7,11 @@ rows.
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, get_args
 
-from lmmcli.analyses.accounts.account import Part, Run, View, distinct
-from lmmcli.analyses.accounts.model import basic_views
+from lmmcli.analyses.account import Part, Run, View, distinct
 from lmmcli.analyses.accounts.registry import MAIN_CHECKS, account_of, part_of
 from lmmcli.analyses.registry import ANALYSES
-from lmmcli.analyses.summary import VARIANCE
+from lmmcli.analyses.summary.account import basic_views
+from lmmcli.analyses.summary.tables import VARIANCE
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import plural, printable
 from lmmcli.inference.registry import title_of_tests

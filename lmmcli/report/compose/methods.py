@@ -3,11 +3,11 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from lmmcli.analyses.accounts.account import Run, distinct, joined
-from lmmcli.analyses.accounts.model import estimation, inference
-from lmmcli.analyses.accounts.references import adjusted_by, cited_in
+from lmmcli.analyses.account import Run, distinct, joined
 from lmmcli.analyses.accounts.registry import account_of
+from lmmcli.analyses.references import adjusted_by, cited_in
 from lmmcli.analyses.registry import ANALYSES
+from lmmcli.analyses.summary.account import estimation, inference
 from lmmcli.batch.across import scope_of
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import plural, printable

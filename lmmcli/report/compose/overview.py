@@ -4,7 +4,7 @@ import re
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
-from lmmcli.analyses.accounts.account import View
+from lmmcli.analyses.account import View
 from lmmcli.analyses.accounts.registry import IN_OVERVIEW
 from lmmcli.analyses.means.anova import ANOVA
 from lmmcli.analyses.means.inflation import INFLATED

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from lmmcli.analyses.means.lsmeans import LSMEANS
+from lmmcli.analyses.means.lsmeans.tables import LSMEANS
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import printable
 from lmmcli.report.compose.grid import Grid

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmmcli.analyses.means.differences import DIFFERENCES
-from lmmcli.analyses.means.lsmeans import LSMEANS
+from lmmcli.analyses.means.differences.tables import DIFFERENCES
+from lmmcli.analyses.means.lsmeans.tables import LSMEANS
 from lmmcli.analyses.plots.marks import ACCENT, GREY, points
-from lmmcli.analyses.summary import COEFFICIENTS
+from lmmcli.analyses.summary.tables import COEFFICIENTS
 from lmmcli.batch.effects import term_sizes
 from lmmcli.batch.results import Result, Results
 from lmmcli.plots import Panel, Plot, Series

@@ -6,8 +6,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from lmmcli.analyses.codes import FEW_CODES, codes_as_covariate
 from lmmcli.analyses.context import Outline
+from lmmcli.analyses.notices.codes import FEW_CODES, codes_as_covariate
 from lmmcli.analyses.roles import IN_A_TERM, roles
 from lmmcli.dataset.levels import Factor
 from lmmcli.dataset.suspects import date_levels, level_notices, non_answers

@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from lmmcli.analyses.accounts.account import Run, View
-from lmmcli.analyses.means.differences import DIFFERENCES, is_adjusted
-from lmmcli.analyses.means.lsmeans import LSMEANS
+from lmmcli.analyses.account import Run, View
+from lmmcli.analyses.means.differences.tables import DIFFERENCES, is_adjusted
+from lmmcli.analyses.means.lsmeans.tables import LSMEANS
 from lmmcli.analyses.points import Value
 from lmmcli.tables import Declaration, Table, is_null
 

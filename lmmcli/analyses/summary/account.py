@@ -6,8 +6,8 @@ from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
-from lmmcli.analyses.accounts.account import Run, View, take, view, without
-from lmmcli.analyses.summary import COEFFICIENTS, VARIABLES, VARIANCE
+from lmmcli.analyses.account import Run, View, take, view, without
+from lmmcli.analyses.summary.tables import COEFFICIENTS, VARIABLES, VARIANCE
 from lmmcli.models.candidate import Settings
 from lmmcli.tables import Table
 

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.means.effect_sizes import d_columns
+from lmmcli.analyses.means.differences.effect_sizes import d_columns
 from lmmcli.analyses.means.family import NAMES_OF_ADJUSTMENTS, Family, estimable, vanishing
 from lmmcli.analyses.means.inflation import note_on_f_test
 from lmmcli.analyses.means.margins import (

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from lmmcli.analyses.accounts.account import Run, View, without
+from lmmcli.analyses.account import Run, View, without
 from lmmcli.analyses.points import Value, as_text
 from lmmcli.analyses.predictions.predict import PREDICTIONS
 from lmmcli.tables import Table, as_list

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from lmmcli.analyses.collinearity import collinear_notices
 from lmmcli.analyses.context import Outline
+from lmmcli.analyses.notices.collinearity import collinear_notices
 from lmmcli.arrays import Array, combine, is_nested, renumber
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.fixed.coding import coding_of

@@ -1,0 +1,1 @@
+"""LS-means and slopes."""

@@ -1,0 +1,1 @@
+"""Warnings about how the data were read, and about models that do not suit them."""
