@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
 from msgspec import Meta, Struct
@@ -26,6 +26,18 @@ class Options(Struct, frozen=True, kw_only=True):
 
     `__post_init__` raises SpecError for keys that contradict each other. The docstring goes into the JSON Schema.
     """
+
+    @classmethod
+    def defaults_beside(cls, given: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Return the defaults that depend on the keys that are given."""
+        return {}
+
+
+class Deferred:
+    """Annotates a field whose type is looked up only if a spec has the key, since that imports a module."""
+
+    def __init__(self, find_type: Callable[[], Any]) -> None:
+        self.find_type = find_type
 
 
 def as_yaml(value: Any) -> str:

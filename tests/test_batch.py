@@ -213,7 +213,9 @@ def test_every_table_has_the_columns_on_record():
 
 
 def test_a_table_that_the_registry_does_not_list_is_a_bug(cli, monkeypatch):
-    monkeypatch.setitem(ANALYSES, "anova", ANALYSES["anova"]._replace(run=lambda *_: {"extra": {"x": [1]}}))
+    monkeypatch.setattr(
+        "lmmcli.analyses.means.anova.ANALYSIS", ANALYSES["anova"]._replace(run=lambda *_: {"extra": {"x": [1]}})
+    )
     status, _, err = cli("fit", DATA / "ergostool.csv", "effort ~ Type")
     assert status == 70 and "does not list the table extra of the analysis anova" in err
 

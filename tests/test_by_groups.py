@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lmmcli
-from lmmcli.analyses.registry import ANALYSES, RESULT_TABLES
+from lmmcli.analyses.registry import ANALYSES, result_tables
+from lmmcli.spec.tables import TABLES
 
 from helpers import codes, trial
 
@@ -31,7 +32,7 @@ EVERY_ANALYSIS = {
     "residuals": True,
     "matrices": True,
 }
-WITHOUT_REFITS = [name for name in EVERY_ANALYSIS if not ANALYSES[name].refits]
+WITHOUT_REFITS = [name for name in EVERY_ANALYSIS if name not in ("step", "ranova", "compare", "confint", "simulate")]
 ABOUT_OTHER_GROUPS = ["level_absent", "reference_changed"]
 SERIES = {"subject": "id", "time": "time"}
 MODELS = {
@@ -128,7 +129,8 @@ def test_a_by_column_drops_out_of_the_formula(written, used):
 
 def test_every_analysis_gives_the_columns_that_it_declares():
     results = run(trial(1, 24), "y ~ arm + x + (1 | id)", EVERY_ANALYSIS)
-    for name, table in RESULT_TABLES.items():
+    for name in result_tables(ANALYSES):
+        table = TABLES[name]
         found = results.results[0].tables.get(name, table.columns)  # some need an option
         assert {*table.columns} <= {*found} <= {*table.possible_columns}, name
 

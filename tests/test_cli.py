@@ -170,7 +170,7 @@ def test_bad_usage(cli, arguments, words):
 
 
 def test_a_bug_gets_status_70_and_no_traceback(cli, monkeypatch):
-    monkeypatch.setitem(ANALYSES, "anova", ANALYSES["anova"]._replace(run=lambda *_: 1 / 0))
+    monkeypatch.setattr("lmmcli.analyses.means.anova.ANALYSIS", ANALYSES["anova"]._replace(run=lambda *_: 1 / 0))
     status, _, err = cli("run", write(STOOLS))
     assert status == 70 and "bug in lmmcli" in err and "Traceback" not in err
 
@@ -185,7 +185,7 @@ def test_yaml_words_and_anchors(cli):
 
 
 def test_check_shows_how_columns_are_read_and_fits_nothing(cli, monkeypatch):
-    monkeypatch.delattr("lmmcli.models.fitted.fit_plan")
+    monkeypatch.delattr("lmmcli.models.gaussian.fit_plan")
     status, out, _ = cli("check", write(STOOLS))
     assert status == 0 and re.search(r"Type +factor +4 +T1 +T1, T2, T3, T4", out)
     assert cli("check", write(STOOLS + "analyses: {differences: {term: Type, control: T7}}")).status == 2

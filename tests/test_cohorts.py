@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
+import lmmcli
 from lmmcli.analyses import replicates
-from lmmcli.batch import cohort
 from lmmcli.batch import run as batch_run
 
 from helpers import run
@@ -177,9 +177,9 @@ def test_simulated_data_sets_get_what_they_get_alone(random, monkeypatch):
         assert_frame_equal(together.table(name), apart.table(name), rtol=1e-6, atol=1e-7, obj=name)
 
 
-def test_a_fault_in_a_cohort_costs_no_result(monkeypatch):
-    rng = np.random.default_rng(23)
+def test_a_bug_in_a_cohort_is_reported_and_not_passed_over(monkeypatch):
+    rng = np.random.default_rng(0)
     data = layout(rng)
-    monkeypatch.setattr(cohort, "fit_cohort", lambda *arguments: 1 / 0)
-    results = run(data.join(responses(rng, data, 0)), "~ arm + (1 | id)", {"anova": True}, responses=["y*"])
-    assert list(results.table("status").status) == ["ok"] * N_RESPONSES
+    monkeypatch.setattr("lmmcli.batch.cohort.fit_cohort", lambda *_: 1 / 0)
+    results = lmmcli.fit(data.join(responses(rng, data, 0)), "~ arm + (1 | id)", responses="y*")
+    assert set(results.table("status").code) == {"internal_error"}

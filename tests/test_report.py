@@ -11,7 +11,6 @@ import pytest
 
 import lmmcli
 from lmmcli.analyses.account import View
-from lmmcli.analyses.accounts.registry import ACCOUNTS
 from lmmcli.analyses.references import REFERENCES
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.batch.effects import d_tilde
@@ -150,8 +149,9 @@ def test_the_methods_cite_what_was_run_and_nothing_else(mmrm):
 
 
 def test_every_citation_in_the_source_has_its_reference():
-    paths = [*(ROOT / "lmmcli" / "analyses" / "accounts").glob("*.py"), *(ROOT / "lmmcli" / "report").glob("*.py")]
-    source = "".join(path.read_text(encoding="utf-8") for path in paths if path.name != "references.py")
+    paths = [*(ROOT / "lmmcli" / "analyses").rglob("*.py"), *(ROOT / "lmmcli" / "report").rglob("*.py")]
+    texts = [path.read_text(encoding="utf-8") for path in paths if path.name != "references.py"]
+    source = "".join(re.sub(r'""".*?"""|#[^\n]*', "", text, flags=re.DOTALL) for text in texts)  # what reports say
     cited = set(re.findall(r"[A-Z]\w+(?: and [A-Z]\w+| et al\.)? (?:19|20)\d\d(?=[);])", source))
     assert cited and cited <= set(REFERENCES)
 
@@ -277,7 +277,7 @@ def test_the_python_interface():
 
 
 def test_each_analysis_has_its_place_in_the_report():
-    assert set(ACCOUNTS) == set(ANALYSES)
+    assert [name for name, analysis in ANALYSES.items() if not analysis.account] == ["residuals", "matrices"]
 
 
 def test_the_methods_tell_each_adjustment_that_was_made_and_no_other():

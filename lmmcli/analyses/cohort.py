@@ -35,9 +35,15 @@ class CohortContext(Context):
         for member in self._members:
             member.warn(code, message)
 
-    def rarely(self, condition: Array | bool) -> Array:
-        if np.ndim(condition):
-            self.is_set_aside |= np.any(condition, axis=tuple(range(1, np.ndim(condition))))
-        if self.is_set_aside.all() or (not np.ndim(condition) and condition):
+    def require_single_response(self) -> None:
+        raise NotTogether
+
+    def set_aside(self, is_unusual: Array) -> Array:
+        if not np.ndim(is_unusual):  # it holds for all members or for none
+            if is_unusual:
+                raise NotTogether
+            return is_unusual
+        self.is_set_aside |= np.any(is_unusual, axis=tuple(range(1, np.ndim(is_unusual))))
+        if self.is_set_aside.all():
             raise NotTogether
-        return np.zeros(np.shape(condition)[1:], bool)
+        return np.zeros(np.shape(is_unusual)[1:], bool)

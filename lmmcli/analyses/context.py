@@ -3,8 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
-import numpy as np
-
 from lmmcli.arrays import Array
 from lmmcli.dataset.options import FileOptions
 from lmmcli.dataset.table import Dataset
@@ -125,12 +123,15 @@ class Context(Outline):
         """The responses that it stands for, each on its own rows."""
         return [self]
 
-    def rarely(self, condition: Array | bool) -> Array:
-        """The condition, for code that deals with a rare case one response at a time.
+    def require_single_response(self) -> None:
+        """Code that follows has no axis for members. In a cohort this raises, and each member is analysed alone."""
 
-        A cohort sets aside the members that meet it anywhere, to be analysed alone. For the others it is false.
+    def set_aside(self, is_unusual: Array) -> Array:
+        """Return which of some rows are unusual, for code that deals with them one response at a time.
+
+        A cohort sets aside each member that has such a row, to be analysed alone. For the others, no row is unusual.
         """
-        return np.asarray(condition)
+        return is_unusual
 
     def adopt(self, fitted: Fitted) -> None:
         """Make another fit the one that all later analyses describe."""

@@ -216,7 +216,7 @@ def with_confidence(table: Table, options: HasConfidence) -> Table:
     return table | repeated(length(table), confidence=options.confidence) if options.confidence else table
 
 
-def joined(declaration: Declaration, tables: Sequence[Table], requests: Sequence[HasConfidence]) -> Table:
+def stacked(declaration: Declaration, tables: Sequence[Table], requests: Sequence[HasConfidence]) -> Table:
     """The tables of several requests as one. It has the column `confidence` only if a request gives its own."""
     table = dict(concat(tables, declaration.columns))
     if not any(request.confidence for request in requests):

@@ -10,19 +10,18 @@ import numpy as np
 
 from lmmcli.analyses.cohort import CohortContext, NotTogether
 from lmmcli.analyses.context import Member
-from lmmcli.analyses.means.inflation import warn_of_inflated_df
 from lmmcli.analyses.notices.codes import jumping_code_notices
+from lmmcli.analyses.notices.inflation import warn_of_inflated_df
 from lmmcli.analyses.notices.pitfalls import pitfall_notices
 from lmmcli.analyses.notices.reading import reading_notices
 from lmmcli.analyses.notices.reused_ids import may_reuse_ids, reused_id_notices
-from lmmcli.analyses.registry import RESULT_TABLES
 from lmmcli.analyses.summary.tables import summarise_fit, variables
 from lmmcli.batch.job import Prepared, prepare, run_analysis
 from lmmcli.batch.results import Result
 from lmmcli.design.frame import Frame
 from lmmcli.engine.gaussian.cohort.fit import fit_cohort
 from lmmcli.engine.gaussian.cohort.plan import suits_cohorts
-from lmmcli.errors import LmmError, Notice
+from lmmcli.errors import LmmError, Notice, bug_report
 from lmmcli.models.cohort import FittedCohort
 from lmmcli.models.notices import singular_notices
 from lmmcli.study.cohorts import common_layout
@@ -42,7 +41,7 @@ class Outcome(NamedTuple):
     def results(self, study: Study) -> Iterator[tuple[int, Result]]:
         split = {name: split_by_member(table, len(self.indices)) for name, table in self.tables.items()}
         split["variables"] = self.variables
-        names = [name for name in RESULT_TABLES if name in split]
+        names = [name for name in study.table_names if name in split]
         for member, index in enumerate(self.indices):
             if index is not None:
                 response, group = study.job(index)
@@ -50,13 +49,15 @@ class Outcome(NamedTuple):
                 yield index, Result(response.label, group.levels, None, self.notices[member], tables, [], self.slices)
 
 
-def run_cohort(study: Study, cohorts: Sequence[range], number: int) -> Outcome | None:
-    """None if no member could be analysed with the others."""
+def run_cohort(study: Study, cohorts: Sequence[range], number: int) -> Outcome | Notice | None:
+    """Return None if no member could be analysed with the others, and a notice of any bug, which fails them all."""
     try:
         with np.errstate(all="ignore"):
             return _run(study, cohorts[number])
-    except Exception:  # whatever the cause, each member meets it again alone, or gets its result there
-        return None
+    except (NotTogether, LmmError, np.linalg.LinAlgError, MemoryError):
+        return None  # each member meets the cause again alone, or gets its result there
+    except Exception as error:
+        return Notice("internal_error", bug_report(error))
 
 
 def _run(study: Study, cohort: range) -> Outcome:

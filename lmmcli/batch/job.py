@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmmcli.analyses.context import Context, Mapper, Outline
-from lmmcli.analyses.means.inflation import warn_of_inflated_df
+from lmmcli.analyses.needs import determined
 from lmmcli.analyses.notices.codes import jumping_code_notices
+from lmmcli.analyses.notices.inflation import warn_of_inflated_df
 from lmmcli.analyses.notices.pitfalls import pitfall_notices
 from lmmcli.analyses.notices.reading import reading_notices
 from lmmcli.analyses.notices.reused_ids import reused_id_notices
 from lmmcli.analyses.plots.registry import describe_plots
-from lmmcli.analyses.registry import ANALYSES, RESULT_TABLES
+from lmmcli.analyses.registry import ANALYSES
 from lmmcli.analyses.requests import located
 from lmmcli.analyses.summary.pooled import pool_summaries
 from lmmcli.analyses.summary.tables import summarise
@@ -27,7 +28,7 @@ from lmmcli.models.designs import Designs
 from lmmcli.models.fallback import fit_with_fallback
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.holds import require_rows
-from lmmcli.models.notices import covariance_notices, splits_variance_arbitrarily
+from lmmcli.models.notices import covariance_notices
 from lmmcli.models.pooled import Copy, Pooled, fit_copies, naming_copy
 from lmmcli.parallel.workers import serial_map
 from lmmcli.study.imputations import require_alike, split_into_copies
@@ -119,7 +120,7 @@ def run_job(study: Study, plots: PlotRequest | None, index: int, mapper: Mapper 
             _analyse(context, study.analyses, n_dropped, copies)
             described = describe_plots(context, plots.which) if plots and index < plots.results else []
         context.forget_shared()
-        tables = {name: context.tables[name] for name in RESULT_TABLES if name in context.tables}
+        tables = {name: context.tables[name] for name in study.table_names if name in context.tables}
         return Result(response.label, group.levels, None, notices + context.notices, tables, described, context.slices)
     except LmmError as error:
         if "power" in study.analyses and error.code in ("perfect_fit", "too_few_rows", "one_level"):
@@ -142,12 +143,12 @@ def _analyse(context: Context, analyses: Mapping[str, Any], n_dropped: int, copi
         if configure := ANALYSES[name].configure:
             configure(context, options)
     selecting = [name for name in analyses if ANALYSES[name].selects]
-    describing = [name for name in analyses if name not in selecting]
+    describing = {name: options for name, options in analyses.items() if name not in selecting}
     for name in selecting:
         run_analysis(context, name, analyses[name])
     context.notices += _model_notices(context)
     context.tables |= _summary_tables(context, n_dropped, copies)
-    for name in _determined(context, describing):
+    for name in determined(context, describing):
         run_analysis(context, name, analyses[name])
     warn_of_inflated_df(context)
 
@@ -183,18 +184,3 @@ def run_analysis(context: Context, name: str, options: Any) -> None:
     if unlisted:  # nothing would write them
         raise RuntimeError(f"the registry does not list the table {min(unlisted)} of the analysis {name}")
     context.tables |= tables
-
-
-def _determined(context: Context, names: list[str]) -> list[str]:
-    """Those of the analyses whose results the data determine. A warning names the others."""
-    if context.fitted.is_layout:
-        need_data = [name for name in names if ANALYSES[name].splits_variance or ANALYSES[name].refits]
-        if asked := [name for name in need_data if not ANALYSES[name].default]:
-            context.warn("option_ignored", f"Left out, since expected means have no residuals: {', '.join(asked)}.")
-        return [name for name in names if name not in need_data]
-    if not splits_variance_arbitrarily(context.fitted):
-        return names
-    left_out = [name for name in names if ANALYSES[name].splits_variance]
-    if left_out:
-        context.warn("not_identifiable", f"Left out, since they depend on those parameters: {', '.join(left_out)}.")
-    return [name for name in names if name not in left_out]

@@ -5,7 +5,6 @@ record that is not whole. Each run appends to a new file, so runs may overlap, a
 """
 
 import os
-import secrets
 import struct
 import zlib
 from collections import Counter
@@ -74,7 +73,7 @@ class Journal:
         try:
             if self._file is None:
                 self.folder.mkdir(parents=True, exist_ok=True)
-                self._file = (self.folder / f"{self._stem}{secrets.token_hex(4)}").open("xb")
+                self._file = (self.folder / f"{self._stem}{os.urandom(4).hex()}").open("xb")
             self._file.write(_HEADER.pack(len(body), zlib.crc32(body, self._seed)) + body)
             self._file.flush()
         except OSError as error:

@@ -12,7 +12,7 @@ import msgspec
 import numpy as np
 import scipy
 
-from lmmcli.analyses.registry import ANALYSES
+from lmmcli.analyses.needs import with_need
 from lmmcli.batch.across import add_p_across
 from lmmcli.batch.checks import apply_checks
 from lmmcli.batch.cohort import Outcome, run_cohort
@@ -24,6 +24,7 @@ from lmmcli.batch.shelves import replicate_shelf, result_shelf
 from lmmcli.batch.summary import summary
 from lmmcli.engine.gaussian.cohort.plan import GAIN_OF_COHORTS
 from lmmcli.errors import DataError, FitError, LmmError, Notice
+from lmmcli.models.needs import Need
 from lmmcli.parallel.blas import blas_threads
 from lmmcli.parallel.workers import Workers
 from lmmcli.spec.ignored import ignored_options
@@ -167,7 +168,7 @@ def _spread_results(
     study: Study, workers: Workers, plots: PlotRequest | None, journal: Journal | None, replicates: int
 ) -> list[Result]:
     n_rows = len(study.variables.data) / len(study.groups)
-    n_refitting = sum(ANALYSES[name].refits for name in study.analyses)
+    n_refitting = len(with_need(study.analyses, Need.MAXIMUM))
     n_fits = 1 + replicates + _REFITS_PER_ANALYSIS * n_refitting
     seconds = n_fits * (_SECONDS_PER_FIT + _SECONDS_PER_ROW * n_rows)
     shelf = result_shelf(journal)
@@ -175,7 +176,10 @@ def _spread_results(
     n_plotted = plots.results if plots else 0
     cohorts = [cohort for cohort in cohorts_of(study) if not all(index in results for index in cohort)]
 
-    def keep_cohort(_: int, outcome: Outcome) -> None:
+    def keep_cohort(number: int, outcome: Outcome | Notice) -> None:
+        if isinstance(outcome, Notice):
+            results.update((index, _failed(study, index, outcome)) for index in cohorts[number] if index not in results)
+            return
         for index, result in outcome.results(study):
             if index >= n_plotted and index not in results:  # a plot needs a fit of its own
                 keep(index, result)

@@ -1,6 +1,7 @@
 """A candidate model with its fit."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from lmmcli.engine.fit import MixedFit, as_mixed
 from lmmcli.engine.gaussian.fit import GaussianFit, as_gaussian
 from lmmcli.inference.tests import AnyTester, Tester
 from lmmcli.inference.units import Units
-from lmmcli.lazy import cached_property
 from lmmcli.models.candidate import Candidate
 from lmmcli.models.designs import Designs
 

@@ -1,6 +1,9 @@
 """What an analysis may need of a fit, beyond its coefficients, their covariance and its likelihood."""
 
+from collections.abc import Iterable
 from enum import Flag, auto
+from functools import reduce
+from operator import or_
 
 
 class Need(Flag):
@@ -17,3 +20,7 @@ class Need(Flag):
     ONE_RESPONSE = auto()  # its code has no axis for the members of a cohort
 
     ONE_FIT = ONE_DATA_SET | ONE_RESPONSE
+
+
+def all_of(needs: Iterable[Need]) -> Need:
+    return reduce(or_, needs, Need.NOTHING)

@@ -10,7 +10,7 @@ from msgspec import structs
 
 from lmmcli.errors import SpecError, suggestion
 from lmmcli.options import Spellings, as_yaml
-from lmmcli.spec.kinds import bounds, describe, is_options, members, null_is_default
+from lmmcli.spec.kinds import bounds, describe, is_options, members, null_is_default, type_of
 from lmmcli.spec.nulls import with_names_as_text
 from lmmcli.spec.tree import Key, Null
 
@@ -74,12 +74,12 @@ def _options(given: dict[str, Any], kind: Any, key: Key) -> Any:
             raise SpecError(f"Unknown key '{name}'. {_cure_for_key(name, given, list(fields))}", *key, name)
         if isinstance(value, Null) and null_is_default(fields[name]):
             continue
-        values[name] = convert(value, fields[name].type, (*key, name))
+        values[name] = convert(value, type_of(fields[name]), (*key, name))
     for name, field in fields.items():
         if field.required and name not in values:
             raise SpecError(f"The key `{name}` is missing. It takes {describe(field.type)}.", *key)
     try:
-        return kind(**values)
+        return kind(**{**kind.defaults_beside(values), **values})
     except SpecError as error:
         raise error.under(*key) from None
 

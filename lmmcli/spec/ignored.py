@@ -4,8 +4,8 @@ They get a warning and not an error, since one spec is often run with several se
 """
 
 from collections.abc import Iterator
+from typing import Any
 
-from lmmcli.analyses.selection.step import StepOptions
 from lmmcli.errors import Notice
 from lmmcli.inference.registry import DF_METHODS
 from lmmcli.spec.model import Spec
@@ -37,7 +37,7 @@ def _beside_sandwich(spec: Spec) -> Iterator[str]:
             yield f"{key} has no effect on `{name}`, whose tests use the model's own standard errors."
 
 
-def _unused_alphas(step: StepOptions) -> Iterator[str]:
+def _unused_alphas(step: Any) -> Iterator[str]:
     for kind, alpha, reduces in (
         ("random", step.alpha_random, step.reduce_random),
         ("fixed", step.alpha_fixed, step.reduce_fixed),

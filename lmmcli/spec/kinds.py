@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Union, get_args, get_ori
 from msgspec import structs
 
 from lmmcli.errors import listing
-from lmmcli.options import Options
+from lmmcli.options import Deferred, Options
 
 _MOST_CHOICES = 20  # that a message lists
 _WORDS = {str: "text", bool: "true or false", int: "a whole number", float: "a number"}
@@ -48,6 +48,13 @@ def bounds(kind: Any) -> tuple[Any, dict[Relation, float]]:
     base, meta = get_args(kind)
     limits = {relation: getattr(meta, name, None) for name, relation in _RELATIONS.items()}
     return base, {relation: limit for relation, limit in limits.items() if limit is not None}
+
+
+def type_of(field: structs.FieldInfo) -> Any:
+    arguments = get_args(field.type)
+    if get_origin(field.type) is Annotated and isinstance(arguments[1], Deferred):
+        return arguments[1].find_type()
+    return field.type
 
 
 def null_is_default(field: structs.FieldInfo) -> bool:

@@ -1,11 +1,14 @@
 """The keys of a spec, and the rules between them that need no data."""
 
+from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from msgspec import Meta, defstruct
 
-from lmmcli.analyses.plots.registry import PLOTS
-from lmmcli.analyses.registry import ANALYSES, BASIC_TABLES
+from lmmcli.analyses.needs import can_be_met, require_met
+from lmmcli.analyses.plots.registry import PLOTS, SHOWS
+from lmmcli.analyses.registry import ANALYSES, BASIC_TABLES, BY_DEFAULT
 from lmmcli.analyses.requests import located
 from lmmcli.dataset.options import DataOptions, FactorOptions
 from lmmcli.design.residual.patterns import ResidualOptions
@@ -16,7 +19,9 @@ from lmmcli.formula.terms import parse_formula
 from lmmcli.inference.multiplicity import PlainAdjustment
 from lmmcli.inference.registry import DF_METHODS
 from lmmcli.models.candidate import Candidate, Settings
-from lmmcli.options import Options
+from lmmcli.models.kinds import KINDS
+from lmmcli.models.needs import Need
+from lmmcli.options import Deferred, Options
 from lmmcli.spec.tables import CHECKS, RESPONSE_CORRELATIONS, STATUS, SUMMARY, TABLES, WARNINGS, require_table
 from lmmcli.tables import no_such_column
 from lmmcli.writers import WRITERS
@@ -24,17 +29,24 @@ from lmmcli.writers import WRITERS
 Over = Literal["responses", "groups", "all"]
 PlotFormat = Literal["png", "svg", "pdf"]
 
-# These three types are built from the registries, which a type checker cannot follow.
+
+def _type_of_analysis(name: str) -> Any:
+    return bool | ANALYSES[name].options
+
+
+# These types are built from the registries, which a type checker cannot follow.
 if TYPE_CHECKING:
     Format = str
+    Family = str
     PlotName = str
     Analyses = Any
 else:
     Format = Literal[tuple(WRITERS)]
+    Family = Literal[tuple(KINDS)]
     PlotName = Literal[tuple(PLOTS)]
     Analyses = defstruct(
         "Analyses",
-        [(name, bool | analysis.options, analysis.default) for name, analysis in ANALYSES.items()]
+        [(name, Annotated[Any, Deferred(partial(_type_of_analysis, name))], name in BY_DEFAULT) for name in ANALYSES]
         + [("response_correlations", bool, False)],
         bases=(Options,),
         namespace={"__doc__": "Each is true, false or its options. anova, lsmeans and diagnostics run by default."},
@@ -121,6 +133,7 @@ class Spec(Settings, frozen=True, kw_only=True):
 
     data: str | DataOptions | None = None
     formula: str
+    family: Family = "gaussian"
     responses: tuple[str, ...] = ()
     filter: str | None = None
     factors: tuple[str, ...] | dict[str, FactorOptions | None] = ()
@@ -132,6 +145,10 @@ class Spec(Settings, frozen=True, kw_only=True):
     checks: tuple[CheckOptions, ...] = ()
     allow_failed: Annotated[float, Meta(ge=0, le=1)] = 0.0
     output: OutputOptions = OutputOptions()
+
+    @classmethod
+    def defaults_beside(cls, given: Mapping[str, Any]) -> Mapping[str, Any]:
+        return KINDS[given.get("family", "gaussian")].defaults
 
     def __post_init__(self) -> None:
         with located("formula"):
@@ -156,6 +173,7 @@ class Spec(Settings, frozen=True, kw_only=True):
             self._check_mivque(candidates)
         if self.pool:
             self._check_pool()
+        self._check_needs()
         self._check_relationships(candidates)
         self._check_rules()
         self._check_plots()
@@ -193,12 +211,6 @@ class Spec(Settings, frozen=True, kw_only=True):
                     f"{candidate.residual.describe()} is not. Use newton.",
                     "optimizer",
                 )
-        for name in self.chosen_analyses():
-            if ANALYSES[name].refits:
-                raise SpecError(
-                    f"`{name}` needs the maximum of the likelihood, and MIVQUE does not seek it. Use newton.",
-                    "optimizer",
-                )
 
     def _check_pool(self) -> None:
         if self.pool and self.pool.casefold() in [name.casefold() for name in self.by]:
@@ -209,16 +221,12 @@ class Spec(Settings, frozen=True, kw_only=True):
                 "Give the file a column of ids, and remove `rows_to`.",
                 "pool",
             )
-        refused = [name for name in self.chosen_analyses() if not ANALYSES[name].pools]
+
+    def _check_needs(self) -> None:
+        for name, options in self.chosen_analyses().items():
+            require_met(name, ANALYSES[name].needs_with(options), self)
         if self.analyses.response_correlations:
-            refused.append("response_correlations")
-        if refused:
-            raise SpecError(
-                f"Rubin's rules pool estimates and their tests, and not `{refused[0]}`. To get it for each copy, "
-                f"write `by: {self.pool}` in place of `pool`.",
-                "analyses",
-                refused[0],
-            )
+            require_met("response_correlations", Need.ONE_DATA_SET, self)
 
     def _check_rules(self) -> None:
         checkable = [name for name in self.tables() if name != CHECKS.name]
@@ -231,10 +239,10 @@ class Spec(Settings, frozen=True, kw_only=True):
     def _check_plots(self) -> None:
         plots = self.output.plot_options() or PlotOptions()
         for name in plots.which or ():
-            needs = PLOTS[name].needs
-            if needs and needs not in self.chosen_analyses():
+            shown = SHOWS.get(name)
+            if shown and shown not in self.chosen_analyses():
                 raise SpecError(
-                    f"The plot `{name}` shows the results of `analyses.{needs}`. Add that.", "output", "plots", "which"
+                    f"The plot `{name}` shows the results of `analyses.{shown}`. Add that.", "output", "plots", "which"
                 )
 
     @property
@@ -276,16 +284,17 @@ class Spec(Settings, frozen=True, kw_only=True):
     def chosen_analyses(self) -> dict[str, Any]:
         """The options of each analysis that is on."""
         chosen = {}
-        for name, analysis in ANALYSES.items():
+        for name in ANALYSES:
             value = getattr(self.analyses, name)
-            if value is True and analysis.default and self.pool and not analysis.pools:
+            if value is False or value == ():
                 continue
-            if value is True:
-                value = analysis.plain_options()
-            if value is None:
+            analysis = ANALYSES[name]
+            options = analysis.plain_options() if value is True else value
+            if options is None:
                 raise SpecError(f"`{name}` needs options, such as which term; `true` is not enough.", "analyses", name)
-            if value is not False and value != ():
-                chosen[name] = value
+            if value is True and name in BY_DEFAULT and not can_be_met(analysis.needs_with(options), self):
+                continue
+            chosen[name] = options
         return chosen
 
     def tables(self) -> list[str]:

@@ -8,7 +8,7 @@ from msgspec import structs
 
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.spec.convert import NUMBER
-from lmmcli.spec.kinds import bounds, is_options, is_union, members, null_is_default
+from lmmcli.spec.kinds import bounds, is_options, is_union, members, null_is_default, type_of
 from lmmcli.spec.model import Spec
 
 Schema = dict[str, Any]
@@ -79,8 +79,8 @@ def _options_schema(kind: Any) -> Schema:
     fields = structs.fields(kind)
     properties = {}
     for field in fields:
-        lacks_null = null_is_default(field) and NoneType not in members(field.type)
-        properties[field.name] = _schema(field.type | None) if lacks_null else _without_default(field.type)
+        lacks_null = null_is_default(field) and NoneType not in members(type_of(field))
+        properties[field.name] = _schema(type_of(field) | None) if lacks_null else _without_default(type_of(field))
     return {
         "description": kind.__doc__,
         "type": "object",

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmmcli.analyses.registry import ANALYSES
+from lmmcli.analyses.needs import with_need
 from lmmcli.arrays import Array, combine, rank_within, representatives, slices
 from lmmcli.design.frame import Variables
 from lmmcli.engine.gaussian.cohort.plan import cohort_size
 from lmmcli.formula.functions import LEARNERS
+from lmmcli.models.needs import Need
 from lmmcli.study.study import Study
 
 _FEWEST_MEMBERS = 8  # fewer are as quick one by one
@@ -44,11 +45,13 @@ def cohorts_of(study: Study) -> list[range]:
 def _suits_cohorts(study: Study) -> bool:
     """As far as the spec can tell. The engine judges the model."""
     spec, (formula, pattern) = study.spec, study.attempts[0]
+    if spec.family != "gaussian":
+        return False
     if spec.pool or spec.hold or spec.needs_units or spec.optimizer != "newton" or formula.offsets:
         return False
     if pattern.correlated or pattern.columns() or not pattern.is_simple:
         return False
-    return all(ANALYSES[name].suits_cohorts(options) for name, options in study.analyses.items())
+    return not with_need(study.analyses, Need.ONE_RESPONSE)
 
 
 def _learns_from_rows(study: Study) -> bool:

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lmmcli.analyses.registry import ANALYSES, named_files
+from lmmcli.analyses.needs import with_need
+from lmmcli.analyses.registry import named_files, result_tables
 from lmmcli.analyses.requests import ColumnUse
 from lmmcli.arrays import Array
 from lmmcli.dataset.filtering import apply_filter
@@ -17,6 +18,7 @@ from lmmcli.errors import Notice
 from lmmcli.formula.expressions import column_names
 from lmmcli.formula.terms import Formula, Response
 from lmmcli.models.designs import Designs
+from lmmcli.models.needs import Need
 from lmmcli.spec.model import Spec
 from lmmcli.study.columns import model_columns, other_columns, require_columns
 from lmmcli.study.factors import unmatched_recodes
@@ -45,6 +47,7 @@ class Study:
         """
         self.spec = spec
         self.analyses = spec.chosen_analyses()
+        self.table_names = result_tables(self.analyses)
 
         loaded = load(spec, folder, data_folder or folder, frame, [use.name for use in model_columns(spec, header=[])])
         self.description = loaded.description
@@ -80,7 +83,7 @@ class Study:
             self._keep_columns_that_groups_share()
         self._pools: dict[_GroupKey, Pool] = {}
         self._designs: dict[tuple[_GroupKey, bytes], Designs] = {}
-        refits = any(ANALYSES[name].refits for name in self.analyses)
+        refits = with_need(self.analyses, Need.MAXIMUM)
         self._remembered = _DESIGNS_REMEMBERED_WITH_REFITS if refits else _DESIGNS_REMEMBERED
 
     def _read_files(self, folder: Path) -> dict[FileOptions, Dataset]:

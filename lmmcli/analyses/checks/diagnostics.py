@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from lmmcli.analyses.account import Account, Run, View, view
+from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.checks.assumptions import CHECKS, Check
 from lmmcli.analyses.checks.measures import CohortMeasures, Measures
 from lmmcli.analyses.cohort import CohortContext
 from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array, each, plain
+from lmmcli.models.needs import Need
 from lmmcli.options import Options, Probability
 from lmmcli.tables import Declaration, Table, Tables, as_list, is_null, records
 
@@ -84,3 +87,21 @@ def _row(check: Check, alpha: float) -> tuple[object, ...]:
     for member in map(tuple, np.argwhere(flagged)):
         messages[member] = check.message(member)
     return check.name, check.of, *map(plain, (check.statistic, p, flagged, messages))
+
+
+def account(run: Run, options: DiagnosticsOptions) -> Account:
+    table = dict(run.tables.get(DIAGNOSTICS.name, {}))
+    table["check"] = [check.replace("_", " ") for check in table.get("check", ())]
+    checks = View(DIAGNOSTICS, table, [f"A check is flagged when p < {options.alpha:g}."])
+    sentence = f"The model's assumptions were checked by tests on its residuals, at the {100 * options.alpha:g}% level."
+    return Account([sentence], [checks, view(run, RESIDUAL_SUMMARY)])
+
+
+ANALYSIS = Analysis(
+    options=DiagnosticsOptions,
+    run=run,
+    tables=(DIAGNOSTICS, RESIDUAL_SUMMARY),
+    needs=Need.NORMAL_ERRORS | Need.G_AND_R_APART | Need.ONE_DATA_SET,
+    part="checks",
+    account=account,
+)

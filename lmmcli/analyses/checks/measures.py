@@ -1,5 +1,6 @@
 """Residuals and predicted effects, computed once for the tables, checks and plots that use them."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,6 @@ from lmmcli.engine.gaussian.cohort.fit import CohortFit
 from lmmcli.engine.gaussian.cohort.rows import CohortProjector
 from lmmcli.engine.gaussian.fit import as_gaussian
 from lmmcli.formula.terms import Term, term_label
-from lmmcli.lazy import cached_property
 
 _FITS_ITSELF = 1e-9  # a residual that keeps less than this share of its variance is zero, whatever the data
 _NEVER_PREDICTED = 1e-10  # likewise for the share of an effect's variance that its prediction has

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.requests import ColumnUse
@@ -11,6 +12,7 @@ from lmmcli.arrays import Array
 from lmmcli.design.times import read_times
 from lmmcli.engine.gaussian.after.subjects import cooks_distance
 from lmmcli.linalg import cholesky, triangular_inverse
+from lmmcli.models.needs import Need
 from lmmcli.options import Options
 from lmmcli.tables import Declaration, Table, Tables
 
@@ -109,3 +111,14 @@ def _subjects(measures: Measures) -> Table:
         "covariance_misfit": subjects.misfit,
         "cooks_d": cooks_distance(measures.projector, subjects.codes, subjects.size),
     }
+
+
+ANALYSIS = Analysis(
+    options=ResidualsOptions,
+    run=run,
+    tables=(RESIDUALS, SUBJECTS),
+    columns=columns,
+    configure=configure,
+    needs=Need.NORMAL_ERRORS | Need.G_AND_R_APART | Need.ONE_FIT,
+    part="details",
+)

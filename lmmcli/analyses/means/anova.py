@@ -6,9 +6,11 @@ from typing import Any, Literal
 
 import numpy as np
 
+from lmmcli.analyses.account import Account, Run, joined, view
+from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.means.inflation import note_on_f_test
 from lmmcli.analyses.means.notes import ABSENT, NOT_ESTIMABLE, TOO_FEW_DF, note_on_term
+from lmmcli.analyses.notices.inflation import note_on_f_test
 from lmmcli.analyses.points import (
     At,
     Point,
@@ -19,6 +21,7 @@ from lmmcli.analyses.points import (
     numbers_at,
     points_of,
 )
+from lmmcli.analyses.summary.tables import VARIABLES
 from lmmcli.arrays import Array, plain
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.fixed.matrix import FixedDesign
@@ -28,10 +31,17 @@ from lmmcli.design.hypotheses.types import hypotheses, is_sequential
 from lmmcli.errors import SpecError, listing
 from lmmcli.formula.terms import Term, Variable, term_label
 from lmmcli.inference.tests import FTest
+from lmmcli.models.needs import Need
 from lmmcli.options import Options
 from lmmcli.tables import F_TEST, Declaration, Tables
 
 _NUMERALS = {1: "I", 2: "II", 3: "III"}
+_TYPES = {
+    1: "Type I tests each term after those above it.",
+    2: "Type II tests each term after all others that do not contain it.",
+    3: "Type III tests each term after all others.",
+}
+
 ANOVA = Declaration(
     name="anova",
     title="ANOVA ({ddf})",
@@ -55,8 +65,8 @@ class AnovaOptions(Options, frozen=True, kw_only=True):
     effect_size: bool = False
 
 
-def suits_cohorts(options: AnovaOptions) -> bool:
-    return not options.at
+def needs(options: AnovaOptions) -> Need:
+    return Need.ONE_RESPONSE if options.at else Need.NOTHING
 
 
 def validate(outline: Outline, options: AnovaOptions) -> None:
@@ -94,8 +104,8 @@ def _rows(context: Context, kind: int, point: Point) -> Iterator[tuple[object, .
     tested = without_circular(design, estimable, context.fitted.y)
     if is_sequential(design, kind):
         tested = {term: context.fitted.sequential(L) for term, L in tested.items()}
-    elif kind == 2:  # these too depend on the rows
-        context.rarely(context.frame.present is not None)
+    elif kind == 2 and context.frame.present is not None:
+        context.require_single_response()  # these hypotheses too depend on the rows that a response has
     for term in stated:
         note: str | None
         if lacks_level:
@@ -113,7 +123,7 @@ def _rows(context: Context, kind: int, point: Point) -> Iterator[tuple[object, .
 
 def _test(context: Context, term: Term, L: Array) -> tuple[FTest, str | None]:
     test = context.fitted.tester.of_term(term).f_test(L)
-    if not context.rarely(np.isnan(test.p)):
+    if not context.set_aside(np.isnan(test.p)):
         return test, note_on_f_test(context, term_label(term), test.den_df, L)
     note = note_on_term(context.fitted, test)
     if note == TOO_FEW_DF:
@@ -199,3 +209,32 @@ def _hypotheses(
 
 def _at_levels(design: FixedDesign, kind: int, levels: dict[Variable, str]) -> Mapping[Term, Array | None]:
     return {**hypotheses(design, kind), **simple_effects(design, levels)}
+
+
+def account(run: Run, options: AnovaOptions) -> Account:
+    kinds = list(dict.fromkeys(options.type))
+    notes = [_TYPES[kind] for kind in kinds]
+    test = "Wald tests" if run.settings.ddf == "asymptotic" else "F tests"
+    sentence = f"Fixed terms were tested by Type {joined(_NUMERALS[kind] for kind in kinds)} {test}"
+    if options.at:
+        sentence += f", at chosen values of {joined(options.at)}"
+    interactions = [row["term"] for row in run.rows(ANOVA) if ":" in row["term"]]
+    covariates = [row["name"] for row in run.rows(VARIABLES) if row["role"] == "covariate"]
+    at_zero = [name for name in covariates if any(name in term.split(":") for term in interactions)]
+    at_zero = [name for name in at_zero if name not in options.at]
+    if at_zero and kinds != [1]:
+        notes.append(f"A term that interacts with {joined(at_zero)} is tested where that is 0.")
+    if options.effect_size:
+        notes.append("Partial eta squared is F h / (F h + df), with h and df those of the numerator and denominator.")
+    return Account([f"{sentence}."], [view(run, ANOVA, *notes)])
+
+
+ANALYSIS = Analysis(
+    options=AnovaOptions,
+    run=run,
+    tables=(ANOVA,),
+    validate=validate,
+    needs=needs,
+    part="tests",
+    account=account,
+)

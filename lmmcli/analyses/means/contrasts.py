@@ -4,20 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lmmcli.analyses.account import Account, Run, View, joined, requests_of, without
+from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.family import NAMES_OF_ADJUSTMENTS
-from lmmcli.analyses.means.inflation import note_on_f_test
 from lmmcli.analyses.means.margins import warn_of_margin_scale
 from lmmcli.analyses.means.notes import notes
 from lmmcli.analyses.means.stated import ContrastOptions as ContrastOptions
 from lmmcli.analyses.means.stated import Hypothesis, hypotheses_of
 from lmmcli.analyses.means.transforms import note_on_ratios, ratio_columns, require_log
+from lmmcli.analyses.means.wording import DIRECTIONS, how_averaged
+from lmmcli.analyses.notices.inflation import note_on_f_test
 from lmmcli.analyses.points import describe
-from lmmcli.analyses.requests import joined, located, unless_dropped
+from lmmcli.analyses.references import adjusted_by
+from lmmcli.analyses.requests import located, stacked, unless_dropped
 from lmmcli.arrays import Array, each, in_any_member
 from lmmcli.errors import SpecError
 from lmmcli.inference.multiplicity import MOST_FOR_MVT, Adjustment, adjust
 from lmmcli.inference.tests import Estimates, FTest
+from lmmcli.models.needs import Need, all_of
 from lmmcli.tables import F_TEST, Declaration, Table, Tables, as_list, repeated, title_suffix
 
 CONTRASTS = Declaration(
@@ -44,6 +49,9 @@ CONTRASTS = Declaration(
 )
 
 
+_FIRST_OF_CONTRASTS = ("estimate", "std_error", "lower", "upper", "rhs", "t")
+
+
 class _Row(NamedTuple):
     """One contrast in one slice. Only a contrast of one row has an estimate and a t."""
 
@@ -60,9 +68,10 @@ class _Adjusted(NamedTuple):
     n_tests: int
 
 
-def suits_cohorts(requests: tuple[ContrastOptions, ...]) -> bool:
+def needs(requests: tuple[ContrastOptions, ...]) -> Need:
     """The warnings about an `rhs` that is an expression name the response."""
-    return all(r.suits_cohorts and r.adjust != "mvt" and not isinstance(r.rhs[0], str) for r in requests)
+    suit_cohorts = all(request.adjust != "mvt" and not isinstance(request.rhs[0], str) for request in requests)
+    return all_of(request.needs() for request in requests) | (Need.NOTHING if suit_cohorts else Need.ONE_RESPONSE)
 
 
 def validate(outline: Outline, requests: tuple[ContrastOptions, ...]) -> None:
@@ -100,14 +109,16 @@ def run(context: Context, requests: tuple[ContrastOptions, ...]) -> Tables:
         family = {position: row for position, row in enumerate(rows) if row.request.adjust == method}
         adjusted |= zip(family, _adjust(context, list(family.values()), method))
     tables = [_table(context, row, adjusted.get(position)) for position, row in enumerate(rows)]
-    return {"contrasts": joined(CONTRASTS, tables, requests)}
+    return {"contrasts": stacked(CONTRASTS, tables, requests)}
 
 
 def _row(context: Context, request: ContrastOptions, hypothesis: Hypothesis) -> _Row:
     tester = context.fitted.tester
     is_single = len(request.rows) == 1
     test = FTest()
-    if not context.rarely(not hypothesis.estimable):
+    if not hypothesis.estimable:
+        context.require_single_response()
+    else:
         where = [describe(hypothesis.part.by), describe(hypothesis.part.at)] if hypothesis.part else []
         context.record(" ".join(filter(None, [f"contrasts: {request.name}", *where])), None, hypothesis.L)
         test = tester.f_test(hypothesis.tested, hypothesis.rhs - hypothesis.offset)
@@ -167,3 +178,58 @@ def _table(context: Context, row: _Row, adjusted: _Adjusted | None) -> Table:
     if request.back_transform:
         table |= ratio_columns(context.response, estimates.estimate, lower, upper)
     return table | repeated(1, confidence=context.confidence(request.confidence))
+
+
+def account(run: Run, options: ContrastOptions | tuple[ContrastOptions, ...]) -> Account:
+    requests = requests_of(options)
+    notes = []
+    by_method: dict[str, list[str]] = {}
+    for request in requests:
+        sums = [_weighted_sum(weights) for weights in (*request.coefficients, *request.levels)]
+        of = "the coefficients"
+        if request.term:
+            of = f"the {f'slopes in {request.slope}' if request.slope else 'LS-means'} of {request.term}"
+        notes.append(f"{request.name}: {'; '.join(sums)}, in {of}.")
+        side = " (one-sided)" if request.alternative in DIRECTIONS else ""
+        family_sizes = {row.get("n_tests") for row in run.rows(CONTRASTS) if row["name"] == request.name}
+        method = "none" if family_sizes == {1} else request.adjust
+        by_method.setdefault(method, []).append(request.name + side)
+    if of_means := [request for request in requests if request.term]:
+        notes += how_averaged(run, of_means)
+    sentences = [
+        f"The p values of the contrasts {joined(names)} were {adjusted_by(method)}."
+        if len(names) > 1
+        else f"The contrast {names[0]} was tested, and its p was {adjusted_by(method)}."
+        for method, names in by_method.items()
+    ]
+    table = run.tables.get(CONTRASTS.name, {})
+    table = {name: table[name] for name in _FIRST_OF_CONTRASTS if name in table} | table
+    headings = {}
+    if set(table.get("rhs", ())) == {0}:
+        table = without(table, "rhs")
+    if set(table.get("num_df", ())) == {1}:  # each F is the square of its t
+        table = without(table, "f", "num_df")
+        headings["den_df"] = "df"
+    if set(table.get("alternative", ())) == {"two-sided"}:
+        table = without(table, "alternative")
+    return Account(sentences, [View(CONTRASTS, table, notes, headings=headings)])
+
+
+def _weighted_sum(weights: dict[str, float]) -> str:
+    parts = []
+    for name, weight in weights.items():
+        size = "" if abs(weight) == 1 else f"{abs(weight):g} x "
+        parts.append(f"{'-' if weight < 0 else '+'} {size}{name}")
+    text = " ".join(parts)
+    return f"-{text[2:]}" if text.startswith("- ") else text.removeprefix("+ ")
+
+
+ANALYSIS = Analysis(
+    options=tuple[ContrastOptions, ...],
+    run=run,
+    tables=(CONTRASTS,),
+    validate=validate,
+    needs=needs,
+    part="means",
+    account=account,
+)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from lmmcli.analyses.context import Context
-from lmmcli.analyses.means.inflation import inflated_rows, marked
 from lmmcli.analyses.means.notes import ABSENT, NO_VARIANCE, VANISHES, notes
 from lmmcli.analyses.means.predicted import Predicted, df_of_predictions
 from lmmcli.analyses.means.schemes import Comparisons, Pairs
 from lmmcli.analyses.means.slices import Slice, tested_term
+from lmmcli.analyses.notices.inflation import inflated_rows, marked
 from lmmcli.arrays import Array, in_any_member, pieces
 from lmmcli.design.hypotheses.grid import is_estimable
 from lmmcli.inference.multiplicity import Adjustment, adjust
@@ -28,7 +28,8 @@ _CANCELLED = 1e-10  # a comparison whose L is a smaller share of the means' L is
 
 def estimate_means(context: Context, part: Slice) -> Estimates:
     means = part.means
-    if context.rarely(bool(part.random)):
+    if part.random:
+        context.require_single_response()
         estimates = Predicted(context, means.L, part.random).estimates()
     else:
         estimates = context.fitted.tester.of_term(tested_term(context, part)).estimates(means.tested)
@@ -78,7 +79,8 @@ class Family:
         self._vanishing = vanishing(part, comparisons) & self.estimable
         self._prediction_errors: Array | None = None  # their covariance matrix, for means with random effects
         estimates = comparisons.estimates(self._tester, part.means.tested).only(~self._vanishing)
-        if context.rarely(bool(part.random)):
+        if part.random:
+            context.require_single_response()
             estimates = self._with_random_effects(estimates)
         estimates = estimates.only(self.estimable)
         self.estimates = estimates._replace(estimate=estimates.estimate + comparisons.of(part.means.offsets))
@@ -119,7 +121,8 @@ class Family:
         return rows @ self._tester.covariance @ rows.mT
 
     def notes(self) -> list[str | None]:
-        if self._context.rarely(self.part.lacks_level):
+        if self.part.lacks_level:
+            self._context.require_single_response()
             return [None if is_tested else ABSENT for is_tested in self.tested.tolist()]
         reasons = notes(self._context, f"differences of {self.part.label}", self.estimable, self.estimates.std_error)
         for row in np.flatnonzero(self._vanishing).tolist():

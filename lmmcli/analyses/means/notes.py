@@ -36,6 +36,6 @@ def notes(context: Context, what: str, estimable: Array, results: Array) -> list
         message = f"Some {what} cannot be estimated, because of empty cells or aliased effects, and are left empty."
         context.warn("not_estimable", message)
     reasons = np.full(len(estimable), None)
-    reasons[context.rarely(np.isnan(results))] = UNDETERMINED
+    reasons[context.set_aside(np.isnan(results))] = UNDETERMINED
     reasons[~estimable] = NOT_ESTIMABLE
     return reasons.tolist()

@@ -37,6 +37,7 @@ from lmmcli.design.hypotheses.grid import Grid, Means, Weighting
 from lmmcli.design.names import cell_names
 from lmmcli.errors import SpecError, listing, suggestion
 from lmmcli.formula.terms import Term, term_label
+from lmmcli.models.needs import Need
 from lmmcli.options import Options, Probability
 
 
@@ -50,9 +51,9 @@ class MeansOptions(Options, frozen=True, kw_only=True):
     back_transform: bool = False
     confidence: Probability | None = None
 
-    @property
-    def suits_cohorts(self) -> bool:
-        return self.weights == "equal" and self.slope is None and not self.back_transform
+    def needs(self) -> Need:
+        suits_cohorts = self.weights == "equal" and self.slope is None and not self.back_transform
+        return Need.NOTHING if suits_cohorts else Need.ONE_RESPONSE
 
     def __post_init__(self) -> None:
         if self.slope is not None and self.back_transform:

@@ -1,48 +1,43 @@
 """The plots that a spec can ask for."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
 
 from lmmcli.analyses.context import Context
-from lmmcli.analyses.plots import (
-    curves,
-    dependence,
-    estimates,
-    places,
-    power,
-    random_effects,
-    residuals,
-    simulation,
-    subjects,
-)
-from lmmcli.models.notices import splits_variance_arbitrarily
+from lmmcli.analyses.needs import can_be_met, lacking_in
+from lmmcli.models.needs import Need
 from lmmcli.plots import Plot
+from lmmcli.registry import Registry
 
-
-class Kind(NamedTuple):
-    describe: Callable[[Context], Iterable[Plot]]
-    needs: str | None = None  # the analysis whose results it shows; the others show residuals or predictions
-
-
-PLOTS = {
-    "means": Kind(estimates.means, "lsmeans"),
-    "curves": Kind(curves.curves),
-    "differences": Kind(estimates.differences, "differences"),
-    "simulation": Kind(simulation.simulation, "simulate"),
-    "power": Kind(power.power, "power"),
-    "subjects": Kind(subjects.subjects),
-    "caterpillar": Kind(random_effects.caterpillar),
-    "marginal_residuals": Kind(residuals.marginal_residuals),
-    "covariance_misfit": Kind(subjects.covariance_misfit),
-    "residual_index": Kind(residuals.residual_index),
-    "residual_fitted": Kind(residuals.residual_fitted),
-    "residual_qq": Kind(residuals.residual_qq),
-    "residual_autocorrelation": Kind(dependence.residual_autocorrelation),
-    "variogram": Kind(dependence.variogram),
-    "residual_map": Kind(places.residual_map),
-    "random_effect_index": Kind(random_effects.random_effect_index),
-    "random_effect_qq": Kind(random_effects.random_effect_qq),
+PLOTS: Registry[Callable[[Context], Iterable[Plot]]] = Registry(
+    "lmmcli.analyses.plots",
+    {
+        "means": "estimates:means",
+        "curves": "curves:curves",
+        "differences": "estimates:differences",
+        "simulation": "simulation:simulation",
+        "power": "power:power",
+        "subjects": "subjects:subjects",
+        "caterpillar": "random_effects:caterpillar",
+        "marginal_residuals": "residuals:marginal_residuals",
+        "covariance_misfit": "subjects:covariance_misfit",
+        "residual_index": "residuals:residual_index",
+        "residual_fitted": "residuals:residual_fitted",
+        "residual_qq": "residuals:residual_qq",
+        "residual_autocorrelation": "dependence:residual_autocorrelation",
+        "variogram": "dependence:variogram",
+        "residual_map": "places:residual_map",
+        "random_effect_index": "random_effects:random_effect_index",
+        "random_effect_qq": "random_effects:random_effect_qq",
+    },
+)
+# The analysis whose results a plot shows. The other plots show residuals or predictions.
+SHOWS = {
+    "means": "lsmeans",
+    "differences": "differences",
+    "simulation": "simulate",
+    "power": "power",
 }
+_OF_RESIDUALS = Need.NORMAL_ERRORS | Need.G_AND_R_APART | Need.ONE_DATA_SET
 
 
 def describe_plots(context: Context, which: Sequence[str] | None) -> list[Plot]:
@@ -50,7 +45,7 @@ def describe_plots(context: Context, which: Sequence[str] | None) -> list[Plot]:
     plots: list[Plot] = []
     for name in PLOTS if which is None else dict.fromkeys(which):
         try:
-            found = _describe(context, PLOTS[name])
+            found = list(PLOTS[name](context)) if _can_be_made(context, name) else []
         except Exception as error:  # a plot must never cost the tables
             context.warn("plot_failed", f"The plot `{name}` could not be made ({type(error).__name__}: {error}).")
             continue
@@ -60,10 +55,7 @@ def describe_plots(context: Context, which: Sequence[str] | None) -> list[Plot]:
     return plots
 
 
-def _describe(context: Context, kind: Kind) -> list[Plot]:
-    shows_residuals_or_predictions = kind.needs is None
-    if shows_residuals_or_predictions and (
-        context.settings.pool or context.fitted.is_layout or splits_variance_arbitrarily(context.fitted)
-    ):
-        return []
-    return list(kind.describe(context))
+def _can_be_made(context: Context, name: str) -> bool:
+    if name in SHOWS:
+        return SHOWS[name] in context.analyses
+    return can_be_met(_OF_RESIDUALS, context.settings) and not _OF_RESIDUALS & lacking_in(context.fitted)

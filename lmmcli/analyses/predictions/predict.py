@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from lmmcli import limits
+from lmmcli.analyses.account import Account, Run, distinct, requests_of, view
+from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.notes import ABSENT, notes
 from lmmcli.analyses.means.predicted import (
@@ -20,7 +22,7 @@ from lmmcli.analyses.means.transforms import back_transform
 from lmmcli.analyses.points import At, Value, describe
 from lmmcli.analyses.predictions.new_rows import FileRows, GridRows, NewRows, holds_levels
 from lmmcli.analyses.predictions.new_values import residual_variances
-from lmmcli.analyses.requests import FileUse, joined, located
+from lmmcli.analyses.requests import FileUse, located, stacked
 from lmmcli.arrays import Array
 from lmmcli.dataset.options import FileOptions
 from lmmcli.design.fixed.coding import coding_of
@@ -30,6 +32,7 @@ from lmmcli.errors import SpecError
 from lmmcli.formula.expressions import is_condition
 from lmmcli.formula.terms import Formula, Variable
 from lmmcli.inference.tests import Estimates, t_quantile
+from lmmcli.models.needs import Need
 from lmmcli.options import Options, Probability
 from lmmcli.tables import Declaration, Table, Tables, repeated
 
@@ -110,7 +113,7 @@ def run(context: Context, requests: Requests) -> Tables:
             rows = _new_rows(context, request)
         if rows.size:
             tables.append(_predictions(context, request, rows))
-    return {"predictions": joined(PREDICTIONS, tables, requests)}
+    return {"predictions": stacked(PREDICTIONS, tables, requests)}
 
 
 def _names(variables: Iterable[Variable]) -> list[str]:
@@ -273,3 +276,27 @@ def _cells(context: Context, request: PredictOptions, rows: NewRows) -> list[dic
         {name: value for name, values in columns.items() if (value := values[row]) is not None}
         for row in range(rows.size)
     ]
+
+
+def account(run: Run, options: PredictOptions | tuple[PredictOptions, ...]) -> Account:
+    sentences = []
+    for request in requests_of(options):
+        subject = f"The predictions {request.name}" if request.name else "Predictions"
+        if request.random:
+            sentences.append(f"{subject} include the predicted random effects, with their error (Henderson 1975).")
+        else:
+            sentences.append(f"{subject} are from the fixed effects alone.")
+    notes = [*distinct(sentences), "The plain limits are for the mean, and those of prediction for one new value."]
+    return Account(distinct(sentences), [view(run, PREDICTIONS, *notes)])
+
+
+ANALYSIS = Analysis(
+    options=Requests,
+    run=run,
+    tables=(PREDICTIONS,),
+    validate=validate,
+    files=files,
+    needs=Need.NORMAL_ERRORS | Need.ONE_RESPONSE,
+    part="means",
+    account=account,
+)

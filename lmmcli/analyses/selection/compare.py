@@ -6,6 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from lmmcli.analyses.account import Account, Run, joined, view
+from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.notes import UNDETERMINED, note_on_term
 from lmmcli.analyses.replicates import Refit, replicate
@@ -22,6 +24,7 @@ from lmmcli.inference.tests import FTest
 from lmmcli.linalg import null_space, pivots
 from lmmcli.models.candidate import Candidate
 from lmmcli.models.fitted import Fitted
+from lmmcli.models.needs import Need
 from lmmcli.models.nesting import covariance_within, fixed_within
 from lmmcli.options import Options, Runs
 from lmmcli.tables import Declaration, Tables, title_suffix
@@ -237,3 +240,38 @@ def _simulated_ratios(context: Context, smaller: Fitted, larger: Fitted, runs: i
 def _ratio(constant: float, smaller: Fit, larger: Fit) -> Array:
     """`constant` is the part of it that the engine leaves out."""
     return each(smaller.value - larger.value + constant)
+
+
+def account(run: Run, options: CompareOptions) -> Account:
+    sentence = (
+        f"The model was compared with {joined(map(repr, options.models))} by information criteria and, "
+        "where one is nested in the other, by a likelihood ratio test"
+    )
+    if options.bootstrap:
+        sentence += f" and a parametric bootstrap of {options.bootstrap:,} data sets"
+    note = "The row 'model' is the model of this report, and each test is against it. A smaller criterion is better."
+    models = [f"{name}: {_alternative(given)}." for name, given in options.models.items()]
+    shown = view(run, COMPARE, note, *models)._replace(marks_significant=False)  # a marked row would seem the winner
+    return Account([f"{sentence}."], [shown])
+
+
+def _alternative(given: str | AlternativeOptions) -> str:
+    """How it differs from the model of the report."""
+    if isinstance(given, str):
+        return " ".join(given.split())
+    parts = [" ".join(given.formula.split())] if given.formula else []
+    if given.residual:
+        parts.append(f"residuals {given.residual if isinstance(given.residual, str) else given.residual.describe()}")
+    return ", with ".join(parts) or "the same model"
+
+
+ANALYSIS = Analysis(
+    options=CompareOptions,
+    run=run,
+    tables=(COMPARE,),
+    validate=validate,
+    alternatives=alternatives,
+    needs=Need.NORMAL_ERRORS | Need.MAXIMUM | Need.ONE_FIT,
+    part="selection",
+    account=account,
+)

@@ -7,9 +7,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from lmmcli.analyses.account import Account, Run, joined, view
+from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.means.inflation import warn_of_dropped_zeros
 from lmmcli.analyses.means.notes import UNDETERMINED, note_on_term
+from lmmcli.analyses.notices.inflation import warn_of_dropped_zeros
 from lmmcli.analyses.requests import find_term, located
 from lmmcli.analyses.variances.ranova import Reduction, compare_reduced, reductions
 from lmmcli.design.hypotheses.circular import without_circular
@@ -18,6 +20,7 @@ from lmmcli.errors import Notice, SpecError, suggestion
 from lmmcli.formula.terms import RandomTerm, Term, parse_formula, term_label
 from lmmcli.models.candidate import Candidate
 from lmmcli.models.fitted import Fitted
+from lmmcli.models.needs import Need
 from lmmcli.options import Options, Probability
 from lmmcli.tables import F_TEST, Declaration, Tables
 
@@ -250,3 +253,38 @@ def _random_key(group: Term, term: Term) -> _RandomKey:
 
 def _folded_labels(term: Term) -> frozenset[str]:
     return frozenset(variable.label.casefold() for variable in term)
+
+
+def account(run: Run, options: StepOptions) -> Account:
+    stages = []
+    if options.reduce_random:
+        alpha = options.alpha_random or ALPHA_RANDOM
+        stages.append(f"random terms {_rule(options, f'a likelihood ratio test had p > {alpha:g}')}")
+    if options.reduce_fixed:
+        alpha = options.alpha_fixed or ALPHA_FIXED
+        stages.append(f"fixed terms {_rule(options, f'a Type III test had p > {alpha:g}')}")
+    sentences = []
+    if stages:
+        sentences.append(f"Terms were removed one at a time (Kuznetsova et al. 2017): {', and then '.join(stages)}.")
+        if options.keep:
+            sentences.append(f"Whatever the result, the model kept {joined(options.keep)}.")
+        sentences.append("All other results describe the final model, and do not allow for its selection.")
+    note = "Step is the order of removal. A term that was removed has the test that removed it."
+    views = [view(run, table, note)._replace(marks_significant=False) for table in (STEP_RANDOM, STEP_FIXED)]
+    return Account(sentences, views)
+
+
+def _rule(options: StepOptions, by_p: str) -> str:
+    return f"while {by_p}" if options.criterion == "p" else f"while that lowered {options.criterion.upper()}"
+
+
+ANALYSIS = Analysis(
+    options=StepOptions,
+    run=run,
+    tables=(STEP_RANDOM, STEP_FIXED),
+    validate=validate,
+    selects=True,
+    needs=Need.VARIANCES | Need.MAXIMUM | Need.ONE_FIT,
+    part="selection",
+    account=account,
+)

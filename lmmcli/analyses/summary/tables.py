@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.means.inflation import inflated_rows
+from lmmcli.analyses.notices.inflation import inflated_rows
 from lmmcli.analyses.roles import IN_A_TERM, roles
 from lmmcli.arrays import Array, each, plain, sum_of_known
 from lmmcli.dataset.levels import Factor

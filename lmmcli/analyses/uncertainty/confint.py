@@ -7,6 +7,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import special
 
+from lmmcli.analyses.account import Account, Run, view
+from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.replicates import Refit, replicate
 from lmmcli.analyses.requests import with_confidence
@@ -19,6 +21,7 @@ from lmmcli.engine.gaussian.fitting import coefficient_limits
 from lmmcli.engine.search.profile import measure_limits
 from lmmcli.errors import FitError, SpecError, listing
 from lmmcli.models.fitted import Fitted
+from lmmcli.models.needs import Need
 from lmmcli.models.parameters import Label, in_user_terms, labels, per_unit_of_time
 from lmmcli.models.shares import contributions
 from lmmcli.options import Options, Probability, Runs
@@ -268,3 +271,24 @@ def _warn_of_missing_limits(context: Context, fitted: Fitted, limits: Array) -> 
     if missing := [name for name, lacks_limit in zip(names, is_missing) if lacks_limit]:
         message = f"No profile limit was found for {listing(missing)}: the likelihood is too flat there."
         context.warn("limit_not_found", f"{message} Try `method: bootstrap`.")
+
+
+def account(run: Run, options: ConfintOptions) -> Account:
+    source = {
+        "profile": "the profile likelihood of the maximum likelihood fit",
+        "wald": "their standard errors (Wald limits)",
+        "bootstrap": f"a parametric bootstrap of {options.runs or DEFAULT_RUNS:,} data sets (seed {run.settings.seed})",
+    }[options.method]
+    note = "The model's variances are given as standard deviations, and covariances as correlations."
+    sentence = f"Limits for the model's parameters come from {source}."
+    return Account([sentence], [view(run, CONFINT, sentence, note)])
+
+
+ANALYSIS = Analysis(
+    options=ConfintOptions,
+    run=run,
+    tables=(CONFINT,),
+    needs=Need.NORMAL_ERRORS | Need.MAXIMUM | Need.G_AND_R_APART | Need.ONE_FIT,
+    part="variances",
+    account=account,
+)

@@ -6,12 +6,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from lmmcli import limits
+from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array
 from lmmcli.dataset.origin import Origin
 from lmmcli.design.random.effects import group_labels, grouping
 from lmmcli.engine import MixedFit
 from lmmcli.models.fitted import Fitted
+from lmmcli.models.needs import Need
 from lmmcli.models.parameters import in_user_terms, labels
 from lmmcli.tables import Declaration, Table, Tables, concat, repeated
 
@@ -173,3 +175,13 @@ _MATRICES: dict[Matrix, Callable[[Context], Iterator[_Labelled]]] = {
     "v": _v,
     "l": _l,
 }
+
+
+ANALYSIS = Analysis(
+    options=tuple[Matrix, ...],
+    run=run,
+    tables=(MATRICES,),
+    configure=configure,
+    needs=Need.NORMAL_ERRORS | Need.ONE_FIT,
+    part="details",
+)

@@ -9,6 +9,8 @@ import numpy as np
 from msgspec import Meta
 from scipy import special
 
+from lmmcli.analyses.account import Account, Run, view
+from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means import anova, contrasts
 from lmmcli.analyses.requests import ColumnUse
@@ -16,6 +18,7 @@ from lmmcli.analyses.roles import roles
 from lmmcli.arrays import is_nested
 from lmmcli.errors import DataError, SpecError, listing
 from lmmcli.formula.terms import Variable
+from lmmcli.models.needs import Need
 from lmmcli.models.planned import planned_study
 from lmmcli.options import Options, Probability
 from lmmcli.tables import Declaration, Tables, records, title_suffix
@@ -231,3 +234,26 @@ def _test(row: dict[str, Any], alpha: float) -> Test:
     if math.isnan(missed):  # these functions give up far out in a tail
         missed = 0.0 if is_far_beyond else 1.0
     return Test(h, df, noncentrality, float(1 - missed))
+
+
+def account(run: Run, options: PowerOptions) -> Account:
+    sentence = (
+        f"Power at the {100 * options.alpha:g}% level takes the model's effects and variances for the truth, and comes "
+        "from the noncentral F or t distribution with Satterthwaite's df, without any adjustment for multiplicity."
+    )
+    notes = ["A copy is a repeat of all rows of the data. The other tables describe a single copy."]
+    if options.target:
+        notes.append(f"Each row has the fewest copies that give a power of {options.target:g}.")
+    return Account([sentence], [view(run, POWER, *notes)])
+
+
+ANALYSIS = Analysis(
+    options=PowerOptions,
+    run=run,
+    tables=(POWER,),
+    validate=validate,
+    columns=columns,
+    needs=Need.NORMAL_ERRORS | Need.ONE_FIT,
+    part="tests",
+    account=account,
+)

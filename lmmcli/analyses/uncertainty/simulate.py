@@ -6,6 +6,8 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from lmmcli.analyses.account import Account, Run, view
+from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.replicates import Refit, replicate
 from lmmcli.analyses.requests import find_term, located, unless_dropped, with_confidence
@@ -16,6 +18,7 @@ from lmmcli.engine.gaussian.after.simulate import Sampler
 from lmmcli.errors import SpecError
 from lmmcli.inference.tests import Tester
 from lmmcli.models.candidate import Settings
+from lmmcli.models.needs import Need
 from lmmcli.options import Options, Probability, Runs
 from lmmcli.tables import Declaration, Tables
 
@@ -117,3 +120,23 @@ def _clopper_pearson(k: int, n: int, confidence: float) -> tuple[float, float]:
     lower = float(special.betaincinv(k, n - k + 1, tail)) if k > 0 else 0.0
     upper = float(special.betaincinv(k + 1, n - k, 1 - tail)) if k < n else 1.0
     return lower, upper
+
+
+def account(run: Run, options: SimulateOptions) -> Account:
+    effect = "no effect" if options.effect == 0 else f"{options.effect:g} times its fitted effect"
+    sentence = (
+        f"Rejection rates of the tests of {options.term} come from {options.runs:,} data sets (seed "
+        f"{run.settings.seed}), simulated from the fitted model with {effect}."
+    )
+    return Account([sentence], [view(run, SIMULATION, sentence)])
+
+
+ANALYSIS = Analysis(
+    options=SimulateOptions,
+    run=run,
+    tables=(SIMULATION,),
+    validate=validate,
+    needs=Need.NORMAL_ERRORS | Need.MAXIMUM | Need.ONE_FIT,
+    part="further",
+    account=account,
+)

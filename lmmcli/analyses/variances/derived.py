@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from lmmcli.analyses.account import Account, Run, view
+from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.transforms import log_base, log_name
 from lmmcli.analyses.requests import located
@@ -14,6 +16,7 @@ from lmmcli.arrays import Array, plain
 from lmmcli.engine import MixedFit, Model
 from lmmcli.errors import DataError, SpecError
 from lmmcli.models.components import Component, components, find_component
+from lmmcli.models.needs import Need
 from lmmcli.tables import Declaration, Tables, repeated
 
 DERIVED = Declaration(
@@ -158,3 +161,21 @@ def _cv(context: Context, variance: float) -> float:
         return float(np.sqrt(np.expm1(variance * np.log(log_base(node)) ** 2)))
     mean = float(context.observed.mean())
     return math.sqrt(variance) / mean if mean > 0 else math.nan
+
+
+def account(run: Run, options: DerivedOptions) -> Account:
+    limits = "Limits for a sum of variances use chi-square with Satterthwaite's df, and others the delta method."
+    definitions = [f"{name} = {expression}" for name, expression in options.items()]
+    sentence = f"These functions of the variances were estimated: {'; '.join(definitions)}."
+    return Account([sentence, limits], [view(run, DERIVED, *definitions, limits)])
+
+
+ANALYSIS = Analysis(
+    options=DerivedOptions,
+    run=run,
+    tables=(DERIVED,),
+    validate=validate,
+    needs=Need.VARIANCES | Need.ONE_FIT,
+    part="variances",
+    account=account,
+)

@@ -1,11 +1,14 @@
 """The heritability of Cullis, Smith and Coombes (2006), which needs no balanced trial."""
 
+from lmmcli.analyses.account import Account, Run, view
+from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.requests import Dropped, find_grouping, located, unless_dropped
 from lmmcli.engine.gaussian.after.prediction import variances_of_a_difference
 from lmmcli.errors import SpecError
 from lmmcli.formula.terms import Effects, RandomTerm, term_label
+from lmmcli.models.needs import Need
 from lmmcli.options import Options
 from lmmcli.tables import Declaration, Tables
 
@@ -52,3 +55,22 @@ def run(context: Context, options: HeritabilityOptions) -> Tables:
         estimate = 1 - of_difference / prior if prior > 0 else 0.0  # its limit
         rows.append((term_label(term.group), estimate, of_difference))
     return {"heritability": HERITABILITY.from_rows(rows)}
+
+
+def account(run: Run, options: HeritabilityOptions) -> Account:
+    sentence = (
+        f"The heritability of {options.group} is 1 less the mean prediction error variance of a difference between "
+        "two levels, over the variance of such a difference before the data are seen (Cullis et al. 2006)."
+    )
+    return Account([sentence], [view(run, HERITABILITY, sentence)])
+
+
+ANALYSIS = Analysis(
+    options=HeritabilityOptions,
+    run=run,
+    tables=(HERITABILITY,),
+    validate=validate,
+    needs=Need.NORMAL_ERRORS | Need.G_AND_R_APART | Need.ONE_FIT,
+    part="variances",
+    account=account,
+)

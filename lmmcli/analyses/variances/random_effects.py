@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from lmmcli.analyses.account import Account, Run, view
+from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.requests import with_confidence
 from lmmcli.design.fixed.coding import Coding, coding_of
 from lmmcli.formula.terms import Effects
+from lmmcli.models.needs import Need
 from lmmcli.options import Options, Probability
 from lmmcli.tables import Declaration, Table, Tables, concat, repeated
 
@@ -87,3 +90,22 @@ def _fixed_coefficients(context: Context, effects: Effects) -> dict[str, float]:
         otherwise = np.nan if column.term in fixed_terms else 0.0
         coefficients[column.name] = by_meaning.get(column.meaning, otherwise)
     return coefficients
+
+
+def account(run: Run, options: object) -> Account:
+    notes = (
+        "Limits rest on the standard error, which allows for the estimated fixed effects. The conditional SD does not.",
+        "Coefficient: the predicted effect plus the fixed effect of the same term, which is the level's own "
+        "intercept or slope.",
+    )
+    return Account(["Random effects are best linear unbiased predictions."], [view(run, RANDOM_EFFECTS, *notes)])
+
+
+ANALYSIS = Analysis(
+    options=RandomEffectsOptions,
+    run=run,
+    tables=(RANDOM_EFFECTS,),
+    needs=Need.NORMAL_ERRORS | Need.G_AND_R_APART | Need.ONE_FIT,
+    part="variances",
+    account=account,
+)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from lmmcli.analyses.account import Account, Run, view
+from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context
 from lmmcli.design.fixed.coding import Coding, coding_of
 from lmmcli.engine.gaussian.fitting import fit_plan
@@ -16,6 +18,7 @@ from lmmcli.formula.structured import Shape
 from lmmcli.formula.terms import Effects, RandomTerm, Term, term_label
 from lmmcli.models.candidate import Candidate
 from lmmcli.models.fitted import Fitted
+from lmmcli.models.needs import Need
 from lmmcli.options import Options
 from lmmcli.tables import Declaration, Tables
 
@@ -191,3 +194,18 @@ def _ratio_test(context: Context, chi_sq: float, df: int, smaller_model: str) ->
         chi_sq = 0.0
     p = float(special.chdtrc(df, chi_sq)) if df > 0 else math.nan
     return RatioTest(chi_sq, df, p)
+
+
+def account(run: Run, options: object) -> Account:
+    note = "The mixture p allows for a variance that cannot be negative, and the plain p is conservative."
+    return Account(["Random terms were tested by likelihood ratio tests."], [view(run, RANOVA, note)])
+
+
+ANALYSIS = Analysis(
+    options=RanovaOptions,
+    run=run,
+    tables=(RANOVA,),
+    needs=Need.NORMAL_ERRORS | Need.MAXIMUM | Need.ONE_FIT,
+    part="tests",
+    account=account,
+)

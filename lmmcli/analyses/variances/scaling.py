@@ -6,6 +6,8 @@ taken out, by a slope for each assessor on the products' means, before the produ
 
 import numpy as np
 
+from lmmcli.analyses.account import Account, Run, view
+from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.notes import note_on_term, notes
 from lmmcli.analyses.requests import ColumnUse, with_confidence
@@ -17,6 +19,7 @@ from lmmcli.errors import DataError, FitError, SpecError, suggestion
 from lmmcli.formula.terms import Term, Variable, term_label
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.kinds import fit_candidate
+from lmmcli.models.needs import Need
 from lmmcli.options import Options, Probability
 from lmmcli.tables import F_TEST, T_TEST, Declaration, Table, Tables
 
@@ -129,3 +132,26 @@ def _slopes(context: Context, fitted: Fitted, assessor: Variable, confidence: fl
     estimates = estimates._replace(estimate=1 + estimates.estimate)
     reasons = notes(context, "assessors' slopes", estimable, estimates.std_error)
     return {"assessor": levels, **estimates.columns(confidence, margin=1), "note": reasons}
+
+
+def account(run: Run, options: ScalingOptions) -> Account:
+    sentence = (
+        f"The mixed assessor model (Brockhoff et al. 2015) added a slope on the product means for each level of "
+        f"{options.assessor}, and was tested by Type I."
+    )
+    slopes = view(
+        run, SCALING_SLOPES, "An assessor with a slope above 1 spreads the products more than the panel does."
+    )
+    return Account([sentence], [view(run, SCALING), slopes._replace(part="further", headings={"estimate": "Slope"})])
+
+
+ANALYSIS = Analysis(
+    options=ScalingOptions,
+    run=run,
+    tables=(SCALING, SCALING_SLOPES),
+    validate=validate,
+    columns=columns,
+    needs=Need.NORMAL_ERRORS | Need.ONE_FIT,
+    part="tests",
+    account=account,
+)

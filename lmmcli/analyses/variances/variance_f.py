@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from lmmcli.analyses.account import Account, Run, view
+from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.variances.nested import NoExactTest, inner_terms, stratum_of_means, unweighted_model
 from lmmcli.arrays import Array, is_nested, pieces
@@ -16,6 +18,7 @@ from lmmcli.engine.gaussian.after.least_squares import least_squares
 from lmmcli.engine.gaussian.after.whitening import root_of_R
 from lmmcli.errors import DataError
 from lmmcli.inference.tests import FTest
+from lmmcli.models.needs import Need
 from lmmcli.options import Options
 from lmmcli.tables import F_TEST, Declaration, Tables
 
@@ -127,3 +130,17 @@ def _with_plain_residuals(context: Context, columns: list[RandomEffect]) -> tupl
     X = whiten(np.hstack([model.X(rows) for rows in pieces(model.n, model.p)]))
     columns = [column._replace(z=whiten(column.z)) for column in columns]
     return unweighted_model(X, columns, tolerance=0), whiten(fit.residuals[None])[0]
+
+
+def account(run: Run, options: object) -> Account:
+    return Account(["Variance components were tested by exact F tests."], [view(run, VARIANCE_F)])
+
+
+ANALYSIS = Analysis(
+    options=VarianceFOptions,
+    run=run,
+    tables=(VARIANCE_F,),
+    needs=Need.NORMAL_ERRORS | Need.ONE_FIT,
+    part="tests",
+    account=account,
+)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from lmmcli.analyses.account import View
-from lmmcli.analyses.means.inflation import INFLATED
+from lmmcli.analyses.notices.inflation import INFLATED
 from lmmcli.errors import printable
 from lmmcli.report.compose.headings import heading, heading_of_limits
 from lmmcli.report.numbers import PFormat, column_texts, p_value, without_backticks

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from lmmcli.analyses.account import Run, View, without
 from lmmcli.analyses.points import Value, as_text
-from lmmcli.analyses.predictions.predict import PREDICTIONS
 from lmmcli.tables import Table, as_list
 
 _SLICES = ("by", "at")  # their cells read 'Time=1, Cov=140'
@@ -15,7 +14,7 @@ def with_named_keys(run: Run, view: View) -> View:
     """A column stays as it is unless all of its rows speak of the same variables."""
     for column in _SLICES:
         texts = as_list(view.table.get(column, []))
-        if texts and view.declaration is PREDICTIONS:  # each of its rows is a slice, and has the values itself
+        if texts and view.declaration.name == "predictions":  # each of its rows is a slice, and has the values itself
             slices = list(view.table["cell"])
         else:
             slices = [run.slices.get(text, {}) for text in texts]

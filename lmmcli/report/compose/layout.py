@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple, get_args
 
 from lmmcli.analyses.account import Part, Run, View, distinct
-from lmmcli.analyses.accounts.registry import MAIN_CHECKS, account_of, part_of
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.analyses.summary.account import basic_views
 from lmmcli.analyses.summary.tables import VARIANCE
@@ -16,6 +15,7 @@ from lmmcli.batch.results import Result, Results
 from lmmcli.errors import plural, printable
 from lmmcli.inference.registry import title_of_tests
 from lmmcli.plots import Plot
+from lmmcli.report.compose.accounts import account_of
 from lmmcli.report.compose.document import Block, Document, Figures, Paragraph, Section
 from lmmcli.report.compose.facts import fit_of, opening_facts, result_facts
 from lmmcli.report.compose.grid import Grid, grid
@@ -27,6 +27,8 @@ from lmmcli.report.figures.pictures import Picture
 from lmmcli.report.numbers import PFormat, p_value, printed_p
 from lmmcli.spec.tables import STATUS, SUMMARY, TABLES, WARNINGS, analysis_of
 from lmmcli.tables import length
+
+_MAIN_CHECKS = ("residual_fitted", "residual_qq")  # the plots of checks that each of several results gets
 
 _TITLES: dict[Part, str] = {
     "selection": "Choice of model",
@@ -66,7 +68,7 @@ def n_with_plots(n_results: int) -> int:
 
 def is_among_main_plots(plot: Plot) -> bool:
     """Those that each of several results gets, unless the spec names others."""
-    return plot.name in MAIN_CHECKS or _part_of_plot(plot) not in ("checks", "variances")
+    return plot.name in _MAIN_CHECKS or _part_of_plot(plot) not in ("checks", "variances")
 
 
 def _one_result(report: Report, style: _Style) -> Iterator[Section]:
@@ -164,9 +166,9 @@ def _part_of_plot(plot: Plot) -> Part:
     """That of the table that it follows. A plot that follows none shows the fit."""
     if plot.name in VARIANCE.plots:
         return "variances"
-    for name, analysis in ANALYSES.items():
+    for analysis in ANALYSES.values():
         if any(plot.name in table.plots for table in analysis.tables):
-            return part_of(name)
+            return analysis.part
     return "means"
 
 

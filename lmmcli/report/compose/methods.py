@@ -4,13 +4,13 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from lmmcli.analyses.account import Run, distinct, joined
-from lmmcli.analyses.accounts.registry import account_of
 from lmmcli.analyses.references import adjusted_by, cited_in
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.analyses.summary.account import estimation, inference
 from lmmcli.batch.across import scope_of
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import plural, printable
+from lmmcli.report.compose.accounts import account_of
 from lmmcli.report.compose.document import Paragraph
 from lmmcli.report.compose.facts import fit_of, planned_formula, planned_model, units_of
 from lmmcli.report.numbers import without_backticks

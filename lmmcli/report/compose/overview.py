@@ -5,9 +5,8 @@ from itertools import zip_longest
 from typing import Any, NamedTuple
 
 from lmmcli.analyses.account import View
-from lmmcli.analyses.accounts.registry import IN_OVERVIEW
 from lmmcli.analyses.means.anova import ANOVA
-from lmmcli.analyses.means.inflation import INFLATED
+from lmmcli.analyses.notices.inflation import INFLATED
 from lmmcli.batch.effects import d_tilde, term_sizes
 from lmmcli.batch.results import Result, Results
 from lmmcli.batch.summary import variance_shares
@@ -18,7 +17,7 @@ from lmmcli.report.compose.methods import how_adjusted_across
 from lmmcli.report.compose.overview_means import means_grids
 from lmmcli.report.numbers import number
 from lmmcli.report.significance import name_of_deciding_p
-from lmmcli.spec.tables import SUMMARY
+from lmmcli.spec.tables import SUMMARY, TABLES
 from lmmcli.tables import Declaration, is_null, records
 
 Row = dict[str, Any]
@@ -28,6 +27,7 @@ _DETAILED_OF_SCREEN = 10
 _STARS = {0.001: "***", 0.01: "**", 0.05: "*"}
 _REMOVED = "-"
 _RANDOM_INTERCEPT = re.compile(r"^\(1 \| (.*)\)$")  # its group is heading enough
+_IN_OVERVIEW = ("scaling",)  # tables with an F for each term, shown side by side as those of `anova` are
 _D_TILDE = (
     "The effect size d-tilde (Brockhoff et al. 2016) is the root mean square of the differences between a term's "
     "effects, in residual standard deviations."
@@ -101,7 +101,7 @@ def overview(results: Results) -> Overview:
     if len(grids[0].header) == 1:  # it would only list the results
         grids = []
     grids += flags_grids(results)
-    for declaration in IN_OVERVIEW:
+    for declaration in (TABLES[name] for name in results.table_names() if name in _IN_OVERVIEW):
         tests = _tests_in(results, declaration)
         if tests.terms:
             grids.append(_tests_grid(results, f"{declaration.title.partition(' (')[0]}: F of each term", tests))

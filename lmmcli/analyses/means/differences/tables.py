@@ -9,7 +9,6 @@ import numpy as np
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.differences.effect_sizes import d_columns
 from lmmcli.analyses.means.family import NAMES_OF_ADJUSTMENTS, Family, estimable, vanishing
-from lmmcli.analyses.means.inflation import note_on_f_test
 from lmmcli.analyses.means.margins import (
     check_equivalence,
     equivalence_limits,
@@ -29,12 +28,14 @@ from lmmcli.analyses.means.schemes import (
 )
 from lmmcli.analyses.means.slices import MeansOptions, Slice, slices, tested_term, with_levels
 from lmmcli.analyses.means.transforms import note_on_ratios, ratio_columns, require_log
-from lmmcli.analyses.requests import Constant, find_factors, joined, located, names_constant, unless_dropped
+from lmmcli.analyses.notices.inflation import note_on_f_test
+from lmmcli.analyses.requests import Constant, find_factors, located, names_constant, stacked, unless_dropped
 from lmmcli.arrays import Array, each
 from lmmcli.errors import SpecError
 from lmmcli.inference.multiplicity import MOST_FOR_MVT, Adjustment, adjust, adjust_p
 from lmmcli.inference.tests import Alternative, FTest
 from lmmcli.linalg import independent_columns
+from lmmcli.models.needs import Need, all_of
 from lmmcli.tables import F_TEST, T_TEST, Declaration, Table, Tables, as_list, concat, repeated, title_suffix
 
 DIFFERENCES = Declaration(
@@ -128,6 +129,14 @@ class DifferenceOptions(MeansOptions, frozen=True, kw_only=True):
                 "tukey is two-sided. For one-sided tests, use bonferroni or holm, or dunnett with a `control`."
             )
 
+    def needs(self) -> Need:
+        found = super().needs()
+        if self.equivalence or margin_value(self.margin):  # the warnings about these name the response
+            found |= Need.ONE_RESPONSE
+        if self.effect_size:
+            found |= Need.VARIANCES | Need.ONE_RESPONSE
+        return found
+
     def method(self, largest_family: int) -> Adjustment:
         if self.adjust:
             return self.adjust
@@ -154,9 +163,8 @@ def reported_differences(context: Context) -> list[tuple[DifferenceOptions, list
     return []
 
 
-def suits_cohorts(requests: tuple[DifferenceOptions, ...]) -> bool:
-    """The warnings about a margin name the response."""
-    return all(r.suits_cohorts and not (r.effect_size or r.equivalence or margin_value(r.margin)) for r in requests)
+def needs(requests: tuple[DifferenceOptions, ...]) -> Need:
+    return all_of(request.needs() for request in requests)
 
 
 def validate(outline: Outline, requests: tuple[DifferenceOptions, ...]) -> None:
@@ -181,7 +189,7 @@ def run(context: Context, requests: tuple[DifferenceOptions, ...]) -> Tables:
             context.shared(reported_differences).append((request, tables))
             differences += tables
             joint_tests.append(_joint_tests(context, request, parts))
-    return {"differences": joined(DIFFERENCES, differences, requests), "slices": concat(joint_tests, SLICES.columns)}
+    return {"differences": stacked(DIFFERENCES, differences, requests), "slices": concat(joint_tests, SLICES.columns)}
 
 
 def _slices(outline: Outline, request: DifferenceOptions) -> list[Slice]:

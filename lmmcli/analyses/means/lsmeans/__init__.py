@@ -1,1 +1,15 @@
 """LS-means and slopes."""
+
+from lmmcli.analyses.analysis import Analysis
+from lmmcli.analyses.means.lsmeans.account import account
+from lmmcli.analyses.means.lsmeans.tables import LSMEANS, SED, Requests, needs, run, validate
+
+ANALYSIS = Analysis(
+    options=Requests,
+    run=run,
+    tables=(LSMEANS, SED),
+    validate=validate,
+    needs=needs,
+    part="means",
+    account=account,
+)

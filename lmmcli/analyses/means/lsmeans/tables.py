@@ -8,18 +8,19 @@ import numpy as np
 
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.family import Family, estimate_means
-from lmmcli.analyses.means.inflation import inflated_rows, marked
 from lmmcli.analyses.means.notes import ABSENT, NO_PAIRS, notes
 from lmmcli.analyses.means.schemes import all_pairs, require_few_pairs
 from lmmcli.analyses.means.slices import MeansOptions, Slice, find_slope, slices
 from lmmcli.analyses.means.transforms import back_transform
-from lmmcli.analyses.requests import find_by, find_factors, joined, located, unless_dropped
+from lmmcli.analyses.notices.inflation import inflated_rows, marked
+from lmmcli.analyses.requests import find_by, find_factors, located, stacked, unless_dropped
 from lmmcli.arrays import Array
 from lmmcli.design.hypotheses.grid import is_estimable
 from lmmcli.formula.terms import Term, Variable, term_label
 from lmmcli.inference.letters import letters
 from lmmcli.inference.multiplicity import Adjustment
 from lmmcli.inference.tests import t_quantile
+from lmmcli.models.needs import Need, all_of
 from lmmcli.tables import T_TEST, Declaration, Table, Tables, repeated
 
 # Means that nobody named are given only if they take seconds. These allow a full 2^8 or 3^6 factorial.
@@ -57,6 +58,9 @@ class LsmeansOptions(MeansOptions, frozen=True, kw_only=True):
     letters: bool | Literal["tukey", "bonferroni", "sidak", "holm", "fdr", "none"] = False
     sed: bool = False
 
+    def needs(self) -> Need:
+        return super().needs() | (Need.ONE_RESPONSE if self.letters or self.sed else Need.NOTHING)
+
 
 Requests = LsmeansOptions | tuple[LsmeansOptions, ...]
 
@@ -76,8 +80,8 @@ def _listed(requests: Requests) -> tuple[LsmeansOptions, ...]:
     return requests if isinstance(requests, tuple) else (requests,)
 
 
-def suits_cohorts(requests: Requests) -> bool:
-    return all(options.suits_cohorts and not (options.letters or options.sed) for options in _listed(requests))
+def needs(requests: Requests) -> Need:
+    return all_of(options.needs() for options in _listed(requests))
 
 
 def validate(outline: Outline, requests: Requests) -> None:
@@ -106,9 +110,9 @@ def run(context: Context, requests: Requests) -> Tables:
             means.append(table)
             if options.sed and pairs:
                 errors.append(_sed(pairs))
-    tables = {"lsmeans": joined(LSMEANS, means, listed)}
+    tables = {"lsmeans": stacked(LSMEANS, means, listed)}
     if any(options.sed for options in listed):
-        tables["sed"] = joined(SED, errors, listed)
+        tables["sed"] = stacked(SED, errors, listed)
     return tables
 
 

@@ -1,0 +1,47 @@
+"""What an analysis declares about itself."""
+
+from collections.abc import Callable
+from types import UnionType
+from typing import Any, Literal, NamedTuple, get_args, get_origin
+
+from msgspec import structs
+
+from lmmcli.analyses.account import Account, Part, Run
+from lmmcli.analyses.context import Context, Outline
+from lmmcli.analyses.requests import ColumnUse, FileUse
+from lmmcli.formula.syntax import Node
+from lmmcli.models.candidate import Candidate
+from lmmcli.models.needs import Need
+from lmmcli.tables import Declaration, Tables
+
+
+class Analysis(NamedTuple):
+    options: Any  # the type of its key's value
+    run: Callable[[Context, Any], Tables]
+    tables: tuple[Declaration, ...]  # those that `run` returns
+    validate: Callable[[Outline, Any], None] | None = None  # raises SpecError, before anything is fitted
+    # What it needs of the fit, or a function from its options to that. `needs.py` acts on it.
+    needs: Need | Callable[[Any], Need] = Need.ONE_FIT
+    part: Part = "further"  # its section of a report
+    account: Callable[[Run, Any], Account] | None = None  # without one, a report shows its tables as they are
+    columns: Callable[[Any], list[ColumnUse]] | None = None  # that its options name; a row needs a value in each
+    files: Callable[[Any], list[FileUse]] | None = None  # that its options name; `Outline.files` then has them
+    # The other models that its options name, given the spec's model and left side. Their columns are needed too.
+    alternatives: Callable[[Any, Candidate, Node | None], list[Candidate]] | None = None
+    configure: Callable[[Context, Any], None] | None = None  # what it sets for all analyses, before any runs
+    selects: bool = False  # it runs before the summary, and may adopt another model
+
+    def needs_with(self, options: Any) -> Need:
+        return self.needs if isinstance(self.needs, Need) else self.needs(options)
+
+    def plain_options(self) -> Any:
+        """Return what `true` stands for: the defaults, or every choice. None if some option has no default."""
+        is_one_or_more = get_origin(self.options) in (tuple, UnionType)
+        item = get_args(self.options)[0] if is_one_or_more else self.options
+        if get_origin(item) is dict:
+            return None
+        if get_origin(item) is Literal:
+            return get_args(item)
+        if any(field.required for field in structs.fields(item)):
+            return None
+        return (item(),) if get_origin(self.options) is tuple else item()
