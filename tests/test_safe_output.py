@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from lmmcli.errors import LmmError
-from lmmcli.report.storage.folder import MANIFEST, write_folder
+from lmmcli.report.storage.folder import LOCK_FILE, MANIFEST, write_folder
 from lmmcli.report.storage.names import Names
 from lmmcli.writers import WRITERS
 
@@ -25,7 +25,8 @@ COMMAND = [sys.executable, "-m", "lmmcli", "fit", str(DATA / "sleepstudy.csv"), 
 
 
 def contents(folder):
-    return {str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*") if p.is_file() and p.name != MANIFEST}
+    files = [p for p in folder.rglob("*") if p.is_file() and p.name not in (MANIFEST, LOCK_FILE)]
+    return {str(p.relative_to(folder)): p.read_bytes() for p in files}
 
 
 @pytest.fixture

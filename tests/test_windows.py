@@ -17,7 +17,7 @@ from lmmcli.cli.main import execute
 from lmmcli.errors import LmmError
 from lmmcli.parallel import processes
 from lmmcli.parallel.workers import Workers
-from lmmcli.report.storage import folder, lock
+from lmmcli.report.storage import folder
 from lmmcli.report.storage.folder import write_folder
 
 from helpers import DATA
@@ -36,28 +36,10 @@ class Overlay:
         return getattr(self.module, name)
 
 
-class Msvcrt:
-    """Locks a file for one descriptor at a time, and answers any other with EACCES."""
-
-    LK_UNLCK, LK_NBLCK = 0, 2
-
-    def __init__(self):
-        self.holders = {}
-        self.refused = threading.Event()
-
-    def locking(self, descriptor, mode, n_bytes):
-        file = os.fstat(descriptor).st_ino
-        if mode == self.LK_UNLCK:
-            del self.holders[file]
-        elif self.holders.setdefault(file, descriptor) != descriptor:
-            self.refused.set()
-            raise OSError(errno.EACCES, "Permission denied")
-
-
 @pytest.fixture
 def windows(monkeypatch):
     """A file named in `refusals` can be neither renamed nor replaced, that many times."""
-    system = SimpleNamespace(refusals={}, msvcrt=Msvcrt())
+    system = SimpleNamespace(refusals={})
     real = Path.replace
 
     def replace(source, target):
@@ -68,15 +50,13 @@ def windows(monkeypatch):
         return real(source, target)
 
     monkeypatch.setattr(Path, "replace", replace)
-    monkeypatch.setitem(sys.modules, "msvcrt", system.msvcrt)
     monkeypatch.setattr(folder, "time", SimpleNamespace(sleep=lambda seconds: None))
-    for module in (folder, lock):
-        monkeypatch.setattr(module, "sys", Overlay(sys, platform="win32"))
+    monkeypatch.setattr(folder, "sys", Overlay(sys, platform="win32"))
     return system
 
 
 def contents(out):
-    files = [path for path in out.rglob("*") if path.is_file() and path.name not in (folder.MANIFEST, lock.LOCK_FILE)]
+    files = [path for path in out.rglob("*") if path.is_file() and path.name not in (folder.MANIFEST, folder.LOCK_FILE)]
     return {path.relative_to(out).as_posix(): path.read_bytes() for path in files}
 
 
@@ -112,19 +92,20 @@ def test_overlapping_runs_take_turns(windows, out):
 
     def until_the_second_waits():
         second.start()
-        assert windows.msvcrt.refused.wait(60)
+        second.join(0.2)
+        assert second.is_alive()
         yield b"first"
 
     write_folder(out, {"e.csv": [b"first"], "a.csv": until_the_second_waits()})
     second.join()
-    assert contents(out) == {"a.csv": b"second", "d.csv": b"second"} and not windows.msvcrt.holders
+    assert contents(out) == {"a.csv": b"second", "d.csv": b"second"}
 
 
-def test_a_file_system_without_locks_is_still_written(windows, out):
-    def unsupported(*arguments):
+def test_a_file_system_without_locks_is_still_written(out, monkeypatch):
+    def unsupported(*arguments, **keys):
         raise OSError(errno.EINVAL, "Invalid argument")
 
-    windows.msvcrt.locking = unsupported
+    monkeypatch.setattr("filelock.FileLock.acquire", unsupported)
     write_folder(out, {"a.csv": [b"new"]})
     assert contents(out) == {"a.csv": b"new"}
 

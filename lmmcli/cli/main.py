@@ -223,18 +223,6 @@ def execute(arguments: list[str] | None = None) -> int:
         return Status.BUG
 
 
-def _hide_numpy_tools() -> None:
-    """scipy's import touches all that numpy lists, and loading these two would be an eighth of a small run.
-
-    They are only taken off those lists, and load as ever if something asks for them.
-    """
-    import numpy
-
-    tools = {"f2py", "testing"}
-    numpy.__all__[:] = [name for name in numpy.__all__ if name not in tools]
-    vars(numpy).get("__numpy_submodules__", set()).difference_update(tools)
-
-
 def main() -> NoReturn:
     # An exit unwinds the stack, so workers stop and temporary files go.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(Status.TERMINATED))
@@ -242,8 +230,6 @@ def main() -> NoReturn:
     # Without this, numpy's and scipy's idle threads spin against each other.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
     replace_closed_streams()
-    if sys.argv[1:2] in (["run"], ["fit"]) and "--help" not in sys.argv:
-        _hide_numpy_tools()
     status = execute()
     gc.freeze()  # spares the collection at exit
     sys.exit(status)

@@ -1,6 +1,7 @@
 """Patterns in which each correlation is a parameter, and the covariance matrices that are linear because of it."""
 
 from abc import abstractmethod
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from lmmcli.covariance.jet import Jet, where
 from lmmcli.covariance.parameter import NOT_NEGATIVE, Bounds, Parameter
 from lmmcli.covariance.pattern import Layout, Pattern, Variances
 from lmmcli.covariance.structure import Structure
-from lmmcli.lazy import cached_property
 
 _NEARLY_AT_END = 0.999  # of a correlation's bound, at a start: the matrix is then still regular
 _MOST_WAVES = 12

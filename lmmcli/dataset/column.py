@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 from msgspec import structs
@@ -15,7 +16,6 @@ from lmmcli.dataset.options import FactorOptions
 from lmmcli.dataset.origin import Origin
 from lmmcli.errors import DataError, SpecError, listing, suggestion
 from lmmcli.formula.syntax import backticked
-from lmmcli.lazy import cached_property
 
 _SAMPLE = 5000  # cells, among which any column of numbers shows one
 _FEW_WORDS = 3  # distinct ones, such as the n/a and <LOQ that stand among measurements

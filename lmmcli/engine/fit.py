@@ -4,6 +4,7 @@ Each kind of model has a class that is a `Fit`. If it estimates theta, it derive
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,7 +14,6 @@ from lmmcli.engine.model import Model
 from lmmcli.engine.search.chart import ROUNDING, Chart
 from lmmcli.engine.search.newton import dormant
 from lmmcli.engine.space import Part, uninformed
-from lmmcli.lazy import cached_property
 from lmmcli.linalg import FLAT, positive_inverse
 
 SINGULAR = 1e-8  # of the residual variance: lme4's 1e-4 on the scale of a Cholesky factor

@@ -5,7 +5,7 @@ Rows are multiplied by the square roots of their weights (scaled to a mean of 1)
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from lmmcli.design.random.effects import RandomEffect
 from lmmcli.design.residual.matrix import Residual
 from lmmcli.engine.space import Held, space_of
 from lmmcli.engine.terms import Entries, RandomBlocks, ResidualAt
-from lmmcli.lazy import cached_property
 
 Rows = Array | slice
 

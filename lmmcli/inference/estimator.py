@@ -1,6 +1,7 @@
 """The estimate of beta and what is known of its distribution. No other module of this folder looks inside a `Fit`."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -12,7 +13,6 @@ from lmmcli.engine.gaussian.after.clusters import ClusterStack, cluster_stacks
 from lmmcli.engine.gaussian.cohort.fit import CohortFit
 from lmmcli.engine.gaussian.fit import GaussianFit, as_gaussian
 from lmmcli.inference.units import Units
-from lmmcli.lazy import cached_property
 
 Information = Literal["auto", "expected", "observed"]
 

@@ -1,11 +1,12 @@
 """Kenward and Roger's (1997) adjusted covariance matrix, and their df and scale for F."""
 
+from functools import cached_property
+
 import numpy as np
 
 from lmmcli.arrays import Array, apply
 from lmmcli.inference.functions import Functions, Rows
 from lmmcli.inference.methods import Denominator, DfMethod, ModelBased
-from lmmcli.lazy import cached_property
 
 _PROPORTIONAL = 1e-9  # relative; a1 and h a2 count as equal when only rounding error parts them
 

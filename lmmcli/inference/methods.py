@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,7 +12,6 @@ from lmmcli.errors import Notice
 from lmmcli.formula.terms import Term
 from lmmcli.inference.estimator import Estimator
 from lmmcli.inference.functions import Functions, Rows, variances_of
-from lmmcli.lazy import cached_property
 from lmmcli.linalg import cholesky, triangular_inverse
 
 

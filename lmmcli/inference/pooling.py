@@ -1,6 +1,7 @@
 """Tests that are pooled over m imputed copies of the data."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -9,7 +10,6 @@ from scipy import special
 from lmmcli.arrays import Array
 from lmmcli.formula.terms import Term
 from lmmcli.inference.tests import Estimates, FTest, Tester
-from lmmcli.lazy import cached_property
 
 
 def rubins_rules(copies: Sequence[Estimates]) -> Estimates:

@@ -1,6 +1,7 @@
 """The units of a study, such as its subjects, as the sandwich and the df of each term need them."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,6 @@ from lmmcli.design.random.effects import RandomEffect, grouping
 from lmmcli.engine import Model
 from lmmcli.errors import DataError
 from lmmcli.formula.terms import Term, term_label
-from lmmcli.lazy import cached_property
 
 
 class Grouping(NamedTuple):

@@ -16,7 +16,6 @@ from lmmcli.signals import signals_deferred
 
 T = TypeVar("T")
 _MOST_ON_WINDOWS = 63  # workers: the number of pipes that it can wait for at once
-_LARGE_BLOCK = 30_000_000  # bytes; just under the most that has the effect
 
 
 def in_processes(
@@ -95,7 +94,6 @@ def _serve(function: Callable[[int], Any], connection: Any) -> None:
     """The life of a worker: it answers each batch of indices with their results, or with an exception."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches every process, and the parent ends the rest
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    _keep_freed_memory()
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     with blas_threads(1), np.errstate(all="ignore"), suppress(EOFError, OSError):
         while True:
@@ -105,11 +103,6 @@ def _serve(function: Callable[[int], Any], connection: Any) -> None:
             except Exception as error:
                 answer = error
             connection.send(answer)
-
-
-def _keep_freed_memory() -> None:
-    """Once it has freed a block of this size, glibc reuses smaller ones, and no longer asks the system for each."""
-    bytes(_LARGE_BLOCK)
 
 
 def _exit_with_parent() -> None:

@@ -1,12 +1,12 @@
 """Find the encoding of a text, and say where that is a guess."""
 
-import codecs
 import re
 import unicodedata
 from collections.abc import Collection
 
 from lmmcli.errors import DataError, Notice
 
+_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")
 _WESTERN = "Windows-1252"
 _CYRILLIC = "Windows-1251"
 # Nothing in a file tells these from Windows-1252, unless a column that the spec names shows up in one of them.
@@ -27,10 +27,7 @@ def as_utf8(raw: bytes, encoding: str | None, wanted: Collection[str]) -> tuple[
     """The text in UTF-8 with invisible characters made plain, the encoding that it had, and any doubt about that."""
     if encoding is None and raw.isascii() and b"\0" not in raw:
         return raw, "UTF-8", []
-    name = encoding or _kind_of_utf16(raw)
-    notices: list[Notice] = []
-    if name is None:
-        name, notices = guess_encoding(raw, wanted)
+    name, notices = (encoding, []) if encoding else guess_encoding(raw, wanted)
     text = _decoded(raw, name)
     if text and 0 < text.count("\0") <= _SHARE_OF_ZEROS * len(text) and "\1" not in text:
         line = text.count("\n", 0, text.index("\0")) + 1
@@ -68,20 +65,19 @@ def _decoded(raw: bytes, encoding: str) -> str | None:
         return None
 
 
-def _kind_of_utf16(raw: bytes) -> str | None:
-    """Without a mark at the start, it shows in the zero that goes with each Latin letter."""
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "UTF-16"
-    start = raw[:200]
-    if start.count(0) <= _SHARE_OF_ZEROS * len(start):
-        return None
-    return "UTF-16-LE" if start[1::2].count(0) > start[0::2].count(0) else "UTF-16-BE"
-
-
 def guess_encoding(raw: bytes, wanted: Collection[str]) -> tuple[str, list[Notice]]:
-    """UTF-8 if it is valid, which is hardly ever chance, and else a code page."""
-    if _decoded(raw, "UTF-8") is not None:
-        return "UTF-8", []
+    """Return the kind of Unicode that the bytes are in, or else the likeliest code page, and any doubt about that."""
+    import chardet
+
+    # Given further code pages to choose from, chardet misreads some Western files.
+    found = chardet.detect(raw, max_bytes=len(raw) + 1, include_encodings=[*_UNICODE, "ascii", _WESTERN])["encoding"]
+    name = (found or _WESTERN).upper()
+    if name.lower() in _UNICODE or name == "ASCII":
+        return "UTF-8" if name in ("UTF-8-SIG", "ASCII") else name, []
+    return _code_page(raw, wanted)
+
+
+def _code_page(raw: bytes, wanted: Collection[str]) -> tuple[str, list[Notice]]:
     foreign_names = [name for name in wanted if not name.isascii()]
 
     def names_found(encoding: str) -> int:

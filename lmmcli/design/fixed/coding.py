@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import product
 from typing import Literal, NamedTuple
 
@@ -13,7 +13,6 @@ from lmmcli.dataset.levels import Factor
 from lmmcli.design.frame import Frame
 from lmmcli.errors import DataError
 from lmmcli.formula.terms import Effects, Term, Variable, term_label
-from lmmcli.lazy import cached_property
 
 Scheme = Literal["treatment", "sum", "sas"]
 

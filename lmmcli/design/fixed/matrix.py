@@ -7,6 +7,7 @@ span, so that units and offsets do not matter. The user's *coefficients* are one
 
 from collections.abc import Mapping
 from copy import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,6 @@ from lmmcli.design.fixed.nesting import Nesting
 from lmmcli.design.frame import Frame
 from lmmcli.errors import DataError, Notice, listing, plural
 from lmmcli.formula.terms import Effects, Term, Variable
-from lmmcli.lazy import cached_property
 from lmmcli.linalg import independent_columns, r_factor, triangular_inverse
 
 STORED = 30_000_000  # a larger X is built anew, in pieces, for each pass over the rows

@@ -1,5 +1,6 @@
 """Known correlations between the levels of a random term's group."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,6 @@ import numpy as np
 from lmmcli.arrays import Array
 from lmmcli.design.random.pedigree import Pedigree
 from lmmcli.errors import DataError, listing, plural
-from lmmcli.lazy import cached_property
 from lmmcli.linalg import cholesky, eigen, triangular_inverse
 
 _NEGLIGIBLE = 1e-9  # of the largest eigenvalue or pivot: what a singular matrix has in place of zero

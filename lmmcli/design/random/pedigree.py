@@ -4,12 +4,12 @@ An animal's value is the mean of its parents' plus a Mendelian deviation of vari
 T^-1 = I - P and P has 1/2 for each known parent. A^-1 is then as sparse as the pedigree (Henderson 1976).
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from lmmcli.arrays import Array, chunk, slices
-from lmmcli.lazy import cached_property
 
 _CHUNKS = 8  # of columns of A at a time
 

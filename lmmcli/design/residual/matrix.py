@@ -1,6 +1,7 @@
 """The residual pattern on a set of rows: which rows are correlated, and the structure of each stratum."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,6 @@ from lmmcli.design.residual.composition import Component, Composition, Scaling, 
 from lmmcli.design.residual.patterns import ComponentOptions, PatternOptions, group_term, names_of
 from lmmcli.errors import DataError, Notice
 from lmmcli.formula.terms import term_label
-from lmmcli.lazy import cached_property
 
 
 class Stratum(NamedTuple):

@@ -6,6 +6,7 @@
 See "The crossed terms" in docs/derivations.md.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -13,7 +14,6 @@ import numpy as np
 from lmmcli.arrays import Array
 from lmmcli.engine.algebra.crossed import Crossed
 from lmmcli.engine.algebra.root import Root
-from lmmcli.lazy import cached_property
 from lmmcli.linalg import cholesky, cholesky_inverse, cholesky_solve, triangular_inverse
 
 ROUNDING = 2e-15  # of the terms that cancel in the factorisation: ten times the machine's precision

@@ -9,6 +9,7 @@ docs/derivations.md.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -18,7 +19,6 @@ from lmmcli.engine.algebra.elimination import Elimination
 from lmmcli.engine.algebra.factor import ROUNDING, WEAK, Solution
 from lmmcli.engine.algebra.root import Root
 from lmmcli.engine.algebra.sparsity import Bordered
-from lmmcli.lazy import cached_property
 from lmmcli.linalg import cholesky, cholesky_solve, triangular_inverse
 
 

@@ -1,11 +1,11 @@
 """Symmetric matrices that are sparse over Z2, and dense along X and y."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.lazy import cached_property
 
 
 class Sparsity:

@@ -1,5 +1,7 @@
 """A fitted Gaussian model: the optimum, with the plan and the residuals that it came from."""
 
+from functools import cached_property
+
 import numpy as np
 
 from lmmcli.arrays import Array
@@ -9,7 +11,6 @@ from lmmcli.engine.gaussian.likelihood.sensitivity import Sensitivity
 from lmmcli.engine.gaussian.optimum.identify import resolution, without_noise
 from lmmcli.engine.search.newton import Minimum
 from lmmcli.engine.space import uninformed
-from lmmcli.lazy import cached_property
 from lmmcli.linalg import eigen
 
 

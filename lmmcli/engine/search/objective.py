@@ -1,11 +1,11 @@
 """All that the search knows of a likelihood."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 from lmmcli.arrays import Array
 from lmmcli.engine.space import Space
-from lmmcli.lazy import cached_property
 
 
 class Objective(Protocol):

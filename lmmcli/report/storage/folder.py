@@ -16,14 +16,14 @@ import sys
 import time
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 
 from lmmcli.errors import LmmError
-from lmmcli.report.storage.lock import locked
 from lmmcli.signals import signals_deferred
 
+LOCK_FILE = ".lmmcli-lock"
 MANIFEST = ".lmmcli-files"
 _TEMPORARY = ".lmmcli-tmp-"
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -50,12 +50,23 @@ def write_folder(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Col
     with _explaining(folder):
         _require_free(folder, files, inputs)
         folder.mkdir(parents=True, exist_ok=True)
-        with locked(folder):
+        with _locked(folder):
             _remove_temporaries(folder)
             try:
                 return _write(folder, files, inputs)
             finally:
                 _remove_temporaries(folder)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Overlapping runs take turns. Where a file system has no locks, each file is still replaced whole."""
+    from filelock import FileLock
+
+    with ExitStack() as held:
+        with suppress(OSError, NotImplementedError):
+            held.enter_context(FileLock(folder / LOCK_FILE))
+        yield
 
 
 @contextmanager

@@ -1,12 +1,13 @@
 """A study that has not been done: its response is the expected means, and its theta is given."""
 
+from functools import cached_property
+
 from lmmcli.arrays import Array
 from lmmcli.engine.gaussian.fit import GaussianFit
 from lmmcli.engine.gaussian.optimum.finder import Finder
 from lmmcli.engine.gaussian.plan.plan import Plan
 from lmmcli.engine.search.feasible import feasible
 from lmmcli.engine.search.newton import Minimum
-from lmmcli.lazy import cached_property
 
 
 class _PlannedFit(GaussianFit):

@@ -6,6 +6,7 @@ diagonal matrix D holds one over each row's variance, which is all of S on the r
     S = D + Q (S_c - D_c) Q'        and        P = S - Y Y',  with  Y = S W K^1/2.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,6 @@ from lmmcli.engine.algebra.sparse_factor import SparseFactor, SparseInverse
 from lmmcli.engine.gaussian.fit import GaussianFit
 from lmmcli.engine.gaussian.forms.blocks import Blocks
 from lmmcli.engine.gaussian.forms.markov import MarkovBlocks
-from lmmcli.lazy import cached_property
 
 _CHUNKS_OF_Y = 8  # that are held at a time
 _FEWEST_COLUMNS_OF_Y = 8  # at a time, since each batch costs a pass over all rows

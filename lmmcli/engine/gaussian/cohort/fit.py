@@ -1,5 +1,6 @@
 """Fit the members of a cohort, and leave out each that is no plain case."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,6 @@ from lmmcli.engine.gaussian.fitting import CLOSE_FIT, LARGEST_VARIANCE
 from lmmcli.engine.gaussian.optimum.finder import DWARFS
 from lmmcli.engine.model import Model
 from lmmcli.engine.search.chart import ROUNDING
-from lmmcli.lazy import cached_property
 from lmmcli.linalg import positive_inverse, positive_solve
 
 # The variance of a crossed term's group, over the error variance of its mean. The information about that term is then

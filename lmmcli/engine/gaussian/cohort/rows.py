@@ -3,6 +3,8 @@
 Values are on the weighted scale. They are zero in a member's gaps, unless a method says otherwise.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from lmmcli.arrays import Array, chunk, each, groups_by_size, slices, sums_by
@@ -10,7 +12,6 @@ from lmmcli.engine import stacks
 from lmmcli.engine.gaussian.after.moments import RowMoments
 from lmmcli.engine.gaussian.after.subjects import is_independent
 from lmmcli.engine.gaussian.cohort.fit import CohortFit
-from lmmcli.lazy import cached_property
 
 
 class CohortProjector:

@@ -1,6 +1,7 @@
 """V1 on the compressed rows, at one theta: S = V1^-1, and its products with the derivatives V_r."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,6 @@ from lmmcli.engine.gaussian.plan.buckets import Bucket
 from lmmcli.engine.gaussian.plan.columns import Columns
 from lmmcli.engine.gaussian.plan.plan import Plan
 from lmmcli.engine.terms import ResidualAt
-from lmmcli.lazy import cached_property
 
 
 class Slopes(NamedTuple):

@@ -8,6 +8,7 @@ with G = Lambda Lambda'. Each method does what its namesake in blocks.py does. S
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,6 @@ from lmmcli.engine.gaussian.chain import Innovations, Stratum, following, preced
 from lmmcli.engine.gaussian.plan.columns import Columns
 from lmmcli.engine.gaussian.plan.plan import Plan
 from lmmcli.engine.terms import ResidualAt
-from lmmcli.lazy import cached_property
 from lmmcli.linalg import square_root
 
 

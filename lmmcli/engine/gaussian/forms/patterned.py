@@ -5,6 +5,7 @@ T x T matrix for all subjects, so each sum over subjects is one product, and mee
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from lmmcli.engine.gaussian.plan.columns import Columns
 from lmmcli.engine.gaussian.plan.plan import Plan
 from lmmcli.engine.gaussian.plan.schedule import Schedule
 from lmmcli.engine.terms import ResidualAt
-from lmmcli.lazy import cached_property
 
 
 class PatternedBlocks(Blocks):

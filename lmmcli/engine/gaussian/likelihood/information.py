@@ -4,6 +4,7 @@ Each matrix has three parts: for two parameters of V1, for one of V1 and one of 
 V_r = Z2 G_r Z2', where G_r is the derivative of G2. See "Derivatives" in docs/derivations.md.
 """
 
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -13,7 +14,6 @@ from lmmcli.engine.algebra.factor import Inverse
 from lmmcli.engine.gaussian.likelihood.differences import hessian_by_differences
 from lmmcli.engine.gaussian.likelihood.likelihood import Point
 from lmmcli.engine.space import Space
-from lmmcli.lazy import cached_property
 
 _WIDE = 250  # columns of W, or rows of a block, past which the expected information costs several iterations
 _EMPTY_PART = 1e-9  # degrees of freedom: a part of V with fewer has no scale to correct

@@ -9,6 +9,7 @@ and in all traces. Each sum over rows has two shares: that of the compressed row
 which compression removed (removed.py). See "The crossed terms" in docs/derivations.md.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,6 @@ from lmmcli.engine.gaussian.forms.patterned import PatternedBlocks
 from lmmcli.engine.gaussian.likelihood.removed import Removed
 from lmmcli.engine.gaussian.plan.plan import Data, Plan
 from lmmcli.engine.terms import ResidualAt
-from lmmcli.lazy import cached_property
 
 _FORMS: dict[Form, type[Blocks | MarkovBlocks]] = {
     "stacked": Blocks,

@@ -4,6 +4,7 @@ On the rows of class g, V1 = v_g I and V_r = D[r, g] I. So each formula of block
 rows, their cross-product, and a power of the precision 1 / v_g.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,6 @@ import numpy as np
 from lmmcli.arrays import Array
 from lmmcli.engine.gaussian.plan.classes import Classes
 from lmmcli.engine.terms import ResidualAt
-from lmmcli.lazy import cached_property
 
 
 class Removed:

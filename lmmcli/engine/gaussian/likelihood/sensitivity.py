@@ -3,12 +3,13 @@
 See "Kenward-Roger terms" in docs/derivations.md.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine.gaussian.likelihood.information import Derivatives
 from lmmcli.engine.gaussian.plan.columns import Columns
-from lmmcli.lazy import cached_property
 
 
 class Sensitivity:
