@@ -21,7 +21,6 @@ from lmmcli.batch.job import PlotRequest, prepare, run_job, validate
 from lmmcli.batch.journal import Journal
 from lmmcli.batch.results import Result, Results
 from lmmcli.batch.shelves import replicate_shelf, result_shelf
-from lmmcli.batch.summary import summary
 from lmmcli.engine.gaussian.cohort.plan import GAIN_OF_COHORTS
 from lmmcli.errors import DataError, FitError, LmmError, Notice
 from lmmcli.models.needs import Need
@@ -91,6 +90,8 @@ def run_study(study: Study, workers: Workers, plots: PlotRequest | None, journal
     if spec.across:
         add_p_across(results.results, spec.across)
     if len(study) > 1 or any(rule.table == SUMMARY.name for rule in spec.checks):
+        from lmmcli.batch.summary import summary
+
         results.overall[SUMMARY.name] = summary(results.results, bool(spec.across))
     if spec.analyses.response_correlations:
         with blas_threads(1):

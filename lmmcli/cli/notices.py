@@ -9,11 +9,8 @@ from lmmcli.batch.journal import Journal
 from lmmcli.batch.results import Results
 from lmmcli.cli.console import say
 from lmmcli.errors import listing, plural
-from lmmcli.report.compose.flags import flags_lines
-from lmmcli.report.compose.grid import grid
 from lmmcli.report.compose.grouping import grouped
-from lmmcli.report.compose.overview import is_screen
-from lmmcli.report.writers.text import grid_lines
+from lmmcli.report.compose.screens import is_screen
 from lmmcli.spec.tables import STATUS, WARNINGS
 from lmmcli.tables import Declaration, length
 
@@ -26,6 +23,8 @@ def say_warnings(results: Results, prefix: str) -> None:
     for line in grouped(notices, WARNINGS.name, name_results=len(results.results) > 1):
         say(f"Warning: {prefix}{line}")
     if len(results.results) > 1:
+        from lmmcli.report.compose.flags import flags_lines
+
         for line in flags_lines(results, is_screen(len(results.results))):
             say(f"Flagged: {prefix}{line}")
 
@@ -55,6 +54,9 @@ def say_broken_rules(results: Results, prefix: str) -> None:
     for rule, rows in results.broken_rules:
         lines = [f"Check failed: {prefix}{rule}"]
         if length(rows):
+            from lmmcli.report.compose.grid import grid
+            from lmmcli.report.writers.text import grid_lines
+
             untitled = Declaration(name="", title="", values=tuple(rows))
             as_in_the_rule = View(untitled, rows, headings={name: name for name in rows})
             lines += [line.text for line in grid_lines(grid(as_in_the_rule, _MOST_ROWS))]

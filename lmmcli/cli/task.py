@@ -12,15 +12,13 @@ from lmmcli.batch.journal import Journal
 from lmmcli.batch.results import Results
 from lmmcli.batch.run import provenance_of, run_study
 from lmmcli.batch.shelves import fingerprint
-from lmmcli.batch.summary import summary
 from lmmcli.cli.console import say
 from lmmcli.cli.notices import say_resumed
 from lmmcli.errors import SpecError, listing
 from lmmcli.parallel.workers import Workers
-from lmmcli.report.compose.layout import is_among_main_plots, n_with_plots
-from lmmcli.report.compose.overview_plots import overview_plots
+from lmmcli.report.compose.screens import n_with_plots
 from lmmcli.report.contents import Files, Report, files_of
-from lmmcli.report.figures.pictures import PLOTS_FOLDER, Picture, blank_overview, blank_pictures, draw_pictures
+from lmmcli.report.figures.pictures import PLOTS_FOLDER, blank_pictures, draw_pictures
 from lmmcli.spec.load import Source
 from lmmcli.spec.model import PlotOptions
 from lmmcli.spec.tables import STATUS, SUMMARY, WARNINGS
@@ -163,8 +161,14 @@ class Task:
             del self.study  # drawing and writing may need its memory
             blanks = list(blank_pictures(results.results[:n_filed], plots.format))
             filed = draw_pictures(results, blanks, plots.format, workers, journal)
-            embedded = _embedded(results, plots, filed, workers, journal) if embeds else []
+            embedded = []
+            if embeds:
+                from lmmcli.cli.pictures import embedded_pictures
+
+                embedded = embedded_pictures(results, plots, filed, workers, journal)
         if SUMMARY.name in self.destination.tables and SUMMARY.name not in results.overall:
+            from lmmcli.batch.summary import summary
+
             results.overall[SUMMARY.name] = summary(results.results, bool(spec.across))
         if asked and not n_filed and not embeds and not request.quiet:
             say("Warning: plots are files, so none were drawn. Add --out DIR, or use --format html.")
@@ -191,18 +195,3 @@ class Task:
                 if not request.quiet:
                     say_resumed(counts, journal)
             yield journal
-
-
-def _embedded(
-    results: Results, plots: PlotOptions, filed: list[Picture], workers: Workers, journal: Journal | None
-) -> list[Picture]:
-    """The pictures of a report, as PNG. Those that were drawn for files are not drawn again."""
-    blanks = list(blank_pictures(results.results[: n_with_plots(len(results.results))], "png"))
-    if len(results.results) > 1 and plots.which is None:
-        blanks = [blank for blank in blanks if is_among_main_plots(blank.plot)]
-    overview = blank_overview(overview_plots(results))
-    if filed and plots.format == "png":
-        wanted = {blank.path for blank in blanks}
-        reused = [picture for picture in filed if picture.path in wanted]
-        return draw_pictures(results, overview, "png", workers, journal) + reused
-    return draw_pictures(results, overview + blanks, "png", workers, journal)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from lmmcli.arrays import Array
 from lmmcli.engine import Fit
 from lmmcli.engine.fit import MixedFit, as_mixed, is_identified
 from lmmcli.engine.gaussian.after.clusters import ClusterStack, cluster_stacks
-from lmmcli.engine.gaussian.cohort.fit import CohortFit
 from lmmcli.engine.gaussian.fit import GaussianFit, as_gaussian
 from lmmcli.inference.units import Units
 
@@ -75,8 +74,7 @@ class Estimator:
 
     def kenward_roger_sum(self, second_derivatives: bool) -> Array:
         """sum_rs W_rs [(V_r F)' P (V_s F) - F' V_rs F / 4], (p, p), with or without the term in V_rs."""
-        fit = self._fit
-        assert isinstance(fit, GaussianFit | CohortFit)
+        fit = cast(GaussianFit, self._fit)  # or a cohort of such fits
         return fit.sensitivity.kenward_roger(self.W, second_derivatives)
 
     @cached_property

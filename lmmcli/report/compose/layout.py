@@ -21,7 +21,8 @@ from lmmcli.report.compose.facts import fit_of, opening_facts, result_facts
 from lmmcli.report.compose.grid import Grid, grid
 from lmmcli.report.compose.grouping import grouped
 from lmmcli.report.compose.methods import methods
-from lmmcli.report.compose.overview import Overview, is_screen, overview
+from lmmcli.report.compose.overview import Overview, overview
+from lmmcli.report.compose.screens import is_screen
 from lmmcli.report.contents import Report
 from lmmcli.report.figures.pictures import Picture
 from lmmcli.report.numbers import PFormat, p_value, printed_p
@@ -59,11 +60,6 @@ def compose(report: Report, most: int, for_print: bool = False) -> Document:
     body = _one_result(report, style) if len(results.results) == 1 else _several_results(report, style)
     sections = [section for section in body if section.blocks]
     return Document(printable(f"Analysis of {subject}"), [opening_facts(results), *sections], footer)
-
-
-def n_with_plots(n_results: int) -> int:
-    """The number of results whose plots a report shows. In a screen, nobody knows beforehand which matter."""
-    return 0 if is_screen(n_results) else n_results
 
 
 def is_among_main_plots(plot: Plot) -> bool:

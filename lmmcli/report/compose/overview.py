@@ -15,13 +15,13 @@ from lmmcli.report.compose.flags import flags_grids
 from lmmcli.report.compose.grid import Grid, grid
 from lmmcli.report.compose.methods import how_adjusted_across
 from lmmcli.report.compose.overview_means import means_grids
+from lmmcli.report.compose.screens import is_screen
 from lmmcli.report.numbers import number
 from lmmcli.report.significance import name_of_deciding_p
 from lmmcli.spec.tables import SUMMARY, TABLES
 from lmmcli.tables import Declaration, is_null, records
 
 Row = dict[str, Any]
-_MANY = 100  # results, up to which a report shows all in detail
 _TOP_ROWS = 10  # of each term in a screen
 _DETAILED_OF_SCREEN = 10
 _STARS = {0.001: "***", 0.01: "**", 0.05: "*"}
@@ -61,10 +61,6 @@ class Tests(NamedTuple):
     gone: list[str]
     cells: list[dict[str, Row]]  # for each result, by term
     p_column: str
-
-
-def is_screen(n_results: int) -> bool:
-    return n_results > _MANY
 
 
 def tests_of(results: Results, kind: str) -> Tests:
