@@ -17,9 +17,9 @@ from lmmcli.batch.journal import Journal, Label
 from lmmcli.parallel.progress import Progress
 from lmmcli.report.figures import draw
 
-from helpers import DATA, files
+from helpers import DATA, ROOT, files
 
-STORED = Path(__file__).parent / "stored"
+STORED = ROOT / "tests" / "stored"
 SPEC = """
 data: {path: tvbo.csv, join: {path: sets.csv, on: TVset}}
 formula: ~ TVset + (1 | Assessor)

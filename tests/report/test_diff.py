@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from helpers import DATA, read
+from helpers import DATA, ROOT, read
 
-STORED = Path(__file__).parent / "stored"
+STORED = ROOT / "tests" / "stored"
 
 
 def edited(change):

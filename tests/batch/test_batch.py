@@ -20,10 +20,10 @@ from lmmcli.parallel import progress, workers
 from lmmcli.spec.tables import TABLES
 from lmmcli.study.study import Study
 
-from helpers import DATA, read, run, trial
+from helpers import DATA, ROOT, read, run, trial
 
 PANEL = f"data: {DATA / 'tvbo.csv'}\nformula: ~ TVset + (1 | Assessor)\nresponses: [Noise..Contrast]\n"
-STORED = Path(__file__).parent / "stored"
+STORED = ROOT / "tests" / "stored"
 
 
 def test_responses_by_name_glob_and_range_skip_what_the_model_uses():
