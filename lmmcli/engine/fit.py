@@ -185,7 +185,7 @@ class MixedFit(ABC):
 
     @property
     def _closeness(self) -> float:
-        """At the shortest lag, a correlation is this much nearer to 1 than at the usual one."""
+        """How much nearer to 1 a correlation is at the shortest lag than at the usual one."""
         gaps = self.model.residual.gaps
         return gaps.shortest / gaps.usual
 
@@ -233,7 +233,7 @@ class MixedFit(ABC):
         return self.space.units(largest_variance)
 
     def is_arbitrary(self, jacobian: Array) -> Array:
-        """For functions of theta with this (functions, parameters) Jacobian, which the data leave undetermined."""
+        """Return which functions of theta the data leave undetermined, from their (functions, parameters) Jacobian."""
         if not self.n_unidentified:
             return np.zeros(jacobian.shape[:-1], bool)
         drift = np.abs(jacobian @ self.flat_directions.T).max(axis=1)

@@ -83,7 +83,7 @@ class Model:
         return list(groups_by_size(*self.residual.subject, self.residual.slot))
 
     def R_entries(self, index: Array) -> list[Entries]:
-        """Where each stratum of R appears in these blocks."""
+        """Return where each stratum of R appears in these blocks."""
         k, m = index.shape
         residual = self.residual
         if residual.subject is None:
@@ -109,7 +109,7 @@ class Model:
         return RandomBlocks(self.G_parts[i], z, self.effects[i].linked(index))
 
     def R_blocks(self, theta: Array, index: Array) -> Array:
-        """(k, k, m)."""
+        """Return R on these blocks, (k, k, m)."""
         R, residual = np.zeros((len(index), *index.shape)), ResidualAt(theta)
         for entries in self.R_entries(index):
             residual.fill(entries, R)
@@ -135,14 +135,14 @@ class Model:
         return slopes
 
     def V_blocks(self, theta: Array, index: Array) -> Array:
-        """(k, k, m)."""
+        """Return V on these blocks, (k, k, m)."""
         V = self.R_blocks(theta, index)
         for i in range(len(self.effects)):
             V += self.random_blocks(i, index).values(theta)
         return V
 
     def V_derivatives(self, theta: Array, index: Array) -> Array:
-        """(parameters, k, k, m)."""
+        """Return the derivatives of V on these blocks, (parameters, k, k, m)."""
         dV, residual = np.zeros((self.size, len(index), *index.shape)), ResidualAt(theta)
         for i, part in enumerate(self.G_parts):
             dV[part.where] = self.random_blocks(i, index).derivatives(theta)

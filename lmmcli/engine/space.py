@@ -38,7 +38,7 @@ class Part(NamedTuple):
         return self.whole.matrix(theta[..., self.where])
 
     def eigenvalues(self, theta: Array) -> Array:
-        """Ascending."""
+        """Return the matrix's eigenvalues, in ascending order."""
         if self.structure.diagonal:
             return np.sort(self.whole.values(theta[..., self.where]))
         values, _ = eigen(self.matrix(theta))

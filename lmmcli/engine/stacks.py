@@ -25,7 +25,7 @@ def times(P: Array, Q: Array) -> Array:
     return _blocks_last(_blocks_first(P) @ _blocks_first(Q).swapaxes(-1, -2))
 
 
-def outer(P: Array, Q: Array) -> Array:
+def outer_sum(P: Array, Q: Array) -> Array:
     """The sum of P_d Q_d' over the first axis, for each block: two (d, k, m) give (k, k, m)."""
     return times(P.swapaxes(0, 1), Q.swapaxes(0, 1))
 

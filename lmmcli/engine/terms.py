@@ -22,16 +22,16 @@ class RandomBlocks(NamedTuple):
 
     def values(self, theta: Array) -> Array:
         Gz = np.tensordot(self.part.matrix(theta), self.z, 1)
-        return stacks.outer(Gz, self.z) * self.linked
+        return stacks.outer_sum(Gz, self.z) * self.linked
 
     def derivatives(self, theta: Array) -> Array:
-        """(parameters, k, k, m)."""
+        """Return the derivatives of `values` in the term's parameters, (parameters, k, k, m)."""
         G, z = self.part.whole, self.z
         jacobian = G.jacobian(theta[self.part.where])
         result = np.zeros((len(jacobian), *self.linked.shape))
         for derivative, slopes in zip(result, jacobian):
             entries = slopes.nonzero()[0]
-            derivative[:] = stacks.outer(z[G.rows[entries]] * slopes[entries, None, None], z[G.columns[entries]])
+            derivative[:] = stacks.outer_sum(z[G.rows[entries]] * slopes[entries, None, None], z[G.columns[entries]])
         result *= self.linked
         return result
 

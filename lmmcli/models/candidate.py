@@ -63,7 +63,7 @@ class Candidate(NamedTuple):
         return list(dict.fromkeys(group_term(part.subject) for part in self.residual.components if part.subject))
 
     def in_data(self, header: Collection[str], by: Collection[str]) -> "Candidate":
-        """For data with these column names, and within one group of the `by` columns."""
+        """Return the candidate for data with these column names, and within one group of the `by` columns."""
         return self._replace(formula=without_constants(self.formula.resolved(header), by))
 
     def with_fixed(self, fixed: Effects) -> "Candidate":

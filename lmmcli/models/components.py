@@ -38,7 +38,7 @@ class Component(NamedTuple):
         return self.function, self.group, self.stratum, self.terms
 
     def at(self, model: Model, theta: Array, weight_unit: float) -> tuple[Array, Array]:
-        """Its value, and its gradient in the (..., parameters) theta."""
+        """Return its value, and its gradient in the (..., parameters) theta."""
         if self.effect is None:
             values, jacobian = in_user_terms(model, theta, weight_unit, correlations="nowhere")
             return values[..., self.first], jacobian[..., self.first, :]

@@ -85,7 +85,7 @@ class Fitted:
         return L
 
     def criteria(self) -> dict[str, float]:
-        """As "Likelihood" in docs/methods.md defines them."""
+        """Return -2l and the information criteria, as "Likelihood" in docs/methods.md defines them."""
         value, k, n = self.minus2loglik, self.n_parameters, self.fit.n_rows
         n_contrasts = _if_positive(n - self.model.p) if self.fit.reml else math.nan
         n_zeros = np.count_nonzero(self.mixed.zero_variances, axis=-1) if self.fit.reml else 0

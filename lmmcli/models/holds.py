@@ -30,7 +30,7 @@ def _matches(hold: HoldOptions, names: list[Label]) -> list[int]:
 
 
 def held_rows(model: Model, holds: Sequence[HoldOptions]) -> dict[int, int]:
-    """For each position in theta that is held, which hold it is. One that matches no row here is passed over."""
+    """Return the number of the hold at each held position in theta. A hold that matches no row is passed over."""
     names = labels(model)
     rows: dict[int, int] = {}
     for number, hold in enumerate(holds):
@@ -45,7 +45,7 @@ def held_rows(model: Model, holds: Sequence[HoldOptions]) -> dict[int, int]:
 
 
 def require_rows(model: Model, holds: Sequence[HoldOptions]) -> None:
-    """For the spec's own model. Others, such as those that `ranova` fits, may lack a row that is held."""
+    """Raise unless each hold matches a row of the spec's own model. Those that `ranova` fits may lack one."""
     matched = set(held_rows(model, holds).values()) if holds else set()
     for number in set(range(len(holds))) - matched:
         choices = listing(map(_spelled, labels(model)), 12)

@@ -106,7 +106,7 @@ def _step(model: Model, theta: Array, target: Array, pairs: Array) -> Array:
 
 
 def _linked_pairs(models: list[Model], rng: np.random.Generator) -> Iterator[Array]:
-    """(2, pairs) rows: some at random, then all pairs in each group where those are few, and a sample otherwise."""
+    """Return (2, pairs) rows: some at random, then all pairs in each group where those are few, else a sample."""
     n = models[0].n
     rows = rng.permutation(n)[:_PAIRS]
     yield np.stack([rows, np.roll(rows, 1)])

@@ -115,7 +115,7 @@ def _singular(effect: RandomEffect, rank: int, G: Array) -> str:
 
 
 def _on_boundary(fitted: Fitted, arbitrary: Array) -> list[Notice]:
-    """For the bounds that do not show in the rank of a G."""
+    """Return the warnings about the bounds that do not show in the rank of a G."""
     fit = fitted.mixed
     space = fit.space
     is_plain = fit.model.residual.n_parameters == 1 and space.linear

@@ -50,7 +50,7 @@ def _keeps_covariances(structure: Structure, in_G: bool, correlations: Correlati
 
 
 def labels(model: Model, correlations: Correlations = "in R", fit: MixedFit | None = None) -> list[Label]:
-    """One for each parameter, in the order of theta. A cohort's `fit` counts the levels of each member."""
+    """Return a label for each parameter, in the order of theta. A cohort's `fit` counts each member's levels."""
     counts = [fit.n_groups(e.codes, len(e.levels)) if fit else len(e.levels) for e in model.effects]
     owners: list[tuple[str, str | None, int | None]] = [(e.group, e.stratum, n) for e, n in zip(model.effects, counts)]
     owners += [("Residual", stratum.label, None) for stratum in model.residual.strata]
@@ -65,7 +65,7 @@ def labels(model: Model, correlations: Correlations = "in R", fit: MixedFit | No
 
 
 def scalings(model: Model, weight_unit: float) -> list[Array]:
-    """For each part of theta, the matrix that takes it from the engine's columns and weights to the user's."""
+    """Return, for each part of theta, the matrix from the engine's columns and weights to the user's."""
     units = model.space.multipliers(weight_unit)
     return [effect.user_jacobian() for effect in model.effects] + [np.diag(units[where]) for _, where in model.R_parts]
 

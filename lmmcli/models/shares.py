@@ -20,7 +20,7 @@ class Contributions(NamedTuple):
 
 
 def contributions(fit: MixedFit, is_centred: Array | None = None) -> Contributions:
-    """By Euler's theorem.
+    """Return what each parameter contributes to the mean diagonal of V, by Euler's theorem.
 
     Each part of V grows with the square of the response's unit. So it is the sum, over its
     parameters, of parameter times derivative times half the parameter's power of that unit.

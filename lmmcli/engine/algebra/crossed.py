@@ -81,7 +81,7 @@ class Crossed:
             self._constant_jacobian = self.jacobian(model.space.start(1.0))
 
     def prior_times(self, values: Array) -> Array:
-        """A^-1 times the rows of a pedigree in a sparse layout, with all other rows as they are."""
+        """Return A^-1 times the rows of a pedigree in a sparse layout, with all other rows as they are."""
         if not self._precisions:
             return values
         values = values.copy()
@@ -90,13 +90,13 @@ class Crossed:
         return values
 
     def mix(self, values: Array) -> Array:
-        """From rows for the columns of Z to rows for those of Z2."""
+        """Return values with a row for each column of Z2, from those with a row for each column of Z."""
         if not self._has_relatives:
             return values
         return np.concatenate([values[where] if B is None else B.T @ values[where] for where, B in self._roots])
 
     def times(self, coefficients: Array, rows: Rows = slice(None)) -> Array:
-        """Z2 times (q, d) coefficients on these rows, (rows, d)."""
+        """Return Z2 times the (q, d) coefficients on these rows, (rows, d)."""
         if self._has_relatives:
             widths = [where.stop - where.start if B is None else B.shape[1] for where, B in self._roots]
             parts = zip(np.split(coefficients, np.cumsum(widths)[:-1]), self._roots)
@@ -104,18 +104,18 @@ class Crossed:
         return self._on(rows) @ coefficients
 
     def project(self, values: Array, rows: Rows = slice(None)) -> Array:
-        """Z2' times each of the (d, rows) values, (d, q)."""
+        """Return Z2' times each of the (d, rows) values, (d, q)."""
         return self.mix(self._on(rows).T @ values.T).T
 
     def cross_product(self, rows: Array | None = None) -> Array:
-        """Z2' Z2, over all rows or some. In a sparse layout, its values."""
+        """Return Z2' Z2, over all rows or some. In a sparse layout, return its values at M's places."""
         Z = self.Z if rows is None else self.Z[rows]
         if self.layout:
             return self.layout.sparsity.values_of(Z.T @ Z)
         return self.mix(self.mix((Z.T @ Z).toarray()).T)
 
     def squared_lengths(self) -> Array:
-        """Of the columns of Z2."""
+        """Return the squared length of each column of Z2."""
         if self._has_relatives:
             return self.cross_product().diagonal()
         return np.bincount(self.Z.indices, self.Z.data**2, self.q)
@@ -125,7 +125,7 @@ class Crossed:
         return self.Z if is_all else self.Z[rows]
 
     def jacobian(self, theta: Array) -> Array:
-        """The derivatives of the entries, (G2's parameters, entries)."""
+        """Return the derivatives of the entries of the Gs, (G2's parameters, entries)."""
         if self._constant_jacobian is not None:
             return self._constant_jacobian
         parts = [term.part for term in self.terms.values()]
@@ -136,7 +136,7 @@ class Crossed:
         return np.add.reduceat(per_place, self._starts, axis=-1)
 
     def derivative_times(self, theta: Array, values: Array) -> Array:
-        """dG2 / dtheta_r times the (q, ...) values, for each of G2's parameters."""
+        """Return dG2 / dtheta_r times the (q, ...) values, for each of G2's parameters."""
         per_entry = np.zeros((len(self.places), *values.shape))
         per_entry[self.entry_of, self.rows] = values[self.columns]
         return (

@@ -44,7 +44,7 @@ class AnyInverse(Protocol):
     def traces(self, matrices: Any) -> Array: ...
 
 
-class Factor:
+class DenseFactor:
     """From C = [W, y]' S [W, y]. Raises LinAlgError unless M is positive definite."""
 
     def __init__(self, crossed: Crossed | None, C: Array, theta: Array) -> None:
@@ -78,12 +78,12 @@ class Factor:
 
     @cached_property
     def of_P(self) -> "Inverse":
-        """With this K, P = S - S W K W' S."""
+        """The inverse whose K gives P = S - S W K W' S."""
         return Inverse(self, self.c)
 
     @cached_property
     def of_V(self) -> "Inverse":
-        """With this K, which is zero on X, the same formula gives V^-1."""
+        """The inverse whose K, which is zero on X, gives V^-1 by the same formula."""
         return Inverse(self, self.q)
 
     def root_of_K(self) -> Array:
@@ -95,7 +95,7 @@ class Factor:
 class Inverse:
     """K, E and T, from the inverse of M's leading block of this size."""
 
-    def __init__(self, factor: Factor, size: int) -> None:
+    def __init__(self, factor: DenseFactor, size: int) -> None:
         # It keeps parts of the factor and not the factor itself, as a circle of references would outlive its use.
         self._root = factor.root
         self._M = factor.M
@@ -137,7 +137,7 @@ class Inverse:
 
     @property
     def F_coefficients(self) -> Array:
-        """(c, p), with F = S W times these."""
+        """The (c, p) matrix that S W is multiplied by to give F."""
         return self.K[:, self._q :]
 
     @property
@@ -146,15 +146,15 @@ class Inverse:
         return -self._E[self._q :].T
 
     def K_times(self, values: Array) -> Array:
-        """For (..., c, d) values."""
+        """Return K times the (..., c, d) values."""
         return self.K @ values
 
     def E_times(self, values: Array) -> Array:
-        """For (..., q, d) values."""
+        """Return E times the (..., q, d) values."""
         return self._E @ values
 
     def T_times(self, values: Array) -> Array:
-        """For (..., q, d) values."""
+        """Return T times the (..., q, d) values."""
         return self._T @ values
 
     def T_entries(self, rows: Array, columns: Array) -> Array:
@@ -191,7 +191,7 @@ class Inverse:
 
 
 def _places(crossed: Crossed) -> tuple[Array | slice, Array | slice]:
-    """Where G2 is diagonal, slices spare two copies of a large matrix."""
+    """Return the rows and columns of G2's entries. If it is diagonal, slices spare two copies of a large matrix."""
     if crossed.diagonal:
         return slice(None), slice(None)
     return crossed.rows, crossed.columns

@@ -41,7 +41,8 @@ class Fronts:
         self.numbers = float(widths @ sizes + 4 * sizes.max() ** 2 + self._most_waiting(sizes))
 
     def _most_waiting(self, sizes: Array) -> float:
-        change = np.zeros(self.count + 1)
+        """Return the most numbers that wait at one time. A front's do so from its own turn until its parent's."""
+        change = np.zeros(self.count + 1)  # at each front's turn; the last entry takes those without a parent
         change[:-1] = sizes**2
         np.subtract.at(change, np.array(self._parents), sizes**2)
         is_root = np.array(self._parents) < 0
@@ -49,7 +50,7 @@ class Fronts:
         return float(change[:-1].cumsum().max())
 
     def build(self) -> list[Front]:
-        """With the indices that a factorisation needs."""
+        """Return the fronts, with the indices that a factorisation needs."""
         sparsity = self._sparsity
         numbered = sparsity.matrix(np.arange(1, sparsity.size + 1))
         members = [np.concatenate(both) for both in zip(self._pivots, self._boundaries)]
@@ -77,7 +78,7 @@ class Fronts:
 
 
 def _minimum_degree_order(sparsity: Sparsity) -> Array:
-    """SuperLU's, which scipy gives only with a factorisation. One that drops every entry costs next to nothing."""
+    """Return SuperLU's order. scipy gives it only with a factorisation, and one that drops every entry is cheap."""
     from scipy.sparse.linalg import spilu
 
     dominant = sparsity.matrix(np.where(sparsity.rows == sparsity.columns, 1.0, 1e-9)).T
@@ -90,7 +91,7 @@ def _minimum_degree_order(sparsity: Sparsity) -> Array:
 
 
 def _elimination_tree(sparsity: Sparsity, order: Array) -> list[int]:
-    """For each step of the order, the first later step that depends on it, or -1.
+    """Return, for each step of the order, the first later step that depends on it, or -1.
 
     Only which earlier columns are connected matters, so a spanning tree with the earliest links gives the same.
     """
@@ -111,7 +112,7 @@ def _elimination_tree(sparsity: Sparsity, order: Array) -> list[int]:
 
 
 def _groups(parents: list[int]) -> list[list[int]]:
-    """The steps of each front, in an order that keeps children first.
+    """Return the steps of each front, in an order that keeps children first.
 
     Large subtrees are cut into chains of `_WIDTH` steps. The small ones that hang from one chain are packed together.
     """
@@ -154,7 +155,7 @@ def _groups(parents: list[int]) -> list[list[int]]:
 
 
 def _children_first(chains: list[list[int]], chain_of: dict[int, int], parents: list[int]) -> list[int]:
-    """Depth first, so that few fronts wait for their parents at a time."""
+    """Return the chains in depth-first order, so that few fronts wait for their parents at a time."""
     below: dict[int, list[int]] = {}
     for number, chain in enumerate(chains):
         below.setdefault(chain_of[parents[chain[-1]]], []).append(number)
@@ -166,7 +167,7 @@ def _children_first(chains: list[list[int]], chain_of: dict[int, int], parents: 
 
 
 def _with_boundaries(sparsity: Sparsity, groups: list[Array]) -> tuple[list[Array], list[Array], list[int]]:
-    """The pivots, boundary and parent of each front. Where columns have filled in, fronts are joined."""
+    """Return the pivots, boundary and parent of each front. Where columns have filled in, fronts are joined."""
     order = np.concatenate(groups)
     step = np.argsort(order)
     ends = np.cumsum([len(group) for group in groups])

@@ -19,7 +19,7 @@ class Fill(NamedTuple):
 
 
 def level_count(effect: RandomEffect) -> int:
-    """In a sparse factor, every animal of a pedigree has a column."""
+    """Return the number of the effect's levels in a sparse factor, where each animal of a pedigree is one."""
     return len(effect.kinship.relationship.labels) if effect.kinship else len(effect.levels)
 
 

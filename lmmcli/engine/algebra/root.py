@@ -61,7 +61,7 @@ class Root:
         return np.repeat(self._scale[: sparsity.q], np.diff(sparsity.pointers)) * self._scale[sparsity.columns]
 
     def _rotate_values(self, sparsity: Sparsity, values: Array, transposed: bool) -> Array:
-        """On both sides. The rows for a term's k columns have the same places, so they turn as k long vectors."""
+        """Return the values rotated on both sides. A term's k columns share their places, so turn as k vectors."""
         for _ in range(2 if self._rotations else 0):
             values = values[sparsity.mirror]
             for i, U in self._rotations.items():

@@ -44,7 +44,7 @@ class _RandomPart:
         return self.root.sparse_outward(self.sparsity, self.inverse_values)
 
     def K_times(self, values: Array) -> Array:
-        """For (q, d) values."""
+        """Return K times the (q, d) values."""
         return self.root.times(self.elimination.solve(self.root.transposed_times(values)))
 
 
@@ -117,7 +117,7 @@ class SparseInverse:
         return product
 
     def T_times(self, values: Array) -> Array:
-        """As Z2' S W E, which needs no difference of two near-identities at a zero variance."""
+        """Return Z2' S W E times the values, which needs no difference of near-identities at a zero variance."""
         coefficients = self._E_times(_as_columns(values))
         without_y = np.concatenate([coefficients, np.zeros((1, coefficients.shape[1]))])
         return _like((self._random.C @ without_y)[: self._q], values)
@@ -167,7 +167,7 @@ class SparseInverse:
         return np.array([C.square @ self._random.K_values + np.vdot(low_rank, C @ low_rank) for C in matrices])
 
     def K_entries(self, rows: Array, columns: Array) -> Array:
-        """Of Lambda2 M2^-1 Lambda2'. Those at M's places are known, and any other costs a solve for its column."""
+        """Return these entries of Lambda2 M2^-1 Lambda2'. One that is not at a place of M costs a solve."""
         places, is_known = self._random.sparsity.search(rows, columns)
         entries = self._random.K_values[places]
         unknown = np.flatnonzero(~is_known)
@@ -181,7 +181,7 @@ class SparseInverse:
 
 
 def _as_columns(values: Array) -> Array:
-    """(..., rows, d) as (rows, all the rest)."""
+    """Return the (..., rows, d) values as (rows, all the rest)."""
     return np.moveaxis(values, -2, 0).reshape(values.shape[-2], -1)
 
 

@@ -38,7 +38,7 @@ class Sparsity:
         return places, (self.rows[places] == rows) & (self.columns[places] == columns)
 
     def values_of(self, matrix: Any) -> Array:
-        """Of a sparse matrix that has no entries elsewhere."""
+        """Return the values at these places, for a sparse matrix that has no entries elsewhere."""
         matrix = matrix.tocoo()
         return np.bincount(self.find(matrix.row, matrix.col), matrix.data, self.size)
 

@@ -33,7 +33,7 @@ class Split(NamedTuple):
 
 
 def split_at(model: Model, blocks: Array, inner: list[int]) -> Split:
-    """With a dense factor."""
+    """Return the split with these blocks and terms of V1, and a dense factor."""
     outer = [i for i in range(len(model.effects)) if i not in inner]
     return Split(inner, outer, blocks, _cells(model, inner, (crossed_width(model, outer) + model.p) ** 2))
 
@@ -59,7 +59,7 @@ def _cells(model: Model, inner: list[int], numbers_per_class: int) -> Grouping |
 
 
 def has_relatives(model: Model) -> bool:
-    """Beside a dense factor, their columns of Z2 are dense."""
+    """Return whether any term has related levels. Beside a dense factor, their columns of Z2 are dense."""
     return any(effect.kinship for effect in model.effects)
 
 

@@ -40,7 +40,7 @@ def fit_plan(
 
 
 def _settled(fit: GaussianFit, y: Array, optimizer: Optimizer) -> GaussianFit:
-    """For an SD that depends on the fitted values: hold those while theta is estimated, update them, and repeat.
+    """Return the fit of an SD that follows the fitted values: hold those, estimate theta, update them, and repeat.
 
     This is the pseudo-likelihood of Pinheiro and Bates (2000), section 5.2. Where the values swing, each update goes
     only part of the way.
@@ -68,7 +68,7 @@ def _settled(fit: GaussianFit, y: Array, optimizer: Optimizer) -> GaussianFit:
 def fit_with_R_as_given(
     plan: Plan, y: Array, reml: bool, start: Array | None = None, optimizer: Optimizer = "newton", seed: int = 1
 ) -> GaussianFit:
-    """As `fit_plan`, but a variance function keeps the fitted values that it has."""
+    """Return the fit of `fit_plan`, except that a variance function keeps the fitted values that it has."""
     model = plan.model
     beta, residuals = _least_squares(model, y)
     weighted = model.weighted(residuals)
@@ -108,7 +108,7 @@ def _least_squares(model: Model, y: Array) -> tuple[Array, Array]:
 
 
 def _careful_least_squares(model: Model, y: Array) -> tuple[Array, Array]:
-    """Where X has an intercept, y's level goes into that alone. A second pass takes out what rounding left of X."""
+    """Return beta and the residuals, with y's level in the intercept alone, and a second pass against rounding."""
     first_column = model.predict(np.eye(1, model.p)[0])
     has_intercept = model.p and first_column.min() == first_column.max()
     level = y.mean() if has_intercept else 0.0

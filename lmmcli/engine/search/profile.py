@@ -92,7 +92,7 @@ def _limit(profile: Callable[[float], Position], optimum: Position, scale: float
     reached = {0.0: optimum}
 
     def excess(steps: float) -> float:
-        """In the root of -2l, which is nearly linear in the steps."""
+        """Return the miss in the root of -2l, which is nearly linear in the steps."""
         if steps not in reached:
             try:
                 reached[steps] = profile(optimum.measure + steps * scale)

@@ -40,7 +40,7 @@ def cluster_stacks(
 
 
 def _stack(X: Array, solved: Array, residuals: Array) -> ClusterStack:
-    """From X_i C and V_i^-1 X_i C, (m, k, p), and the (m, k) residuals."""
+    """Return the stack for X_i C and V_i^-1 X_i C, which are (m, k, p), and the (m, k) residuals."""
     _, k, p = X.shape
     if k < p:  # M_i lies in the span of the cluster's rows, so the work can be done there
         span, triangle = np.linalg.qr(X.mT)

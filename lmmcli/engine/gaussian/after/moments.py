@@ -47,7 +47,7 @@ def upper_cholesky(R: Array) -> Array:
 
 
 def _in_blocks(R: Array, P: Array, Py: Array) -> RowMoments:
-    """For m blocks of k rows. R and P are (k, k, m); Py and each result are (k, m)."""
+    """Return the moments of m blocks of k rows. R and P are (k, k, m); Py and each result are (k, m)."""
     U = upper_cholesky(R)
     RP = stacks.times(R, P)
     return RowMoments(

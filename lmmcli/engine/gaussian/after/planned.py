@@ -13,7 +13,7 @@ from lmmcli.engine.search.newton import Minimum
 class _PlannedFit(GaussianFit):
     @cached_property
     def observed_covariance(self) -> Array:
-        """Without data there is no observed information, so the expected one stands in."""
+        """The expected covariance, since without data there is no observed information."""
         return self.expected_covariance
 
 

@@ -66,11 +66,11 @@ class _Part:
         return _correlations(effect, groups[:, None], of_rows)
 
     def g(self, piece: slice) -> Array:
-        """For some of the predictions, (predictions, n)."""
+        """Return g for some of the predictions, (predictions, n)."""
         return self.G_m[:, piece].T @ self._z * self.links(self.groups[piece])
 
     def columns(self, groups: Array) -> Iterator[tuple[Array, Array]]:
-        """For each random column, its (groups, n) vectors, and the multiple of its group's that each g has."""
+        """Yield each random column's (groups, n) vectors, and the multiple of its group's that each g has."""
         links = self.links(groups)
         return ((z * links, multiples) for z, multiples in zip(self._z, self.G_m))
 

@@ -87,11 +87,11 @@ class Projector:
 
     @cached_property
     def F(self) -> Array:
-        """(p, n)."""
+        """V^-1 X Phi, stored as (p, n)."""
         return self.solve(self._W_times(self._point.factor.of_P.F_coefficients.T))
 
     def blocks(self, indices: list[Array]) -> list[Array]:
-        """For each (k, m) array of rows, the (k, k, m) blocks of P."""
+        """Return the (k, k, m) blocks of P for each (k, m) array of rows."""
         plan = self._plan
         results = [self._S_blocks(index) for index in indices]
         factor = self._point.factor
@@ -120,7 +120,7 @@ class Projector:
 
     @cached_property
     def _S_Z2(self) -> Any:
-        """As a sparse matrix."""
+        """S Z2, as a sparse matrix."""
         from scipy import sparse
 
         plan, lookup = self._plan, self._lookup

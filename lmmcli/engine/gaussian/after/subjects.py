@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lmmcli.arrays import Array, chunk, groups_by_size, is_nested, slices
-from lmmcli.engine.algebra.factor import Factor
+from lmmcli.engine.algebra.factor import DenseFactor
 from lmmcli.engine.algebra.split import Form, has_relatives, split_at
 from lmmcli.engine.gaussian.after.rows import Projector
 from lmmcli.engine.gaussian.fit import GaussianFit
@@ -24,7 +24,7 @@ _LOST_PIVOT = 1e-5  # of its size with the subject: the same, as a pivot of M sh
 
 
 def _batches(codes: Array, size: int, largest: int) -> Iterator[Array]:
-    """(k, m) rows of subjects, a cacheful at a time; those above `largest` rows come singly."""
+    """Yield (k, m) rows of subjects, a cacheful at a time. Those above `largest` rows come singly."""
     for index in groups_by_size(codes, size):
         k, m = index.shape
         for some in slices(m, chunk() // (k * k) if k <= largest else 1):
@@ -97,14 +97,14 @@ def _changes_from_blocks(projector: Projector, rows: Array, P: Array, sds: Array
 def _change_by_deletion(fit: GaussianFit, rows: Array) -> Array:
     """Take the blocks that these rows touch out of W'SW, put back their other rows, and solve again."""
     plan, blocks = fit.plan, fit.plan.split.blocks
-    if not isinstance(fit.point.factor, Factor):
+    if not isinstance(fit.point.factor, DenseFactor):
         return _change_by_refit(fit, rows)
     touched = np.isin(blocks, blocks[rows], kind="table").nonzero()[0]
     C = fit.point.within.C - _cross_product(fit, touched)
     if len(others := np.setdiff1d(touched, rows)):
         C += _cross_product(fit, others)
     try:
-        factor = Factor(plan.crossed, C, fit.theta)
+        factor = DenseFactor(plan.crossed, C, fit.theta)
     except np.linalg.LinAlgError:
         return np.full(fit.model.p, np.nan)
     if (factor.pivots <= _LOST_PIVOT * fit.point.factor.pivots).any():

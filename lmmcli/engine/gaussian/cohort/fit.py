@@ -164,7 +164,7 @@ def _least_squares(cohort: CohortPlan, members: Array, responses: Array) -> _Res
 
 
 def _has_plain_residuals(responses: _Responses) -> Array:
-    """As fitting.py asks of them."""
+    """Return which members have residuals that need none of the special care of fitting.py."""
     cohort, _, beta, residuals, _ = responses
     left = np.vecdot(residuals, residuals)
     explained = np.vecdot(beta, apply(cohort.X_squares, beta))

@@ -80,7 +80,7 @@ class Points:
         return log_det + np.linalg.slogdet(normal[:, :p, :p]).logabsdet if reml else log_det
 
     def _inner_products(self) -> _Products:
-        """For V1's parameters. On the removed rows, only the last has a V_r."""
+        """Return the products for V1's parameters. On the removed rows, only the last has a V_r."""
         dV, S, remainder = self._data.dV, self.S[:, None], self._data.remainder
         n_members, c, k, m = self._SW.shape
         r = dV.shape[1]
@@ -99,7 +99,7 @@ class Points:
         return _Products(A, A_pairs, traces, pair_traces)
 
     def _with_outer_products(self, inner: _Products) -> _Products:
-        """For G2's parameters V_s = Z2 G_s Z2', so V_s S W = Z2 H_s with H_s = G_s C[Z2, :]."""
+        """Add the products for G2's parameters. V_s = Z2 G_s Z2', so V_s S W = Z2 H_s with H_s = G_s C[Z2, :]."""
         q, dG = self._plan.q, self._plan.dG
         H = dG @ self.C[:, None, :q]
         A = np.concatenate([inner.A, self.C[:, None, :, :q] @ H], axis=1)
@@ -133,12 +133,12 @@ class Points:
 
     @property
     def J(self) -> Array:
-        """As in likelihood/sensitivity.py."""
+        """The derivatives of Phi in theta, as in likelihood/sensitivity.py."""
         F = self._F[:, None]
         return F.mT @ self._products.A @ F
 
     def kenward_roger(self, W: Array, second_derivatives: bool) -> Array:
-        """As in likelihood/sensitivity.py. V is linear in theta, so it has no second derivatives."""
+        """Return the sum of likelihood/sensitivity.py. V is linear in theta, so it has no second derivatives."""
         AF = self._products.A @ self._F[:, None]
         weighted = np.einsum("brs,bsip->brip", W, AF)
         total = self._F.mT @ np.einsum("brs,brsij->bij", W, self._products.A_pairs) @ self._F
@@ -147,5 +147,5 @@ class Points:
 
 
 def _flat(values: Array) -> Array:
-    """With the last two axes as one."""
+    """Return the values with their last two axes joined."""
     return values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1])

@@ -142,7 +142,7 @@ class CohortPlan:
         return (compressed[..., self.codes] * self.Q[:, None]).sum(axis=2)
 
     def load(self, responses: Array) -> Compressed:
-        """For unweighted (members, n) values, which are zero in the gaps."""
+        """Compress unweighted (members, n) responses, which are zero in the gaps."""
         y = self.model.weighted(responses)
         n_members, c, k = len(y), len(self.W), self.Q.shape[1]
         columns = np.empty((n_members, c + 1, k, self.m))

@@ -118,7 +118,7 @@ class CohortSearch:
         return np.minimum(least_eigenvalue(by_reml.metric), df.min(axis=1)) > _CLEARLY_IDENTIFIED
 
     def _try_other_starts(self, best: Minima) -> None:
-        """Those of search/starts.py that apply to a plain case."""
+        """Return the best minimum after the starts of optimum/starts.py that apply to a plain case."""
         self._try_sizes_of_G(best)
         doubts = doubtful_Gs(self.plan.model, best.theta, self.plan.n_groups) & each(best.converged)
         for doubt in np.unique(doubts[doubts.any(axis=1)], axis=0):  # the same Gs in doubt give the same starts

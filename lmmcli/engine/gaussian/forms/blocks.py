@@ -43,35 +43,29 @@ class Blocks:
         return [bucket.derivatives(self.residual) for bucket in self.buckets]
 
     def solve(self, values: Array) -> Array:
-        """S times each of the (d, N) rows."""
         result = np.empty_like(values)
         for bucket, S in zip(self.buckets, self.S):
             result[:, bucket.rows] = stacks.times(bucket.of(values), S).reshape(len(values), bucket.k * bucket.m)
         return result
 
     def cross(self, columns: Columns) -> Any:
-        """W'SW, in the form that the factor takes."""
         return self._plan.cross(columns, self.S)
 
     def derivative_times(self, values: Array) -> Array:
-        """V_r times each of the (d, N) rows, (r, d, N)."""
         result = np.empty((self.r, *values.shape))
         for bucket, dV in zip(self.buckets, self.dV):
             result[:, :, bucket.rows] = stacks.times(bucket.of(values), dV).reshape(self.r, len(values), -1)
         return result
 
     def scores(self, columns: Columns, a: Array) -> tuple[Array, Array]:
-        """U'SU and U'SW, for U_r = V_r a."""
         U = self.derivative_times(a)[:, 0]
         SU = self.solve(U)
         return U.dot(SU.T), columns.project(SU)
 
     def derivative_cross(self, columns: Columns) -> Array:
-        """W' V_r W."""
         return columns.cross(self.dV, self.r)
 
     def mixed(self, columns: Columns, F: Columns) -> Array:
-        """W' S V_r F, (r, width, p)."""
         p, N = F.dense.shape
         result = np.zeros((self.r, p, columns.width))
         for some in slices(p if N else 0, chunk(8) // max(self.r * N, 1)):
@@ -84,7 +78,6 @@ class Blocks:
         return Columns(self.buckets, self.solve(columns.dense), None)
 
     def slopes(self, columns: Columns, inverse: AnyInverse, a: Array) -> list[Slopes]:
-        """`a` is P y."""
         middles = (self._solved(columns) if self._is_thin else columns).blocks(inverse)
         result = []
         for bucket, S, middle in zip(self.buckets, self.S, middles):
@@ -97,11 +90,9 @@ class Blocks:
         return result
 
     def gradient(self, slopes: list[Slopes]) -> Array:
-        """tr(P V_r) - y'P V_r P y."""
         return self._against_derivatives([bucket.slope for bucket in slopes])
 
     def quadratic(self, a: Array) -> Array:
-        """a' V_r a."""
         return self._against_derivatives([square(bucket, a) for bucket in self.buckets])
 
     def _against_derivatives(self, matrices: list[Array]) -> Array:
@@ -111,7 +102,6 @@ class Blocks:
         return total
 
     def sandwiches(self, columns: Columns, inverse: AnyInverse, slopes: list[Slopes]) -> tuple[Array, Array]:
-        """A_r = W' S V_r S W, and tr(S V_r S V_s) - 2 tr(K W' S V_r S V_s S W)."""
         if self._is_thin:
             return self._thin_sandwiches(self._solved(columns), inverse)
         traces = np.zeros((self.r, self.r))
@@ -140,7 +130,6 @@ class Blocks:
         return solved.cross(self.dV, self.r), traces
 
     def add_curvature(self, slopes: list[Slopes], H: Array) -> None:
-        """Add tr(P V_rs) - y'P V_rs P y to the Hessian of the whole theta."""
         theta = self.residual.theta
         for bucket, (_, slope) in zip(self.buckets, slopes):
             for term in bucket.G:
@@ -154,7 +143,6 @@ class Blocks:
                     H[where, where] += self.residual.hessian(entries, slope)
 
     def kenward_roger(self, F: Columns, W_inner: Array, W: Array | None) -> Array:
-        """sum_rs W_rs F' (V_r S V_s - V_rs / 4) F. The term in V_rs is there if W, for the whole theta, is given."""
 
         def middle(bucket: Bucket, total: Array) -> Array:
             if W is not None:

@@ -60,7 +60,7 @@ class MarkovBlocks:
         return (C + C.T) / 2
 
     def S_entries(self, index: Array) -> Array:
-        """(k, k, m), for (k, m) rows of the chain. Only the entries for two rows of one block are right."""
+        """Return S on (k, m) rows of the chain, (k, k, m). Only the entries for two rows of one block are right."""
         one, other = index[:, None], index
         S = (one == other) * self.R.Q_diagonal[one] + (np.abs(one - other) == 1) * self.R.Q_links[
             np.maximum(one, other)
@@ -78,7 +78,7 @@ class MarkovBlocks:
 
     @cached_property
     def _dG(self) -> Array:
-        """(G's parameters, k, k)."""
+        """The derivatives of G, (G's parameters, k, k)."""
         k = len(self.series.z)
         dG = np.zeros((self._n_in_G, k, k))
         for part, columns in self._terms:
@@ -213,7 +213,7 @@ class MarkovBlocks:
             yield stratum, log_d, (precision, -2 * change * precision, change * change * precision)
 
     def _innovations_and_predecessors(self, values: Array) -> tuple[Array, Array]:
-        """Of v = R x."""
+        """Return the innovation and the predecessor of each entry of v = R x."""
         innovations = self.R.d * self.R.L_solve(values, transposed=True)
         return innovations, preceding(self.R.L_solve(innovations))
 

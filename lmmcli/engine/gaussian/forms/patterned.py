@@ -25,7 +25,7 @@ class PatternedBlocks(Blocks):
 
     @cached_property
     def _derivatives(self) -> list[Array]:
-        """For each stratum, (its parameters, T, T)."""
+        """The derivatives of each stratum's matrix, (its parameters, T, T)."""
         return [schedule.derivatives(self.residual.theta) for schedule in self._schedules]
 
     def _strata(self) -> Iterator[tuple[Schedule, Array]]:

@@ -9,23 +9,25 @@ and in all traces. Each sum over rows has two shares: that of the compressed row
 which compression removed (removed.py). See "The crossed terms" in docs/derivations.md.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.engine.algebra.factor import AnyInverse, Factor
+from lmmcli.engine.algebra.factor import AnyInverse, DenseFactor
 from lmmcli.engine.algebra.sparse_factor import SparseFactor
 from lmmcli.engine.algebra.split import Form
 from lmmcli.engine.gaussian.forms.blocks import Blocks
+from lmmcli.engine.gaussian.forms.form import AnyForm
 from lmmcli.engine.gaussian.forms.markov import MarkovBlocks
 from lmmcli.engine.gaussian.forms.patterned import PatternedBlocks
 from lmmcli.engine.gaussian.likelihood.removed import Removed
 from lmmcli.engine.gaussian.plan.plan import Data, Plan
 from lmmcli.engine.terms import ResidualAt
 
-_FORMS: dict[Form, type[Blocks | MarkovBlocks]] = {
+_FORMS: dict[Form, Callable[[Plan, ResidualAt], AnyForm]] = {
     "stacked": Blocks,
     "patterned": PatternedBlocks,
     "markov": MarkovBlocks,
@@ -67,11 +69,11 @@ class Point:
         self.reml = reml
         plan.model.space.require_within_walls(theta)
         self.within = Within(plan, data, theta)
-        self.factor: Factor | SparseFactor
+        self.factor: DenseFactor | SparseFactor
         if plan.crossed and plan.sparsity:
             self.factor = SparseFactor(plan.crossed, self.within.C, theta)
         else:
-            self.factor = Factor(plan.crossed, self.within.C, theta)
+            self.factor = DenseFactor(plan.crossed, self.within.C, theta)
         self.solution = self.factor.solve()
         self.residuals = self._residuals()
 

@@ -28,7 +28,7 @@ class Removed:
 
     @cached_property
     def D(self) -> Array:
-        """(r, classes)."""
+        """The derivatives of each class's variance, (r, classes)."""
         return self._classes.jacobian(self._residual)
 
     def add_cross_product(self, C: Any) -> Any:

@@ -120,7 +120,7 @@ def _settled(objective: _Objective, theta: Array, held: Array, space: Space, var
 
 
 def _valleys(objective: _Objective, starts: list[Array], position: int, space: Space, variance: float) -> list[Array]:
-    """Of starts that differ in one range, those from which a search would not just pass through the next one.
+    """Return those starts, which differ in one range, from which a search would not just pass through the next.
 
     Towards an endless range the variance grows with it, and a search creeps along that curved ridge for a hundred
     iterations. With the range held it takes a few, so the longest range of all is a start too.
@@ -144,7 +144,7 @@ def _valleys(objective: _Objective, starts: list[Array], position: int, space: S
 
 
 def _onto_ridge(objective: _Objective, start: Array, space: Space, variance: float) -> Array:
-    """Beside the bound of an autoregression the ridge is so narrow that a search creeps, unless it starts on it."""
+    """Return the start moved onto the ridge beside an autoregression's bound, along which a search creeps."""
     is_coefficient = np.array([parameter.kind == "coefficient" for parameter in space.parameters])
     beside_bound = is_coefficient & (space.upper - start < _BESIDE_BOUND)
     point = _settled(objective, start, beside_bound, space, variance) if beside_bound.any() else None
@@ -180,7 +180,7 @@ def _for_arma_on_bound(best: Minimum[Derivatives], variance: float) -> Iterator[
 
 
 def _has_few_data(point: Derivatives, kinds: set[Kind]) -> bool:
-    """For parameters of these kinds. Ranges and ARMA coefficients have several optima in larger data too."""
+    """Return whether data are few for parameters of these kinds. Ranges and ARMA coefficients need more."""
     model = point.plan.model
     if "range" in kinds:
         return model.n * point.plan.largest_block**2 < _SMALL_FIELD
@@ -228,7 +228,7 @@ def profiled(value: Any, distance: Any, n: Any) -> tuple[Any, Any]:
 
 
 def _other_shares(best: Minimum[Derivatives], variance: float) -> Iterator[Array]:
-    """With few data, any one part of a sum may turn out to be next to nothing.
+    """Give starts at which one part of a sum is next to nothing, as with few data it may turn out to be.
 
     A faint correlation can hardly be told from a nugget, so a fit that has lost one also tries each shape without it.
     """

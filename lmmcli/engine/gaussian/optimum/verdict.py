@@ -30,7 +30,7 @@ _NEARLY_SINGULAR = 1e-6  # its square is then near the precision that the inform
 
 
 def require_bounded(model: Model, y: Array, variance: float) -> None:
-    """Where X reproduces rows that have a variance of their own, -2l falls without bound as that variance vanishes.
+    """Raise if X reproduces rows that have a variance of their own: -2l then falls without bound as it vanishes.
 
     The random terms must vanish with it, so a search may well end at a local optimum and never see that.
     """
@@ -97,7 +97,7 @@ def _is_singular(point: Derivatives, n_flat: int) -> bool:
 
 
 def _has_eigenvalue_below(point: Derivatives, least: float) -> bool:
-    """Of any subject's part of V1, relative to R's variances. R is never inverted alone, so it may be singular."""
+    """Return whether any subject's part of V1 has one, relative to R's variances. R alone may be singular."""
     model, theta = point.plan.model, point.theta
     if isinstance(blocks := point.within.blocks, MarkovBlocks):  # here R is inverted alone, so R is what counts
         return blocks.R.has_eigenvalue_below(least * model.R_diagonal(theta)[point.plan.rotation.source])

@@ -36,7 +36,7 @@ class SparseColumns:
         self._transposed = self._table.T
 
     def _products(self, bucket: Bucket, start: int) -> tuple[Array, Array, Array]:
-        """For each pair of Z2's entries within a block: their product, and its row and column in the table."""
+        """Return each product of two of Z2's entries within a block, and its row and column in the table."""
         k, m = bucket.k, bucket.m
         block_by_block = (np.arange(m)[:, None] + m * np.arange(k)).ravel()
         Z = self.Z[bucket.rows.start + block_by_block]
@@ -63,7 +63,7 @@ class SparseColumns:
         return half + half[self.sparsity.mirror]
 
     def blocks(self, K: Array) -> list[Array]:
-        """For each bucket, flat blocks whose symmetric part is that of Z2 K Z2'."""
+        """Return flat blocks for each bucket, whose symmetric part is that of Z2 K Z2'."""
         return np.split(2 * (self._table @ K.ravel()), self._starts[1:-1])
 
 
@@ -119,7 +119,7 @@ class Columns:
         low_rank = self.times(np.concatenate([inverse.low_rank.T, np.zeros((d, 1))], axis=1))
         for bucket, flat in zip(self.buckets, self.sparse.blocks(inverse.K_values)):
             half, rows = flat.reshape(bucket.k, bucket.k, bucket.m) / 2, bucket.of(low_rank)
-            yield half + half.swapaxes(0, 1) + stacks.outer(rows, rows)
+            yield half + half.swapaxes(0, 1) + stacks.outer_sum(rows, rows)
 
     def _blocks_of_dense(self, K: Array) -> Iterator[Array]:
         q = self.n_sparse
@@ -130,7 +130,7 @@ class Columns:
             KW = K[q:, q:] @ self.dense[:-1, bucket.rows]
             if self.sparse:
                 KW += mixed[:, bucket.rows]
-            B = stacks.outer(KW.reshape(len(KW), bucket.k, bucket.m), W[:-1])
+            B = stacks.outer_sum(KW.reshape(len(KW), bucket.k, bucket.m), W[:-1])
             if self.sparse:
                 B = B + of_sparse[position].reshape(B.shape)
                 B = (B + B.swapaxes(0, 1)) / 2

@@ -66,14 +66,14 @@ class Plan:
 
     @property
     def dense_width(self) -> float:
-        """Of a dense factor that would cost as much as this one."""
+        """The width of a dense factor that would take as long as this plan's."""
         return self.model.p + (3 * self.split.fill.fronts.operations) ** (1 / 3) if self.split.fill else self.c
 
     def weighted_X(self, rows: Rows) -> Array:
         return self.model.weighted(self.model.X(rows), rows)
 
     def _compressed_columns(self, compressed_X: Array) -> Columns:
-        """With zeros in the place of y."""
+        """Return [W, y] on the compressed rows, with zeros in the place of y."""
         N = self.rotation.N
         dense = np.concatenate([compressed_X, np.zeros((1, N))])
         if not self.crossed:

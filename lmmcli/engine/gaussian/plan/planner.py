@@ -85,12 +85,12 @@ def memory_estimate(model: Model, split: Split) -> float:
 
 
 def _in_bytes(model: Model, numbers: float) -> float:
-    """Of the whole run, given the numbers that the engine holds."""
+    """Return the memory of the whole run, given the numbers that the engine holds."""
     return _BYTES_OF_PROGRAM + _BYTES_PER_ROW * model.n + 8 * (min(model.n * model.p, STORED) + _MARGIN * numbers)
 
 
 def measure_fill(model: Model, split: Split, densest: float = 1.0) -> Fill | None:
-    """None if M has more than this share of its entries from the start."""
+    """Return the places and fronts of M, or None if it has more than this share of its entries from the start."""
     sparsity = measure_sparsity(model, split.outer, split.blocks)
     return Fill(sparsity, Fronts(sparsity)) if sparsity.size <= densest * sparsity.q**2 else None
 
@@ -181,7 +181,7 @@ def _along_chain(model: Model, split: Split) -> _Estimate:
 
 
 def _with_dense_factor(model: Model, split: Split, blocks: _Blocks) -> _Estimate:
-    """With the cheaper storage of Z2."""
+    """Return the cost of the split with a dense factor, and with the cheaper storage of Z2."""
     q = crossed_width(model, split.outer)
     c = q + model.p
     dense_cost = 2 * blocks.N * c * c + 20 * c * blocks.entries

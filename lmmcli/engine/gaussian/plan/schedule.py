@@ -37,7 +37,7 @@ class Schedule:
         return self._part.whole.jacobian(theta[self._part.where]).reshape(-1, self.n_times, self.n_times)
 
     def spread(self, values: Array) -> Array:
-        """(d, N) values as (subjects, T, d)."""
+        """Return the (d, N) values as (subjects, T, d)."""
         result = np.zeros((self._n_subjects * self.n_times, len(values)))
         result[self.places] = values[:, self.rows].T
         return result.reshape(self._n_subjects, self.n_times, len(values))
