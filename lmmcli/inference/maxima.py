@@ -17,7 +17,7 @@ from lmmcli.inference.tests import t_quantile
 _LAST = 40.0  # the end of the table, where the normal tail underflows
 _STEP = 0.001  # of the table; the logarithm of the tail is interpolated linearly, to about 1e-7
 _FAR = 12.0  # beyond it, the multiple of the normal tail is taken as constant
-_NORMAL_DF = 1e9  # stands in for infinite df
+_LARGEST_QUADRATURE_DF = 1e9  # stands in for infinite df
 _BELOW_ONE = 1 - 1e-16  # the cap on a probability whose complement is logged or inverted
 _BISECTIONS = 38  # halve the bracket of a quantile to about 1e-11 of itself
 _FEW_DF = 32  # up to this many distinct df, solving for each costs no more than interpolating
@@ -46,7 +46,7 @@ class Maximum:
 
     def _tail(self, x: Array, df: Array) -> Array:
         """The trapezoid rule in u = log(SD), with nodes that crowd around the integrand's peak and reach far left."""
-        x, df = x[:, None], np.minimum(df, _NORMAL_DF)[:, None]
+        x, df = x[:, None], np.minimum(df, _LARGEST_QUADRATURE_DF)[:, None]
         peak = -0.5 * np.log1p(np.maximum(x, 0) ** 2 / (df + self.median**2))
         width = 1 / np.sqrt(2 * df + 2 * self.median**2)
         low, high = (
@@ -69,7 +69,7 @@ class Maximum:
 
     def quantile(self, alpha: float, df: Array) -> Array:
         """The x at which the tail is alpha. For many df it is interpolated, as a multiple of Bonferroni's."""
-        distinct, codes = np.unique(np.minimum(df, _NORMAL_DF), return_inverse=True)
+        distinct, codes = np.unique(np.minimum(df, _LARGEST_QUADRATURE_DF), return_inverse=True)
         if len(distinct) <= _FEW_DF or distinct[-1] < distinct[0] * (1 + _SAME_DF):
             nodes = distinct if len(distinct) <= _FEW_DF else distinct[:1]
             return np.resize(self._solve(alpha, nodes), len(distinct))[codes]

@@ -28,7 +28,7 @@ else:
     StandardErrors = Literal[("model", *SANDWICHES)]
 Alternative = Literal["two-sided", "less", "greater"]
 
-_NORMAL_DF = 1e10  # stands in for infinite df in the t distribution
+_LARGEST_T_DF = 1e10  # stands in for infinite df in the t distribution
 _DRIFT = 1e-6  # a result is arbitrary if a direction that the data do not identify moves it by this share of its size
 
 
@@ -45,12 +45,12 @@ def extremity(t: Array, alternative: Alternative) -> Array:
 
 def t_tail(t: Array, df: Array) -> Array:
     """P(T > t)."""
-    return special.stdtr(np.minimum(df, _NORMAL_DF), -t)
+    return special.stdtr(np.minimum(df, _LARGEST_T_DF), -t)
 
 
 def t_quantile(tail: float, df: Array) -> Array:
     """The t at which P(T > t) is `tail`."""
-    return -special.stdtrit(np.minimum(df, _NORMAL_DF), tail)
+    return -special.stdtrit(np.minimum(df, _LARGEST_T_DF), tail)
 
 
 class Estimates(NamedTuple):

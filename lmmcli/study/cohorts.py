@@ -20,7 +20,7 @@ _FEWEST_MEMBERS = 8  # fewer are as quick one by one
 _MOST_PADDING = 2.0  # the layout's rows over those of a typical member
 
 
-class Layout(NamedTuple):
+class CohortRows(NamedTuple):
     rows: Array  # of the data, ascending: one for each row of the design that any member has
     places: list[Array]  # where each member's rows stand among those
 
@@ -62,7 +62,9 @@ def _learns_from_rows(study: Study) -> bool:
     return any(node.is_call(*LEARNERS) for node in nodes)
 
 
-def common_layout(study: Study, variables: Variables, members: Sequence[Array], in_one_group: bool) -> Layout | None:
+def common_layout(
+    study: Study, variables: Variables, members: Sequence[Array], in_one_group: bool
+) -> CohortRows | None:
     """For the rows of each member. None if they have too little in common.
 
     Rows of different groups stand for the same row of the design if all the model's columns agree in them.
@@ -78,7 +80,7 @@ def common_layout(study: Study, variables: Variables, members: Sequence[Array], 
     if size > _MOST_PADDING * np.median([len(own) for own in members]):
         return None
     layout_rows, places = np.unique(rows[representatives(codes, size)], return_inverse=True)
-    return Layout(layout_rows, np.split(places[codes], np.cumsum([len(own) for own in members])[:-1]))
+    return CohortRows(layout_rows, np.split(places[codes], np.cumsum([len(own) for own in members])[:-1]))
 
 
 def _codes(variables: Variables, name: str, rows: Array) -> tuple[Array, int]:

@@ -16,7 +16,7 @@ from lmmcli.analyses.registry import ANALYSES
 from lmmcli.batch.effects import d_tilde
 from lmmcli.plots import Plot
 from lmmcli.report.compose.document import Figures, Paragraph, Section, walk
-from lmmcli.report.compose.grid import Grid, grid
+from lmmcli.report.compose.grid import TextTable, grid
 from lmmcli.report.compose.layout import compose
 from lmmcli.report.compose.overview_plots import overview_plots
 from lmmcli.report.contents import Report
@@ -33,7 +33,7 @@ def blocks(results):
 
 
 def table(results, title):
-    found = next(block for block in blocks(results) if isinstance(block, Grid) and block.title.startswith(title))
+    found = next(block for block in blocks(results) if isinstance(block, TextTable) and block.title.startswith(title))
     return found, pd.DataFrame(found.rows, columns=found.header)
 
 
@@ -310,7 +310,7 @@ def test_names_have_no_backticks_in_a_report():
 def test_p_has_no_exponent_in_print():
     results = lmmcli.fit(DATA / "ergostool.csv", "effort ~ Type + (1 | Subject)")
     document = compose(Report(results, (), []), 1000, for_print=True)
-    anova = next(block for block in walk(document.blocks) if isinstance(block, Grid))
+    anova = next(block for block in walk(document.blocks) if isinstance(block, TextTable))
     assert anova.rows[0][-1] == "<0.0001"  # lmerTest has 3.9e-07
     assert [printed_p(p) for p in (0.02634, 0.00099, 0.0001, 0.00009)] == ["0.0263", "0.0010", "0.0001", "<0.0001"]
 

@@ -46,7 +46,7 @@ def _intervals(kind: str, x: Sequence[float], rows: Sequence[_Row], columns: _Co
     return Series(kind, np.array(x), y, lower, upper)
 
 
-class _Layout(NamedTuple):
+class _Placement(NamedTuple):
     """Where the variables of a table of means go."""
 
     axis: str
@@ -111,7 +111,7 @@ def _means_of_term(context: Context, term: str, rows: list[_Row]) -> Plot:
     )
 
 
-def _lay_out(rows: list[_Row]) -> _Layout:
+def _lay_out(rows: list[_Row]) -> _Placement:
     """The variable with most values runs along the axis, the next one makes lines, and the rest make panels.
 
     A covariate with several values takes the axis before any factor does.
@@ -130,10 +130,10 @@ def _lay_out(rows: list[_Row]) -> _Layout:
         ranked = sorted(rows, key=lambda row: -np.nan_to_num(row["estimate"], nan=-np.inf))
         along_axis = [row["cell"][axis] for row in ranked]
     positions = {level: position for position, level in enumerate(along_axis)}
-    return _Layout(axis, positions, line, [name for name in others if name != line])
+    return _Placement(axis, positions, line, [name for name in others if name != line])
 
 
-def _panel_of_means(title: str | None, rows: list[_Row], layout: _Layout, columns: _Columns) -> Panel:
+def _panel_of_means(title: str | None, rows: list[_Row], layout: _Placement, columns: _Columns) -> Panel:
     by_line: dict[str | None, list[_Row]] = {}
     for row in rows:
         label = _text(row["cell"][layout.line]) if layout.line else None

@@ -37,7 +37,7 @@ _MOST_ROWS = 5_000_000  # of a study that the spec asks for
 _MOST_ROWS_SEARCHED = 200_000
 _MOST_COLUMNS_SEARCHED = 500  # of X, which grows if `of` is a fixed factor
 _NO_EFFECT = 1e-12  # a noncentrality below this is rounding error
-_NORMAL_DF = 1e7  # stands in for infinite df in the noncentral distributions
+_LARGEST_NONCENTRAL_DF = 1e7  # stands in for infinite df in the noncentral distributions
 
 
 class PowerOptions(Options, frozen=True, kw_only=True):
@@ -218,7 +218,7 @@ def _test(row: dict[str, Any], alpha: float) -> Test:
     if math.isnan(row["f"]):
         return Test(h, note=row["note"])
     noncentrality = h * row["f"]
-    finite_df = min(df, _NORMAL_DF)
+    finite_df = min(df, _LARGEST_NONCENTRAL_DF)
     alternative = row.get("alternative", "two-sided")
     if alternative == "two-sided":
         critical = special.fdtri(h, finite_df, 1 - alpha)

@@ -22,7 +22,7 @@ _BLOCK = 25  # columns of it that are cut at once
 _LONGEST_IN_BLOCK = 30  # characters: numbers are shorter
 
 
-class Grid:
+class DelimitedBody:
     """The cells of a body of n rows and k columns, cut out one column at a time."""
 
     def __init__(self, buffer: Array, ends: Array, names: list[str], has_quotes: bool, has_blanks: bool) -> None:
@@ -83,7 +83,7 @@ def _masks(width: int) -> Array:
     return np.tri(width + 1, width, -1, np.uint8)
 
 
-def split_grid(data: bytes, line: int, delimiter: str, names: list[str]) -> Grid | None:
+def split_grid(data: bytes, line: int, delimiter: str, names: list[str]) -> DelimitedBody | None:
     """The body that starts on that line of the data. None unless it is rectangular, with only whole cells in quotes."""
     start = 0
     for _ in range(line - 1):
@@ -99,7 +99,7 @@ def split_grid(data: bytes, line: int, delimiter: str, names: list[str]) -> Grid
     if has_quotes and 2 * _count_quoted_cells(buffer, ends) != data.count(b'"', start):
         return None
     has_blanks = data.find(b" ", start) >= 0 or data.find(b"\t", start) >= 0
-    return Grid(buffer, table_of_ends, names, has_quotes, has_blanks)
+    return DelimitedBody(buffer, table_of_ends, names, has_quotes, has_blanks)
 
 
 def _padded_body(data: bytes, start: int) -> Array:

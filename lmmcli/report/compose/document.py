@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
-from lmmcli.report.compose.grid import Grid
+from lmmcli.report.compose.grid import TextTable
 from lmmcli.report.figures.pictures import Picture
 
 
@@ -32,7 +32,7 @@ class Section(NamedTuple):
     folded: bool = False  # where the format can hide it until the reader asks
 
 
-Block = Facts | Paragraph | Figures | Grid | Section
+Block = Facts | Paragraph | Figures | TextTable | Section
 
 
 class Document(NamedTuple):

@@ -8,7 +8,7 @@ from lmmcli.analyses.account import View
 from lmmcli.analyses.checks.diagnostics import DIAGNOSTICS
 from lmmcli.batch.results import Results
 from lmmcli.errors import listing
-from lmmcli.report.compose.grid import Grid, grid
+from lmmcli.report.compose.grid import TextTable, grid
 from lmmcli.tables import Declaration
 
 _MOST_ROWS = 20  # of the overview's table
@@ -50,7 +50,7 @@ def _alpha(results: Results) -> float:
     return alpha
 
 
-def flags_grids(results: Results) -> list[Grid]:
+def flags_grids(results: Results) -> list[TextTable]:
     """Return the overview's table of them, or nothing if no check was flagged."""
     flagged = flagged_results(results)
     if not flagged:

@@ -19,7 +19,7 @@ _NARROW = " .,:;()[]|-iljtfI'"
 _BROAD = "mwMW%@"
 
 
-class Grid(NamedTuple):
+class TextTable(NamedTuple):
     title: str
     header: list[str]
     rows: list[tuple[str, ...]]  # cells of numbers may hold spaces that align them in a terminal
@@ -44,7 +44,7 @@ class Grid(NamedTuple):
 
 def grid(
     view: View, most: int | None = None, confidence: float | None = None, ddf: str = "", p_format: PFormat = p_value
-) -> Grid:
+) -> TextTable:
     """The first `most` rows. Columns without any value are left out, and reasons become notes.
 
     Without `confidence`, limits have no level in their heading and no row is marked as significant.
@@ -83,7 +83,7 @@ def grid(
     header = [printable(view.headings.get(name, usual)) for name, usual in zip(texts, header)]
     numeric = [name in pairs or any(map(is_number, columns[name])) for name in texts]
     notes = [printable(without_backticks(note)) for note in notes]
-    return Grid(printable(title), header, list(zip(*texts.values())), numeric, notes, marked, mark_means)
+    return TextTable(printable(title), header, list(zip(*texts.values())), numeric, notes, marked, mark_means)
 
 
 def _shown_columns(declaration: Declaration, table: Table) -> list[str]:
@@ -159,7 +159,7 @@ def printed_width(text: str) -> float:
     return width
 
 
-def column_widths(grid: Grid, measure: Callable[[str], float]) -> list[float]:
+def column_widths(grid: TextTable, measure: Callable[[str], float]) -> list[float]:
     """If a heading may take two lines."""
     return [max(map(measure, [*heading_lines(name), *cells])) for name, *cells in zip(grid.header, *grid.rows)]
 
@@ -171,7 +171,7 @@ def heading_lines(name: str) -> tuple[str, str]:
     return min(splits, key=lambda lines: max(map(text_width, lines)))
 
 
-def pieces(grid: Grid, widths: Sequence[float], room: float) -> list[list[int]]:
+def pieces(grid: TextTable, widths: Sequence[float], room: float) -> list[list[int]]:
     """The columns of each piece of a grid that is too wide. All pieces start with the columns that name the rows."""
     if sum(widths) <= room:
         return [list(range(len(widths)))]
@@ -186,7 +186,7 @@ def pieces(grid: Grid, widths: Sequence[float], room: float) -> list[list[int]]:
     return [keys + columns for columns in found]
 
 
-def with_columns(grid: Grid, columns: Sequence[int]) -> Grid:
+def with_columns(grid: TextTable, columns: Sequence[int]) -> TextTable:
     return grid._replace(
         header=[grid.header[i] for i in columns],
         rows=[tuple(row[i] for i in columns) for row in grid.rows],

@@ -18,7 +18,7 @@ from lmmcli.plots import Plot
 from lmmcli.report.compose.accounts import account_of
 from lmmcli.report.compose.document import Block, Document, Figures, Paragraph, Section
 from lmmcli.report.compose.facts import fit_of, opening_facts, result_facts
-from lmmcli.report.compose.grid import Grid, grid
+from lmmcli.report.compose.grid import TextTable, grid
 from lmmcli.report.compose.grouping import grouped
 from lmmcli.report.compose.methods import methods
 from lmmcli.report.compose.overview import Overview, overview
@@ -112,7 +112,7 @@ def _result_section(report: Report, position: int, style: _Style) -> Section:
         if part not in _FOLDED:
             blocks += found
         elif found:
-            n_flagged = sum(len(block.marked) for block in found if isinstance(block, Grid) and part == "checks")
+            n_flagged = sum(len(block.marked) for block in found if isinstance(block, TextTable) and part == "checks")
             title = f"{_TITLES[part]} ({n_flagged} flagged)" if n_flagged else _TITLES[part]
             blocks.append(Section(title, found, folded=True))
     return Section(printable(result.title), blocks)
@@ -134,7 +134,7 @@ def _all_notices(results: Results) -> Iterator[Paragraph]:
         yield Paragraph(printable(line), "warning")
 
 
-def _overall_grids(results: Results, style: _Style) -> list[Grid]:
+def _overall_grids(results: Results, style: _Style) -> list[TextTable]:
     tables = {name: table for name, table in results.overall.items() if name != SUMMARY.name and length(table)}
     return [grid(View(TABLES[name], table), style.most, p_format=style.p_format) for name, table in tables.items()]
 
@@ -179,7 +179,7 @@ def _views(results: Results, result: Result) -> list[View]:
     return sorted((view for view in views if length(view.table)), key=lambda view: not view.leads)
 
 
-def _grid(results: Results, result: Result, view: View, style: _Style) -> Grid:
+def _grid(results: Results, result: Result, view: View, style: _Style) -> TextTable:
     spec = results.spec
     ddf = title_of_tests(fit_of(result)["ddf"], spec.standard_errors)
     return grid(view, style.most, spec.confidence, ddf, style.p_format)

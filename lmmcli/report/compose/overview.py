@@ -12,7 +12,7 @@ from lmmcli.batch.results import Result, Results
 from lmmcli.batch.summary import variance_shares
 from lmmcli.errors import printable
 from lmmcli.report.compose.flags import flags_grids
-from lmmcli.report.compose.grid import Grid, grid
+from lmmcli.report.compose.grid import TextTable, grid
 from lmmcli.report.compose.methods import how_adjusted_across
 from lmmcli.report.compose.overview_means import means_grids
 from lmmcli.report.compose.screens import is_screen
@@ -48,7 +48,7 @@ _TOP = Declaration(
 
 
 class Overview(NamedTuple):
-    grids: list[Grid]  # the pictures follow the first
+    grids: list[TextTable]  # the pictures follow the first
     detailed: list[int]  # the positions of the results that get a section
     methods: list[str]
     note: str = ""
@@ -114,7 +114,7 @@ def overview(results: Results) -> Overview:
     return Overview(grids + _shares(results), list(range(len(results.results))), sentences)
 
 
-def _shares(results: Results) -> list[Grid]:
+def _shares(results: Results) -> list[TextTable]:
     """None without random terms."""
     shares = [variance_shares(result.tables) for result in results.results]
     terms = list(dict.fromkeys(term for share in shares for term in share))
@@ -137,13 +137,13 @@ def effect_sizes(results: Results, fixed: Tests) -> tuple[list[str], list[dict[s
     return [term for term in fixed.terms if any(term in size for size in sizes)], sizes
 
 
-def _by_result(results: Results, title: str, terms: list[str], texts: list[list[str]], notes: list[str]) -> Grid:
+def _by_result(results: Results, title: str, terms: list[str], texts: list[list[str]], notes: list[str]) -> TextTable:
     rows = [(printable(result.title), *cells) for result, cells in zip(results.results, texts)]
     header = ["Response", *(printable(_RANDOM_INTERCEPT.sub(r"\1", term)) for term in terms)]
-    return Grid(title, header, rows, [False] + [True] * len(terms), [printable(note) for note in notes])
+    return TextTable(title, header, rows, [False] + [True] * len(terms), [printable(note) for note in notes])
 
 
-def _tests_grid(results: Results, title: str, tests: Tests) -> Grid:
+def _tests_grid(results: Results, title: str, tests: Tests) -> TextTable:
     texts = [[cell_text(cells.get(term), tests.p_column) for term in tests.terms] for cells in tests.cells]
     notes = [meaning_of_stars(tests.p_column)] if tests.terms else []
     if tests.p_column == "p_across":
@@ -176,7 +176,7 @@ def _with_room_for_stars(text: str) -> str:
     return text + " " * (3 - text.count("*")) if text else ""
 
 
-def _with_remarks(shown: Grid, results: list[Result]) -> Grid:
+def _with_remarks(shown: TextTable, results: list[Result]) -> TextTable:
     """Adds a column that says which results failed or have warnings, if any do."""
     remarks = [_remark(result) for result in results]
     if not any(remarks):

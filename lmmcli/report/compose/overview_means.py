@@ -6,7 +6,7 @@ from typing import Any
 from lmmcli.analyses.means.lsmeans.tables import LSMEANS
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import printable
-from lmmcli.report.compose.grid import Grid
+from lmmcli.report.compose.grid import TextTable
 from lmmcli.report.numbers import column_texts
 from lmmcli.tables import records
 
@@ -17,7 +17,7 @@ _MOST_LEVELS = 24  # more would not be read across a page
 _MOST_LINES = 200
 
 
-def means_grids(results: Results) -> Iterator[Grid]:
+def means_grids(results: Results) -> Iterator[TextTable]:
     """One for each single factor, and for each other term that has letters."""
     by_term: dict[str, _Lines] = {}
     for result in results.results:
@@ -43,7 +43,7 @@ def _lines(result: Result) -> dict[tuple[str, str], _Line]:
     return lines
 
 
-def _grid(term: str, levels: list[str], lines: _Lines, has_letters: bool) -> Grid:
+def _grid(term: str, levels: list[str], lines: _Lines, has_letters: bool) -> TextTable:
     width = max(len(row.get("letters") or "") for line in lines.values() for row in line.values())
     has_slices = any(within for _, within in lines)
     keys = ["Response", "Within"] if has_slices else ["Response"]
@@ -55,7 +55,7 @@ def _grid(term: str, levels: list[str], lines: _Lines, has_letters: bool) -> Gri
     notes = ["Within a row, means that share a letter do not differ."] if has_letters else []
     notes.append("Each result's section has the limits of its means, and says how they were made.")
     header = [*keys, *map(printable, levels)]
-    return Grid(printable(f"LS-means of {term}"), header, rows, [False] * len(keys) + [True] * len(levels), notes)
+    return TextTable(printable(f"LS-means of {term}"), header, rows, [False] * len(keys) + [True] * len(levels), notes)
 
 
 def _cells(line: _Line, width: int) -> dict[str, str]:

@@ -8,7 +8,7 @@ from lmmcli.errors import Notice, listing
 from lmmcli.report.numbers import p_value
 from lmmcli.report.significance import deciding_p
 from lmmcli.report.storage.recoding import recoded_factors, without_redefined
-from lmmcli.report.storage.stored import Layout, Row, StoredFile, StoredResult
+from lmmcli.report.storage.stored import Row, StoredFile, StoredLayout, StoredResult
 from lmmcli.tables import is_number
 
 Key = tuple[Any, ...]
@@ -28,7 +28,7 @@ class _Side(NamedTuple):
     """One table of one result, in one of the files."""
 
     rows: list[Row]
-    layout: Layout
+    layout: StoredLayout
 
 
 def changes(old: StoredFile, new: StoredFile, criteria: Criteria) -> Iterator[str]:

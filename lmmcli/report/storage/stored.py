@@ -17,7 +17,7 @@ SCHEMA_VERSION = 1
 Row = dict[str, Any]
 
 
-class Layout(msgspec.Struct, frozen=True, omit_defaults=True):
+class StoredLayout(msgspec.Struct, frozen=True, omit_defaults=True):
     """What a file records of a table's declaration."""
 
     keys: tuple[str, ...] = ()
@@ -26,30 +26,30 @@ class Layout(msgspec.Struct, frozen=True, omit_defaults=True):
 
 # The files of release 1.0.0 record no layouts. Like those files, this never changes.
 _FIRST_LAYOUTS = {
-    "fit": Layout(),
-    "variables": Layout(("name",)),
-    "variance": Layout(("group", "stratum", "term", "term2")),
-    "coefficients": Layout(("term",)),
-    "step_random": Layout(("group", "term")),
-    "step_fixed": Layout(("term",)),
-    "anova": Layout(("type", "term", "at")),
-    "lsmeans": Layout(("term", "level", "by", "at"), ("letters", "back_estimate", "back_lower", "back_upper")),
-    "differences": Layout(("name", "term", "by", "at", "contrast"), ("ratio", "ratio_lower", "ratio_upper")),
-    "slices": Layout(("name", "term", "by", "at")),
-    "contrasts": Layout(("name",)),
-    "ranova": Layout(("group", "term")),
-    "variance_f": Layout(("group", "term")),
-    "compare": Layout(("name",)),
-    "confint": Layout(("group", "stratum", "term", "term2")),
-    "simulation": Layout(("test", "alpha")),
-    "random_effects": Layout(("group", "stratum", "level", "term")),
-    "diagnostics": Layout(("check", "of")),
-    "residual_summary": Layout(),
-    "residuals": Layout(("row", "stacked")),
-    "subjects": Layout(("level",)),
-    "matrices": Layout(("matrix", "of", "row", "column")),
-    "checks": Layout(("rule",)),
-    "response_correlations": Layout(("response", "response2")),
+    "fit": StoredLayout(),
+    "variables": StoredLayout(("name",)),
+    "variance": StoredLayout(("group", "stratum", "term", "term2")),
+    "coefficients": StoredLayout(("term",)),
+    "step_random": StoredLayout(("group", "term")),
+    "step_fixed": StoredLayout(("term",)),
+    "anova": StoredLayout(("type", "term", "at")),
+    "lsmeans": StoredLayout(("term", "level", "by", "at"), ("letters", "back_estimate", "back_lower", "back_upper")),
+    "differences": StoredLayout(("name", "term", "by", "at", "contrast"), ("ratio", "ratio_lower", "ratio_upper")),
+    "slices": StoredLayout(("name", "term", "by", "at")),
+    "contrasts": StoredLayout(("name",)),
+    "ranova": StoredLayout(("group", "term")),
+    "variance_f": StoredLayout(("group", "term")),
+    "compare": StoredLayout(("name",)),
+    "confint": StoredLayout(("group", "stratum", "term", "term2")),
+    "simulation": StoredLayout(("test", "alpha")),
+    "random_effects": StoredLayout(("group", "stratum", "level", "term")),
+    "diagnostics": StoredLayout(("check", "of")),
+    "residual_summary": StoredLayout(),
+    "residuals": StoredLayout(("row", "stacked")),
+    "subjects": StoredLayout(("level",)),
+    "matrices": StoredLayout(("matrix", "of", "row", "column")),
+    "checks": StoredLayout(("rule",)),
+    "response_correlations": StoredLayout(("response", "response2")),
 }
 
 
@@ -61,7 +61,7 @@ class StoredResult(NamedTuple):
 
 class StoredFile(NamedTuple):
     results: dict[str, StoredResult]  # by title, and under "" the tables that span them
-    layouts: dict[str, Layout]  # of every table that its release knows
+    layouts: dict[str, StoredLayout]  # of every table that its release knows
     coding: str
 
 
@@ -88,7 +88,7 @@ def load_results(path: Path) -> StoredFile:
 def _stored_file(document: dict[str, Any]) -> StoredFile:
     provenance = document.get("provenance", {})
     recorded = provenance.get("layouts")
-    layouts = msgspec.convert(recorded, dict[str, Layout]) if recorded else _FIRST_LAYOUTS
+    layouts = msgspec.convert(recorded, dict[str, StoredLayout]) if recorded else _FIRST_LAYOUTS
     results = {"": StoredResult("ok", [], _tables(document["tables"], layouts))}
     for result in document["results"]:
         levels = [f"{name}={level}" for name, level in sorted(result["by"].items())]
@@ -98,10 +98,10 @@ def _stored_file(document: dict[str, Any]) -> StoredFile:
     return StoredFile(results, layouts, provenance.get("spec", {}).get("coding", "treatment"))
 
 
-def _tables(tables: dict[str, list[Row]], layouts: dict[str, Layout]) -> dict[str, list[Row]]:
+def _tables(tables: dict[str, list[Row]], layouts: dict[str, StoredLayout]) -> dict[str, list[Row]]:
     """Raises if a row is no mapping, or has a key that is no plain value."""
     for name, rows in tables.items():
-        keys = layouts.get(name, Layout()).keys
+        keys = layouts.get(name, StoredLayout()).keys
         for row in rows:
             if not isinstance(row, dict) or any(isinstance(row.get(key), list | dict) for key in keys):
                 raise TypeError(name)

@@ -7,7 +7,7 @@ import msgspec
 
 from lmmcli.batch.results import Results
 from lmmcli.report.contents import Files, Report
-from lmmcli.report.storage.stored import SCHEMA_VERSION, Layout
+from lmmcli.report.storage.stored import SCHEMA_VERSION, StoredLayout
 from lmmcli.spec.tables import TABLES
 from lmmcli.tables import Table, Tables, column_batches
 
@@ -33,7 +33,7 @@ def _joined(pieces: Iterable[bytes]) -> Iterator[bytes]:
 def _document(results: Results, only: Collection[str]) -> Iterator[bytes]:
     """One row a line, so that the file can be searched and compared as text."""
     yield b'{"schema_version":%d,\n' % SCHEMA_VERSION
-    layouts = {name: Layout(table.keys, table.on_request) for name, table in TABLES.items()}
+    layouts = {name: StoredLayout(table.keys, table.on_request) for name, table in TABLES.items()}
     yield b'"provenance":%s,\n' % _ENCODER.encode(results.provenance | {"layouts": layouts})
     yield from _tables(results.overall, only)
     yield b',\n"results":['

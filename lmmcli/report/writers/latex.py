@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 
 from lmmcli.report.compose.document import Block, Facts, Figures, Paragraph, Section, figure_files
 from lmmcli.report.compose.grid import (
-    Grid,
+    TextTable,
     column_widths,
     heading_lines,
     pieces,
@@ -141,11 +141,11 @@ def _chunks(blocks: list[Block], level: int, paths: Mapping[str, str]) -> Iterat
                 widths = block.shares_of_page()
                 lines = [rf"\plot{{{w}}}{{{paths[picture.path]}}}" for w, picture in zip(widths, block.pictures)]
                 yield "\n".join([r"{\raggedright", *lines, r"\par}"])
-            case Grid():
+            case TextTable():
                 yield from _tables(block)
 
 
-def _tables(grid: Grid) -> Iterator[str]:
+def _tables(grid: TextTable) -> Iterator[str]:
     """In the largest size that fits the page, and in pieces if none does."""
     name, particulars = grid.title_parts()
     yield rf"\medskip\textbf{{{_escaped(name)}}}{_escaped(particulars)}\par\nopagebreak"
@@ -165,7 +165,7 @@ def _width(text: str) -> float:
     return printed_width(_EXPONENT.sub(r"W10\1\2", text))  # W is as wide as a times sign with its spaces
 
 
-def _pages(grid: Grid) -> list[list[int]]:
+def _pages(grid: TextTable) -> list[list[int]]:
     """The positions of the rows of each tabular."""
     pages: list[list[int]] = [[]]
     n_lines = 0
@@ -179,7 +179,7 @@ def _pages(grid: Grid) -> list[list[int]]:
     return pages
 
 
-def _table(grid: Grid, positions: list[int], is_roomy: bool) -> Iterator[str]:
+def _table(grid: TextTable, positions: list[int], is_roomy: bool) -> Iterator[str]:
     kinds = []
     headings = []
     for name, numeric, width in zip(grid.header, grid.numeric, column_widths(grid, printed_width)):

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 from lmmcli.errors import printable
 from lmmcli.report.compose.document import Block, Facts, Figures, Paragraph, Section, figure_files
-from lmmcli.report.compose.grid import Grid
+from lmmcli.report.compose.grid import TextTable
 from lmmcli.report.compose.layout import compose
 from lmmcli.report.contents import Files, Report
 
@@ -55,11 +55,11 @@ def _chunks(blocks: list[Block], level: int, paths: Mapping[str, str]) -> Iterat
             case Figures():
                 for picture in block.pictures:
                     yield f"![{_escaped(printable(picture.plot.title))}]({paths[picture.path]})"
-            case Grid():
+            case TextTable():
                 yield from _table(block, level)
 
 
-def _table(grid: Grid, level: int) -> Iterator[str]:
+def _table(grid: TextTable, level: int) -> Iterator[str]:
     yield f"{'#' * level} {_escaped(grid.title)}"
     if grid.rows:
         lines = [_row([_escaped(name) for name in grid.header])]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 from lmmcli.report.compose.document import Block, Facts, Paragraph, Section
-from lmmcli.report.compose.grid import Grid, column_widths, heading_lines, pieces, text_width, with_columns
+from lmmcli.report.compose.grid import TextTable, column_widths, heading_lines, pieces, text_width, with_columns
 from lmmcli.report.compose.layout import compose
 from lmmcli.report.contents import Files, Report
 
@@ -66,11 +66,11 @@ def _lines(blocks: list[Block], width: int | None, is_top: bool) -> Iterator[Lin
                 yield from _wrapped(block.text, lead, block.kind, width, hanging=block.kind == "reference")
                 if not (isinstance(following, Paragraph) and following.kind == block.kind):
                     yield Line("")
-            case Grid():
+            case TextTable():
                 yield from grid_lines(block, width)
 
 
-def grid_lines(grid: Grid, width: int | None = None) -> Iterator[Line]:
+def grid_lines(grid: TextTable, width: int | None = None) -> Iterator[Line]:
     if grid.title:
         yield from _wrapped(grid.title, "", "caption", width) if width else [Line(grid.title, "caption")]
     if grid.rows:
@@ -82,7 +82,7 @@ def grid_lines(grid: Grid, width: int | None = None) -> Iterator[Line]:
     yield Line("")
 
 
-def _fitted(grid: Grid, width: int | None) -> Iterator[Line]:
+def _fitted(grid: TextTable, width: int | None) -> Iterator[Line]:
     """Headings go on two lines before any column moves to another piece."""
     widths = [max(map(text_width, column)) for column in zip(grid.header, *grid.rows)]
     if width is None or sum(widths) + len(_GAP) * len(widths) <= width:
@@ -101,7 +101,7 @@ def _fitted(grid: Grid, width: int | None) -> Iterator[Line]:
         yield from _table(piece, headers, [widths[i] for i in columns])
 
 
-def _table(grid: Grid, headers: list[list[str]], widths: list[int]) -> Iterator[Line]:
+def _table(grid: TextTable, headers: list[list[str]], widths: list[int]) -> Iterator[Line]:
     role_of_marked: Role = "marked" if grid.mark_means else "warning"  # a flagged check is no good news
     for header in headers:
         yield Line(_GAP + _GAP.join(map(_padded, header, widths, grid.numeric)).rstrip(), "header")

@@ -17,7 +17,7 @@ from docx.shared import Cm, Pt, RGBColor
 
 from lmmcli.errors import printable
 from lmmcli.report.compose.document import Block, Facts, Figures, Paragraph, Section
-from lmmcli.report.compose.grid import Grid, column_widths, heading_lines, pieces, printed_width, with_columns
+from lmmcli.report.compose.grid import TextTable, column_widths, heading_lines, pieces, printed_width, with_columns
 from lmmcli.report.compose.layout import compose
 from lmmcli.report.contents import Files, Report
 from lmmcli.report.figures.pictures import Picture
@@ -149,7 +149,7 @@ def _add_blocks(word: Any, blocks: list[Block], level: int) -> None:
                 paragraph.paragraph_format.widow_control = False  # or two rows of pictures would always stay together
                 for picture, share in zip(block.pictures, block.shares_of_page()):
                     _add_picture(paragraph, picture, share)
-            case Grid():
+            case TextTable():
                 _add_grid(word, block)
 
 
@@ -162,7 +162,7 @@ def _add_picture(paragraph: Any, picture: Picture, share: float) -> None:
     shape._inline.docPr.set("descr", _text(printable(picture.plot.title)))  # for screen readers
 
 
-def _add_grid(word: Any, grid: Grid) -> None:
+def _add_grid(word: Any, grid: TextTable) -> None:
     """In the largest size that fits the page, and in pieces if none does."""
     name, particulars = grid.title_parts()
     caption = word.add_paragraph(style="Caption")
@@ -192,7 +192,7 @@ def _points(widths: Sequence[float], size: int) -> list[float]:
     return [(min(width, _WIDEST_COLUMN) + _SPARE) * size + 2 * _CELL_MARGIN for width in widths]
 
 
-def _add_table(word: Any, grid: Grid, widths: list[float], size: int) -> None:
+def _add_table(word: Any, grid: TextTable, widths: list[float], size: int) -> None:
     table = word.add_table(0, len(widths))
     table.autofit = False
     for column, width in zip(table.columns, widths):
