@@ -16,34 +16,40 @@ _ROWS_OF_WIDE_PIECE = 2_000  # a piece of a wide matrix has up to this many rows
 
 
 def chunk(multiple: int = 1) -> int:
-    """How many numbers to work on at a time. A function, so that a test can shrink it for every module at once."""
+    """Return how many numbers to work on at a time.
+
+    This is a function so that a test can shrink it for every module at once.
+    """
     return multiple * _CHUNK
 
 
 def pieces(n: int, width: int) -> Iterator[slice]:
-    """Slices that cover n rows of `width` numbers each, a cacheful at a time."""
+    """Return slices that cover n rows of `width` numbers each, a cacheful at a time."""
     step = max(chunk() // max(width, 1), min(2 * width, _ROWS_OF_WIDE_PIECE), 1)
     return slices(n, step)
 
 
 def slices(n: int, step: int) -> Iterator[slice]:
-    """Slices of `step` items, or of one if that is less, that cover range(n)."""
+    """Return slices of `step` items, or of one if that is less, that cover range(n)."""
     step = max(step, 1)
     return (slice(start, min(start + step, n)) for start in range(0, n, step))
 
 
 def plain(value: Any) -> Any:
-    """A single value as a Python one. An array, which has a value for each member of a cohort, stays as it is."""
+    """Return a single value as a Python one.
+
+    An array, which has a value for each member of a cohort, stays as it is.
+    """
     return value.item() if isinstance(value, np.generic | np.ndarray) and not value.ndim else value
 
 
 def each(value: Any, axes: int = 1) -> Array:
-    """A value, or one for each member, shaped so that it meets arrays with this many further axes."""
+    """Return a value, or one for each member, shaped so that it meets arrays with this many further axes."""
     return np.asarray(value)[(..., *[None] * axes)]
 
 
 def in_any_member(flags: Array) -> Array:
-    """(..., m) truth values give (m,)."""
+    """Reduce (..., m) truth values to (m,), each true if it is so in any member."""
     return flags if flags.ndim == 1 else np.asarray(flags.any(axis=0))
 
 
@@ -60,12 +66,12 @@ def with_rows(values: Array, chosen: Array, rows: Array) -> Array:
 
 
 def outer(one: Array, other: Array) -> Array:
-    """(..., i) and (..., j) give (..., i, j)."""
+    """Return the outer products of (..., i) and (..., j) vectors, (..., i, j)."""
     return one[..., :, None] * other[..., None, :]
 
 
 def apply(matrix: Array, vector: Array) -> Array:
-    """(..., i, j) times (..., j)."""
+    """Multiply (..., i, j) matrices by (..., j) vectors."""
     return (matrix @ vector[..., None])[..., 0]
 
 
@@ -78,13 +84,13 @@ def diagonal_matrix(values: Array) -> Array:
 
 
 def sum_of_known(values: Array) -> Array:
-    """Over the last axis, without NaN."""
+    """Return the sum along the last axis, skipping NaNs."""
     total = values.sum(axis=-1)
     return np.asarray(np.nansum(values, axis=-1) if np.isnan(total).any() else total)
 
 
 def sums_by(codes: Array, size: int, values: Array) -> Array:
-    """The sum of the (..., n) values for each code, (..., size)."""
+    """Return the sum of the (..., n) values for each code, (..., size)."""
     if values.ndim == 1:
         return np.bincount(codes, values, size)
     order = np.argsort(codes, kind="stable")
@@ -96,7 +102,7 @@ def sums_by(codes: Array, size: int, values: Array) -> Array:
 
 
 def starts_of(counts: Array) -> Array:
-    """Where each run begins, when runs of these lengths are laid end to end."""
+    """Return where each run begins, when runs of these lengths are laid end to end."""
     return counts.cumsum() - counts
 
 
@@ -115,7 +121,10 @@ def renumber(codes: Array, size: int) -> tuple[Array, Array]:
 
 
 def combine(factors: Sequence[tuple[Array, int]]) -> tuple[Array, int]:
-    """Codes for the combinations of (codes, size) pairs that occur, with the first varying slowest."""
+    """Return codes for the combinations of (codes, size) pairs that occur, and their number.
+
+    The first factor varies slowest.
+    """
     codes, size = factors[0]
     for other, other_size in factors[1:]:
         codes, present = renumber(codes * other_size + other, size * other_size)
@@ -124,21 +133,21 @@ def combine(factors: Sequence[tuple[Array, int]]) -> tuple[Array, int]:
 
 
 def representatives(codes: Array, size: int) -> Array:
-    """One row for each code."""
+    """Return, for each code, one row that has it."""
     rows = np.zeros(size, np.intp)
     rows[codes] = np.arange(len(codes))
     return rows
 
 
 def is_nested(inner: Array, inner_size: int, outer: Array) -> bool:
-    """Whether rows with the same `inner` code always have the same `outer` code."""
+    """Return whether rows with the same `inner` code always have the same `outer` code."""
     parent = np.empty(inner_size, outer.dtype)
     parent[inner] = outer
     return bool((parent[inner] == outer).all())
 
 
 def groups_by_size(codes: Array, size: int, within: Array | None = None) -> Iterator[Array]:
-    """For each group size k, the rows of all m groups of that size as a (k, m) array, ordered by `within`."""
+    """Yield, for each group size k, the rows of all m groups of that size as a (k, m) array, ordered by `within`."""
     keys = codes if within is None else codes * (int(within.max()) + 1) + within
     order = np.argsort(keys, kind="stable")
     counts = np.bincount(codes, minlength=size)
@@ -149,7 +158,7 @@ def groups_by_size(codes: Array, size: int, within: Array | None = None) -> Iter
 
 
 def rank_within(codes: Array, size: int) -> Array:
-    """For each row, how many earlier rows have its code."""
+    """Return, for each row, how many earlier rows have its code."""
     order = np.argsort(codes, kind="stable")
     starts = starts_of(np.bincount(codes, minlength=size))
     ranks = np.empty(len(codes), np.intp)
@@ -158,7 +167,7 @@ def rank_within(codes: Array, size: int) -> Array:
 
 
 def pairs_within_blocks(ends: Array) -> tuple[Array, Array]:
-    """All pairs (i, j) of items with i <= j < ends[i], where `ends` gives the end of each item's block.
+    """List all pairs (i, j) of items with i <= j < ends[i], where `ends` gives the end of each item's block.
 
     Returns the number of pairs for each i, and the j of every pair, in the order of i.
     """

@@ -59,7 +59,7 @@ class FitError(LmmError):
 
 
 def printable(text: str, keep_lines: bool = False) -> str:
-    """Text from the data, with control characters spelled out so that no terminal obeys them."""
+    """Return text from the data, with control characters spelled out so that no terminal obeys them."""
     if keep_lines:
         return "\n".join(printable(line) for line in text.split("\n"))
     return _CONTROL.sub(_spelled_out, text)
@@ -70,7 +70,7 @@ def _spelled_out(match: re.Match[str]) -> str:
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:
-    """'a, b, c', cut short after `most` items."""
+    """Return the items as 'a, b, c', cut short after `most` items."""
     names = [str(item) for item in items]
     text = ", ".join(names[:most])
     if len(names) > most:
@@ -83,7 +83,7 @@ def plural(count: int, noun: str) -> str:
 
 
 def suggestion(word: str, choices: Iterable[str], noun: str) -> str:
-    """The closest of `choices` to a misspelt `word`, and a list of them, as sentences."""
+    """Return the closest of `choices` to a misspelt `word`, and a list of them, as sentences."""
     from difflib import get_close_matches
 
     by_folded = {choice.casefold(): choice for choice in choices}
@@ -97,7 +97,7 @@ def suggestion(word: str, choices: Iterable[str], noun: str) -> str:
 
 
 def bug_report(error: BaseException) -> str:
-    """What to tell the user, and through them us, about an exception that nothing expected."""
+    """Return what to tell the user, and through them us, about an exception that nothing expected."""
     import traceback
     from pathlib import Path
 

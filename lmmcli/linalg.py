@@ -18,7 +18,7 @@ _PANEL = 64  # columns that are treated together, so that BLAS does most of the 
 
 
 def cholesky(A: Array) -> Array:
-    """Lower triangular L with L L' = A, (..., k, k). Raises LinAlgError unless A is positive definite."""
+    """Return the lower triangular L with L L' = A, (..., k, k). Raises LinAlgError unless A is positive definite."""
     if A.ndim > 2:
         return np.linalg.cholesky(A)
     if not len(A):
@@ -30,7 +30,7 @@ def cholesky(A: Array) -> Array:
 
 
 def is_positive_definite(A: Array) -> Array:
-    """For each of the (..., k, k) matrices."""
+    """Return whether each of the (..., k, k) matrices is positive definite."""
     try:
         cholesky(A)
     except np.linalg.LinAlgError:
@@ -42,7 +42,7 @@ def is_positive_definite(A: Array) -> Array:
 
 
 def positive_solve(A: Array, b: Array) -> Array:
-    """A^-1 b, for positive definite (..., k, k) and (..., k)."""
+    """Return A^-1 b, for a positive definite A, (..., k, k), and b, (..., k)."""
     if A.ndim == 2:
         return cholesky_solve(cholesky(A), b)
     scale = diagonal(A) ** -0.5
@@ -50,17 +50,17 @@ def positive_solve(A: Array, b: Array) -> Array:
 
 
 def among(chosen: Array, A: Array) -> Array:
-    """(..., k, k) matrices with their other rows and columns replaced by those of the identity."""
+    """Return the (..., k, k) matrices with the rows and columns that are not chosen taken from the identity."""
     return np.where(outer(chosen, chosen), A, np.eye(chosen.shape[-1]))
 
 
 def cholesky_solve(L: Array, b: Array) -> Array:
-    """(L L')^-1 b."""
+    """Return (L L')^-1 b."""
     return lapack.dpotrs(L, b, 1)[0] if len(L) else b
 
 
 def cholesky_inverse(L: Array) -> Array:
-    """(L L')^-1."""
+    """Return (L L')^-1."""
     if not len(L):
         return L
     triangle = lapack.dpotri(L, 1)[0]
@@ -70,14 +70,14 @@ def cholesky_inverse(L: Array) -> Array:
 
 
 def triangular_inverse(T: Array, lower: bool) -> Array:
-    """Of (..., k, k)."""
+    """Return the inverse of each triangular (..., k, k) matrix."""
     if T.ndim > 2:
         return np.tril(np.linalg.inv(T)) if lower else np.triu(np.linalg.inv(T))
     return lapack.dtrtri(T, lower=lower)[0] if len(T) else T
 
 
 def r_factor(A: Array) -> Array:
-    """Upper triangular R with R'R = A'A."""
+    """Return the upper triangular R with R'R = A'A."""
     width = A.shape[1]
     if not width:
         return np.zeros((0, 0))
@@ -85,7 +85,7 @@ def r_factor(A: Array) -> Array:
 
 
 def eigen(A: Array) -> tuple[Array, Array]:
-    """Eigenvalues of a symmetric (..., k, k) matrix, ascending, and its eigenvectors as columns."""
+    """Return the eigenvalues of a symmetric (..., k, k) matrix, ascending, and its eigenvectors as columns."""
     if A.ndim > 2:
         return np.linalg.eigh(A)
     if not len(A):
@@ -97,7 +97,7 @@ def eigen(A: Array) -> tuple[Array, Array]:
 
 
 def singular_values(A: Array) -> tuple[Array, Array, Array]:
-    """U, s and V' with A = U diag(s) V', in their smallest sizes. A is (..., rows, columns)."""
+    """Return U, s and V' with A = U diag(s) V', in their smallest sizes. A is (..., rows, columns)."""
     if A.ndim > 2:
         return np.linalg.svd(A, full_matrices=False)
     left, values, right, failure = lapack.dgesdd(A, full_matrices=0)
@@ -107,7 +107,7 @@ def singular_values(A: Array) -> tuple[Array, Array, Array]:
 
 
 def _scaled_eigen(A: Array) -> tuple[Array, Array]:
-    """The eigenvalues of a symmetric matrix at a unit diagonal, and the eigenvectors in the matrix's units."""
+    """Return the eigenvalues of a symmetric matrix at a unit diagonal, and the eigenvectors in the matrix's units."""
     sizes = diagonal(A)
     scale = np.zeros(sizes.shape)
     scale[sizes > 0] = sizes[sizes > 0] ** -0.5
@@ -116,30 +116,30 @@ def _scaled_eigen(A: Array) -> tuple[Array, Array]:
 
 
 def least_eigenvalue(A: Array) -> Array:
-    """Of symmetric (..., k, k) matrices, at a unit diagonal."""
+    """Return the least eigenvalue of each symmetric (..., k, k) matrix, scaled to a unit diagonal."""
     return _scaled_eigen(A)[0][..., 0]
 
 
 def positive_inverse(A: Array, least: float = FLAT) -> Array:
-    """The inverse of a symmetric (..., k, k) matrix on its eigenvalues above `least`."""
+    """Return the inverse of a symmetric (..., k, k) matrix on its eigenvalues above `least`."""
     values, vectors = _scaled_eigen(A)
     return vectors / np.where(values > least, values, np.inf)[..., None, :] @ vectors.mT
 
 
 def square_root(A: Array) -> Array:
-    """A square B with B B' = A, for a positive semidefinite A."""
+    """Return a square B with B B' = A, for a positive semidefinite A."""
     values, vectors = _scaled_eigen(A)
     return A.diagonal()[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
 def count_flat(A: Array, least: float) -> int:
-    """How many directions `positive_inverse` would leave out, of this matrix or of one that is nearly it."""
+    """Return how many directions `positive_inverse` would leave out, of this matrix or of one that is nearly it."""
     values, _ = _scaled_eigen(A)
     return int(np.count_nonzero(values < 2 * least))
 
 
 def null_space(A: Array, tolerance: float = _RANK_TOLERANCE) -> Array:
-    """Orthonormal rows v with v A = 0, for an A whose entries are of order 1."""
+    """Return orthonormal rows v with v A = 0, for an A whose entries are of order 1."""
     if not A.size:
         return np.eye(len(A))
     left, values, _ = np.linalg.svd(A, full_matrices=A.shape[0] > A.shape[1])
@@ -148,7 +148,7 @@ def null_space(A: Array, tolerance: float = _RANK_TOLERANCE) -> Array:
 
 
 def independent_columns(A: Array, spread: Array | float = 1.0) -> Array:
-    """The columns that do not depend on earlier ones, by Gram-Schmidt with each projection made twice.
+    """Return the columns that do not depend on earlier ones, by Gram-Schmidt with each projection made twice.
 
     `spread` is the share of each column's length that would remain with its covariates centred. The tolerance
     applies to that share, so that an offset in a covariate does not make it look like the intercept.
@@ -178,6 +178,6 @@ def independent_columns(A: Array, spread: Array | float = 1.0) -> Array:
 
 
 def pivots(A: Array) -> Array:
-    """The pivot columns of the echelon form of A, whose entries are of one order or else rounding error."""
+    """Return the pivot columns of the echelon form of A, whose entries are of one order or else rounding error."""
     is_real = np.abs(A) > _NOISE_IN_ECHELON * np.abs(A).max()
     return independent_columns(np.where(is_real, A, 0))

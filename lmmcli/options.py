@@ -41,7 +41,7 @@ class Deferred:
 
 
 def as_yaml(value: Any) -> str:
-    """Text, or lists and mappings of it, on one line that can be pasted into a spec."""
+    """Return text, or lists and mappings of it, on one line that can be pasted into a spec."""
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{as_yaml(key)}: {as_yaml(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple):

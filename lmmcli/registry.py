@@ -10,7 +10,10 @@ T = TypeVar("T")
 
 class Registry(Mapping[str, T]):
     def __init__(self, package: str, addresses: Mapping[str, str]) -> None:
-        """An address is `module:attribute`, with the module's name counted from the package."""
+        """Record the address of each entry.
+
+        An address is `module:attribute`, with the module's name counted from the package.
+        """
         self._addresses = {name: f"{package}.{address}".split(":") for name, address in addresses.items()}
 
     def __getitem__(self, name: str) -> T:

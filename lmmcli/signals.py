@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def signals_deferred(numbers: Iterable[int]) -> Iterator[None]:
-    """The first of these signals to arrive takes effect once the block has ended."""
+    """Defer these signals during the block. The first to arrive takes effect once the block has ended."""
     caught: list[int] = []
     handlers = {}
     try:

@@ -49,7 +49,7 @@ class Declaration:
 
     @property
     def columns(self) -> list[str]:
-        """Those that are always there, in order."""
+        """The columns that are always there, in order."""
         return [*(key for key in self.keys if key not in self.values), *self.values]
 
     @property
@@ -57,7 +57,7 @@ class Declaration:
         return [*self.columns, *self.on_request]
 
     def from_rows(self, rows: Iterable[Sequence[Any]]) -> Table:
-        """The table, from a value for each of `columns` in each row."""
+        """Return the table, from a value for each of `columns` in each row."""
         rows = list(rows)
         if widths := set(map(len, rows)) - {len(self.columns)}:
             raise ValueError(f"A row of the table {self.name} has {min(widths)} values for the columns {self.columns}")
@@ -68,7 +68,9 @@ class Declaration:
 
 
 def title_suffix(template: str, unless: Any = None, words: Mapping[str, str] | None = None) -> Retitle:
-    """For `in_title`: adds the value in this template after a semicolon, unless it goes without saying.
+    """Return a function for `in_title` that adds the value, in this template, after a semicolon.
+
+    It adds nothing for the value `unless`, which goes without saying.
 
     `words` has the names of those values that people spell otherwise than a spec does.
     """
@@ -101,7 +103,7 @@ def as_list(column: list[Any] | Array) -> list[Any]:
 
 
 def split_by_member(table: Table, count: int) -> list[Table]:
-    """A cohort's table as one for each member. They share the columns that are the same for all."""
+    """Return a cohort's table as one for each member. They share the columns that are the same for all."""
     columns = [_for_each_member(column, count) for column in table.values()]
     return [dict(zip(table, own)) for own in zip(*columns)]
 
@@ -119,7 +121,10 @@ def _for_each_member(column: list[Any] | Array, count: int) -> Iterable[list[Any
 
 
 def concat(tables: Sequence[Table], columns: list[str]) -> Table:
-    """One below the other, with nulls where one lacks a column. `columns` are there even without rows."""
+    """Return the tables one below the other, with nulls where one lacks a column.
+
+    `columns` are there even without rows.
+    """
     if len(tables) == 1:
         return tables[0]
     names = [name for table in tables for name in table] + columns
@@ -131,7 +136,7 @@ def concat(tables: Sequence[Table], columns: list[str]) -> Table:
 
 
 def column_batches(table: Table) -> Iterator[list[list[Any]]]:
-    """The columns as lists, some rows at a time, so that a long table is never all Python objects at once."""
+    """Yield the columns as lists, some rows at a time, so that a long table is never all Python objects at once."""
     n_rows = length(table)
     if 0 < n_rows <= _BATCH_ROWS:
         yield [column if isinstance(column, list) else column.tolist() for column in table.values()]
@@ -141,7 +146,7 @@ def column_batches(table: Table) -> Iterator[list[list[Any]]]:
 
 
 def batches(table: Table) -> Iterator[Iterator[tuple[Any, ...]]]:
-    """The same as rows."""
+    """Return an iterator over the table's rows as tuples, some at a time."""
     return (zip(*columns) for columns in column_batches(table))
 
 
@@ -158,7 +163,7 @@ def is_number(value: Any) -> bool:
 
 
 def spread_cells(table: Table) -> Table:
-    """The table with its `cell` mappings as cell_<name> columns."""
+    """Return the table with its `cell` mappings as cell_<name> columns."""
     result: Table = {}
     for name, column in table.items():
         if name == "cell":

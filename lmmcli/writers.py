@@ -17,7 +17,7 @@ class Writer(NamedTuple):
 
     @property
     def file_per_table(self) -> bool:
-        """If so, standard output, which takes one file, takes one table."""
+        """Whether each table gets its own file. If so, standard output, which takes one file, takes one table."""
         return "{table}" in self.file
 
 

@@ -47,7 +47,7 @@ def view(run: Run, declaration: Declaration, *notes: str) -> View:
 
 
 def requests_of(options: Any) -> tuple[Any, ...]:
-    """Some analyses take one group of options, and others a list."""
+    """Return the options as a tuple of requests. Some analyses take one group of options, and others a list."""
     return options if isinstance(options, tuple) else (options,)
 
 
@@ -56,7 +56,7 @@ def distinct(texts: Iterable[str]) -> list[str]:
 
 
 def joined(items: Iterable[str]) -> str:
-    """'a, b and c'."""
+    """Return the distinct items as 'a, b and c', cut short if there are many."""
     names = distinct(items)
     if len(names) < 2 or len(names) > _MOST_NAMED:
         return listing(names, _MOST_NAMED)
@@ -64,7 +64,7 @@ def joined(items: Iterable[str]) -> str:
 
 
 def take(table: Table, positions: Sequence[int]) -> Table:
-    """The table with these rows, in this order."""
+    """Return the table with these rows, in this order."""
     columns = {name: as_list(column) for name, column in table.items()}
     return {name: [column[i] for i in positions] for name, column in columns.items()}
 

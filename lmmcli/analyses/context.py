@@ -27,7 +27,9 @@ class Mapper(Protocol):
     def __call__(
         self, function: Callable[[int], T], count: int, seconds: float, label: str, sizes: Sequence[int] | None = None
     ) -> list[T | None]:
-        """function(i) for each i below count, in order; None where a worker died. Each takes about `seconds`.
+        """Return function(i) for each i below count, in order, or None where a worker died.
+
+        Each call takes about `seconds`.
 
         `sizes` are given if each call deals with a cohort of data sets.
         """
@@ -61,7 +63,7 @@ class Outline:
             self.notices.append(notice)
 
     def confidence(self, given: float | None) -> float:
-        """The level of an analysis's limits: the one that it gives, or else the spec's."""
+        """Return the level of an analysis's limits: the one that it gives, or else the spec's."""
         return given or self.settings.confidence
 
     @property
@@ -112,7 +114,10 @@ class Context(Outline):
 
     @property
     def subject(self) -> Term:
-        """What defines a subject: `residuals.subject`, else `residual.subject`, else the first random term's group."""
+        """The term that defines a subject.
+
+        It is `residuals.subject`, else `residual.subject`, else the first random term's group.
+        """
         if self.subject_column:
             return (Variable.named(self.subject_column),)
         random = self.candidate.formula.random
@@ -124,7 +129,10 @@ class Context(Outline):
         return [self]
 
     def require_single_response(self) -> None:
-        """Code that follows has no axis for members. In a cohort this raises, and each member is analysed alone."""
+        """Declare that the code which follows has no axis for members.
+
+        In a cohort this raises, and each member is analysed alone.
+        """
 
     def set_aside(self, is_unusual: Array) -> Array:
         """Return which of some rows are unusual, for code that deals with them one response at a time.
@@ -140,11 +148,14 @@ class Context(Outline):
         self.forget_shared()
 
     def forget_shared(self) -> None:
-        """Those values refer back to the context, so their arrays would wait for the collector of cycles."""
+        """Drop the values that `shared` has kept.
+
+        They refer back to the context, so their arrays would otherwise wait for the collector of cycles.
+        """
         self._shared = {}
 
     def refit(self, candidate: Candidate, reml: bool | None = None, near: Fitted | None = None) -> Fitted:
-        """Another model of the same rows, started from the estimates of `near`, or else of the fitted model."""
+        """Fit another model to the same rows, starting from the estimates of `near`, or else of the fitted model."""
         near = near or self.fitted
         reml = near.fit.reml if reml is None else reml
         if candidate == near.candidate and reml == near.fit.reml:
@@ -152,7 +163,10 @@ class Context(Outline):
         return fit_candidate(self.designs, candidate, self.observed, reml, near)
 
     def shared(self, build: Callable[["Context"], T]) -> T:
-        """build(self), computed once for all analyses. It is also how an analysis leaves a value for its plots."""
+        """Return build(self), computed once for all analyses.
+
+        It is also how an analysis leaves a value for its plots.
+        """
         if build not in self._shared:
             self._shared[build] = build(self)
         result: T = self._shared[build]

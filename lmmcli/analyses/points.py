@@ -40,7 +40,10 @@ Point = dict[Variable, Value]
 
 
 def find_choices(outline: Outline, at: At, groupings: Sequence[Variable] = ()) -> Choices:
-    """What `at` gives for each factor, and for each column that the covariates use. `groupings` count as factors."""
+    """Return what `at` gives for each factor, and for each column that the covariates use.
+
+    `groupings` count as factors.
+    """
     choices: Choices = {}
     for name, given in at.items():
         if names_constant(outline, name):  # the group settles its value
@@ -70,7 +73,7 @@ def chosen_numbers(name: str, given: Given) -> list[float]:
 
 
 def chosen_levels(frame: Frame, factor: Variable, given: Given) -> list[str]:
-    """They are levels of the file, which these rows may lack."""
+    """Return the levels that `at` gives for a factor. They are levels of the file, which these rows may lack."""
     if not isinstance(given, tuple):
         raise SpecError(f"'{factor.label}' is a factor, so it has no values between its levels. List the levels.")
     if not given:
@@ -86,7 +89,10 @@ def levels_in_file(frame: Frame, factor: Variable) -> list[str]:
 
 
 def _level_of(factor: Variable, value: Value, levels: list[str]) -> str:
-    """The spec's reader has made a number of whatever looks like one, so 1 also finds the level 1.0 or 01."""
+    """Return the level that a value under `at` names.
+
+    The spec's reader has made a number of whatever looks like one, so 1 also finds the level 1.0 or 01.
+    """
     if isinstance(value, str):
         matches = [level for level in levels if level == value]
     else:
@@ -100,7 +106,7 @@ def _level_of(factor: Variable, value: Value, levels: list[str]) -> str:
 
 
 def number_of(level: str) -> float:
-    """NaN if the level is no number."""
+    """Return the number that the level spells, or NaN if it is no number."""
     try:
         return float(level)
     except ValueError:
@@ -108,14 +114,14 @@ def number_of(level: str) -> float:
 
 
 def points_of(choices: Choices) -> list[Point]:
-    """Each combination. The first variable varies slowest."""
+    """Return each combination of the choices. The first variable varies slowest."""
     if math.prod(len(values) for values in choices.values()) > _MOST_POINTS:
         raise SpecError(f"`at` has more than {_MOST_POINTS:,} combinations of values. Use fewer.", "at")
     return [dict(zip(choices, values)) for values in product(*choices.values())]
 
 
 def numbers_at(point: Point) -> dict[str, float]:
-    """By the name of the column."""
+    """Return the point's numeric values, by the name of the column."""
     return {variable.names[0]: value for variable, value in point.items() if not isinstance(value, str)}
 
 
@@ -128,7 +134,7 @@ def labelled(point: Point) -> dict[str, Value]:
 
 
 def describe(values: Mapping[str, Value]) -> str | None:
-    """'Time=1, Cov=140'. None if there are no values."""
+    """Return the values as text such as 'Time=1, Cov=140', or None if there are none."""
     return ", ".join(f"{name}={as_text(value)}" for name, value in values.items()) or None
 
 

@@ -39,7 +39,10 @@ class Replicates(NamedTuple):
     seed: int
 
     def _draw(self, index: int) -> Array:
-        """Each data set has its own stream, so it does not depend on which process draws it."""
+        """Draw the data set with this index.
+
+        Each data set has its own stream, so it does not depend on which process draws it.
+        """
         return self.sampler.draw(np.random.default_rng([self.seed, index]))
 
     def alone(self, index: int) -> Array | None:
@@ -50,14 +53,14 @@ class Replicates(NamedTuple):
             return None
 
     def together(self, cohorts: Sequence[slice], number: int) -> Array:
-        """The (successes, values) of one cohort, in order."""
+        """Return the (successes, values) of one cohort, in order."""
         indices = range(cohorts[number].start, cohorts[number].stop)
         found = self._plain_cases(np.array([self._draw(index) for index in indices]))
         values = [found[member] if member in found else self.alone(index) for member, index in enumerate(indices)]
         return np.array([row for row in values if row is not None])
 
     def _plain_cases(self, responses: Array) -> dict[int, Array]:
-        """The values of each member that all of the fits kept."""
+        """Return the values of each member that all of the fits kept."""
         fits = []
         members = np.arange(len(responses))
         for plan, reml, start, shift in self.refits:
@@ -74,7 +77,7 @@ class Replicates(NamedTuple):
 def replicate(
     context: Context, sampler: Sampler, refits: Sequence[Refit], measure: Measure, runs: int, label: str
 ) -> Array:
-    """The (successes, values) of `runs` data sets. Failures are counted in a warning."""
+    """Return the (successes, values) of `runs` data sets. Failures are counted in a warning."""
     replicates = Replicates(sampler, refits, measure, context.settings.seed)
     seconds = len(refits) * context.refit_seconds
     size = cohort_size(context.frame.n)

@@ -45,7 +45,7 @@ class Constant(Dropped):
 
 @contextmanager
 def unless_dropped(outline: Outline, analysis: str) -> Iterator[None]:
-    """Ends the block with a warning if it asks for a term that this result's model has lost."""
+    """End the block with a warning if it asks for a term that this result's model has lost."""
     try:
         yield
     except Dropped as dropped:
@@ -54,7 +54,7 @@ def unless_dropped(outline: Outline, analysis: str) -> Iterator[None]:
 
 @contextmanager
 def located(*key: str | int) -> Iterator[None]:
-    """Errors in the spec that arise inside lie under this key."""
+    """Place under this key any error in the spec that arises inside the block."""
     try:
         yield
     except SpecError as error:
@@ -62,7 +62,7 @@ def located(*key: str | int) -> Iterator[None]:
 
 
 def find_term(outline: Outline, text: str) -> Term:
-    """One of the model's fixed terms."""
+    """Return the fixed term of the model that the text names."""
     coding = outline.original_design.coding
     wanted = set(_find_variables(outline, text))
     for term in coding.effects.terms:
@@ -75,7 +75,7 @@ def find_term(outline: Outline, text: str) -> Term:
 
 
 def find_factors(outline: Outline, text: str) -> Term:
-    """The factors whose cells are wanted. They need not form a term of the model; "1" is none at all.
+    """Return the factors whose cells are wanted. They need not form a term of the model; "1" is none at all.
 
     They may include the groupings of random terms.
     """
@@ -101,7 +101,7 @@ def _groupings(outline: Outline) -> list[Variable]:
 
 
 def find_grouping(outline: Outline, text: str) -> list[RandomTerm]:
-    """The spec's random terms that have this grouping."""
+    """Return the spec's random terms that have this grouping."""
     terms = outline.original.formula.random
     spellings = _spellings(_groupings(outline))
     names = [_plain(name) for name in _split_at_colons(text, spellings) if not _is_constant(outline, name)]
@@ -121,18 +121,18 @@ def find_by(outline: Outline, by: Sequence[str]) -> list[Variable]:
 
 
 def _is_constant(outline: Outline, name: str) -> bool:
-    """Whether it is a column of the spec's `by`, or its factor()."""
+    """Return whether it is a column of the spec's `by`, or its factor()."""
     spellings = [spelling for column in outline.settings.by for spelling in (column, f"factor({column})")]
     return _plain(name).casefold() in [_plain(spelling).casefold() for spelling in spellings]
 
 
 def names_constant(outline: Outline, text: str) -> bool:
-    """Whether a name, or a part of a term, is such a column."""
+    """Return whether a name, or a part of a term, is such a column."""
     return any(_is_constant(outline, name) for name in [text, *text.split(":")])
 
 
 def _find_variables(outline: Outline, text: str, groupings: Sequence[Variable] = ()) -> Term:
-    """The variables of `a:b`, in the order written. Like the model, it loses the columns of the spec's `by`."""
+    """Return the variables of `a:b`, in the order written. Like the model, it loses the columns of the spec's `by`."""
     coding = outline.original_design.coding
     spellings = _spellings([*groupings, *coding.shapes])
     found = []
@@ -149,19 +149,22 @@ def _find_variables(outline: Outline, text: str, groupings: Sequence[Variable] =
 
 
 def _spellings(variables: Collection[Variable]) -> dict[str, Variable]:
-    """`x` also finds factor(x), and any case will do, unless another variable is spelt just so."""
+    """Return the variables by each spelling that finds them.
+
+    `x` also finds factor(x), and any case will do, unless another variable is spelt just so.
+    """
     exact = {_plain(variable.names[0]): variable for variable in variables if variable.makes_factor}
     exact |= {_plain(variable.label): variable for variable in variables}
     return {name.casefold(): variable for name, variable in exact.items()} | exact
 
 
 def _plain(text: str) -> str:
-    """Without backticks and spaces."""
+    """Return the text without backticks and spaces."""
     return "".join(text.replace("`", "").split())
 
 
 def _split_at_colons(text: str, known: Collection[str]) -> list[str]:
-    """Except at those inside a known name."""
+    """Split the text at its colons, except at those inside a known name."""
     pieces = text.split(":")
     names = []
     while pieces:
@@ -174,7 +177,10 @@ def _split_at_colons(text: str, known: Collection[str]) -> list[str]:
 
 
 def find_named_factor(outline: Outline, name: str, groupings: Sequence[Variable] = ()) -> Variable | None:
-    """The fixed factor, or the one of `groupings`, of this name. `x` finds factor(x), even beside a covariate x."""
+    """Return the fixed factor, or the one of `groupings`, of this name.
+
+    `x` finds factor(x), even beside a covariate x.
+    """
     coding = outline.original_design.coding
     factors = [*filter(coding.is_factor, coding.shapes), *groupings]
     spellings = _spellings(factors)
@@ -190,7 +196,7 @@ def _covariate_columns(outline: Outline) -> list[str]:
 
 
 def find_covariate(outline: Outline, name: str) -> str:
-    """A column that the covariates or offsets use, as the formula spells it."""
+    """Return a column that the covariates or offsets use, as the formula spells it."""
     known = _covariate_columns(outline)
     if name in known:
         return name
@@ -212,12 +218,12 @@ class HasConfidence(Protocol):
 
 
 def with_confidence(table: Table, options: HasConfidence) -> Table:
-    """The table with the column `confidence`, if the analysis gives its own."""
+    """Return the table with the column `confidence`, if the analysis gives its own."""
     return table | repeated(length(table), confidence=options.confidence) if options.confidence else table
 
 
 def stacked(declaration: Declaration, tables: Sequence[Table], requests: Sequence[HasConfidence]) -> Table:
-    """The tables of several requests as one. It has the column `confidence` only if a request gives its own."""
+    """Return the tables of several requests as one. It has the column `confidence` only if a request gives its own."""
     table = dict(concat(tables, declaration.columns))
     if not any(request.confidence for request in requests):
         table.pop("confidence", None)

@@ -11,7 +11,10 @@ IN_A_TERM = "term"  # a factor or a covariate, as the data decide
 
 @lru_cache(maxsize=16)
 def roles(candidate: Candidate) -> tuple[tuple[Variable, str], ...]:
-    """A variable may come several times. Its first role is the one to report."""
+    """Return each variable of the model with its role.
+
+    A variable may come several times. Its first role is the one to report.
+    """
     return tuple(_roles(candidate))
 
 

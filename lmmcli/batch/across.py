@@ -52,7 +52,7 @@ def scope_of(results: list[Result], options: AcrossOptions) -> Over:
 
 
 def _pool_of(result: Result, over: Over) -> object:
-    """What the results that are adjusted together have in common."""
+    """Return a key that the results which are adjusted together have in common."""
     if over == "responses":
         return tuple(result.by.values())
     if over == "groups":
@@ -71,7 +71,10 @@ def _nothing_to_adjust_over(over: Over, n_results: int) -> Notice:
 
 
 def _adjust_over(pool: list[Result], method: str) -> None:
-    """Where `step` removed a test, it still counts, with a p of 1: those that remain were chosen for their small p."""
+    """Adjust the p of each test over the results of one pool, in place.
+
+    Where `step` removed a test, it still counts, with a p of 1: those that remain were chosen for their small p.
+    """
     families: dict[object, list[_Test]] = defaultdict(list)
     for tables in _alike_tables(pool):
         for row, key in enumerate(_keys_of_tests(tables)):
@@ -95,7 +98,10 @@ def _adjust_over(pool: list[Result], method: str) -> None:
 
 
 def _alike_tables(pool: list[Result]) -> Iterator[_Alike]:
-    """Each table gets a column `p_across`, which is a row of their `adjusted`."""
+    """Yield the sets of tables that hold the same tests in different results.
+
+    Each table gets a column `p_across`, which is a row of their `adjusted`.
+    """
     by_keys: dict[tuple[str, int, object], list[Result]] = defaultdict(list)
     for result in pool:
         for name, table in result.tables.items():
@@ -119,7 +125,7 @@ def _lone_tests(tables: list[str]) -> Notice:
 
 
 def _keys_of_tests(tables: _Alike) -> Iterator[object]:
-    """For each row, what identifies its test in any result. A request made twice gives two tests."""
+    """Yield, for each row, what identifies its test in any result. A request made twice gives two tests."""
     table = tables.results[0].tables[tables.name]
     key_columns = [as_list(table[column]) for column in TABLES[tables.name].keys]
     seen: dict[tuple[Any, ...], int] = defaultdict(int)

@@ -56,7 +56,7 @@ def _as_text(value: Any) -> str:
 
 
 def apply_checks(results: Results, rules: Sequence[CheckOptions]) -> None:
-    """Adds the `checks` table, and the rows that broke each rule."""
+    """Add to the results the `checks` table, and the rows that broke each rule."""
     rows = []
     for position, rule in enumerate(rules):
         table = _table_seen_by(rule, results)
@@ -81,7 +81,10 @@ def _table_seen_by(rule: CheckOptions, results: Results) -> Table:
 
 
 def _with_a_fit(result: Result) -> Result:
-    """A failed result has no tables, so without this row no rule could find that it did not converge."""
+    """Return the result, with a row in the table `fit` even if it failed.
+
+    A failed result has no tables, so without this row no rule could find that it did not converge.
+    """
     if not result.error:
         return result
     row = dict.fromkeys(FIT.columns) | {"converged": False}
@@ -89,12 +92,15 @@ def _with_a_fit(result: Result) -> Result:
 
 
 def _with_a_warning(result: Result) -> Result:
-    """Every result gets a row, or a rule that forbids a warning would fail for want of rows."""
+    """Return the result with a placeholder warning if it has none.
+
+    Every result gets a row, or a rule that forbids a warning would fail for want of rows.
+    """
     return result if result.warnings else result._replace(warnings=[Notice("none", "")])
 
 
 def _meets(text: str | None, name: str, table: Table) -> Array:
-    """Whether each row meets the condition, if there is one. A value that is null meets no condition."""
+    """Return whether each row meets the condition, if there is one. A value that is null meets no condition."""
     n = length(table)
     if not text or not n:
         return np.ones(n, bool)
@@ -110,7 +116,7 @@ def _is_flag(table: Table, name: str) -> bool:
 
 
 def _evidence(rule: CheckOptions, table: Table, rows: Array) -> Table:
-    """Those rows, with the columns that say which they are and the columns that the rule reads."""
+    """Return these rows, with the columns that say which they are and the columns that the rule reads."""
     wanted = {*_NAMING_COLUMNS, *TABLES[rule.table].keys, *rule.columns()}
     shown = [name for name in table if name in wanted or name.startswith("by_")]
     columns = {name: as_list(table[name]) for name in shown}

@@ -90,7 +90,7 @@ def _run(study: Study, cohort: range) -> Outcome:
 
 
 def _fit(study: Study, prepared: dict[int, Prepared]) -> tuple[CohortContext, list[int]]:
-    """The context of the members that the engine kept, and the index of each one's result."""
+    """Return the context of the members that the engine kept, and the index of each one's result."""
     if not prepared:
         raise NotTogether
     candidate = study.attempts[0]
@@ -126,7 +126,10 @@ def _fit(study: Study, prepared: dict[int, Prepared]) -> tuple[CohortContext, li
 
 
 def _add_model_notices(context: CohortContext) -> None:
-    """Of the warnings about theta, a plain case can have only that of a singular G."""
+    """Give each member the warnings about its model.
+
+    Of the warnings about theta, a plain case can have only that of a singular G.
+    """
     fitted = context.cohort
     of_design = context.design.notices()
     checks_ids = may_reuse_ids(context, fitted.model)

@@ -19,7 +19,7 @@ def require_few_correlations(study: Study) -> None:
 
 
 def response_correlations(study: Study) -> Table:
-    """Pearson's correlation of each pair of responses, as transformed, over the rows that both analyses use."""
+    """Return Pearson's correlation of each pair of responses, as transformed, over the rows that both analyses use."""
     correlation, n = _pairwise_correlations(_observed(study))
     first, second = np.triu_indices(len(study.responses), 1)
     labels = np.array([response.label for response in study.responses], object)
@@ -32,7 +32,7 @@ def response_correlations(study: Study) -> Table:
 
 
 def _observed(study: Study) -> Array:
-    """(responses, rows), with NaN in the rows that a response's analyses leave out."""
+    """Return the values as (responses, rows), with NaN in the rows that a response's analyses leave out."""
     Y = np.full((len(study.responses), len(study.variables.data)), np.nan)
     for values, response in zip(Y, study.responses):
         for group in study.groups:
@@ -45,7 +45,7 @@ def _observed(study: Study) -> Array:
 
 
 def _pairwise_correlations(Y: Array) -> tuple[Array, Array]:
-    """The correlations of the rows of Y, each pair over the columns that both have, and the numbers of those."""
+    """Return the correlations of the rows of Y, each pair over the columns that both have, and the numbers of those."""
     known = (~np.isnan(Y)).astype(float)
     with np.errstate(all="ignore"):
         means = np.nansum(Y, axis=1, keepdims=True) / known.sum(axis=1, keepdims=True)

@@ -26,7 +26,10 @@ class Size(NamedTuple):
 
 
 def pure_effects(result: Result) -> dict[str, Effects]:
-    """For each tested term that has a mean for every combination of its levels, outside any slice."""
+    """Return the effects of each tested term that has a mean for every combination of its levels.
+
+    Means within a slice do not count.
+    """
     by_term: dict[str, dict[str, dict[str, Any]]] = {}
     for row in records(result.tables.get(LSMEANS.name, {})):
         if row["level"] and not (row["by"] or row["at"] or row["slope"]):
@@ -55,7 +58,10 @@ def _centred(rows: list[dict[str, Any]]) -> Effects | None:
 
 
 def term_sizes(result: Result) -> dict[str, Size]:
-    """One number for each term with pure effects, and for each covariate, whose coefficient has the term's name."""
+    """Return one number for each term with pure effects, and for each covariate.
+
+    A covariate's number is the coefficient that has the term's name.
+    """
     references = {row["name"]: row["reference"] for row in records(result.tables.get(VARIABLES.name, {}))}
     coefficients = records(result.tables.get(COEFFICIENTS.name, {}))
     sizes = {row["term"]: Size("Coefficient", row["estimate"]) for row in coefficients}
@@ -63,7 +69,10 @@ def term_sizes(result: Result) -> dict[str, Size]:
 
 
 def _size(effects: Effects, reference: str | None) -> Size:
-    """Only two levels have a difference with a sign. It is taken from the reference level."""
+    """Return one number for the size of a term's effects.
+
+    Only two levels have a difference with a sign. It is taken from the reference level.
+    """
     if effects.values.shape != (2,):
         measure = "Range of the LS-means" if effects.values.ndim == 1 else "Range of the interaction effects"
         return Size(measure, float(np.ptp(effects.values)))
@@ -74,7 +83,7 @@ def _size(effects: Effects, reference: str | None) -> Size:
 
 
 def d_tilde(result: Result) -> dict[str, float]:
-    """For each term, the root mean square of the differences between its pure effects, over the residual SD.
+    """Return, for each term, the root mean square of the differences between its pure effects, over the residual SD.
 
     This is the plain estimate of Brockhoff et al. (2016). It needs residuals that are independent with one variance.
     """

@@ -53,7 +53,7 @@ class Prepared(NamedTuple):
 
 
 def prepare(study: Study, response: Response, group: Group) -> Prepared:
-    """The way of a response's rows: its group's, the complete ones, the designs on those, and its values there."""
+    """Prepare a response's rows: take its group's, keep the complete ones, build their designs and read its values."""
     pool = study.pool(group)
     if study.spec.pool:
         return _prepare_copies(study, response, pool, study.spec.pool)
@@ -100,7 +100,10 @@ def validate(study: Study, designs: Designs, response: Response) -> Outline:
 
 
 def run_job(study: Study, plots: PlotRequest | None, index: int, mapper: Mapper = serial_map) -> Result:
-    """A fault in the spec or the data is raised if this is the only result. Otherwise it fails this one alone."""
+    """Fit and analyse the result with this index.
+
+    A fault in the spec or the data is raised if this is the only result. Otherwise it fails this one alone.
+    """
     response, group = study.job(index)
     notices = list(study.notices)
     try:

@@ -39,7 +39,7 @@ class Journal:
         self._can_write = True
 
     def load(self) -> Counter[str]:
-        """Reads what earlier runs kept, and counts it by kind."""
+        """Read what earlier runs kept, and return its count by kind."""
         for path in _files(self.folder):
             if path.name.startswith(self._stem):
                 with suppress(OSError, msgspec.DecodeError):  # what cannot be read is done again
@@ -62,11 +62,11 @@ class Journal:
                 yield msgspec.msgpack.decode(body, type=tuple[Label, bytes])
 
     def take(self, label: Label) -> bytes | None:
-        """What an earlier run kept under that label. It is given once, which frees its memory."""
+        """Return what an earlier run kept under that label. It is given once, which frees its memory."""
         return self._kept.pop(label, None)
 
     def append(self, label: Label, content: bytes) -> None:
-        """A journal that cannot be written costs the run nothing but a warning."""
+        """Add a record to the journal. A journal that cannot be written costs the run nothing but a warning."""
         if not self._can_write:
             return
         body = msgspec.msgpack.encode((label, content))
@@ -87,7 +87,7 @@ class Journal:
 
 
 def _files(folder: Path) -> list[Path]:
-    """Those of any run."""
+    """Return the journal files in the folder, whichever run wrote them."""
     return sorted(path for path in folder.glob(f"{_PREFIX}*") if path.is_file())
 
 

@@ -32,7 +32,7 @@ class Result(NamedTuple):
 
     @property
     def was_cut_short(self) -> bool:
-        """It failed for a cause in the machines, so another try may succeed."""
+        """Whether it failed for a cause in the machines, so that another try may succeed."""
         return self.error is not None and self.error.code in ("worker_died", "out_of_memory", "cluster_lost")
 
     @property
@@ -53,7 +53,7 @@ class Result(NamedTuple):
 
 
 def stacked(results: list[Result], name: str) -> Table:
-    """The table of that name from each result that has it, after the columns `response` and `by_<name>`."""
+    """Return the table of that name from each result that has it, after the columns `response` and `by_<name>`."""
     parts = []
     for result in results:
         table = result.table(name)
@@ -83,13 +83,13 @@ class Results:
         return [*of_results, *self.overall, STATUS.name, WARNINGS.name]
 
     def long_table(self, name: str) -> Table:
-        """A table over all results."""
+        """Return a table over all results."""
         if name in self.overall:
             return self.overall[name]
         return stacked(self.results, name)
 
     def table(self, name: str) -> "pandas.DataFrame":
-        """The table as its CSV file has it. `status` and `warnings` say how each result went."""
+        """Return the table as its CSV file has it. `status` and `warnings` say how each result went."""
         import pandas
 
         if name not in self.table_names():
@@ -100,5 +100,5 @@ class Results:
 
 
 def _without_infinities(column: list[Any] | Array) -> list[Any]:
-    """They are null in every other format."""
+    """Return the column with NaN for infinities, which are null in every other format."""
     return [math.nan if isinstance(value, float) and math.isinf(value) else value for value in as_list(column)]

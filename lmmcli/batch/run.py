@@ -78,7 +78,7 @@ def run_in_process(spec: str | PathLike[str] | Mapping[str, Any], data: Any) -> 
 
 
 def run_study(study: Study, workers: Workers, plots: PlotRequest | None, journal: Journal | None = None) -> Results:
-    """The work that `journal` has is not done again, and the rest goes into it."""
+    """Compute all results of the study. The work that `journal` has is not done again, and the rest goes into it."""
     spec = study.spec
     if spec.analyses.response_correlations:
         require_few_correlations(study)
@@ -106,7 +106,7 @@ def _run_one(study: Study, workers: Workers, plots: PlotRequest | None, journal:
 
 
 def _run_here(study: Study, workers: Workers, plots: PlotRequest | None, journal: Journal | None, index: int) -> Result:
-    """One result, fitted in this process. The workers get its replicates."""
+    """Return one result, fitted in this process. The workers get its replicates."""
     shelf = result_shelf(journal)
     result = shelf.get(index)
     if result is None:

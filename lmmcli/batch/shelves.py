@@ -28,7 +28,7 @@ _RESULT_FIELDS = tuple[str, dict[str, str], Notice | None, list[Notice], dict[st
 
 
 def fingerprint(*causes: object) -> str:
-    """Differs if any of these plain values does, or the program.
+    """Return a digest that changes if any of these plain values does, or the program.
 
     Two installations from source may have one version number and different code, so the code counts too.
     """
@@ -74,7 +74,10 @@ def result_shelf(journal: Journal | None) -> Shelf[Result]:
 
 
 def replicate_shelf(journal: Journal | None, name: str, kind: str) -> Shelf[Any]:
-    """`name` tells this series of simulated data sets from the run's others, and `kind` says what one outcome is."""
+    """Return the shelf that keeps the outcomes of simulated data sets.
+
+    `name` tells this series of simulated data sets from the run's others, and `kind` says what one outcome is.
+    """
     return Shelf(
         journal,
         label=lambda index: Label(kind, f"{name} {index}"),
@@ -84,7 +87,7 @@ def replicate_shelf(journal: Journal | None, name: str, kind: str) -> Shelf[Any]
 
 
 def picture_shelf(journal: Journal | None, paths: Sequence[str]) -> Shelf[bytes | str]:
-    """Text stands for a plot that could not be drawn."""
+    """Return the shelf that keeps the pictures. Text stands for a plot that could not be drawn."""
     return Shelf(
         journal,
         label=lambda index: Label("plot", paths[index]),

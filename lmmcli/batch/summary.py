@@ -26,7 +26,7 @@ class _Test(NamedTuple):
 
 
 def summary(results: list[Result], across: bool) -> Table:
-    """With `across`, it has the column p_across."""
+    """Return the table of every result's tests of fixed and random terms. With `across`, it has the column p_across."""
     rows = []
     p_across = []
     shares = []
@@ -45,7 +45,10 @@ def summary(results: list[Result], across: bool) -> Table:
 
 
 def _fixed_tests(tables: Tables) -> Iterator[_Test]:
-    """From the ANOVA's highest type, at its first point. A term that `step` removed has the test that removed it."""
+    """Yield the tests of the ANOVA's highest type, at its first point.
+
+    A term that `step` removed has the test that removed it.
+    """
     anova = records(tables.get(ANOVA.name, {}))
     highest_type = max((row["type"] for row in anova), default=None)
     by_term: dict[str, dict[str, Any]] = {}
@@ -71,7 +74,7 @@ def _random_term(row: dict[str, Any]) -> str:
 
 
 def variance_shares(tables: Tables) -> dict[str, float]:
-    """The share of each random term and of the residual, which add up to 1.
+    """Return the share of each random term and of the residual, which add up to 1.
 
     A factor's columns count as one term, as in `ranova`, and a covariance counts half for each of its two terms.
     """

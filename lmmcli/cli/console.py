@@ -14,14 +14,17 @@ class ClosedPipe(Exception):
 
 
 def replace_closed_streams() -> None:
-    """A closed input is empty and a closed standard error is silent, but a write to a closed output still fails."""
+    """Put the null device in place of any standard stream that is closed.
+
+    A closed input is empty and a closed standard error is silent, but a write to a closed output still fails.
+    """
     for name, flags, mode in (("stdin", os.O_RDONLY, "r"), ("stdout", os.O_RDONLY, "w"), ("stderr", os.O_WRONLY, "w")):
         if getattr(sys, name) is None:
             setattr(sys, name, os.fdopen(os.open(os.devnull, flags), mode))
 
 
 def emit(content: Iterable[bytes]) -> None:
-    """Results are UTF-8 whatever the locale, which under cron is often none."""
+    """Write the bytes to standard output. Results are UTF-8 whatever the locale, which under cron is often none."""
     try:
         for piece in content:
             rest = memoryview(piece)
@@ -45,7 +48,10 @@ def emit_text(text: str) -> None:
 
 
 def _discard_output() -> None:
-    """Or Python would try again, at exit, to write what is left in the buffer."""
+    """Send standard output to the null device.
+
+    Otherwise Python would try again, at exit, to write what is left in the buffer.
+    """
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 

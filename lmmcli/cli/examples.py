@@ -10,7 +10,7 @@ ROOT = _PACKAGE / "examples" if (_PACKAGE / "examples").is_dir() else _PACKAGE.p
 
 
 def _specs() -> dict[str, str]:
-    """The text of each, by name. Its first line is a comment that describes it."""
+    """Return the text of each example spec, by name. Its first line is a comment that describes it."""
     paths = sorted((ROOT / "specs").glob("*.yaml"), key=lambda path: path.stem)
     return {path.stem: path.read_text(encoding="utf-8") for path in paths}
 
@@ -23,7 +23,10 @@ def list_examples() -> str:
 
 
 def copy_example(name: str, folder: Path) -> str:
-    """The spec goes beside its data. A file that is there already and differs is never overwritten."""
+    """Copy an example's spec and data into the folder, and return a message that says so.
+
+    A file that is there already and differs is never overwritten.
+    """
     specs = _specs()
     if name not in specs:
         raise LmmError(f"There is no example '{name}'. {suggestion(name, specs, 'examples')}")

@@ -36,7 +36,10 @@ def say_failures(results: Results, prefix: str) -> None:
 
 
 def say_resumed(counts: Mapping[str, int], journal: Journal) -> None:
-    """`counts` has the number of each kind of work that the journal holds."""
+    """Tell the user whether the run resumes earlier work or starts afresh.
+
+    `counts` has the number of each kind of work that the journal holds.
+    """
     if counts:
         say(f"Resuming in {journal.folder}, which has {listing(plural(n, kind) for kind, n in counts.items())}.")
     elif journal.has_other_runs():

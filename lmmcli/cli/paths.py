@@ -27,7 +27,10 @@ def expand_one(context: click.Context, parameter: click.Parameter, text: str | N
 
 
 def expand_folder(context: click.Context, parameter: click.Parameter, text: str | None) -> str | None:
-    """Without wildcards: a folder that is yet to be made must not be taken for another that it matches."""
+    """Expand the home folder in a path, but no wildcards.
+
+    A folder that is yet to be made must not be taken for another that it matches.
+    """
     return None if text is None else _with_home(text)
 
 
@@ -38,7 +41,10 @@ def _with_home(text: str) -> str:
 
 
 def _matches(text: str) -> list[str]:
-    """A pattern that matches nothing stays as it is, so that the error can name it."""
+    """Return the paths that an argument stands for, expanding wildcards on Windows.
+
+    A pattern that matches nothing stays as it is, so that the error can name it.
+    """
     path = _with_home(text)
     if sys.platform != "win32" or os.path.exists(path):
         return [path]

@@ -58,7 +58,10 @@ def run_specs(specs: Sequence[Path | Mapping[str, Any]], request: Request) -> St
 
 @contextmanager
 def _cluster(request: Request) -> Iterator[Cluster | None]:
-    """A wrong address is an error even if no work needs the cluster."""
+    """Connect to the request's cluster for the block, or give None if it names none.
+
+    A wrong address is an error even if no work needs the cluster.
+    """
     if not request.scheduler:
         yield None
         return
@@ -85,7 +88,7 @@ def _prepare(specs: Sequence[Path | Mapping[str, Any]], request: Request) -> lis
 
 
 def _write_folders(outcomes: list[Outcome], inputs: list[Path]) -> dict[Path, Files]:
-    """All specs under one --out are written together."""
+    """Write the output folders, and return the files of each. All specs under one --out are written together."""
     folders: dict[Path, Files] = {}
     for outcome in outcomes:
         if outcome.destination.folder:
@@ -100,7 +103,7 @@ def _has_unfinished(outcome: Outcome) -> bool:
 
 
 def _show(outcome: Outcome, among_several: bool, quiet: bool) -> None:
-    """What goes to standard output and standard error."""
+    """Write an outcome's part of standard output and standard error."""
     if not outcome.destination.folder:
         if among_several:
             emit_text(f"# {outcome.source.path}\n\n")
@@ -120,7 +123,10 @@ def _show(outcome: Outcome, among_several: bool, quiet: bool) -> None:
 
 
 def _report_is_on_screen(destination: Destination) -> bool:
-    """The full text report has the warnings and failures, which need not appear twice in one terminal."""
+    """Return whether the full text report goes to the terminal.
+
+    It has the warnings and failures, which need not appear twice there.
+    """
     is_full_text = destination.formats == ["text"] and not destination.tables
     return is_full_text and not destination.folder and sys.stdout.isatty() and sys.stderr.isatty()
 

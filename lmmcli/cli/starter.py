@@ -133,7 +133,7 @@ def _count_cells(data: Dataset, column: _Profile, group: _Profile) -> tuple[int,
 
 
 def _guesses(columns: list[_Profile], n_rows: int) -> Iterator[_Guess]:
-    """The formulas to try: for each likely response, from the fullest to the plainest."""
+    """Yield the formulas to try: for each likely response, from the fullest to the plainest."""
     group = _likely_group(columns, n_rows)
     others = [column for column in columns if column is not group]
     for response in _likely_responses(others, n_rows):
@@ -187,7 +187,7 @@ def _is_likely_predictor(column: _Profile) -> bool:
 
 
 def _attributes(data: Dataset, columns: list[_Profile], response: _Profile) -> str | None:
-    """The range of measurements that stand side by side with the response, as a panel's attributes do."""
+    """Return the range of measurements that stand side by side with the response, as a panel's attributes do."""
 
     def is_measurement(column: _Profile) -> bool:
         numbers_the_rows = column.whole and column.n_distinct == len(data)
@@ -209,7 +209,7 @@ def _attributes(data: Dataset, columns: list[_Profile], response: _Profile) -> s
 
 
 def _fault(path: Path, guess: _Guess) -> str | None:
-    """Why this formula makes a poor start, if it does."""
+    """Return the reason why this formula makes a poor start, or None if there is none."""
     try:
         result = run_in_process({"data": guess.data_key(str(path)), "formula": guess.formula}, None).results[0]
     except LmmError as refusal:

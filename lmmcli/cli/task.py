@@ -51,7 +51,7 @@ class Destination(NamedTuple):
 
     @property
     def subfolder(self) -> Path | None:
-        """The one that has this spec's files."""
+        """The folder that has this spec's files."""
         return self.folder / self.prefix if self.folder else None
 
     @property
@@ -74,7 +74,10 @@ class Outcome(NamedTuple):
 
 
 def find_destination(source: Source, request: Request, name: str | None) -> Destination:
-    """`name` tells this spec from the others of the command, if there are any."""
+    """Return where the output goes, and in which formats.
+
+    `name` tells this spec from the others of the command, if there are any.
+    """
     output = source.spec.output
     formats = list(dict.fromkeys(request.formats or output.formats or ["text"]))
     if request.out is not None and request.out != "-":
@@ -109,7 +112,7 @@ def find_destination(source: Source, request: Request, name: str | None) -> Dest
 
 
 def _require_folder(out: Path) -> None:
-    """A folder named report.docx would look like a broken document."""
+    """Refuse an --out that looks like a file's name. A folder named report.docx would look like a broken document."""
     suffix = out.suffix.lower().removeprefix(".")
     if suffix in WRITERS and WRITERS[suffix].binary and not out.is_dir():
         raise SpecError(
@@ -128,7 +131,10 @@ class Task:
             self.study = Study(source.spec, source.folder, data_folder=source.data_folder)
 
     def certain_files(self) -> list[str]:
-        """The paths in the folder that are known before any fit. Which others there are depends on the results."""
+        """Return the paths in the folder that are known before any fit.
+
+        Which others there are depends on the results.
+        """
         spec = self.source.spec
         main_tables = [ANALYSES[name].tables[0] for name in spec.chosen_analyses()]
         tables = self.destination.tables or [table.name for table in (*BASIC_TABLES, *main_tables, STATUS, WARNINGS)]
@@ -138,7 +144,7 @@ class Task:
         return sorted(self.destination.prefix + name for name in names)
 
     def inputs(self) -> list[Path]:
-        """The data files."""
+        """Return the data files."""
         options = self.source.spec.data_options
         paths = [self.source.folder / side.path for side in options.join]
         paths += [self.source.folder / str(use.options.path) for use in named_files(self.source.spec.chosen_analyses())]
@@ -183,7 +189,10 @@ class Task:
 
     @contextmanager
     def _journal(self, request: Request, plots: PlotRequest) -> Iterator[Journal | None]:
-        """A run on a cluster keeps its work unasked, since a cluster can be lost."""
+        """Open the run's journal for the block, or give None if it keeps none.
+
+        A run on a cluster keeps its work unasked, since a cluster can be lost.
+        """
         folder = self.destination.subfolder
         if folder is None or not (request.resume or request.scheduler):
             yield None

@@ -36,7 +36,10 @@ class ReducedRank(Structure):
         return total
 
     def report(self, theta: Array) -> tuple[Array, Array]:
-        """The sign of a factor means nothing, so each is turned to make its loadings add up to more than zero."""
+        """Return the reported values and their Jacobian.
+
+        The sign of a factor means nothing, so each is turned to make its loadings add up to more than zero.
+        """
         signs = np.ones(len(theta))
         for places in self._places:
             factor = places[places >= 0]

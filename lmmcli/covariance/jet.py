@@ -47,7 +47,7 @@ class Jet:
 
     @staticmethod
     def of_parameters(theta: Array, order: int) -> "Jet":
-        """theta itself, as a function of theta."""
+        """Return theta itself, as a function of theta."""
         first: dict[_Name, _Value] = {_Each(np.arange(len(theta))): 1.0} if order else {}
         return Jet(theta, first, {}, order)
 
@@ -117,7 +117,7 @@ class Jet:
         return self.through(value, np.cos(self.value), -value)
 
     def through(self, value: _Value, slope: _Value, bend: _Value) -> "Jet":
-        """f(self) by the chain rule, given f, f' and f'' at this jet's value."""
+        """Return f(self) by the chain rule, given f, f' and f'' at this jet's value."""
         result = Jet(value, _scaled(self.first, slope), _scaled(self.second, slope), self.order)
         if self.order == 2:
             terms = list(self.first.items())
@@ -127,7 +127,7 @@ class Jet:
         return result
 
     def jacobian(self, n_parameters: int) -> Array:
-        """The first derivatives, (parameters, entries)."""
+        """Return the first derivatives, (parameters, entries)."""
         result = np.zeros((n_parameters, len(self)))
         entries = np.arange(len(self))
         for r, value in self.first.items():
@@ -138,7 +138,7 @@ class Jet:
         return result
 
     def hessian_of_sum(self, weights: Array, n_parameters: int) -> Array:
-        """The Hessian of the weighted sum of the entries, (parameters, parameters)."""
+        """Return the Hessian of the weighted sum of the entries, (parameters, parameters)."""
         half = np.zeros(n_parameters**2)
         for (r, s), value in self.second.items():
             place = _numbers(r) * n_parameters + _numbers(s)
@@ -150,7 +150,7 @@ class Jet:
         return square + square.T
 
     def hessian_against(self, W: Array) -> Array:
-        """For each entry, the sum over r and s of W[r, s] times its second derivative. W is symmetric."""
+        """Return, for each entry, the sum over r and s of W[r, s] times its second derivative. W is symmetric."""
         total = np.zeros(len(self))
         for (r, s), value in self.second.items():
             total += 2 * W[_numbers(r), _numbers(s)] * value
@@ -158,7 +158,7 @@ class Jet:
 
 
 def stack(numbers: Sequence[Jet]) -> Jet:
-    """One array from single numbers."""
+    """Join jets of single numbers into the jet of one array."""
     first = {r for number in numbers for r in number.first}
     second = {pair for number in numbers for pair in number.second}
     return Jet(
@@ -170,12 +170,15 @@ def stack(numbers: Sequence[Jet]) -> Jet:
 
 
 def where(condition: Array, one: Jet | float, other: Jet) -> Jet:
-    """As numpy's. Both choices must be finite everywhere."""
+    """Choose `one` where the condition holds and `other` elsewhere, as numpy's `where` does.
+
+    Both must be finite everywhere.
+    """
     return other * ~condition + one * condition
 
 
 def _monomial(coefficient: _Value, base: _Value, exponent: _Value) -> _Value:
-    """coefficient base^exponent, with 0 in place of a negative power of 0.
+    """Return coefficient * base^exponent, with 0 in place of a negative power of 0.
 
     An infinite derivative holds only in a vanishing neighbourhood, and would freeze a search that reaches the bound.
     """

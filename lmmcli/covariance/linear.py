@@ -25,11 +25,11 @@ class Linked(Pattern):
 
     @abstractmethod
     def names(self) -> list[tuple[str, str | None]]:
-        """The `term` and `term2` of each parameter."""
+        """Return the `term` and `term2` of each parameter."""
 
     @abstractmethod
     def link(self, a: Array, b: Array) -> Array:
-        """Which parameter an entry off the diagonal is, or -1 if it is zero."""
+        """Return which parameter an entry off the diagonal is, or -1 if it is zero."""
 
     def describe_parameters(self) -> list[Parameter]:
         # Correlations below 1 / size leave the matrix diagonally dominant, and so regular.
@@ -134,7 +134,10 @@ class Toeplitz(Linked):
         return [(f"lag {lag:.0f}", None) for lag in self._lags]
 
     def describe_parameters(self) -> list[Parameter]:
-        """Every Toeplitz matrix is a mixture of waves cos(frequency lag). Where it may be singular, each is a start."""
+        """Return the parameters, with waves as further starts where the matrix may be singular.
+
+        Every Toeplitz matrix is a mixture of waves cos(frequency lag).
+        """
         parameters = super().describe_parameters()
         if not self.may_be_singular or self.layout.bands or self.layout.positive:
             return parameters
@@ -223,7 +226,7 @@ class Covariances(Structure):
         return where(a == b, variance, theta[self.n_variances + link] * (link >= 0))
 
     def products_of_sds(self, theta: Array) -> Array:
-        """For each covariance, what it is at a correlation of 1."""
+        """Return the value that each covariance would have at a correlation of 1."""
         one, other = self.variances_of
         return np.sqrt(theta[..., one] * theta[..., other])
 
@@ -259,11 +262,11 @@ class Entrywise(Covariances):
         self.rows, self.columns = np.array([parameter.units for parameter in self.parameters]).T
 
     def read(self, matrix: Array) -> Array:
-        """The theta of this matrix."""
+        """Return the theta of this matrix."""
         return matrix[..., self.rows, self.columns]
 
     def congruence(self, B: Array) -> Array:
-        """The matrix that turns the theta of Sigma into that of B Sigma B'."""
+        """Return the matrix that turns the theta of Sigma into that of B Sigma B'."""
         at_rows, at_columns = B[..., self.rows, :], B[..., self.columns, :]
         result = at_rows[..., self.rows] * at_columns[..., self.columns]
         result += at_rows[..., self.columns] * at_columns[..., self.rows]

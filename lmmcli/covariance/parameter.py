@@ -41,7 +41,7 @@ class Display(NamedTuple):
         return ((x * self.power).exp() if self.logarithmic else x**self.power) * self.unit
 
     def parameter_for(self, shown: float) -> float:
-        """The inverse of `shown`. NaN where there is none."""
+        """Return the inverse of `shown`. NaN where there is none."""
         value = shown / self.unit
         if self.logarithmic:
             return math.log(value) / self.power if value > 0 else math.nan

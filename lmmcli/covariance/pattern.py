@@ -68,11 +68,11 @@ class Pattern(Structure):
 
     @abstractmethod
     def describe_parameters(self) -> list[Parameter]:
-        """The parameters of the correlations. `covariance` puts the variances before them."""
+        """Return the parameters of the correlations. `covariance` puts the variances before them."""
 
     @classmethod
     def covariance(cls, layout: Layout) -> Structure:
-        """The covariance matrix with these correlations."""
+        """Return the covariance matrix with these correlations."""
         curvature = "undefined" if layout.may_be_singular else cls.curvature
         return Product([Variances(layout), cls(layout)], curvature)
 

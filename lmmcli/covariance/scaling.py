@@ -59,7 +59,10 @@ class Scaled(Product):
         self._centre = function.centre if isinstance(function, Exponential) else 0.0
 
     def report(self, theta: Array) -> tuple[Array, Array]:
-        """theta has the variances at the centre of u. They are reported at u = 0, as the function is defined."""
+        """Return the reported values and their Jacobian.
+
+        theta has the variances at the centre of u. They are reported at u = 0, as the function is defined.
+        """
         values, jacobian = super().report(theta)
         if not self._centre:
             return values, jacobian

@@ -139,7 +139,10 @@ class Arma(Pattern):
         return [Parameter("coefficient", f"{name} {i}", bounds=bounds, typical=0.2 / i) for i in range(1, order + 1)]
 
     def _predictors(self, theta: Jet) -> tuple[list[list[Jet]], list[Jet]]:
-        """The autoregression's best predictors from 0, 1, ... p earlier values, and the moving average's weights."""
+        """Return the autoregression's best predictors, and the moving average's weights.
+
+        The predictors are those from 0, 1, ... p earlier values.
+        """
         p, q = self.layout.order
         autoregressive = [theta[i] for i in range(p)]
         negated = [-theta[p + i] for i in range(q)]  # as an autoregression, 1 + theta_1 B + ... has these signs
@@ -150,7 +153,10 @@ class Arma(Pattern):
         return _from_partials(partials), [-weight for weight in _from_partials(negated)[-1]]
 
     def entries(self, theta: Jet, a: Array, b: Array) -> Jet:
-        """The process is a moving average of an autoregression, so its covariances are sums of the latter's."""
+        """Return the correlation between times a[e] and b[e], for each e.
+
+        The process is a moving average of an autoregression, so its covariances are sums of the latter's.
+        """
         predictors, moving = self._predictors(theta)
         weights = [theta.constant(1.0), *moving]
         lag = self.lag(a, b).astype(np.intp)
@@ -169,7 +175,10 @@ class Arma(Pattern):
 
 
 def _from_partials(partials: list[Jet]) -> list[list[Jet]]:
-    """The coefficients of the best predictors from 0, 1, ... p earlier values, by Durbin and Levinson's recursion."""
+    """Return the coefficients of the best predictors from 0, 1, ... p earlier values.
+
+    They come from Durbin and Levinson's recursion.
+    """
     predictors: list[list[Jet]] = [[]]
     for partial in partials:
         last = predictors[-1]
@@ -178,7 +187,10 @@ def _from_partials(partials: list[Jet]) -> list[list[Jet]]:
 
 
 def _from_coefficients(phi: list[Jet]) -> list[list[Jet]]:
-    """The same from the last predictor, by that recursion backwards. Raises LinAlgError unless it is stationary."""
+    """Return the best predictors from 0, 1, ... p earlier values, given the last of them.
+
+    This is Durbin and Levinson's recursion run backwards. Raises LinAlgError unless the process is stationary.
+    """
     predictors = [phi]
     while predictors[0]:
         *rest, partial = predictors[0]
@@ -190,7 +202,10 @@ def _from_coefficients(phi: list[Jet]) -> list[list[Jet]]:
 
 
 def _autocorrelations(predictors: list[list[Jet]], count: int, one: Jet) -> Jet:
-    """At lags 0 to count - 1, by the Yule-Walker equations. Up to the first order, they need no recursion."""
+    """Return the autocorrelations at lags 0 to count - 1, by the Yule-Walker equations.
+
+    Up to the first order, they need no recursion.
+    """
     if len(predictors[-1]) <= 1:
         phi = predictors[-1][0] if predictors[-1] else one * 0.0
         return phi ** np.arange(count)

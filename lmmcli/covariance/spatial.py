@@ -36,7 +36,7 @@ class Kernel(Pattern):
         return self.smoothness * math.log(length / self.layout.gaps.usual)
 
     def starts(self) -> list[float]:
-        """Ranges: the usual start, and then the others from long to short."""
+        """Return the ranges to start from: the usual one, and then the others from long to short."""
         gaps = self.layout.gaps
         longest = self.start * gaps.longest
         shortest = self.start * gaps.usual / 2
@@ -110,7 +110,10 @@ class Linear(Kernel):
     has_corners = True
 
     def starts(self) -> list[float]:
-        """In two dimensions or more, only the very short ranges and the very long ones are sure to give a matrix."""
+        """Return the ranges to start from.
+
+        In two dimensions or more, only the very short ranges and the very long ones are sure to give a matrix.
+        """
         usual, *others = super().starts()
         if len(self.layout.positions) == 1:
             return [usual, *others]

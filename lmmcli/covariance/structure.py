@@ -32,10 +32,13 @@ class Structure(ABC):
 
     @abstractmethod
     def entries(self, theta: Jet, a: Array, b: Array) -> Jet:
-        """Sigma[a[e], b[e]] for each e. Raises LinAlgError if theta is within its bounds and yet gives no matrix."""
+        """Return Sigma[a[e], b[e]] for each e.
+
+        Raises LinAlgError if theta is within its bounds and yet gives no matrix.
+        """
 
     def report(self, theta: Array) -> tuple[Array, Array]:
-        """A value for each parameter, of the kind that it is `shown_as`, and the Jacobian of these values."""
+        """Return a value for each parameter, of the kind that it is `shown_as`, and the Jacobian of these values."""
         values = theta.copy()
         slopes = np.ones(len(theta))
         for i, parameter in enumerate(self.parameters):
@@ -46,5 +49,8 @@ class Structure(ABC):
         return values, np.diag(slopes)
 
     def leaves(self, first: int = 0) -> Iterator[tuple["Structure", slice]]:
-        """The simple structures that this one is built from, each with its place in a theta that starts at `first`."""
+        """Yield the simple structures that this one is built from.
+
+        Each comes with its place in a theta that starts at `first`.
+        """
         yield self, slice(first, first + len(self.parameters))

@@ -32,13 +32,13 @@ class Whole:
         return self.jet(theta, order=0).value
 
     def jacobian(self, theta: Array) -> Array:
-        """The derivatives of the entries, (parameters, entries)."""
+        """Return the derivatives of the entries, (parameters, entries)."""
         if self._constant_jacobian is not None:
             return self._constant_jacobian
         return self.jet(theta, order=1).jacobian(len(theta))
 
     def matrix(self, theta: Array) -> Array:
-        """For a linear structure, theta may be (..., parameters)."""
+        """Return the whole matrix at theta. For a linear structure, theta may be (..., parameters)."""
         size = self.structure.size
         if self.structure.diagonal:
             return diagonal_matrix(self.values(theta))

@@ -32,7 +32,7 @@ class Cells(NamedTuple):
         return Cells(text, numbers, self.declared, self.categories)
 
     def spelled(self) -> Array:
-        """All cells as (n,) bytes."""
+        """Return all cells as (n,) bytes."""
         if self.numbers is None:
             assert self.text is not None
             return self.text
@@ -42,14 +42,14 @@ class Cells(NamedTuple):
         return np.where(self.text == b"", spellings[codes], self.text)
 
     def distinct(self) -> tuple[Array, Array]:
-        """The distinct spellings, and each cell's position among them."""
+        """Return the distinct spellings, and each cell's position among them."""
         if self.text is None and self.numbers is not None:
             return _distinct_numbers(self.numbers)
         return distinct(self.spelled())
 
 
 def spell(number: float) -> str:
-    """The shortest text that stands for the number, as a level is named."""
+    """Return the shortest text that stands for the number, as a level is named."""
     return repr(number + 0.0).removesuffix(".0")  # the sum turns -0 into 0
 
 
@@ -61,7 +61,7 @@ def _distinct_numbers(numbers: Array) -> tuple[Array, Array]:
 
 
 def side_by_side(columns: Sequence[Cells]) -> Cells:
-    """k columns of n cells as one whose arrays are (n, k)."""
+    """Join k columns of n cells as one whose arrays are (n, k)."""
     n = columns[0].size
     text = _matrix([column.text for column in columns], np.zeros(n, "S1"))
     numbers = _matrix([column.numbers for column in columns], np.full(n, np.nan))
@@ -79,7 +79,7 @@ def _matrix(columns: list[Array | None], blank: Array) -> Array | None:
 
 
 def interleave(columns: Sequence[Cells]) -> Cells:
-    """One column with the first cell of each, then the second of each, and so on."""
+    """Return one column with the first cell of each, then the second of each, and so on."""
     matrix = side_by_side(columns)
     text = None if matrix.text is None else matrix.text.ravel()
     numbers = None if matrix.numbers is None else matrix.numbers.ravel()

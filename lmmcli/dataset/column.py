@@ -23,7 +23,7 @@ _FEW_WORDS = 3  # distinct ones, such as the n/a and <LOQ that stand among measu
 
 class Column:
     def __init__(self, name: str, source: Cells, origin: Origin, notation: Notation, dates: str | None) -> None:
-        """`dates` is dmy or mdy, if the spec says which comes first."""
+        """Wrap the cells and find their gaps. `dates` is dmy or mdy, if the spec says which comes first."""
         self.name = name
         self.source = source
         self.origin = origin
@@ -35,7 +35,7 @@ class Column:
         self._gaps = self.missing  # as in the file, whereas `impute` replaces `missing`
 
     def _na_as_level(self) -> Array:
-        """The cells with the text NA, unless they stand among numbers, where they can only be gaps."""
+        """Return the cells with the text NA, unless they stand among numbers, where they can only be gaps."""
         is_na = np.asarray(self.source.text == b"NA")
         if not is_na.any() or self.source.categories is not None:
             return is_na
@@ -73,7 +73,10 @@ class Column:
         return bad if ambiguous is None else bad | ambiguous
 
     def holds_text(self) -> bool:
-        """Whether it is not mostly numbers. Many numbers beside a few words, however often repeated, are numbers."""
+        """Return whether it is not mostly numbers.
+
+        Many numbers beside a few words, however often repeated, are numbers.
+        """
         if self.source.numbers is None and len(self.cells) >= _SAMPLE and self._sample_is_all_words():
             return True
         is_number = ~np.isnan(self.parsed.values)
@@ -84,7 +87,7 @@ class Column:
         return few_numbers or len(np.unique(self.cells[is_word])) > _FEW_WORDS
 
     def holds_levels(self) -> bool:
-        """Whether it is a factor of its own accord: text, stored categories, or whole numbers stored as text."""
+        """Return whether it is a factor of its own accord: text, stored categories, or whole numbers stored as text."""
         if self.source.categories is not None or self.holds_text():
             return True
         if not self.source.declared or self.source.numbers is not None or self.missing.all():
@@ -93,14 +96,17 @@ class Column:
         return bool(np.strings.isdigit(digits).all())
 
     def _sample_is_all_words(self) -> bool:
-        """This spares a long column of text the attempt to read all of it as numbers."""
+        """Return whether a sample of the cells holds words and no number.
+
+        This spares a long column of text the attempt to read all of it as numbers.
+        """
         sample = slice(None, None, len(self.cells) // _SAMPLE + 1)
         if self.missing[sample].all():
             return False
         return bool(np.isnan(self.notation.numbers(self.cells[sample], self.missing[sample]).values).all())
 
     def numbers(self, rows: Array | slice = slice(None)) -> Array:
-        """The values in these rows. Anything there but a number or a gap is an error."""
+        """Return the values in these rows. Anything there but a number or a gap is an error."""
         if self.unreadable[rows].any():
             positions = np.arange(len(self.missing))[rows]
             raise self._not_numbers(positions[self.unreadable[rows]])
@@ -143,18 +149,21 @@ class Column:
         )
 
     def few_words(self, rows: Array) -> list[str]:
-        """The distinct cells of these rows that are no numbers, or none if they are too many to be markers of gaps."""
+        """Return the distinct cells of these rows that are no numbers.
+
+        Return none if they are too many to be markers of gaps.
+        """
         is_word = np.isnan(self.parsed.values[rows]) & ~self.missing[rows]
         words = list(dict.fromkeys(self.spelled(rows[is_word])))
         return words if len(words) <= _FEW_WORDS else []
 
     def texts(self) -> Array:
-        """Strings, empty where missing."""
+        """Return the cells as strings, empty where missing."""
         spellings, codes = self.source.distinct()
         return np.where(self.missing, "", np.strings.decode(spellings, "utf-8")[codes])
 
     def with_stored_order(self, options: FactorOptions) -> FactorOptions:
-        """The options with the order of an ordered category or of value labels, unless they give one themselves."""
+        """Return the options with the order of an ordered category or of value labels, unless they give an order."""
         if options.levels or not self.source.categories:
             return options
         present = self._present_labels
@@ -162,7 +171,10 @@ class Column:
         return structs.replace(options, levels=tuple(dict.fromkeys(level for level in recoded if level)))
 
     def factor(self, options: FactorOptions | None = None) -> Factor:
-        """`options` is None for a column that is a factor only because of what it holds."""
+        """Return the column as a factor.
+
+        `options` is None for a column that is a factor only because of what it holds.
+        """
         labels, codes = self._labels()
         if options is None:
             if self.source.categories is None and looks_like_amounts([label for label in labels if label]):
@@ -189,7 +201,7 @@ class Column:
         return set(self._labels()[0])
 
     def _labels(self) -> tuple[list[str | None], Array]:
-        """The distinct cells, with None for a gap, and each cell's position among them."""
+        """Return the distinct cells, with None for a gap, and each cell's position among them."""
         spellings, codes = self.source.distinct()
         labels: list[str | None] = [spelling.decode() for spelling in spellings.tolist()]
         for code in np.flatnonzero(np.bincount(codes[self._gaps])).tolist():
@@ -203,7 +215,7 @@ class Column:
         return [levels[i] for i in order.tolist()]
 
     def values_of(self, levels: Iterable[str]) -> Array:
-        """The numbers that these levels spell, or NaN."""
+        """Return the numbers that these levels spell, or NaN."""
         text = np.array([level.encode() for level in levels], "S")
         no_gaps = np.zeros(len(text), bool)
         if self.source.numbers is not None:  # spelled by us, whatever the file's text uses

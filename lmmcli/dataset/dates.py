@@ -42,7 +42,7 @@ class _Moment(NamedTuple):
 
 
 def date_readings(levels: Sequence[str], order: str | None, zones: bool = True) -> list[Array]:
-    """The levels as days: no reading if they are not dates, and two if day and month could be either way round.
+    """Return the levels as days: no reading if they are not dates, and two if day and month could be either way round.
 
     Times of day without a date are fractions of a day. Without `zones`, a time is what its own clock showed.
     """
@@ -67,7 +67,7 @@ def date_readings(levels: Sequence[str], order: str | None, zones: bool = True) 
 
 
 def is_time_of_day(text: str) -> bool:
-    """Whether it is a time without a date."""
+    """Return whether it is a time without a date."""
     return _split(text).date is None
 
 
@@ -76,7 +76,10 @@ def has_zone(text: str) -> bool:
 
 
 def _split(text: str) -> _Moment:
-    """Text that does not end in a time of day is all date, or no date at all."""
+    """Split the text into its date, time of day and time zone.
+
+    Text that does not end in a time of day is all date, or no date at all.
+    """
     found = _MOMENT.fullmatch(text)
     if not found or not (found["minute"] or found["half"]):
         return _Moment(text, 0.0, None)
@@ -101,7 +104,7 @@ def _zone_seconds(zone: str) -> int:
 
 
 def _days(dates: list[str], forms: list[str]) -> list[int] | None:
-    """Days since 1970, if each date has one of the forms."""
+    """Return the dates as days since 1970, or None unless each has one of the forms."""
     forms = list(forms)
     day_of = {}
     for date in dict.fromkeys(dates):
@@ -113,7 +116,10 @@ def _days(dates: list[str], forms: list[str]) -> list[int] | None:
 
 
 def _day(date: str, forms: list[str]) -> int | None:
-    """The form that fits moves to the front, since the next date most likely has it too."""
+    """Return the date as days since 1970, or None if no form fits.
+
+    The form that fits moves to the front, since the next date most likely has it too.
+    """
     if not _LIKE_A_DATE.search(date):
         return None
     for position, form in enumerate(forms):

@@ -20,7 +20,7 @@ _OR = ("|", "||", "or")
 def apply_filter(
     data: Dataset, source: str, needed: Sequence[str], responses: Sequence[Sequence[str]]
 ) -> tuple[Dataset, list[Notice]]:
-    """The rows for which the condition is true; those for which it is unknown go too.
+    """Return the rows for which the condition is true; those for which it is unknown go too.
 
     A row is of use only if it has all the `needed` columns, and all the columns of at least one of the `responses`.
     """
@@ -70,7 +70,7 @@ def _unknown_levels(data: Dataset, condition: Node) -> Iterator[Notice]:
 
 
 def _could_be(outcome: bool, node: Node, data: Dataset) -> Array:
-    """Whether each row would give this outcome for some values in its gaps."""
+    """Return whether each row would give this outcome for some values in its gaps."""
     if node.kind == "group":
         return _could_be(outcome, node.children[0], data)
     if node.kind == "unary" and node.value == "!":
@@ -91,7 +91,10 @@ def _could_be(outcome: bool, node: Node, data: Dataset) -> Array:
 
 
 def _of_use(data: Dataset, rows: Array, needed: Sequence[str], responses: Sequence[Sequence[str]]) -> Array:
-    """Those of the rows, given and returned as (n,) truth values, that some model could have been fitted to."""
+    """Return which of the rows some model could have been fitted to.
+
+    The rows are given and returned as (n,) truth values.
+    """
 
     def with_values(candidates: Array, names: Sequence[str]) -> Array:
         for name in names:

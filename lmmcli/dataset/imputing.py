@@ -33,7 +33,7 @@ def impute(data: Dataset, name: str, groups: tuple[str, ...]) -> list[Notice]:
 
 
 def _group_means(values: Array, known: Array, factors: list[Factor]) -> Array:
-    """For each row, the mean of the known values in its cell of the factors, or NaN if there is none."""
+    """Return, for each row, the mean of the known values in its cell of the factors, or NaN if there is none."""
     all_rows = np.zeros(len(values), np.intp), 1
     with_gap_as_level = [(factor.codes + 1, factor.size + 1) for factor in factors]
     codes, size = combine([all_rows, *with_gap_as_level])

@@ -11,7 +11,10 @@ from lmmcli.errors import SpecError, listing, plural
 
 
 def join(data: Dataset, side: Dataset, keys: Sequence[str]) -> Dataset:
-    """Each row must match exactly one row of `side`, in the spelling of all keys. Rows of `side` may go unused."""
+    """Return the data with the columns of `side` added.
+
+    Each row must match exactly one row of `side`, in the spelling of all keys. Rows of `side` may go unused.
+    """
     codes, side_codes, size = _key_codes(data, side, keys)
     known = side_codes >= 0
     n_matches = np.bincount(side_codes[known], minlength=size)[codes]
@@ -31,7 +34,10 @@ def join(data: Dataset, side: Dataset, keys: Sequence[str]) -> Dataset:
 
 
 def _key_codes(data: Dataset, side: Dataset, keys: Sequence[str]) -> tuple[Array, Array, int]:
-    """For the rows of each table, codes that are equal where all keys are, and -1 where one is missing."""
+    """Return codes for the rows of each table, and the number of codes.
+
+    Codes are equal where all keys are, and -1 where a key is missing.
+    """
     factors = []
     missing = np.zeros(len(data) + len(side), bool)
     for key in keys:

@@ -31,14 +31,14 @@ class Factor(NamedTuple):
         return len(self.levels)
 
     def take(self, rows: Array | slice) -> "Factor":
-        """These rows, none of them missing, without the levels that they lack."""
+        """Return the factor on these rows, without the levels that they lack. None of the rows may be missing."""
         codes, present = renumber(self.codes[rows], self.size)
         levels = self.levels if len(present) == self.size else [self.levels[i] for i in present.tolist()]
         return Factor(codes, levels, self.reference)
 
 
 def distinct(cells: Array) -> tuple[Array, Array]:
-    """The distinct ones among (n,) cells of bytes, and each cell's position among them."""
+    """Return the distinct ones among (n,) cells of bytes, and each cell's position among them."""
     if cells.itemsize > 8:
         return _distinct_in_runs(cells)
     as_integers = cells.astype("S8").view(np.uint64)  # these sort much faster
@@ -47,7 +47,10 @@ def distinct(cells: Array) -> tuple[Array, Array]:
 
 
 def _distinct_in_runs(keys: Array) -> tuple[Array, Array]:
-    """A group's rows mostly follow each other, so only the first of each run is sorted."""
+    """Return the distinct keys, and each key's position among them.
+
+    A group's rows mostly follow each other, so only the first of each run is sorted.
+    """
     run_starts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
     run_lengths = np.diff(run_starts, append=len(keys))
     found, codes = np.unique(keys[run_starts], return_inverse=True)
@@ -55,7 +58,7 @@ def _distinct_in_runs(keys: Array) -> tuple[Array, Array]:
 
 
 def natural_order(levels: list[str], numbers: Array, date_order: str | None) -> Array:
-    """The positions of the levels, in order. `numbers` holds their values, NaN for text."""
+    """Return the positions of the levels, in order. `numbers` holds their values, NaN for text."""
     if np.isnan(numbers).any():
         readings = date_readings(levels, date_order)
         if not readings:
@@ -65,12 +68,12 @@ def natural_order(levels: list[str], numbers: Array, date_order: str | None) -> 
 
 
 def natural_key(level: str) -> tuple[str, str]:
-    """Sorts text ignoring case, with V2 before V10."""
+    """Return a key that sorts text ignoring case, with V2 before V10."""
     return _sortable_text(level), level
 
 
 def _sortable_text(level: str) -> str:
-    """The level without case, and with its numbers written so that their order as text is that of their values."""
+    """Return the level without case, and with its numbers written so that they sort as text by their values."""
     return _NUMBER.sub(_sortable_number, level.casefold())
 
 
@@ -84,7 +87,7 @@ def _sortable_number(match: re.Match[str]) -> str:
 
 
 def differ_by_a_number(levels: Sequence[str]) -> bool:
-    """Whether the levels are one text around a number whose order is certain, as in Week 2 and Week 12."""
+    """Return whether the levels are one text around a number whose order is certain, as in Week 2 and Week 12."""
     if len({_sortable_text(level) for level in levels}) < len(levels):
         return False
     parts = [_NUMBER.split(level.casefold()) for level in levels]  # text at even positions, numbers at odd ones
@@ -103,7 +106,7 @@ def differ_by_a_number(levels: Sequence[str]) -> bool:
 
 
 def ordinals(one: Array, other: Array, date_order: str | None, decimal: str | None) -> tuple[Array, Array]:
-    """Two arrays of strings as numbers that are in the same order, and NaN where they are empty."""
+    """Return two arrays of strings as numbers that are in the same order, and NaN where they are empty."""
     sides = [np.unique(side, return_inverse=True) for side in (one, other)]
     filled = [texts[texts != ""].tolist() for texts, _ in sides]
     results = []
@@ -115,7 +118,7 @@ def ordinals(one: Array, other: Array, date_order: str | None, decimal: str | No
 
 
 def _magnitudes(sides: list[list[str]], date_order: str | None, decimal: str | None) -> list[Array]:
-    """The two sides of a comparison as numbers, or else as dates, or else as ranks."""
+    """Return the two sides of a comparison as numbers, or else as dates, or else as ranks."""
     numbers = [_as_numbers(side, decimal) for side in sides]
     if not np.isnan(np.concatenate(numbers)).any():
         return numbers

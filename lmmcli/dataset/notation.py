@@ -19,7 +19,10 @@ _NUMERIC_MARKER = re.compile(rb"-?[0-9]+([.,][0-9]{1,2})?")
 
 class Notation:
     def __init__(self, options: FileOptions, decimal: str | None, key: str) -> None:
-        """`decimal` is the mark that the file's first rows suggest, and `key` the place of the options in the spec."""
+        """Prepare the markers of gaps.
+
+        `decimal` is the mark that the file's first rows suggest, and `key` the place of the options in the spec.
+        """
         self.options = options
         self.decimal = decimal
         self.key = key
@@ -36,7 +39,7 @@ class Notation:
         return read_numbers(text, missing, self.options.decimal, self.decimal)
 
     def gaps(self, cells: Cells) -> Array:
-        """Whether each cell is empty or a marker, (n,)."""
+        """Return whether each cell is empty or a marker, (n,)."""
         if cells.numbers is None:
             assert cells.text is not None
             gaps = self._markers_in(cells.text)
@@ -48,7 +51,10 @@ class Notation:
         return gaps | np.where(cells.text == b"", no_number, self._markers_in(cells.text))
 
     def how_to_add(self, markers: Sequence[str]) -> str:
-        """What to write in the spec so that these mark gaps too. `missing` replaces the list, so all are named."""
+        """Return what to write in the spec so that these mark gaps too.
+
+        `missing` replaces the list, so all are named.
+        """
         missing = [*markers, *self.options.missing]
         path = self.options.path
         if self.key == "data" and path and structs.replace(self.options, missing=MISSING) == DataOptions(path=path):
@@ -56,11 +62,14 @@ class Notation:
         return f"missing: {as_yaml(missing)}  # under `{self.key}`"
 
     def spares_na(self, cells: Cells) -> bool:
-        """Whether NA may be a level. A typed source has gaps of its own, so its text is meant as it stands."""
+        """Return whether NA may be a level. A typed source has gaps of its own, so its text is meant as it stands."""
         return cells.declared and self.options.missing == MISSING
 
     def _markers_in(self, text: Array) -> Array:
-        """Whether each of (n,) cells of bytes is a marker. -99 also stands for -99.0, but 99 not for the code 099."""
+        """Return whether each of (n,) cells of bytes is a marker.
+
+        -99 also stands for -99.0, but 99 not for the code 099.
+        """
         gaps = np.zeros(len(text), bool)
         first_bytes = np.ascontiguousarray(text).view(np.uint8)[:: text.itemsize]
         suspects = np.flatnonzero(self._starts_a_marker.take(first_bytes))  # much quicker than comparing all cells

@@ -17,7 +17,10 @@ _AMOUNT = re.compile(rf"[-(]?[{_CURRENCY}] ?-?[0-9.,]+\)?|-?[0-9.,]+ ?[%{_CURREN
 
 
 def _number_pattern(mark: str, other_mark: str) -> re.Pattern[str]:
-    """Thousands may be separated by the other mark, a space or an apostrophe, but by the same one throughout."""
+    """Return the pattern of a number with this decimal mark.
+
+    Thousands may be separated by the other mark, a space or an apostrophe, but by the same one throughout.
+    """
     grouped = rf"[1-9][0-9]{{0,2}}([{other_mark} '\u2019])[0-9]{{3}}(?:\1[0-9]{{3}})*"
     whole = rf"(?:[0-9]+|{grouped})"
     unsigned = rf"(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)"
@@ -37,7 +40,10 @@ class Numbers(NamedTuple):
 
 
 def read_numbers(cells: Array, missing: Array, given: str | None, of_file: str | None) -> Numbers:
-    """`cells` is (n,) bytes. `given` is the spec's decimal mark, and `of_file` the one that other columns suggest."""
+    """Read (n,) cells of bytes as numbers, and mark those that are ambiguous.
+
+    `given` is the spec's decimal mark, and `of_file` the one that other columns suggest.
+    """
     if (given or of_file) != ",":
         values = _plain_numbers(cells, missing)
         if values is not None:
@@ -57,7 +63,9 @@ def read_numbers(cells: Array, missing: Array, given: str | None, of_file: str |
 
 
 def _points_among_whole_numbers(cells: Array, values: Array) -> Array | None:
-    """The cells such as 1.140, if the column reads as well with 1140, as it does beside 878. All arrays are (n,).
+    """Return the cells such as 1.140, if the column reads as well with 1140, as it does beside 878.
+
+    All arrays are (n,).
 
     Doses such as 1.125, 2 and 3.375 are left alone. It takes a whole number in the hundreds, or else a final 0, which
     a writer of decimals would have left out since it left out the .000 of the whole numbers.
@@ -77,7 +85,7 @@ def _points_among_whole_numbers(cells: Array, values: Array) -> Array | None:
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark that most of the cells need, of those that can be read in one way only."""
+    """Return the mark that most of the cells need, of those that can be read in one way only."""
     marked = [cell.strip() for cell in cells if "," in cell or "." in cell]
     with_point = sum(1 for cell in marked if _NUMBER["."].fullmatch(cell))
     with_comma = sum(1 for cell in marked if _NUMBER[","].fullmatch(cell))
@@ -96,7 +104,10 @@ def _read_number(text: str, mark: str) -> float:
 
 
 def _plain_numbers(cells: Array, missing: Array) -> Array | None:
-    """The values, if all are short decimals or written as JSON writes numbers, whose parser is quicker than numpy's."""
+    """Return the values if all are short decimals or written as JSON writes numbers, and None otherwise.
+
+    JSON's parser is quicker than numpy's.
+    """
     if len(cells) >= _MANY_CELLS and cells.itemsize <= _EXACT_DIGITS:
         values = np.concatenate([_short_decimals(cells[part]) for part in pieces(len(cells), 4 * cells.itemsize)])
         values[missing] = np.nan
@@ -117,7 +128,7 @@ def _plain_numbers(cells: Array, missing: Array) -> Array | None:
 
 
 def _short_decimals(cells: Array) -> Array:
-    """Cells such as -12.50, and NaN for all others.
+    """Return the values of cells such as -12.50, and NaN for all others.
 
     The digits make a whole number and the decimals a power of ten. Both are exact, so their ratio is correctly rounded.
     """
@@ -154,7 +165,7 @@ def _json_list(cells: Array) -> bytes:
 
 
 def looks_like_amounts(texts: list[str]) -> bool:
-    """Whether these are many percentages or sums of money, which nobody means as levels."""
+    """Return whether these are many percentages or sums of money, which nobody means as levels."""
     if len(texts) <= MANY_LEVELS:
         return False
     tried = texts[:_AMOUNTS_TRIED]

@@ -49,7 +49,7 @@ class FileOptions(Options, frozen=True, kw_only=True):
             raise SpecError("The delimiter is one character, or comma, semicolon, tab or spaces.", "delimiter")
 
     def separator(self) -> str | None:
-        """The delimiter as a character."""
+        """Return the delimiter as a character."""
         return _DELIMITER_WORDS.get(self.delimiter or "", self.delimiter)
 
 

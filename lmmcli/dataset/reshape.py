@@ -24,7 +24,10 @@ class _Transposed:
 
 
 def transpose(data: Dataset, header_name: str) -> Dataset:
-    """The first column gives the new names, and the old header becomes the column `header_name`."""
+    """Return the table with its rows as columns.
+
+    The first column gives the new names, and the old header becomes the column `header_name`.
+    """
     columns = {j: data.cells(j) for j in range(len(data.names))}
     in_use = [j for j, cells in columns.items() if data.names[j] or not data.notation.gaps(cells).all()]
     if len(in_use) < 2:
@@ -63,7 +66,7 @@ class _Stacked:
 
 
 def stack(wide: Dataset, sets: tuple[StackOptions, ...]) -> Dataset:
-    """One row for each row and stacked column. Several sets of columns go side by side."""
+    """Return the long table, with one row for each row and stacked column. Several sets of columns go side by side."""
     try:
         chosen = _chosen_columns(wide, sets)
         positions = [[wide.position(name) for name in names] for names in chosen]

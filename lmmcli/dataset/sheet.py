@@ -31,7 +31,10 @@ def require_short(name: str, width: int) -> None:
 
 
 def require_few_cells(count: int) -> None:
-    """For formats that are compressed, or whose reader holds each value as an object."""
+    """Refuse a table with too many cells.
+
+    The limit is for formats that are compressed, or whose reader holds each value as an object.
+    """
     if count > limits.CELLS:
         raise DataError(
             f"The table has {count:,} cells, and the limit for this format is {limits.CELLS:,}. "
@@ -40,7 +43,7 @@ def require_few_cells(count: int) -> None:
 
 
 def named_table(given: str, titles: Sequence[str], noun: str) -> int:
-    """The position of the sheet, member or file that the option `sheet` names or numbers."""
+    """Return the position of the sheet, member or file that the option `sheet` names or numbers."""
     if given in titles:
         return titles.index(given)
     for position, title in enumerate(titles):
@@ -54,12 +57,15 @@ def filled(row: Sequence[str]) -> int:
 
 
 def matches(row: Sequence[str], wanted: Collection[str]) -> int:
-    """How many of the case-folded names that the spec mentions are in this row."""
+    """Return how many of the case-folded names that the spec mentions are in this row."""
     return len({cell.strip().casefold() for cell in row}.intersection(wanted))
 
 
 def header_names(rows: Sequence[Sequence[str]], position: int, wanted: Collection[str]) -> list[str]:
-    """The cells of that row. In a header of two rows, some names stand in the upper one with nothing below them."""
+    """Return the cells of that row.
+
+    In a header of two rows, some names stand in the upper one with nothing below them.
+    """
     names = [cell.strip() for cell in rows[position]]
     if position == 0 or all(names):
         return names
@@ -69,7 +75,7 @@ def header_names(rows: Sequence[Sequence[str]], position: int, wanted: Collectio
 
 
 def header_position(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> int:
-    """The first row with most of the spec's names; without any, the first that is as wide as the table."""
+    """Return the first row with most of the spec's names; without any, the first that is as wide as the table."""
     scores = [matches(header_names(rows, i, wanted), wanted) for i in range(min(len(rows), HEAD))]
     widths = [filled(row) for row in rows[:HEAD]]
     if not any(widths):

@@ -73,7 +73,7 @@ def _opened(sheet: Sheet, digest: str, file: str, options: FileOptions, key: str
 
 
 def _with_key(message: str, key: str) -> str:
-    """The readers word their cures for the main data file."""
+    """Return the message with `key` in place of `data`, since the readers word their cures for the main data file."""
     return message.replace("`data.", f"`{key}.")
 
 
@@ -82,7 +82,7 @@ def _ignored(option: str, reason: str) -> Notice:
 
 
 def _has_text(sheet: Sheet, option: str) -> bool:
-    """Whether any cell is text of the kind to which this option applies."""
+    """Return whether any cell is text of the kind to which this option applies."""
     for j in range(len(sheet.names)):
         try:
             text = sheet.cells(j).text
@@ -128,5 +128,8 @@ def _read_bytes(path: Path | None) -> bytes:
 
 @lru_cache(maxsize=1)
 def _read_once(source: Any) -> bytes:
-    """Several specs may all read standard input, or one pipe."""
+    """Return the bytes of a path or a stream, which is read only once.
+
+    Several specs may all read standard input, or one pipe.
+    """
     return source.read_bytes() if isinstance(source, Path) else source.read()

@@ -34,7 +34,7 @@ _ABBREVIATION = re.compile("[A-Z]{2,5}")
 
 
 def level_notices(column: Column, levels: Sequence[str], options: FactorOptions) -> list[Notice]:
-    """For a factor in any role. Levels that the spec lists are meant."""
+    """Return the warnings about the levels of a factor in any role. Levels that the spec lists are taken as meant."""
     notices = _similar_levels(column.name, levels)
     if not options.levels:
         notices += _marker_levels(column, levels)
@@ -42,7 +42,7 @@ def level_notices(column: Column, levels: Sequence[str], options: FactorOptions)
 
 
 def _similar_levels(name: str, levels: Sequence[str]) -> list[Notice]:
-    """A warning of pairs that differ only in case, spacing, the width of characters, or a final . or .0."""
+    """Return a warning of pairs that differ only in case, spacing, the width of characters, or a final . or .0."""
     joined = "\0".join(levels) + "\0"  # one long text is much quicker than many short ones
     plain = unicodedata.normalize("NFKC", joined).casefold()
     keys = re.sub(r"\s+|\.0?(?=\0)", "", plain).split("\0")[:-1]
@@ -62,7 +62,7 @@ def _similar_levels(name: str, levels: Sequence[str]) -> list[Notice]:
 
 
 def _marker_levels(column: Column, levels: Sequence[str]) -> list[Notice]:
-    """A warning of levels that look like the marks of missing values."""
+    """Return a warning of levels that look like the marks of missing values."""
     suspects = set(MISSING_MARKER.findall("\n".join(levels)))  # one long text is much quicker than many short ones
     markers = column.notation.options.missing
     if markers != MISSING and "" in markers:  # a list that is written with care, and leaves NA out on purpose
@@ -83,7 +83,7 @@ def _marker_levels(column: Column, levels: Sequence[str]) -> list[Notice]:
 
 
 def date_levels(name: str, levels: Sequence[str], order: str | None) -> list[Notice]:
-    """A warning of a predictor whose many dates or times of day were probably meant as a trend."""
+    """Return a warning of a predictor whose many dates or times of day were probably meant as a trend."""
     if len(levels) <= MANY_LEVELS or not date_readings(levels, order):
         return []
     message = (

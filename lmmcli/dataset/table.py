@@ -31,7 +31,7 @@ class Dataset:
         annotations: Collection[str] = (),
         sides: Sequence["Dataset"] = (),
     ) -> None:
-        """`cells(j)` gives column j on the rows that `origin` describes.
+        """Index the columns by name. `cells(j)` gives column j on the rows that `origin` describes.
 
         `annotations` names the columns that describe the rows of a transposed table, as against its measurements.
         `sides` are joined tables on the same rows. Their columns come last in `names`, and they read those themselves.
@@ -74,7 +74,7 @@ class Dataset:
         return name.casefold() in self.folded
 
     def _matches(self, name: str) -> list[int]:
-        """A name matches exactly or, failing that, ignoring case."""
+        """Return the positions of the columns that have this name exactly or, failing that, ignoring case."""
         found = self.positions.get(name) or self.folded.get(name.casefold())
         if not found:
             files = " joined with ".join(table.origin.file for table in (self, *self.sides))
@@ -97,7 +97,7 @@ class Dataset:
         )
 
     def _home(self, j: int) -> tuple["Dataset", int]:
-        """The table that column j comes from, and its position there."""
+        """Return the table that column j comes from, and its position there."""
         start = len(self.names)
         for side in reversed(self.sides):
             start -= len(side.names)
@@ -106,7 +106,10 @@ class Dataset:
         return self, j
 
     def column(self, name: str, keep: bool = True) -> Column:
-        """`keep` remembers it, which is not worth the memory for one of thousands of responses."""
+        """Return the column of this name.
+
+        `keep` remembers it, which is not worth the memory for one of thousands of responses.
+        """
         j = self.position(name)
         if j in self._columns:
             return self._columns[j]
@@ -117,12 +120,12 @@ class Dataset:
         return column
 
     def column_at(self, j: int) -> Column:
-        """For a table whose columns go by their position, whatever they are called."""
+        """Return column j, for a table whose columns go by their position, whatever they are called."""
         home, position = self._home(j)
         return Column(self.names[j], home.cells(position), home.origin, home.notation, self.options.dates)
 
     def select(self, patterns: Iterable[str], skip: Iterable[str] = ()) -> list[str]:
-        """The columns that names, globs and ranges (a..b) stand for. Globs and ranges pass over `skip`."""
+        """Return the columns that names, globs and ranges (a..b) stand for. Globs and ranges pass over `skip`."""
         skipped = {self.names[self.position(name)] for name in skip if name in self}
         chosen: dict[str, str] = {}  # from the header's spelling to the spec's
         for pattern in patterns:
@@ -154,7 +157,9 @@ class Dataset:
         return Dataset(self.names, cells, self.origin.take(rows), self.notation, self.annotations, sides)
 
     def part(self, rows: Array, keep: bool = False) -> "Dataset":
-        """As `take`, for one of many parts: they share the header, and the cells of the columns that this one keeps.
+        """Return these rows as `take` does, but as one of many parts.
+
+        The parts share the header, and the cells of the columns that this table keeps.
 
         With `keep`, it keeps every column that a part reads.
         """
@@ -166,7 +171,7 @@ class Dataset:
         return part
 
     def beside(self, side: "Dataset", keys: Iterable[str]) -> "Dataset":
-        """With the columns of a table whose rows match these, except the keys that they share."""
+        """Return this table with the columns of another whose rows match, except the keys that they share."""
         shared = {side.position(key) for key in keys}
         added = ["" if j in shared else name for j, name in enumerate(side.names)]
         annotations = {*self.annotations, *added} if self.annotations else ()

@@ -48,7 +48,7 @@ class Variables:
         return self.data.column(name).with_stored_order(given)
 
     def factor(self, name: str) -> Factor:
-        """The column as a factor, whatever it is elsewhere, on all rows."""
+        """Return the column as a factor, whatever it is elsewhere, on all rows."""
         if name not in self._factors:
             self._factors[name] = self._read_factor(name)
         return self._factors[name]
@@ -57,7 +57,7 @@ class Variables:
         return self.data.column(name).factor(self.declared.get(self.data.position(name)))
 
     def level_counts(self, name: str) -> dict[str, int]:
-        """The number of rows of each level that the file has after `filter`, in the order of the levels."""
+        """Return the number of rows of each level that the file has after `filter`, in the order of the levels."""
         if name not in self._level_counts:
             factor = self.factor(name)
             counts = np.bincount(factor.codes[factor.codes >= 0], minlength=factor.size).tolist()
@@ -90,7 +90,7 @@ class Frame:
         self._imputed: Sequence[Frame] = ()
 
     def join_copies(self, frames: Sequence["Frame"]) -> None:
-        """As one of these imputed copies, take the first one's bases, and the covariates' means over all.
+        """Make this frame, one of these imputed copies, use the first one's bases and the covariates' means over all.
 
         A coefficient or a mean is then the same function in each.
         """
@@ -98,7 +98,7 @@ class Frame:
         self._imputed = frames
 
     def with_covariate(self, variable: Variable, values: Array) -> "Frame":
-        """The same rows, with one more variable that no column holds."""
+        """Return the same rows, with one more variable that no column holds."""
         frame = copy(self)
         frame._values = self._values | {variable: values[None]}
         return frame
@@ -124,11 +124,11 @@ class Frame:
         return value
 
     def factors(self) -> dict[str, Factor]:
-        """The factors that have been used so far."""
+        """Return the factors that have been used so far."""
         return {variable.label: value for variable, value in self._values.items() if isinstance(value, Factor)}
 
     def value(self, variable: Variable) -> Factor | Array:
-        """A factor, or the (columns, n) values of a covariate."""
+        """Return a factor, or the (columns, n) values of a covariate."""
         if variable not in self._values:
             self._values[variable] = self._evaluate(variable)
         return self._values[variable]
@@ -155,7 +155,7 @@ class Frame:
         return np.atleast_2d(self.evaluate(node))
 
     def evaluate(self, node: Node) -> Array:
-        """An expression on these rows. A value that is not finite is an error that names its line."""
+        """Return an expression on these rows. A value that is not finite is an error that names its line."""
         if len(self.pool) > self.n and any(part.is_call(*LEARNERS) for part in node.walk()):
             # As in R, a centre or a basis is learnt before the incomplete rows are dropped.
             Evaluator(_Pool(self.variables, self.pool, self.pool), self._learnt)(node)
@@ -167,7 +167,7 @@ class Frame:
         return values
 
     def evaluate_on(self, columns: Columns, node: Node) -> Array:
-        """An expression on other rows, with the centres and bases that it has on these."""
+        """Return an expression on other rows, with the centres and bases that it has on these."""
         return Evaluator(columns, self._learnt)(node)
 
     def _undefined(self, node: Node, rows: Array) -> DataError:
@@ -183,7 +183,7 @@ class Frame:
         )
 
     def at(self, variable: Variable, given: Mapping[str, Any], levels: Mapping[Variable, Array] | None = None) -> Array:
-        """An expression's (columns, points) values.
+        """Return an expression's (columns, points) values.
 
         Its columns follow the factors in `levels`, with a code for each point; else they are at their means,
         unless they are given as one number or as one for each point.

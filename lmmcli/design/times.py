@@ -58,7 +58,10 @@ def _levels(frame: Frame, name: str) -> tuple[Array, list[str]]:
 
 
 def _values_of_levels(frame: Frame, name: str, labels: list[str], kind: type[Pattern]) -> Array | None:
-    """The levels as numbers or days. Where only their order matters, it is enough that there is no doubt about it."""
+    """Return the levels as numbers or days.
+
+    Where only their order matters, it is enough that there is no doubt about it.
+    """
     data = frame.variables.data
     numbers = data.column(name).values_of(labels)
     if not np.isnan(numbers).any():
@@ -81,7 +84,7 @@ def _values_of_levels(frame: Frame, name: str, labels: list[str], kind: type[Pat
 
 
 def _require_agreement(name: str, labels: list[str], kind: type[Pattern], days: Array, other_days: Array) -> None:
-    """Day/month and month/day must give the pattern the same lags."""
+    """Refuse dates that give the pattern other lags as day/month than as month/day."""
     if kind.numeric_time:
         agree = np.array_equal(days, other_days)
         cure = "Set `data.dates` to dmy or mdy."

@@ -34,7 +34,10 @@ class Algebra(Generic[V]):
         self._order: dict[V, int] = {}
 
     def terms(self, node: Node) -> tuple[tuple[V, ...], ...]:
-        """In R's order: terms by their number of variables, and variables by their first mention."""
+        """Return the expanded terms in R's order.
+
+        Terms go by their number of variables, and variables by their first mention.
+        """
         terms = sorted(self._expand(node, _Place()), key=len)
         return tuple(tuple(sorted(term, key=self._order.__getitem__)) for term in terms)
 
@@ -121,17 +124,17 @@ def is_bar(node: Node) -> bool:
 
 
 def _union(terms: list[frozenset[V]]) -> frozenset[V]:
-    """The one term that has all their variables."""
+    """Return the one term that has all their variables."""
     return frozenset(variable for term in terms for variable in term)
 
 
 def _cross(node: Node, left: list[frozenset[V]], right: list[frozenset[V]]) -> list[frozenset[V]]:
-    """Each term on the left joined with each on the right, which varies fastest."""
+    """Return each term on the left joined with each on the right, which varies fastest."""
     return _distinct(node, (a | b for a in left for b in right))
 
 
 def _distinct(node: Node, terms: Iterable[frozenset[V]]) -> list[frozenset[V]]:
-    """The terms without repeats. If there are too many, the error marks `node`."""
+    """Return the terms without repeats. If there are too many, the error marks `node`."""
     found: dict[frozenset[V], None] = {}
     for count, term in enumerate(terms):
         found[term] = None

@@ -36,7 +36,7 @@ class _Standardised:
 
 
 def standardised(x: Array, center: bool = True, scale: bool = True) -> Basis:
-    """R's scale()."""
+    """Return the basis that centres and scales x, as R's scale() does."""
     centre = x.sum() / len(x) if center else 0.0
     spread = np.sqrt(((x - centre) ** 2).sum() / (len(x) - 1)) if scale else 1.0
     return _Standardised(centre, spread)
@@ -82,7 +82,10 @@ class _OrthogonalPolynomials:
 
 
 def polynomials(x: Array, degree: int = 1, raw: bool = False) -> Basis:
-    """R's poly(): unless `raw`, the columns are orthonormal on these values, and orthogonal to a constant."""
+    """Return the basis of R's poly().
+
+    Unless `raw`, the columns are orthonormal on these values, and orthogonal to a constant.
+    """
     if raw:
         return _Powers(degree)
     centre = float(x.mean())

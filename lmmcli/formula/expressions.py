@@ -16,7 +16,7 @@ Values = Any  # an array with an entry for each row, or one number that stands f
 
 
 def _truth(x: Values) -> Values:
-    """0 for zero, 1 for any other number, and NaN for NaN."""
+    """Return 0 for zero, 1 for any other number, and NaN for NaN."""
     return np.abs(np.sign(x))
 
 
@@ -25,7 +25,7 @@ def _not(x: Values) -> Values:
 
 
 def _both(a: Values, b: Values) -> Values:
-    """False if either is, even if the other is unknown."""
+    """Return `a and b`, which is false if either is, even if the other is unknown."""
     return np.where((a == 0) | (b == 0), 0.0, _truth(a) * _truth(b))
 
 
@@ -58,12 +58,12 @@ class Columns(Protocol):
     def numbers(self, name: str) -> Array: ...
 
     def texts(self, name: str) -> Array:
-        """Strings, empty where missing."""
+        """Return the column as strings, empty where missing."""
 
     def holds_text(self, name: str) -> bool: ...
 
     def ordinals(self, one: Array, other: Array) -> tuple[Array, Array]:
-        """Two arrays of strings as numbers in the same order, for < and >."""
+        """Return two arrays of strings as numbers in the same order, for < and >."""
 
 
 def parse_condition(source: str) -> Node:
@@ -73,7 +73,7 @@ def parse_condition(source: str) -> Node:
 
 
 def is_condition(node: Node) -> bool:
-    """Whether its value is true or false."""
+    """Return whether its value is true or false."""
     if node.kind == "group" or node.is_call("I"):
         return is_condition(node.children[0])
     if node.kind == "chain":
@@ -91,7 +91,10 @@ class Evaluator:
         self.learnt = {} if learnt is None else learnt
 
     def __call__(self, node: Node) -> Array:
-        """(n,), or (columns, n) for a basis, or () if the expression names no column."""
+        """Evaluate the expression.
+
+        The result is (n,), or (columns, n) for a basis, or () if the expression names no column.
+        """
         with np.errstate(all="ignore"):
             return np.asarray(self._numbers(node), float)
 
@@ -154,7 +157,7 @@ class Evaluator:
         return found if node.operators[0] == "%in%" else _not(found)
 
     def _comparisons(self, node: Node) -> Values:
-        """0 < x <= 2 means 0 < x and x <= 2."""
+        """Evaluate a chain of comparisons, in which 0 < x <= 2 means 0 < x and x <= 2."""
         if "not in" in node.operators:
             raise node.error("Join these two conditions with `and`.")
         result = np.float64(1)
@@ -182,7 +185,7 @@ class Evaluator:
         return np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
 
     def _beside_number(self, node: Node) -> Values:
-        """One side of a comparison of numbers, where a column of the words true and false counts as 1 and 0."""
+        """Evaluate one side of a comparison of numbers. A column of the words true and false counts as 1 and 0."""
         try:
             return self._numbers(node)
         except LmmError:
@@ -216,5 +219,5 @@ def _is_null(node: Node) -> bool:
 
 
 def _is_blank(node: Node) -> bool:
-    """Whether it is the text "", which asks about missing cells and so has an answer for them."""
+    """Return whether it is the text "", which asks about missing cells and so has an answer for them."""
     return node.kind == "text" and node.value == ""

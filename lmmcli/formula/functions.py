@@ -38,7 +38,7 @@ _MOST_DF = 200  # of a spline; its columns are held for all rows at once
 
 
 def _number(node: Node) -> float | None:
-    """The value of a number or a named constant, and None for anything else."""
+    """Return the value of a number or a named constant, and None for anything else."""
     if node.kind == "number":
         return float(node.value)
     if node.kind == "name":
@@ -126,7 +126,7 @@ def column_names(node: Node) -> list[str]:
 
 
 def resolve_pi(node: Node, header: Collection[str]) -> Node:
-    """The expression with `pi` as the constant, unless the data have a column of that name.
+    """Return the expression with `pi` as the constant, unless the data have a column of that name.
 
     Names match columns whatever their case, but within sin() and cos() a column `PI` does not hide the constant.
     A variable needs a column, so where `pi` is the only name it stays one.
@@ -145,7 +145,10 @@ def _with_constant_pi(node: Node, header: Collection[str], in_angle: bool) -> No
 
 
 def arguments(call: Node) -> dict[str, Any]:
-    """The arguments of a call after the first, by name. As in R, those without a name take the places left over."""
+    """Return the arguments of a call after the first, by name.
+
+    As in R, those without a name take the places left over.
+    """
     readers = LEARNERS[call.value].arguments if call.value in LEARNERS else {}
     named = {argument.value for argument in call.children if argument.kind == "keyword"}
     places = (name for name in readers if name not in named)
@@ -169,7 +172,7 @@ def arguments(call: Node) -> dict[str, Any]:
 
 
 def learn(call: Node, x: Array) -> bases.Basis:
-    """The basis that a call of one of the LEARNERS takes from these finite values of its first argument."""
+    """Return the basis that a call of one of the LEARNERS takes from these finite values of its first argument."""
     given = {name.lower().replace(".", "_"): value for name, value in arguments(call).items()}
     try:
         return LEARNERS[call.value].learn(x, **given)

@@ -46,7 +46,10 @@ def slope(node: Node, name: str, evaluate: Evaluator) -> Values:
 
 
 def _slope_of_arithmetic(node: Node, name: str, evaluate: Evaluator) -> Values:
-    """Work from left to right, with a the value so far, b the next operand, and da and db their derivatives."""
+    """Return the derivative of a chain of arithmetic with respect to the named column.
+
+    The work goes from left to right, with a the value so far, b the next operand, and da and db their derivatives.
+    """
     a, da = evaluate(node.children[0]), slope(node.children[0], name, evaluate)
     for operator, operand in zip(node.operators, node.children[1:]):
         b, db = evaluate(operand), slope(operand, name, evaluate)

@@ -55,7 +55,7 @@ def b_splines(
     intercept: bool = False,
     boundary_knots: Sequence[float] = (),
 ) -> Basis:
-    """R's bs()."""
+    """Return the B-spline basis of R's bs()."""
     fewest = degree + 1 if intercept else degree
     return _BSplines(_all_knots(x, df, fewest, knots, boundary_knots, degree), degree, intercept)
 
@@ -67,7 +67,10 @@ def natural_splines(
     intercept: bool = False,
     boundary_knots: Sequence[float] = (),
 ) -> Basis:
-    """R's ns(). Of all bases of these splines, it is the one that Householder's QR of the two constraints gives."""
+    """Return the natural spline basis of R's ns().
+
+    Of all bases of these splines, it is the one that Householder's QR of the two constraints gives.
+    """
     fewest = 2 if intercept else 1
     splines = _BSplines(_all_knots(x, df, fewest, knots, boundary_knots, CUBIC), CUBIC, intercept)
     curvature = splines(splines.knots[[0, -1]], derivative=2)  # (B-splines, 2)
@@ -78,7 +81,7 @@ def natural_splines(
 def _all_knots(
     x: Array, df: int | None, fewest: int, knots: Sequence[float], boundary: Sequence[float], degree: int
 ) -> Array:
-    """The knots as B-splines need them. The basis has `fewest` columns, and one more for each interior knot."""
+    """Return the knots as B-splines need them. The basis has `fewest` columns, and one more for each interior knot."""
     if len(np.unique(x)) < 2:
         raise Unsuitable("needs a column that varies. Remove it from the formula.")
     low, high = sorted(boundary) if boundary else (x.min(), x.max())
@@ -94,7 +97,10 @@ def _all_knots(
 
 
 def _quantile_knots(x: Array, count: int, low: float, high: float) -> Array:
-    """Knots that cut the values into equal shares. With ties, some may fall on the boundary, and are moved in."""
+    """Return knots that cut the values into equal shares.
+
+    With ties, some may fall on the boundary, and are moved in.
+    """
     if count == 0:
         return np.empty(0)
     if len(x) == 0:

@@ -32,7 +32,7 @@ class Shape(NamedTuple):
 
 
 def read_shape(node: Node) -> Shape:
-    """Of a bar in parentheses, or in one of the STRUCTURED calls."""
+    """Return the covariance shape of a bar in parentheses, or in one of the STRUCTURED calls."""
     bar, *options = node.children
     name = node.value if node.kind == "call" else "us"
     if bar.operators[0] == "||":

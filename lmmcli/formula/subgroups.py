@@ -6,7 +6,7 @@ from lmmcli.formula.terms import Effects, Formula, RandomTerm, Term, Variable
 
 
 def without_constants(formula: Formula, columns: Collection[str]) -> Formula:
-    """The same model of those rows: `arm * sex` becomes `arm`, and `(1 | site)` goes if there is one site."""
+    """Return the model without its constant columns: `arm * sex` becomes `arm`, and `(1 | site)` goes for one site."""
     constant = {variable for variable in formula.variables() if is_made_of(variable, columns)}
     if not constant:
         return formula
@@ -18,7 +18,7 @@ def without_constants(formula: Formula, columns: Collection[str]) -> Formula:
 
 
 def is_made_of(variable: Variable, columns: Collection[str]) -> bool:
-    """Whether it reads no other columns. As everywhere, a name may be written in any case."""
+    """Return whether it reads no other columns. As everywhere, a name may be written in any case."""
     return {name.casefold() for name in variable.names} <= {name.casefold() for name in columns}
 
 

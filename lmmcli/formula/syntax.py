@@ -83,11 +83,11 @@ class Node(NamedTuple):
             yield from child.walk()
 
     def names(self) -> list[str]:
-        """The names that it mentions, in order."""
+        """Return the names that it mentions, in order."""
         return list(dict.fromkeys(node.value for node in self.walk() if node.kind == "name"))
 
     def label(self, quote: bool = False) -> str:
-        """The text in R's spacing. With `quote`, names get the backticks that parsing it again needs."""
+        """Return the text in R's spacing. With `quote`, names get the backticks that parsing it again needs."""
         parts = [child.label(quote) for child in self.children]
         match self.kind:
             case "name":
@@ -118,7 +118,7 @@ def name_node(name: str) -> Node:
 
 
 def marked_error(message: str, source: str, start: int, end: int) -> SpecError:
-    """An error that shows the text, with ^ under the fault."""
+    """Return an error that shows the text, with ^ under the fault."""
     first = max(0, start - _SHOWN_BEFORE)
     shown = re.sub(r"\s", " ", source[first : start + _SHOWN_AFTER])
     indent = " " * (start - first)
@@ -140,7 +140,7 @@ def _tokens(source: str) -> list[Token]:
 
 
 def _token_at(source: str, position: int) -> Token:
-    """The first token from this position on."""
+    """Return the first token from this position on."""
     match = _TOKEN.match(source, position)
     if not match:
         start = len(source) - len(source[position:].lstrip())
@@ -195,7 +195,7 @@ class Parser:
         raise self._error("Write == to compare." if token.value == "=" else f"This '{token.value}' is out of place.")
 
     def expression(self, lowest: int = 1, depth: int = 0) -> Node:
-        """The longest expression from here whose operators have at least the precedence `lowest`."""
+        """Return the longest expression from here whose operators have at least the precedence `lowest`."""
         if depth > limits.NESTING:
             raise self._error(f"This is nested more than {limits.NESTING} deep. Simplify it.")
         left = self._operand(depth)
@@ -211,7 +211,7 @@ class Parser:
         return left
 
     def _precedence(self) -> int:
-        """Of the next token, or 0 if it joins nothing."""
+        """Return the precedence of the next token, or 0 if it joins nothing."""
         return _PRECEDENCE.get(self._next.value, 0) if self._next.kind == "operator" else 0
 
     def _operand(self, depth: int) -> Node:
@@ -235,7 +235,7 @@ class Parser:
         return self._node(token.kind, token.value, token.start)
 
     def _items(self, closing: str, depth: int) -> list[Node]:
-        """What stands between the bracket just taken and its `closing` one, split at the commas."""
+        """Parse what stands between the bracket just taken and its `closing` one, split at the commas."""
         opening = self.tokens[self.position - 1]
         items: list[Node] = []
         while not self.accept(closing):

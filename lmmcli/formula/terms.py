@@ -71,7 +71,7 @@ class Effects(NamedTuple):
         return not self.intercept and not self.terms
 
     def outermost(self) -> list[Term]:
-        """The terms that are part of no other."""
+        """Return the terms that are part of no other."""
         sets = [frozenset(term) for term in self.terms]
         return [term for term, variables in zip(self.terms, sets) if not any(variables < other for other in sets)]
 
@@ -94,7 +94,7 @@ class RandomTerm(NamedTuple):
 
     @property
     def group_label(self) -> str:
-        """Its `group` in tables."""
+        """The name that the column `group` of a table gives it."""
         return term_label(self.group) + self.suffix
 
     @property
@@ -129,7 +129,7 @@ class Formula(NamedTuple):
         return list(dict.fromkeys([*self.fixed.variables(), *self.offsets, *random]))
 
     def resolved(self, header: Collection[str]) -> "Formula":
-        """The formula for data with these column names, which decide whether `pi` is a column or the constant."""
+        """Return the formula for data with these column names, which decide if `pi` is a column or the constant."""
         if not any("pi" in variable.names for variable in self.variables()):
             return self
         random = tuple(term._replace(effects=term.effects.resolved(header)) for term in self.random)
@@ -151,7 +151,10 @@ class Response(NamedTuple):
 
     @staticmethod
     def of(left: Node | None, column: str | None = None) -> "Response":
-        """`column` is one of the spec's `responses`, which takes the place of a plain left side or of its dots."""
+        """Return the response that a formula's left side stands for.
+
+        `column` is one of the spec's `responses`, which takes the place of a plain left side or of its dots.
+        """
         if left is None or (column is not None and left.kind == "name"):
             return Response(str(column), backticked(str(column)), name_node(str(column)))
         code = left.source[left.start : left.end]
@@ -167,7 +170,7 @@ def _fill_dots(node: Node, column: str) -> Node:
 
 
 def parse_formula(source: str) -> tuple[Node | None, Formula]:
-    """The left side, if there is one, and the right."""
+    """Return the left side, if there is one, and the right."""
     parser = Parser(source)
     left = None
     if not parser.accept("~"):
@@ -196,7 +199,10 @@ def _formula(right: Node) -> Formula:
 
 
 def _told_apart(terms: list[RandomTerm]) -> tuple[RandomTerm, ...]:
-    """An animal's breeding value and its permanent environment have one group, and need two names."""
+    """Return the terms, with a suffix for any that has an earlier one's group but another relationship.
+
+    An animal's breeding value and its permanent environment have one group, and need two names.
+    """
     first_relationship: dict[frozenset[Variable], str | None] = {}
     named = []
     for term in terms:
@@ -208,7 +214,7 @@ def _told_apart(terms: list[RandomTerm]) -> tuple[RandomTerm, ...]:
 
 
 def _expand(node: Node) -> tuple[Effects, list[Node]]:
-    """The effects of a sum of terms, and the offsets and random terms that are added to them."""
+    """Return the effects of a sum of terms, and the offsets and random terms that are added to them."""
     extras = []
 
     def read(operand: Node, added: bool) -> Variable | None:
@@ -225,7 +231,7 @@ def _expand(node: Node) -> tuple[Effects, list[Node]]:
 
 
 def _effects(node: Node) -> Effects:
-    """One side of a bar."""
+    """Return the effects on one side of a bar, refusing offsets and random terms there."""
     effects, extras = _expand(node)
     if extras:
         raise _misplaced(extras[0])
@@ -233,7 +239,10 @@ def _effects(node: Node) -> Effects:
 
 
 def _is_extra(node: Node) -> bool:
-    """Whether it is an offset or a random term. The algebra has opened all parentheses but those around a bar."""
+    """Return whether it is an offset or a random term.
+
+    The algebra has opened all parentheses but those around a bar.
+    """
     return node.kind == "group" or node.is_call(*STRUCTURED) or (node.is_call("offset") and len(node.children) == 1)
 
 
@@ -252,7 +261,7 @@ def _variable(node: Node, outermost: tuple[str, ...] = WHOLE_TERMS) -> Variable:
 
 
 def _random_terms(node: Node) -> list[RandomTerm]:
-    """The terms of (effects | group) or cs(effects | group): one for each grouping, so two for a/b."""
+    """Return the terms of (effects | group) or cs(effects | group): one for each grouping, so two for a/b."""
     if not node.children or not is_bar(node.children[0]):
         raise node.error(f"{node.value}() takes a random term, such as {node.value}(0 + f | group).")
     bar = node.children[0]
@@ -270,7 +279,7 @@ def _random_terms(node: Node) -> list[RandomTerm]:
 
 
 def _grouping(node: Node) -> tuple[tuple[Term, ...], Variable | None, str | None]:
-    """The groupings right of a bar, and the `by` and `cov` of gr()."""
+    """Return the groupings right of a bar, and the `by` and `cov` of gr()."""
     by = relationship = None
     if node.is_call("gr"):
         given = {child.value: child.children[0] for child in node.children[1:] if child.kind == "keyword"}

@@ -42,7 +42,7 @@ class Estimator:
         return self._units
 
     def cluster_stacks(self, root: Array, inverse_root: Array) -> Iterator[ClusterStack]:
-        """Each cluster's information and score, on the basis that this root of Phi gives."""
+        """Return each cluster's information and score, on the basis that this root of Phi gives."""
         clusters = self.units.clusters
         return cluster_stacks(as_gaussian(self._fit), clusters.codes, clusters.size, root, inverse_root)
 
@@ -58,7 +58,10 @@ class Estimator:
 
     @property
     def _is_expected(self) -> bool:
-        """`auto` follows pbkrtest where R has one parameter, and SAS and mmrm where it has more."""
+        """Whether the expected information is used.
+
+        `auto` follows pbkrtest where R has one parameter, and SAS and mmrm where it has more.
+        """
         one_variance = self._fit.model.residual.n_parameters == 1
         return self._information == "expected" or (self._information == "auto" and one_variance)
 
@@ -73,16 +76,16 @@ class Estimator:
         return Estimator(self._fit, "expected", self._units)
 
     def kenward_roger_sum(self, second_derivatives: bool) -> Array:
-        """sum_rs W_rs [(V_r F)' P (V_s F) - F' V_rs F / 4], (p, p), with or without the term in V_rs."""
+        """Return sum_rs W_rs [(V_r F)' P (V_s F) - F' V_rs F / 4], (p, p), with or without the term in V_rs."""
         fit = cast(GaussianFit, self._fit)  # or a cohort of such fits
         return fit.sensitivity.kenward_roger(self.W, second_derivatives)
 
     @cached_property
     def beta_drift(self) -> Array:
-        """How beta moves along each direction of theta that the data do not identify, (p, directions)."""
+        """The movement of beta along each direction of theta that the data do not identify, (p, directions)."""
         return (self._mixed.flat_directions @ self._mixed.beta_slopes()).T
 
     @cached_property
     def Phi_drift(self) -> Array:
-        """How Phi moves along each of those directions, (directions, p, p)."""
+        """The movement of Phi along each direction of theta that the data do not identify, (directions, p, p)."""
         return np.tensordot(self._mixed.flat_directions, self.J, 1)

@@ -16,19 +16,19 @@ class Functions(Protocol):
     def __len__(self) -> int: ...
 
     def times(self, A: Array) -> Array:
-        """l A for each function, (..., m, k) for A of shape (..., p, k)."""
+        """Return l A for each function, (..., m, k) for A of shape (..., p, k)."""
 
     def forms(self, matrices: Array) -> Array:
-        """l A l' for each matrix A of a (..., k, p, p) stack and each function, (..., k, m)."""
+        """Return l A l' for each matrix A of a (..., k, p, p) stack and each function, (..., k, m)."""
 
 
 def values_of(functions: Functions, beta: Array) -> Array:
-    """l beta, (..., m)."""
+    """Return l beta for each function, (..., m)."""
     return functions.times(beta[..., None])[..., 0]
 
 
 def variances_of(functions: Functions, covariance: Array) -> Array:
-    """l C l', (..., m)."""
+    """Return l C l' for each function, with C the covariance matrix, (..., m)."""
     return functions.forms(covariance[..., None, :, :])[..., 0, :]
 
 

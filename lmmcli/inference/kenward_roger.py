@@ -31,7 +31,7 @@ class KenwardRoger(DfMethod):
     reads_W = True
 
     def for_t(self, functions: Functions) -> Array:
-        """For one row, the df are Satterthwaite's and the scale is 1."""
+        """Return Satterthwaite's df, which for one row are also Kenward and Roger's, with a scale of 1."""
         return self.covariance.satterthwaite_df(functions)
 
     def for_f(self, rows: Rows) -> Denominator:
@@ -47,7 +47,7 @@ class KenwardRoger(DfMethod):
 
 
 def _match_moments(h: int, a1: Array, a2: Array) -> Denominator:
-    """The df and scale at which the statistic has the first two moments of an F distribution."""
+    """Return the df and scale at which the statistic has the first two moments of an F distribution."""
     B = (a1 + 6 * a2) / (2 * h)
     g = ((h + 1) * a1 - (h + 4) * a2) / ((h + 2) * a2)
     divisor = 3 * h + 2 * (1 - g)

@@ -8,7 +8,10 @@ from lmmcli.arrays import Array
 
 
 def letters(means: Array, alike: Array) -> list[str]:
-    """`alike` is the symmetric matrix of pairs that do not differ. The highest mean gets an `a`."""
+    """Return the letters of each mean, such that means which share one do not differ.
+
+    `alike` is the symmetric matrix of pairs that do not differ. The highest mean gets an `a`.
+    """
     order = np.argsort(-means, kind="stable")
     alike = alike[np.ix_(order, order)] | np.eye(len(means), dtype=bool)
     sets, coverage = _covering_sets(alike)
@@ -20,7 +23,7 @@ def letters(means: Array, alike: Array) -> list[str]:
 
 
 def _covering_sets(alike: Array) -> tuple[list[Array], Array]:
-    """Sets of mutually alike means that hold every alike pair, and how many of them hold each pair.
+    """Return sets of mutually alike means that hold every alike pair, and how many of them hold each pair.
 
     Each is grown from a pair that none holds yet, until no other mean can join it.
     """
@@ -40,7 +43,7 @@ def _covering_sets(alike: Array) -> tuple[list[Array], Array]:
 
 
 def _needed(sets: list[Array], coverage: Array) -> list[list[int]]:
-    """The sets that remain when each is dropped, in turn, if the others hold all its pairs."""
+    """Return the sets that remain when each is dropped, in turn, if the others hold all its pairs."""
     coverage = coverage.copy()
     needed = []
     for members in sets:
@@ -53,6 +56,6 @@ def _needed(sets: list[Array], coverage: Array) -> list[list[int]]:
 
 
 def _letter(number: int) -> str:
-    """a to z, A to Z, and then a1, b1 and so on."""
+    """Return the letter with this number: a to z, A to Z, and then a1, b1 and so on."""
     cycle, position = divmod(number, len(ascii_letters))
     return f"{ascii_letters[position]}{cycle or ''}"

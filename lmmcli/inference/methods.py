@@ -39,19 +39,22 @@ class Covariance(ABC):
 
     @cached_property
     def roots(self) -> Roots:
-        """Those of `unadjusted`."""
+        """The roots of `unadjusted`."""
         return Roots.of(self.unadjusted)
 
     @abstractmethod
     def satterthwaite_df(self, functions: Functions) -> Array:
-        """The df of the scaled chi-square that has the mean and variance of each l `unadjusted` l', (m,)."""
+        """Return the df of the scaled chi-square that has the mean and variance of each l `unadjusted` l', (m,)."""
 
     def covers(self, functions: Functions) -> Array | bool:
-        """Whether it gives each function a valid variance."""
+        """Return whether it gives each function a valid variance."""
         return True
 
     def covers_jointly(self, standard: Array) -> bool:
-        """Whether it does so for all combinations of these rows, which it makes uncorrelated and of unit variance."""
+        """Return whether it gives a valid variance to all combinations of these rows.
+
+        It makes the rows uncorrelated and of unit variance.
+        """
         return True
 
     def notices(self) -> list[Notice]:
@@ -66,7 +69,7 @@ class ModelBased(Covariance):
         self.unadjusted = estimator.Phi
 
     def satterthwaite_df(self, functions: Functions) -> Array:
-        """2 (l Phi l')^2 / (d' W d), where d_r = l J_r l' (Kuznetsova, Brockhoff and Christensen 2017)."""
+        """Return 2 (l Phi l')^2 / (d' W d), where d_r = l J_r l' (Kuznetsova, Brockhoff and Christensen 2017)."""
         variance = variances_of(functions, self.unadjusted)
         d = functions.forms(self.estimator.J)
         variance_of_variance = ((self.estimator.W @ d) * d).sum(axis=-2)
@@ -91,16 +94,19 @@ class DfMethod(ABC):
         self.covariance = covariance
 
     def of_terms(self, terms: Sequence[Term]) -> Self:
-        """The method for functions that belong to these terms: one for all, or one for each."""
+        """Return the method for functions that belong to these terms: one for all, or one for each."""
         return self
 
     @abstractmethod
     def for_t(self, functions: Functions) -> Array:
-        """The df of each function's t test, (m,)."""
+        """Return the df of each function's t test, (m,)."""
 
     @abstractmethod
     def for_f(self, rows: Rows) -> Denominator:
-        """For the joint test of h rows, which `covariance.unadjusted` makes uncorrelated and of unit variance."""
+        """Return the denominator of the joint test of h rows.
+
+        `covariance.unadjusted` makes the rows uncorrelated and of unit variance.
+        """
 
 
 class Residual(DfMethod):

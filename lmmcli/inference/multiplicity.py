@@ -19,19 +19,19 @@ def _bonferroni(p: Array) -> Array:
 
 
 def _sidak(p: Array) -> Array:
-    """1 - (1 - p)^m, in a form that keeps the digits of a small p."""
+    """Return 1 - (1 - p)^m, in a form that keeps the digits of a small p."""
     with np.errstate(divide="ignore"):
         return -np.expm1(p.shape[-1] * np.log1p(-p))
 
 
 def _holm(p: Array) -> Array:
-    """Holm (1979): Bonferroni's, over the hypotheses that are not yet rejected."""
+    """Return Holm's (1979) adjusted p: Bonferroni's, over the hypotheses that are not yet rejected."""
     remaining = np.arange(p.shape[-1], 0, -1)
     return np.maximum.accumulate(remaining * p, axis=-1)
 
 
 def _fdr(p: Array) -> Array:
-    """Benjamini and Hochberg (1995): the least m p / rank at this rank or a higher one."""
+    """Return Benjamini and Hochberg's (1995) adjusted p: the least m p / rank at this rank or a higher one."""
     m = p.shape[-1]
     from_the_top = (m / np.arange(1, m + 1) * p)[..., ::-1]
     return np.minimum.accumulate(from_the_top, axis=-1)[..., ::-1]
@@ -48,7 +48,7 @@ _PLAIN: dict[str, Callable[[Array], Array]] = {
 
 
 def adjust_p(p: Array, method: str) -> Array:
-    """One of the adjustments that need only the (..., tests) p values. NaN stays NaN and is not counted."""
+    """Apply one of the adjustments that need only the (..., tests) p values. NaN stays NaN and is not counted."""
     ascending = np.argsort(p, kind="stable")[..., : _family_size(p)]
     adjusted = p.copy()
     np.put_along_axis(adjusted, ascending, np.minimum(_PLAIN[method](np.take_along_axis(p, ascending, -1)), 1), -1)
@@ -56,12 +56,18 @@ def adjust_p(p: Array, method: str) -> Array:
 
 
 def _family_size(p: Array) -> int:
-    """A member of a cohort that lacks a test which others have is analysed alone, so only the others count."""
+    """Return the number of tests that have a p.
+
+    A member of a cohort that lacks a test which others have is analysed alone, so only the others count.
+    """
     return int(np.count_nonzero(~np.isnan(p), axis=-1).max())
 
 
 def _level_of_each(alpha: float, m: int, method: str) -> float:
-    """The error rate of each of m limits. The stepwise methods have no limits of their own, and take Bonferroni's."""
+    """Return the error rate of each of m limits.
+
+    The stepwise methods have no limits of their own, and take Bonferroni's.
+    """
     if method == "none":
         return alpha
     if method == "sidak":
@@ -77,7 +83,7 @@ def adjust(
     n_means: int,
     correlation: Callable[[Array], Array],
 ) -> tuple[Array, Array]:
-    """Adjusted p values, and the critical t of simultaneous limits, for a family with columns t, df and p.
+    """Return adjusted p values, and the critical t of simultaneous limits, for a family with columns t, df and p.
 
     `correlation(valid)` gives the (..., m, m) correlations of the estimates that exist, for Dunnett's method and mvt.
     """

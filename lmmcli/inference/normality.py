@@ -14,7 +14,7 @@ _SHAPES = np.array(
 
 
 def normality(x: Array, inflation: Array | float) -> tuple[Array, Array, Array]:
-    """The more extreme of the z for skewness and the z for kurtosis, its p, and its meaning.
+    """Return the more extreme of the z for skewness and the z for kurtosis, its p, and its meaning.
 
     x is (..., n), with NaN for unknown values. They count as independent ones, but fewer by the factor `inflation`.
     With too few of those there is no test.
@@ -34,7 +34,7 @@ def normality(x: Array, inflation: Array | float) -> tuple[Array, Array, Array]:
 
 
 def _skewness_z(skewness: Array, n: Array) -> Array:
-    """The normal deviate of a sample's skewness (D'Agostino, Belanger and D'Agostino 1990)."""
+    """Return the normal deviate of a sample's skewness (D'Agostino, Belanger and D'Agostino 1990)."""
     y = skewness * np.sqrt((n + 1) * (n + 3) / (6 * (n - 2)))
     beta2 = 3 * (n**2 + 27 * n - 70) * (n + 1) * (n + 3) / ((n - 2) * (n + 5) * (n + 7) * (n + 9))
     w2 = np.sqrt(2 * (beta2 - 1)) - 1
@@ -44,7 +44,7 @@ def _skewness_z(skewness: Array, n: Array) -> Array:
 
 
 def _kurtosis_z(kurtosis: Array, n: Array) -> Array:
-    """The normal deviate of a sample's kurtosis (Anscombe and Glynn 1983)."""
+    """Return the normal deviate of a sample's kurtosis (Anscombe and Glynn 1983)."""
     mean = 3 * (n - 1) / (n + 1)
     variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
     x = (kurtosis - mean) / np.sqrt(variance)

@@ -13,7 +13,7 @@ from lmmcli.inference.tests import Estimates, FTest, Tester
 
 
 def rubins_rules(copies: Sequence[Estimates]) -> Estimates:
-    """Rubin's (1987) estimates and standard errors, with Barnard and Rubin's (1999) df."""
+    """Return Rubin's (1987) estimates and standard errors, with Barnard and Rubin's (1999) df."""
     m = len(copies)
     estimates = np.array([copy.estimate for copy in copies])
     between = (1 + 1 / m) * estimates.var(axis=0, ddof=1)
@@ -26,12 +26,15 @@ def rubins_rules(copies: Sequence[Estimates]) -> Estimates:
 
 
 def _inverse_observed_df(complete_df: Array, lost: Array) -> Array:
-    """(v + 3) / (v (v + 1) (1 - lost)), in a form that allows an infinite v."""
+    """Return (v + 3) / (v (v + 1) (1 - lost)), with v the complete-data df, in a form that allows an infinite v."""
     return (1 + 3 / complete_df) / ((complete_df + 1) * (1 - lost))
 
 
 def _inverse_d1_df(h: int, m: int, increase: float) -> float:
-    """One over Li, Raghunathan and Rubin's (1991) df. For one row the first form is Rubin's, as in the t test."""
+    """Return one over Li, Raghunathan and Rubin's (1991) df.
+
+    For one row the first form is Rubin's, as in the t test.
+    """
     if increase == 0:
         return 0.0
     t = h * (m - 1)
@@ -62,7 +65,7 @@ class PooledTester:
 
     @cached_property
     def _betas(self) -> Array:
-        """(m, p)."""
+        """The coefficients of each copy, (m, p)."""
         return np.array([A @ tester.beta for tester, A in self._copies])
 
     @cached_property
@@ -90,7 +93,7 @@ class PooledTester:
         return rubins_rules([tester.differences(L @ A, first, second) for tester, A in self._copies])
 
     def f_test(self, L: Array, rhs: Array | None = None) -> FTest:
-        """Li, Raghunathan and Rubin's (1991) D1.
+        """Return the test of L beta = rhs by Li, Raghunathan and Rubin's (1991) D1.
 
         Their df assume complete data without end, so they are joined with those of the data as in the t test.
         """

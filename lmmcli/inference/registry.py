@@ -54,7 +54,7 @@ DF_METHODS = {
 
 
 def title_of_tests(ddf: str, standard_errors: str) -> str:
-    """For the heading of a report."""
+    """Return the name of the method of testing, for the heading of a report."""
     if standard_errors == "model":
         return DF_METHODS[ddf].title
     df = "Bell-McCaffrey df" if ddf == "satterthwaite" else DF_METHODS[ddf].title

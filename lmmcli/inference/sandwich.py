@@ -60,7 +60,7 @@ class Empirical(Covariance):
         )
 
     def _df(self, c: Array) -> Array:
-        """tr(G)^2 / tr(G^2) for each of the (h, p) rows, with G_ij = g_i' g_j and g_i = (I - H)_i' A_i X_i c.
+        """Return tr(G)^2 / tr(G^2) for each of the (h, p) rows, with G_ij = g_i' g_j and g_i = (I - H)_i' A_i X_i c.
 
         G_ij is -b_i' b_j off the diagonal, with b_i = X_i' A_i X_i c, so G need not be formed.
         """

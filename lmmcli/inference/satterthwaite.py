@@ -23,7 +23,7 @@ class Satterthwaite(DfMethod):
 
 
 def _joint_df(nu: Array) -> Array:
-    """The df at which h F has the mean of a sum of h squared t statistics, on nu df each.
+    """Return the df at which h F has the mean of a sum of h squared t statistics, on nu df each.
 
     That mean is E = sum nu / (nu - 2), and the df are 2 E / (E - h).
     """

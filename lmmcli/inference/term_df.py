@@ -48,7 +48,7 @@ class ByTerm(DfMethod):
     @staticmethod
     @abstractmethod
     def count(units: Units) -> dict[Term, int]:
-        """The df of each of the design's standard terms, with () for the intercept."""
+        """Return the df of each of the design's standard terms, with () for the intercept."""
 
     def of_terms(self, terms: Sequence[Term]) -> Self:
         if not all(frozenset(term) in self._df for term in terms):
@@ -111,7 +111,7 @@ def _nested_groupings(units: Units) -> list[Grouping]:
 
 
 def _is_constant(frame: Frame, variable: Variable, groups: Grouping) -> bool:
-    """Whether it has one value in each group."""
+    """Return whether it has one value in each group."""
     value = frame.value(variable)
     values = value.codes[None] if isinstance(value, Factor) else value
     of_group = values[:, representatives(groups.codes, groups.size)[groups.codes]]
@@ -130,7 +130,10 @@ class _RandomPart(NamedTuple):
         return self.groups.size * len(self.columns)
 
     def contains(self, term: Term, frame: Frame) -> bool:
-        """It has the same covariates, and each factor is either its own or constant within its groups."""
+        """Return whether this random part contains the fixed term.
+
+        It does if it has the same covariates, and each factor is either its own or constant within its groups.
+        """
         for variable in set(term) ^ set(self.term):
             if not isinstance(frame.value(variable), Factor):
                 return False

@@ -37,19 +37,19 @@ def sides(alternative: Alternative) -> int:
 
 
 def extremity(t: Array, alternative: Alternative) -> Array:
-    """How far t lies in the direction of the alternative."""
+    """Return how far t lies in the direction of the alternative."""
     if alternative == "two-sided":
         return np.abs(t)
     return -t if alternative == "less" else t
 
 
 def t_tail(t: Array, df: Array) -> Array:
-    """P(T > t)."""
+    """Return P(T > t)."""
     return special.stdtr(np.minimum(df, _LARGEST_T_DF), -t)
 
 
 def t_quantile(tail: float, df: Array) -> Array:
-    """The t at which P(T > t) is `tail`."""
+    """Return the t at which P(T > t) is `tail`."""
     return -special.stdtrit(np.minimum(df, _LARGEST_T_DF), tail)
 
 
@@ -64,7 +64,7 @@ class Estimates(NamedTuple):
         return Estimates(*(np.where(valid, column, np.nan) for column in self))
 
     def limits(self, critical: Array, alternative: Alternative) -> tuple[Array, Array]:
-        """The lower and upper limits at this critical t. An open limit is NaN."""
+        """Return the lower and upper limits at this critical t. An open limit is NaN."""
         half_width = critical * self.std_error
         lower = self.estimate - half_width
         upper = self.estimate + half_width
@@ -75,7 +75,7 @@ class Estimates(NamedTuple):
         return lower, upper
 
     def columns(self, confidence: float, alternative: Alternative = "two-sided", margin: float = 0) -> dict[str, Array]:
-        """estimate, std_error, df, t, p, lower and upper."""
+        """Return the columns estimate, std_error, df, t, p, lower and upper."""
         t = (self.estimate - margin) / self.std_error
         p = sides(alternative) * t_tail(extremity(t, alternative), self.df)
         critical = t_quantile((1 - confidence) / sides(alternative), self.df)
@@ -126,7 +126,10 @@ class Tester:
         standard_errors: StandardErrors = "model",
         units: Units | None = None,
     ) -> None:
-        """A sandwich needs `units`, and so do the df that go by terms."""
+        """Choose the covariance matrix and the method of df.
+
+        A sandwich needs `units`, and so do the df that go by terms.
+        """
         entry = DF_METHODS[ddf]
         self._estimator = Estimator(fit, information if entry.reads_information else "observed", units)
         covariance = entry.covariance if standard_errors == "model" or not fit.model.p else standard_errors
@@ -148,11 +151,14 @@ class Tester:
         return tester
 
     def of_term(self, term: Term) -> Self:
-        """The tests of this fixed term's hypotheses, means and differences, which some methods give the term's df."""
+        """Return the tests of this fixed term's hypotheses, means and differences.
+
+        Some methods give them all the term's df.
+        """
         return self.of_terms([term])
 
     def of_terms(self, terms: Sequence[Term]) -> Self:
-        """The same, with a term for each row of L."""
+        """Return the tests as `of_term` does, but with a term for each row of L."""
         if not self._df.by_term:
             return self
         tester = copy(self)
@@ -180,7 +186,7 @@ class Tester:
         return self._estimates(Rows(L))
 
     def differences(self, L: Array, first: Array, second: Array) -> Estimates:
-        """The estimates of L[first] - L[second]."""
+        """Return the estimates of L[first] - L[second]."""
         return self._estimates(Differences(L, first, second))
 
     def _estimates(self, functions: Functions) -> Estimates:
@@ -198,7 +204,10 @@ class Tester:
         return Estimates(estimate, np.sqrt(variance), df)
 
     def f_test(self, L: Array, rhs: Array | None = None) -> FTest:
-        """The test of L beta = rhs, for an L with independent rows. Where there is none, only `num_df` is given."""
+        """Return the test of L beta = rhs, for an L with independent rows.
+
+        Where there is none, only `num_df` is given.
+        """
         h = L.shape[-2]
         if h == 0:
             return FTest(num_df=0)
@@ -219,7 +228,7 @@ class Tester:
         return FTest(plain(f), h, plain(df), plain(p), plain(unscaled))
 
     def _standardise(self, L: Array, rhs: Array | None) -> tuple[Array, Array]:
-        """The same hypothesis in rows that are uncorrelated and of unit variance, and their L beta - rhs.
+        """Return the same hypothesis in rows that are uncorrelated and of unit variance, and their L beta - rhs.
 
         They are the eigenvectors of L C L', with C the unadjusted covariance. The singular values of L C^1/2 give
         them without squaring the condition number.
@@ -236,7 +245,7 @@ class Tester:
         return standard, deviation
 
     def _is_arbitrary(self, standard: Array) -> bool:
-        """Whether the covariance of these standardised rows depends on parameters that the data do not identify."""
+        """Return whether the covariance of these standardised rows depends on unidentified parameters."""
         if self._estimator.identified:
             return False
         return bool(np.abs(standard @ self._estimator.Phi_drift @ standard.T).max() > _DRIFT)

@@ -34,7 +34,10 @@ class Units:
     def __init__(
         self, design: FixedDesign, model: Model, subjects: Sequence[Term], cluster_choices: Sequence[Term]
     ) -> None:
-        """`subjects` are those of the residual pattern. Of `cluster_choices`, the outermost gives the clusters."""
+        """Keep the groupings of a study's rows.
+
+        `subjects` are those of the residual pattern. Of `cluster_choices`, the outermost gives the clusters.
+        """
         self.design = design
         self.model = model
         self._subjects = subjects
@@ -43,7 +46,7 @@ class Units:
 
     @cached_property
     def groupings(self) -> list[Grouping]:
-        """Those of the random terms and of the residuals, from the fewest groups to the most."""
+        """The groupings of the random terms and of the residuals, from the fewest groups to the most."""
         found = [Grouping(effect.group, effect.codes, effect.size) for effect in self.model.effects]
         found += [Grouping.of(self.design.frame, subject) for subject in self._subjects]
         return sorted(found, key=lambda groups: groups.size)
@@ -89,7 +92,7 @@ class Units:
 
     @property
     def subjects(self) -> Grouping | None:
-        """Those that SAS counts for its BIC: the outermost groups, else those of the first random term."""
+        """The groups that SAS counts for its BIC: the outermost ones, else those of the first random term."""
         if self.outermost and self.outermost.size > 1:
             return self.outermost
         return next((Grouping(effect.group, effect.codes, effect.size) for effect in self.model.effects), None)
@@ -101,7 +104,7 @@ class Units:
 
 
 def _links(effect: RandomEffect, clusters: Grouping) -> bool:
-    """Whether some related levels of the effect lie in different clusters."""
+    """Return whether some related levels of the effect lie in different clusters."""
     assert effect.kinship
     cluster = clusters.codes[representatives(effect.codes, effect.size)[effect.levels]]
     positions = effect.kinship.positions[effect.levels]

@@ -15,5 +15,5 @@ def _blas() -> Any:
 
 
 def blas_threads(count: int | None) -> AbstractContextManager[Any]:
-    """None leaves the number as the environment set it."""
+    """Limit the number of BLAS threads. None leaves the number as the environment set it."""
     return _blas().limit(limits=count)

@@ -53,7 +53,10 @@ class Cluster:
             self._client.close(timeout=_CLOSE_SECONDS)
 
     def outcomes(self, function: Callable[[int], T], count: int, batch: int) -> Generator[tuple[int, T | None]]:
-        """Each index with its result, as they finish. If the cluster is lost they end early, and `loss` says why."""
+        """Yield each index with its result, as they finish.
+
+        If the cluster is lost they end early, and `loss` says why.
+        """
         if self.loss:
             return
         batch = max(batch, min(_BATCH_GROWTH * batch, count // _ENOUGH_BATCHES))
@@ -64,7 +67,10 @@ class Cluster:
                 yield from zip(indices, answer)
 
     def _answers(self, pickled: bytes, count: int, batch: int) -> Iterator[tuple[range, Any]]:
-        """A batch that kills its workers is sent again job by job, so that only the job at fault is lost."""
+        """Yield each batch of indices with the cluster's answer.
+
+        A batch that kills its workers is sent again job by job, so that only the job at fault is lost.
+        """
         from distributed import KilledWorker, as_completed
 
         try:
@@ -111,7 +117,10 @@ class Cluster:
             )
 
     def _watching(self, call: Callable[[], T]) -> T:
-        """call(), which waits for the cluster. Dask would wait for ever for a worker, or for a silent scheduler."""
+        """Return call(), which waits for the cluster, or raise if the cluster is lost meanwhile.
+
+        Dask would wait for ever for a worker, or for a silent scheduler.
+        """
         answer = _in_thread(call)
         last_with_workers = monotonic()
         while not futures.wait([answer], _WATCH_SECONDS).done:
@@ -136,11 +145,11 @@ class Cluster:
         return ". ".join([cause, *self._mismatches(_PACKAGES), cure])
 
     def numerical_mismatches(self) -> list[str]:
-        """Those that may change the last digits of a result."""
+        """Return the differences of version on the cluster that may change the last digits of a result."""
         return self._mismatches(_NUMERICAL, of_scheduler=False)
 
     def _mismatches(self, packages: tuple[str, ...], of_scheduler: bool = True) -> list[str]:
-        """A sentence for each version on the cluster that is not ours."""
+        """Return a sentence for each version on the cluster that is not ours."""
         if not self._versions:
             return []
         ours = self._versions["client"]["packages"]
@@ -179,7 +188,10 @@ def _connect(address: str) -> Any:
 
 
 def _in_thread(call: Callable[[], T]) -> "futures.Future[T]":
-    """Unlike an executor's, the thread does not keep the program from ending."""
+    """Start the call in a thread, and return its future.
+
+    Unlike an executor's, the thread does not keep the program from ending.
+    """
     answer: futures.Future[T] = futures.Future()
 
     def work() -> None:
@@ -197,7 +209,10 @@ def _version() -> str:
 
 
 def _run(version: str, payload: bytes, indices: range) -> list[Any] | Exception:
-    """Each task unpickles a separate copy, since tasks may share a process and the caches are not thread-safe."""
+    """Return the pickled function's result for each index, or the exception that it raised.
+
+    Each task unpickles a separate copy, since tasks may share a process and the caches are not thread-safe.
+    """
     if version != __version__:  # this worker joined after the others were asked
         raise RuntimeError(f"a worker has lmmcli {__version__}")
     function = pickle.loads(payload)

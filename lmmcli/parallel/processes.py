@@ -21,7 +21,10 @@ _MOST_ON_WINDOWS = 63  # workers: the number of pipes that it can wait for at on
 def in_processes(
     function: Callable[[int], T], count: int, n_workers: int, batch: int
 ) -> Generator[tuple[int, T | None]]:
-    """A batch whose worker died is sent again job by job, so that a death costs one job at most."""
+    """Yield each index with its result, computed in worker processes.
+
+    A batch whose worker died is sent again job by job, so that a death costs one job at most.
+    """
     if sys.platform == "win32":
         n_workers = min(n_workers, _MOST_ON_WINDOWS)
     waiting = deque(range(start, min(start + batch, count)) for start in range(0, count, batch))
@@ -77,7 +80,7 @@ class _Pool:
             connection.send(indices)
 
     def ready(self) -> list[Any]:
-        """Waits until some busy workers have answered or died."""
+        """Wait until some busy workers have answered or died, and return their connections."""
         from multiprocessing.connection import wait
 
         return wait(list(self.assigned))
@@ -91,7 +94,7 @@ class _Pool:
 
 
 def _serve(function: Callable[[int], Any], connection: Any) -> None:
-    """The life of a worker: it answers each batch of indices with their results, or with an exception."""
+    """Run as a worker: answer each batch of indices with their results, or with an exception."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches every process, and the parent ends the rest
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=_exit_with_parent, daemon=True).start()

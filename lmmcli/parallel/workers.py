@@ -31,7 +31,10 @@ def cores() -> int:
 def serial_map(
     function: Callable[[int], T], count: int, seconds: float, label: str, sizes: Sequence[int] | None = None
 ) -> list[T | None]:
-    """For work inside a job that is itself one of many."""
+    """Return function(i) for each i below count, in this process.
+
+    This is for work inside a job that is itself one of many.
+    """
     return [function(index) for index in range(count)]
 
 
@@ -56,7 +59,7 @@ class Workers:
 
     @property
     def are_lost(self) -> bool:
-        """The cluster can do no more work."""
+        """Whether the cluster can do no more work."""
         return bool(self.cluster and self.cluster.loss)
 
     def __call__(
@@ -68,7 +71,7 @@ class Workers:
         store: Store[T] | None = None,
         sizes: Sequence[int] | None = None,
     ) -> list[T | None]:
-        """function(i) for each i below count, in order. Each takes about `seconds`.
+        """Return function(i) for each i below count, in order. Each takes about `seconds`.
 
         A result is None if its worker died, or if the workers were lost before it was done. Those that `store` has are
         not computed, and it is given the others as they finish.
@@ -93,7 +96,7 @@ class Workers:
         keep: Callable[[int, T], None],
         sizes: Sequence[int] | None = None,
     ) -> None:
-        """Calls keep(i, function(i)) as each finishes, unless that is None. The bar counts each as its size, or 1."""
+        """Call keep(i, function(i)) as each finishes, unless that is None. The bar counts each as its size, or 1."""
         if not indices or self.are_lost:
             return
         outcomes = self._outcomes(partial(_call_on, function, indices), len(indices), seconds)
@@ -105,7 +108,7 @@ class Workers:
                 progress.advance(sizes[position] if sizes else 1)
 
     def _outcomes(self, function: Callable[[int], T], count: int, seconds: float) -> Generator[tuple[int, T | None]]:
-        """Each index with its result, as they finish."""
+        """Return a generator of each index with its result, as they finish."""
         wanted = self._wanted(count * seconds)
         n_workers = min(count, wanted)
         batch = max(1, min(int(_BATCH_SECONDS / seconds), count // (_BATCHES_PER_WORKER * n_workers)))

@@ -59,12 +59,12 @@ _BACKTICKED = re.compile(r"(?<!\w)`([^`]+)`(?!\w)")
 
 
 def without_backticks(text: str) -> str:
-    """A formula or a sentence with its names as tables show them, and not as they must be typed."""
+    """Return a formula or a sentence with its names as tables show them, and not as they must be typed."""
     return _BACKTICKED.sub(r"\1", text)
 
 
 def printed_p(p: float) -> str:
-    """As journals print it."""
+    """Format p as journals print it."""
     return f"{p:.4f}" if p >= _SMALLEST_PRINTED_P else f"<{_SMALLEST_PRINTED_P}"
 
 
@@ -77,7 +77,7 @@ def p_value(p: float) -> str:
 
 
 def number(x: float, digits: int = 4) -> str:
-    """At least this many significant digits, without an exponent where that is short."""
+    """Format x with at least this many significant digits, without an exponent where that is short."""
     if x == 0:
         return "0"
     low, high = _PLAIN_RANGE
@@ -91,13 +91,16 @@ def _decimals_to_show(x: float, digits: int) -> int:
 
 
 def column_texts(columns: dict[str, list[Any]], rounding: Rounding, p_format: PFormat = p_value) -> list[list[str]]:
-    """The cells of each column of a table."""
+    """Return the cells of each column of a table."""
     decimals = _decimals(columns, rounding)
     return [[_text(name, value, decimals[name], p_format) for value in column] for name, column in columns.items()]
 
 
 def _text(name: str, value: Any, decimals: int | None, p_format: PFormat) -> str:
-    """`decimals` is for a column whose name has no format. With None, the value is rounded by itself."""
+    """Format one value of the named column.
+
+    `decimals` is for a column whose name has no format. With None, the value is rounded by itself.
+    """
     if is_null(value):
         return ""
     if isinstance(value, bool):
@@ -144,7 +147,10 @@ def _column_decimals(sizes: list[float], rounding: Rounding) -> int | None:
 
 
 def _shared_decimals(sizes: list[float], digits: int = 3) -> int | None:
-    """Decimals that give the smallest size this many digits, or None if the sizes span too much for one format."""
+    """Return the decimals that give the smallest size this many digits.
+
+    Return None if the sizes span too much for one format.
+    """
     sizes = [size for size in sizes if size > 0]
     if not sizes:
         return 0

@@ -38,7 +38,10 @@ def convert(value: Any, kind: Any, key: Key = ()) -> Any:
 
 
 def _has_shape_of(kind: Any, value: Any) -> bool:
-    """The shapes are mapping, list, switch and any other single value. One item may stand for a list."""
+    """Return whether the value has the shape of this kind.
+
+    The shapes are mapping, list, switch and any other single value. One item may stand for a list.
+    """
     if get_origin(kind) is tuple:
         item_kind, _ = get_args(kind)
         return isinstance(value, list) or any(_has_shape_of(member, value) for member in members(item_kind))
@@ -62,7 +65,10 @@ def _describe_value(value: Any) -> str:
 
 
 def _composed(text: str) -> str:
-    """An accented letter can be written in two ways. The data are read in this one too."""
+    """Return the text with its accents composed (NFC), as the data are read.
+
+    An accented letter can be written in two ways.
+    """
     return unicodedata.normalize("NFC", text)
 
 
@@ -99,7 +105,7 @@ def _cure_for_key(name: str, given: dict[str, Any], known: list[str]) -> str:
 
 
 def _nested(path: list[str], value: Any, beside: Any) -> dict[str, Any]:
-    """The value under these keys, merged with what the spec has there already."""
+    """Return the value under these keys, merged with what the spec has there already."""
     first, *rest = path
     keys = beside if isinstance(beside, dict) else {}
     present = keys.get(first)

@@ -102,7 +102,7 @@ class _Builder:
         self.anchors: dict[str | None, _Anchor] = {}
 
     def node(self, event: Any, depth: int) -> Any:
-        """The value that starts with this event."""
+        """Return the value that starts with this event."""
         if isinstance(event, yaml.AliasEvent):
             return self._alias(event, depth)
         n_before = self.n_values

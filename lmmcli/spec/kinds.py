@@ -33,7 +33,7 @@ def is_union(kind: Any) -> bool:
 
 
 def members(kind: Any) -> tuple[Any, ...]:
-    """The alternatives of a union, or else the kind itself."""
+    """Return the alternatives of a union, or else the kind itself."""
     return get_args(kind) if is_union(kind) else (kind,)
 
 
@@ -42,7 +42,7 @@ def is_options(kind: Any) -> bool:
 
 
 def bounds(kind: Any) -> tuple[Any, dict[Relation, float]]:
-    """The plain type, and any bounds that its annotation sets on a number."""
+    """Return the plain type, and any bounds that its annotation sets on a number."""
     if get_origin(kind) is not Annotated:
         return kind, {}
     base, meta = get_args(kind)
@@ -58,7 +58,10 @@ def type_of(field: structs.FieldInfo) -> Any:
 
 
 def null_is_default(field: structs.FieldInfo) -> bool:
-    """Not for a switch: whoever writes `ranova:` and no value more likely means on than off."""
+    """Return whether a null stands for the field's default.
+
+    It does not for a switch: whoever writes `ranova:` and no value more likely means on than off.
+    """
     return not field.required and not isinstance(field.default, bool)
 
 

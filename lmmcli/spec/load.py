@@ -44,7 +44,7 @@ class Source:
 
     @contextmanager
     def locating(self) -> Iterator[None]:
-        """Errors inside get the file, the line and the key in front of their message."""
+        """Put the file, the line and the key in front of the message of any error inside the block."""
         try:
             yield
         except LmmError as error:

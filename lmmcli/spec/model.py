@@ -76,7 +76,10 @@ class CheckOptions(Options, frozen=True, kw_only=True):
                 self._check_condition(self.where)
 
     def _check_condition(self, text: str) -> None:
-        """A slip in the name of a column should not cost a night's fitting."""
+        """Refuse a condition that names a column which the table cannot have.
+
+        A slip in the name of a column should not cost a night's fitting.
+        """
         names = column_names(parse_condition(text))
         if self.table not in TABLES:  # the spec reports that
             return
@@ -86,7 +89,7 @@ class CheckOptions(Options, frozen=True, kw_only=True):
                 raise no_such_column(self.table, name, columns)
 
     def columns(self) -> list[str]:
-        """Those that its conditions read."""
+        """Return the columns that the rule's conditions read."""
         conditions = [parse_condition(text) for text in (self.where, self.expect) if text]
         return [name for condition in conditions for name in column_names(condition)]
 
@@ -251,7 +254,7 @@ class Spec(Settings, frozen=True, kw_only=True):
 
     @property
     def splitting_columns(self) -> tuple[str, ...]:
-        """Those whose levels are fitted apart."""
+        """The columns whose levels are fitted apart."""
         return (*self.by, self.pool) if self.pool else self.by
 
     @property
@@ -260,14 +263,14 @@ class Spec(Settings, frozen=True, kw_only=True):
         return {name: options or FactorOptions() for name, options in given.items()}
 
     def attempts(self) -> list[Candidate]:
-        """The spec's model, and then the same with each fallback pattern."""
+        """Return the spec's model, and then the same with each fallback pattern."""
         with located("residual", "fallback"):
             patterns = self.residual.patterns()
         _, formula = parse_formula(self.formula)
         return [Candidate(formula, pattern) for pattern in patterns]
 
     def alternatives(self) -> dict[str, list[Candidate]]:
-        """The other models that each analysis names."""
+        """Return the other models that each analysis names."""
         model = self.attempts()[0]
         left, _ = parse_formula(self.formula)
         found = {}
@@ -278,11 +281,11 @@ class Spec(Settings, frozen=True, kw_only=True):
         return found
 
     def candidates(self) -> list[Candidate]:
-        """Every model that the spec names."""
+        """Return every model that the spec names."""
         return self.attempts() + [other for others in self.alternatives().values() for other in others]
 
     def chosen_analyses(self) -> dict[str, Any]:
-        """The options of each analysis that is on."""
+        """Return the options of each analysis that is on."""
         chosen = {}
         for name in ANALYSES:
             value = getattr(self.analyses, name)
@@ -298,7 +301,7 @@ class Spec(Settings, frozen=True, kw_only=True):
         return chosen
 
     def tables(self) -> list[str]:
-        """The tables that a run can have."""
+        """Return the tables that a run can have."""
         tables = [*BASIC_TABLES, STATUS, WARNINGS, SUMMARY, CHECKS]
         for name in self.chosen_analyses():
             tables += ANALYSES[name].tables

@@ -12,7 +12,7 @@ _NAMING_KEYS = ("reference", "control", "levels", "missing", "name")
 
 
 def with_names_as_text(options: dict[str, Any]) -> dict[str, Any]:
-    """The keys of one group of options, with plain text for each such word that is a name."""
+    """Return the keys of one group of options, with plain text for each such word that is a name."""
     result = dict(options)
     for key in _NAMING_KEYS:
         if _is_capitalised_null(options.get(key)):

@@ -56,7 +56,10 @@ def _schema(kind: Any) -> Schema:
 
 
 def _choices(choices: tuple[Any, ...]) -> Schema:
-    """The list is for an editor's completion. Patterns have no flag that ignores case."""
+    """Return the schema of one of these choices, in any case.
+
+    The list is for an editor's completion. Patterns have no flag that ignores case.
+    """
     pattern = "|".join(re.sub("[a-z]", _either_case, str(choice).lower()) for choice in choices)
     return {"anyOf": [{"enum": list(choices)}, {"type": "string", "pattern": f"^({pattern})$"}]}
 
@@ -66,7 +69,10 @@ def _either_case(letter: re.Match[str]) -> str:
 
 
 def _without_default(kind: Any) -> Schema:
-    """Where such a value may be text, NULL is a word like any other."""
+    """Return the schema of a value that has no default.
+
+    Where such a value may be text, NULL is a word like any other.
+    """
     return _schema(kind | None if _takes_text(kind) else kind)
 
 

@@ -58,7 +58,7 @@ def require_table(name: str, available: list[str]) -> None:
 
 
 def analysis_of(table: str) -> str | None:
-    """The key under `analyses` that makes this table. None if it needs none, or if there is no such table."""
+    """Return the key under `analyses` that makes this table. None if it needs none, or if there is no such table."""
     if table == RESPONSE_CORRELATIONS.name:
         return "response_correlations"
     if table in _OF_NO_ANALYSIS:

@@ -37,7 +37,7 @@ class Items(list[Any]):
 
 
 def from_python(value: Any, depth: int = 0) -> Any:
-    """The tree of a spec that is given as Python values."""
+    """Return the tree of a spec that is given as Python values."""
     if depth > limits.NESTING:
         raise SpecError(f"The spec is nested over {limits.NESTING} deep. Simplify it.")
     if isinstance(value, Mapping):
@@ -53,7 +53,7 @@ def from_python(value: Any, depth: int = 0) -> Any:
 
 
 def assign(tree: Any, path: list[str], value: Any) -> Any:
-    """A copy of the tree with the value at that path. Short forms on the way are written out."""
+    """Return a copy of the tree with the value at that path. Short forms on the way are written out."""
     if not path:
         return value
     name, *rest = path
@@ -69,7 +69,7 @@ def assign(tree: Any, path: list[str], value: Any) -> Any:
 
 
 def _copy_for(tree: Any, name: str) -> tuple[Any, str | int]:
-    """A copy of the tree's top in which that part of a path can be set, and its key or position there."""
+    """Return a copy of the tree's top in which that part of a path can be set, and its key or position there."""
     if isinstance(tree, dict):
         return Keys(tree), name
     if not isinstance(tree, list):
@@ -82,7 +82,7 @@ def _copy_for(tree: Any, name: str) -> tuple[Any, str | int]:
 
 
 def _written_out(name: str, value: Any, next_name: str) -> Any:
-    """The long form of the value of the key `name`, for a path that goes on into it."""
+    """Return the long form of the value of the key `name`, for a path that goes on into it."""
     if isinstance(value, str) and not isinstance(value, Null):
         if name == "factors":
             return Keys({value: Null("")})
@@ -94,7 +94,7 @@ def _written_out(name: str, value: Any, next_name: str) -> Any:
 
 
 def _child(tree: Any, key: str | int) -> Any:
-    """None if there is none."""
+    """Return the value under this key or position, or None if there is none."""
     if isinstance(tree, dict):
         return tree.get(key)
     if isinstance(tree, list) and isinstance(key, int) and key < len(tree):
@@ -103,7 +103,7 @@ def _child(tree: Any, key: str | int) -> Any:
 
 
 def locate(tree: Any, key: Key) -> tuple[int | None, str]:
-    """The line nearest to a key (0 if unknown, None if the command line set it), and the key as dotted text."""
+    """Return the line nearest to a key (0 if unknown, None if the command line set it), and the key as dotted text."""
     line: int | None = 0
     shown = []
     for part in key:

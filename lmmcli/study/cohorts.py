@@ -26,7 +26,10 @@ class CohortRows(NamedTuple):
 
 
 def cohorts_of(study: Study) -> list[range]:
-    """Ranges of results: the responses of one group, or else the groups of one response."""
+    """Return the ranges of results to fit together.
+
+    Each is the responses of one group, or else the groups of one response.
+    """
     if not _suits_cohorts(study):
         return []
     n_groups = len(study.groups)
@@ -43,7 +46,7 @@ def cohorts_of(study: Study) -> list[range]:
 
 
 def _suits_cohorts(study: Study) -> bool:
-    """As far as the spec can tell. The engine judges the model."""
+    """Return whether results can be fitted in cohorts, as far as the spec can tell. The engine judges the model."""
     spec, (formula, pattern) = study.spec, study.attempts[0]
     if spec.family != "gaussian":
         return False
@@ -55,7 +58,7 @@ def _suits_cohorts(study: Study) -> bool:
 
 
 def _learns_from_rows(study: Study) -> bool:
-    """Whether a centre or a basis would differ between groups."""
+    """Return whether a centre or a basis would differ between groups."""
     formula = study.attempts[0].formula
     effects = [formula.fixed, *(term.effects for term in formula.random)]
     nodes = [node for part in effects for variable in part.variables() for node in variable.node.walk()]
@@ -65,7 +68,7 @@ def _learns_from_rows(study: Study) -> bool:
 def common_layout(
     study: Study, variables: Variables, members: Sequence[Array], in_one_group: bool
 ) -> CohortRows | None:
-    """For the rows of each member. None if they have too little in common.
+    """Return the rows of one design that holds each member's rows, or None if they have too little in common.
 
     Rows of different groups stand for the same row of the design if all the model's columns agree in them.
     """
@@ -84,7 +87,10 @@ def common_layout(
 
 
 def _codes(variables: Variables, name: str, rows: Array) -> tuple[Array, int]:
-    """Of a column's distinct values on these rows. The formula may use one column both as numbers and as a factor."""
+    """Return codes for a column's distinct values on these rows, and their number.
+
+    The formula may use one column both as numbers and as a factor.
+    """
     if variables.is_factor(name):
         factor = variables.factor(name)
         return factor.codes[rows], factor.size

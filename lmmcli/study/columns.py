@@ -11,7 +11,7 @@ from lmmcli.spec.model import Spec
 
 
 def model_columns(spec: Spec, header: Sequence[str]) -> list[ColumnUse]:
-    """The columns in which a row needs a value, so that all models and analyses of a spec use the same rows."""
+    """Return the columns in which a row needs a value, so that all models and analyses of a spec use the same rows."""
     uses: list[ColumnUse] = []
     for formula, pattern in spec.attempts():
         uses += [use.under("formula") for use in _formula_columns(formula.resolved(header))]
@@ -43,7 +43,7 @@ def _pattern_columns(pattern: PatternOptions) -> list[ColumnUse]:
 
 
 def other_columns(spec: Spec) -> list[ColumnUse]:
-    """The columns that must exist, although no model needs them."""
+    """Return the columns that must exist, although no model needs them."""
     uses = [ColumnUse(name, ("by",), is_group=True) for name in spec.by]
     if spec.pool:
         uses.append(ColumnUse(spec.pool, ("pool",), is_group=True))

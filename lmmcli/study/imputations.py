@@ -22,7 +22,10 @@ _NAME_OF_COPIES = re.compile(
 
 
 def split_into_copies(pool: Pool, column: str) -> dict[str, Pool]:
-    """By the level of that column. Every copy that the file has is there, even if this group has no row of it."""
+    """Split the pool into imputed copies, by the level of that column.
+
+    Every copy that the file has is there, even if this group has no row of it.
+    """
     factor = pool.variables.factor(column)
     codes = factor.codes[pool.rows]
     if (codes < 0).any():
@@ -40,7 +43,7 @@ def split_into_copies(pool: Pool, column: str) -> dict[str, Pool]:
 
 
 def require_alike(frames: Mapping[str, Frame], column: str, candidate: Candidate) -> None:
-    """The copies must have the same levels, and the same number of rows for each subject, group and time."""
+    """Refuse copies that differ in their levels, or in the number of rows for a subject, group or time."""
     (first_label, first), *others = frames.items()
     for label, frame in others:
         if difference := _difference(first, frame, candidate):

@@ -25,7 +25,9 @@ class Loaded(NamedTuple):
 
 
 def load(spec: Spec, folder: Path, data_folder: Path, frame: Any, needed: Sequence[str]) -> Loaded:
-    """`frame` is a DataFrame, or None to read the spec's file. `needed` names the columns that the models use.
+    """Read the data, and transpose, stack and join them as the spec says.
+
+    `frame` is a DataFrame, or None to read the spec's file. `needed` names the columns that the models use.
 
     The path of the data is relative to `data_folder`, and those of other files to `folder`.
     """
@@ -57,7 +59,10 @@ def load(spec: Spec, folder: Path, data_folder: Path, frame: Any, needed: Sequen
 
 
 def read_side_file(folder: Path, options: FileOptions, expected: Iterable[str], *key: str | int) -> Opened:
-    """Any table that the spec names under `key`, with its digest. Names that are `expected` help to find its header."""
+    """Read a table that the spec names under `key`, and return it with its digest.
+
+    Names that are `expected` help to find its header.
+    """
     path = None if options.path == "-" else folder / Path(options.path or "").expanduser()
     try:
         return open_file(path, options, expected, ".".join(part for part in key if isinstance(part, str)))
@@ -77,7 +82,7 @@ def _open_data(options: DataOptions, folder: Path, frame: Any, expected: list[st
 
 
 def _expected_names(spec: Spec, needed: Sequence[str]) -> list[str]:
-    """Column names by which the reader tells the header from the lines above it."""
+    """Return the column names by which the reader tells the header from the lines above it."""
     options = spec.data_options
     names = [*needed, *spec.splitting_columns]
     if left := parse_formula(spec.formula)[0]:

@@ -32,7 +32,7 @@ def groups_need_reading_apart(spec: Spec, variables: Variables, needed: Sequence
 
 
 def _depends_on_rows(variables: Variables, name: str) -> bool:
-    """Whether some of a column's rows could differ from all in being a factor, or in the order of their levels."""
+    """Return whether some of a column's rows could differ from all in being a factor, or in their levels' order."""
     column = variables.data.column(name)
     if not variables.is_factor(name):
         is_stored_as_text = column.source.declared and column.source.numbers is None  # whole numbers would be labels
@@ -58,7 +58,10 @@ class _GroupVariables(Variables):
         self._whole = whole
 
     def _read_factor(self, name: str) -> Factor:
-        """The reference level need only be in the file, since one group that lacks it should not fail."""
+        """Read the column as a factor.
+
+        The reference level need only be in the file, since one group that lacks it should not fail.
+        """
         options = self.declared.get(self.data.position(name))
         if options is None or options.reference is None:
             return super()._read_factor(name)

@@ -59,7 +59,7 @@ def read_relationships(given: Mapping[str, RelationshipOptions], folder: Path) -
 
 
 def _levels(data: Dataset, position: int, what: str) -> list[str]:
-    """A column that names each level once."""
+    """Return a column that names each level once."""
     labels: list[str] = data.column_at(position).texts().tolist()
     if "" in labels:
         raise DataError(f"The {what} on {data.origin.place(labels.index(''))} has no name. Give it one, or remove it.")
@@ -116,7 +116,7 @@ def _entries(data: Dataset, position: int) -> Array:
 
 
 def _semidefinite(K: Array, scale: float) -> Array:
-    """With any eigenvalue that rounding has made negative set to zero."""
+    """Return K with any eigenvalue that rounding has made negative set to zero."""
     try:
         cholesky(K)
         return K
@@ -156,7 +156,10 @@ def _pedigree(name: str, data: Dataset) -> Pedigree:
 
 
 def _parents(data: Dataset, position: int, animals: list[str]) -> list[str]:
-    """One with no row of its own is a founder. So a misspelling would cut a link, and a marker would make half-sibs."""
+    """Return the parents in one column of a pedigree, refusing likely misspellings and markers of gaps.
+
+    A parent with no row of its own is a founder. So a misspelling would cut a link, and a marker would make half-sibs.
+    """
     parents: list[str] = data.column_at(position).texts().tolist()
     known = {*animals, *_UNKNOWN}
     _require_parents(data, position, parents, animals)

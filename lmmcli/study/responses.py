@@ -12,7 +12,7 @@ from lmmcli.spec.model import Spec
 
 
 def find_responses(spec: Spec, data: Dataset, needed: Sequence[str]) -> list[Response]:
-    """The formula's left side, or that with each of `responses` in it. `needed` names the models' columns."""
+    """Return the formula's left side, or that with each of `responses` in it. `needed` names the models' columns."""
     left = parse_formula(spec.formula)[0]
     if left:
         left = resolve_pi(left, data.names)
@@ -49,5 +49,8 @@ def require_distinct_roles(spec: Spec, data: Dataset, needed: Sequence[str], res
 
 
 def _all_positions(data: Dataset, names: Iterable[str]) -> set[int]:
-    """A name that the header repeats is no error here, since it should fail its own result alone."""
+    """Return the positions of all columns with these names.
+
+    A name that the header repeats is no error here, since it should fail its own result alone.
+    """
     return {j for name in names for j in data.positions.get(name) or data.folded[name.casefold()]}

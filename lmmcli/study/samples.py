@@ -36,7 +36,7 @@ class Pool(NamedTuple):
     notices: list[Notice]
 
     def in_study(self, rows: Array) -> Array:
-        """Where some of its rows stand among those of all groups."""
+        """Return where these rows of the pool stand among those of all groups."""
         return self.group.rows[np.searchsorted(self.rows, rows)]
 
 
@@ -50,7 +50,10 @@ class Sample(NamedTuple):
 
 
 def find_groups(variables: Variables, by: Sequence[str]) -> tuple[list[Group], list[Notice]]:
-    """Each combination of the `by` columns that some row has, in the order of their levels."""
+    """Return a group for each combination of the `by` columns that some row has, and any warnings.
+
+    The groups are in the order of their levels.
+    """
     n = len(variables.data)
     if not by:
         return [Group({}, np.arange(n))], []
@@ -84,7 +87,7 @@ def find_gaps(variables: Variables, needed: Sequence[str], weights: str | None) 
 
 
 def complete_rows(pool: Pool, columns: list[Column]) -> Sample:
-    """The pool's rows that have the response's `columns`, and all else that the models need."""
+    """Return the pool's rows that have the response's `columns`, and all else that the models need."""
     usable = pool.gaps.complete[pool.rows]
     for column in columns:
         usable &= ~column.missing[pool.rows]
@@ -111,7 +114,7 @@ def _reasons_for_dropping(pool: Pool, columns: list[Column]) -> str:
 
 
 def observe(response: Response, sample: Sample, frame: Frame) -> Array:
-    """The response on the sample's rows, after any transform."""
+    """Return the response on the sample's rows, after any transform."""
     is_column = response.node.kind == "name"
     observed = sample.columns[0].numbers(sample.rows) if is_column else frame.evaluate(response.node)
     if observed.min() == observed.max():

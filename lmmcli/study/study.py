@@ -41,7 +41,9 @@ class Study:
     """It has one result, or job, for each response in each group."""
 
     def __init__(self, spec: Spec, folder: Path, frame: Any = None, data_folder: Path | None = None) -> None:
-        """The spec's paths are relative to `folder`, but that of the data to `data_folder`, if it is given.
+        """Load the data, and find the responses and groups.
+
+        The spec's paths are relative to `folder`, but that of the data to `data_folder`, if it is given.
 
         A DataFrame in `frame` replaces the data file.
         """
@@ -87,7 +89,7 @@ class Study:
         self._remembered = _DESIGNS_REMEMBERED_WITH_REFITS if refits else _DESIGNS_REMEMBERED
 
     def _read_files(self, folder: Path) -> dict[FileOptions, Dataset]:
-        """Those that the analyses name. Their digests and notices join the study's."""
+        """Read the files that the analyses name. Their digests and notices join the study's."""
         files = {}
         for options, key in named_files(self.analyses):
             opened = read_side_file(folder, options, self.needed, *key)
@@ -104,7 +106,10 @@ class Study:
         return self.responses[response], self.groups[group]
 
     def _keep_columns_that_groups_share(self) -> None:
-        """Else each group would fetch all rows of them anew. The models' columns are kept already."""
+        """Keep in memory the other columns that every group reads.
+
+        Otherwise each group would fetch all rows of them anew. The models' columns are kept already.
+        """
         names = [use.name for use in other_columns(self.spec)]
         if len(self.responses) == 1:
             names += column_names(self.responses[0].node)
@@ -126,7 +131,7 @@ class Study:
         return complete_rows(pool, columns)
 
     def designs(self, pool: Pool, rows: Array) -> Designs:
-        """The same object for the same rows of a pool, while it is among the most recently used."""
+        """Return the designs on these rows of a pool, as the same object while it is among the most recently used."""
         key = tuple(pool.group.levels.values()), rows.tobytes()
         designs = self._designs.pop(key, None)
         if designs is None:

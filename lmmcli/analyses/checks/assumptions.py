@@ -59,17 +59,17 @@ def _normality(context: Context, measures: Measures) -> Iterator[Check]:
 
 
 def _mean(values: Array) -> Array:
-    """Of those that are known. Zero if there are none."""
+    """Return the mean along the last axis, skipping NaNs, or 0 if all are NaN."""
     return sum_of_known(values) / np.maximum(np.count_nonzero(~np.isnan(values), axis=-1), 1)
 
 
 def _centred(values: Array, known: Array) -> Array:
-    """Zero where they are not known."""
+    """Return the known values less their mean, with 0 in place of the others."""
     return np.where(known, values - each(_mean(np.where(known, values, np.nan))), 0)
 
 
 def _equal_variance(context: Context, measures: Measures) -> Iterator[Check]:
-    """Score tests on the size of each residual, as |residual|^(2/3), which is close to normal."""
+    """Yield score tests on the size of each residual, as |residual|^(2/3), which is close to normal."""
     known = ~np.isnan(measures.rows.standard)
     sizes = _centred(np.cbrt(measures.rows.standard) ** 2, known)
     squares = np.vecdot(sizes, sizes)
@@ -82,7 +82,7 @@ def _equal_variance(context: Context, measures: Measures) -> Iterator[Check]:
 
 
 def _spread_against_fit(context: Context, x: Array, sizes: Array, variance: Array) -> Check:
-    """x is the centred fitted values."""
+    """Return the score test of the residuals' sizes against x, the centred fitted values."""
     squares, products = np.vecdot(x, x), np.vecdot(x, sizes)
     varies = squares > _CONSTANT_FIT * sum_of_known(context.observed**2)
     statistic = np.where(varies, products**2 / squares / variance, np.nan)
@@ -113,7 +113,7 @@ def _spread_between_levels(
 
 
 def _linearity(context: Context, measures: Measures) -> Iterator[Check]:
-    """The score test for adding the square and cube of a covariate: with A those columns, y'PA (A'PA)^- A'Py."""
+    """Yield the score test for adding the square and cube of a covariate: with A those columns, y'PA (A'PA)^- A'Py."""
     projector = measures.projector
     for name in covariates(context):
         x = _centred(_as_modelled(context, name), ~np.isnan(context.observed))
@@ -133,7 +133,7 @@ def _always(message: str) -> Callable[[MemberIndex], str]:
 
 
 def _as_modelled(context: Context, name: str) -> Array:
-    """A covariate on the scale on which it enters the model, such as its log, if there is just one."""
+    """Return a covariate on the scale on which it enters the model, such as its log, if there is just one."""
     forms = [
         value
         for variable, value in context.design.values.items()
@@ -143,7 +143,7 @@ def _as_modelled(context: Context, name: str) -> Array:
 
 
 def _autocorrelation(context: Context, measures: Measures) -> Iterator[Check]:
-    """The sum of products of neighbouring whitened residuals, against its mean and variance under the model."""
+    """Yield the sum of products of neighbouring whitened residuals, against its mean and variance under the model."""
     indices = _series_in_time(context, measures)
     if indices is None:
         return
@@ -157,7 +157,10 @@ def _autocorrelation(context: Context, measures: Measures) -> Iterator[Check]:
 
 
 def _series_in_time(context: Context, measures: Measures) -> list[Array] | None:
-    """The rows of each subject in the order of time, as (k, m) arrays. None if the model knows of no such order."""
+    """Return the rows of each subject in the order of time, as (k, m) arrays.
+
+    None if the model knows of no such order.
+    """
     frame = context.frame
     pattern = context.candidate.residual
     if not pattern.time or pattern.sum or pattern.product or pattern.coordinates:  # those whiten in another order
@@ -181,7 +184,10 @@ def _series_in_time(context: Context, measures: Measures) -> list[Array] | None:
 
 
 def _outliers(context: Context, measures: Measures) -> Iterator[Check]:
-    """The largest studentized residual, as a t with its own row left out of the variance, adjusted by Bonferroni."""
+    """Yield the check of the largest studentized residual.
+
+    It is a t with its own row left out of the variance, adjusted by Bonferroni.
+    """
     sizes = np.abs(np.nan_to_num(measures.rows.studentized))
     largest = sizes.max(axis=-1)
     n = measures.fit.n_rows
@@ -229,7 +235,10 @@ def _random_effect_normality(context: Context, measures: Measures) -> Iterator[C
 
 
 def _inflation_among_siblings(effect: RandomEffect, fit: MixedFit) -> Array:
-    """Predictions are correlated through the grand mean, and through each outer group that they share."""
+    """Return the factor by which this effect's predictions count as fewer independent values.
+
+    Predictions are correlated through the grand mean, and through each outer group that they share.
+    """
     n_groups = fit.n_groups(effect.codes, effect.size)
     n_outer_groups = np.zeros_like(n_groups)
     for other in fit.model.effects:

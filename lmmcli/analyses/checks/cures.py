@@ -13,7 +13,10 @@ def for_shape(outline: Outline) -> str:
 
 
 def for_spread_against_fit(outline: Outline, observed: Array, grows: bool) -> str:
-    """`observed` may have NaN in its gaps."""
+    """Return a sentence of advice for a spread that changes with the fitted value.
+
+    `observed` may have NaN in its gaps.
+    """
     lowest = np.nanmin(observed)
     cures = []
     if outline.response.node.kind != "name":

@@ -72,7 +72,7 @@ def run(context: Context, options: DiagnosticsOptions) -> Tables:
 
 
 def _quartiles(values: Array) -> Array:
-    """With the least and the greatest, as R's quantile() gives them. NaN is left out."""
+    """Return the minimum, the quartiles and the maximum, as R's quantile() gives them, skipping NaNs."""
     ascending = np.sort(values)
     places = each(np.count_nonzero(~np.isnan(values), axis=-1) - 1) * np.linspace(0, 1, 5)
     below, above = (np.take_along_axis(ascending, rounded(places).astype(int), -1) for rounded in (np.floor, np.ceil))

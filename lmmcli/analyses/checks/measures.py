@@ -34,7 +34,7 @@ class Prediction(NamedTuple):
 
     @property
     def group(self) -> str:
-        """With the stratum, if there is one."""
+        """The name of the grouping, followed by the stratum if there is one."""
         return f"{self.effect.group} in {self.effect.stratum}" if self.effect.stratum else self.effect.group
 
 
@@ -55,7 +55,7 @@ class Subjects(NamedTuple):
 
 
 def misfit_of(n: Array, m: Array) -> Array:
-    """||I - w w'||^2 for a subject's n whitened marginal residuals w, with m = w'w."""
+    """Return ||I - w w'||^2 for a subject's n whitened marginal residuals w, with m = w'w."""
     return n - 2 * m + m**2
 
 
@@ -129,7 +129,9 @@ class Measures:
         return [self._prediction(position) for position in range(len(self.model.effects))]
 
     def _prediction(self, position: int) -> Prediction:
-        """u = G Z'P y for one random term, with variances from G - G Z'V^-1 Z G and G - G Z'P Z G.
+        """Return the predictions u = G Z'P y of one random term.
+
+        Their variances come from G - G Z'V^-1 Z G and G - G Z'P Z G.
 
         With B the term's basis, the user's effects are B u.
         """
@@ -137,7 +139,7 @@ class Measures:
         BG = effect.basis @ self.model.G_parts[position].matrix(self.fit.theta)
 
         def explained(blocks: Array) -> Array:
-            """The (k, levels) diagonals of B G blocks G B', for (k, k, levels) blocks."""
+            """Return the (k, levels) diagonals of B G blocks G B', for (k, k, levels) blocks."""
             return np.einsum("...ia,...ib,...abl->...il", BG, BG, blocks)
 
         prior = (BG * effect.basis).sum(axis=-1)[..., None] * effect.level_variances()  # the diagonal of B G B'
@@ -195,7 +197,7 @@ def _unless_zero(share_of_variance: Array) -> Array:
 
 
 def covariates(context: Context) -> list[str]:
-    """The numeric columns that the fixed effects use."""
+    """Return the numeric columns that the fixed effects use."""
     coding = context.design.coding
     names = [name for variable in coding.shapes if not coding.is_factor(variable) for name in variable.names]
     return [name for name in dict.fromkeys(names) if not context.frame.holds_text(name)]

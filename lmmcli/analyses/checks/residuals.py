@@ -93,7 +93,7 @@ def _labelled(codes: Array, labels: Sequence[str]) -> Array:
 
 
 def _cooks_distance_of_rows(measures: Measures) -> Array:
-    """d' Phi^-1 d / p, where deleting row i changes beta by d = F_i (P y)_i / P_ii."""
+    """Return Cook's distance d' Phi^-1 d / p, where deleting row i changes beta by d = F_i (P y)_i / P_ii."""
     projector = measures.projector
     whitened_F = triangular_inverse(cholesky(measures.fit.Phi), lower=True) @ projector.F  # (p, n)
     deletion_residuals = projector.a / measures.rows.P_diagonal

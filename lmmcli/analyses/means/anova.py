@@ -139,14 +139,17 @@ def _test(context: Context, term: Term, L: Array) -> tuple[FTest, str | None]:
 
 
 def _partial_eta_squared(f: float, num_df: int | None, den_df: float) -> Any:
-    """The share that f would stand for in least squares. The asymptotic test has no df to give one."""
+    """Return the share that f would stand for in least squares. The asymptotic test has no df to give one."""
     if not num_df:
         return math.nan
     return plain(np.where(np.isfinite(den_df), f * num_df / (f * num_df + den_df), np.nan))
 
 
 def _warn_of_distant_zeros(context: Context, point: dict[str, float]) -> None:
-    """A term that interacts with a covariate is tested where that is zero, unless `at` moves it to the point."""
+    """Warn of terms that are tested at a covariate's zero which lies far from its values.
+
+    A term that interacts with a covariate is tested where that is zero, unless `at` moves it to the point.
+    """
     design = context.design
     terms = design.effects.terms
     for variable, value in design.values.items():
@@ -178,7 +181,7 @@ def _is_far_from_zero(values: Array) -> bool:
 
 
 def _rounded_mean(values: Array) -> float:
-    """To the place of the SD's second digit."""
+    """Return the mean, rounded to the place of the SD's second digit."""
     decimals = 1 - math.floor(math.log10(values.std() or 1))
     return round(float(values.mean()), decimals)
 
@@ -186,7 +189,10 @@ def _rounded_mean(values: Array) -> float:
 def _hypotheses(
     outline: Outline, kind: int, point: dict[str, float], levels: dict[Variable, str]
 ) -> Mapping[Term, Array | None]:
-    """L for each term, with the origin of the covariates moved to the point. None if it has no test at the levels."""
+    """Return L for each term, with the origin of the covariates moved to the point.
+
+    A term that has no test at the levels gets None.
+    """
     design = outline.design
     covariates = [variable for variable in design.coding.shapes if not design.coding.is_factor(variable)]
     origin = {

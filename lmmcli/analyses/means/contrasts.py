@@ -69,7 +69,10 @@ class _Adjusted(NamedTuple):
 
 
 def needs(requests: tuple[ContrastOptions, ...]) -> Need:
-    """The warnings about an `rhs` that is an expression name the response."""
+    """Return what the requests need of the fit.
+
+    An `rhs` that is an expression rules out cohorts, since its warnings name the response.
+    """
     suit_cohorts = all(request.adjust != "mvt" and not isinstance(request.rhs[0], str) for request in requests)
     return all_of(request.needs() for request in requests) | (Need.NOTHING if suit_cohorts else Need.ONE_RESPONSE)
 

@@ -45,7 +45,10 @@ def estimable(part: Slice, comparisons: Comparisons) -> Array:
 
 
 def vanishing(part: Slice, comparisons: Comparisons) -> Array:
-    """Which comparisons have a fixed part of zero whatever the data, as an interaction is in a model without one."""
+    """Return whether each comparison has a fixed part of zero whatever the data.
+
+    An interaction has, in a model without one.
+    """
     L = part.means.L
     result = np.zeros(comparisons.size, bool)
     if isinstance(comparisons, Pairs) and part.slope is None and not part.random:  # plain means always differ in L
@@ -102,14 +105,14 @@ class Family:
         return in_any_member(~np.isnan(self.columns["p"]))
 
     def adjusted(self, method: Adjustment) -> tuple[Array, Array]:
-        """Adjusted p values and critical t values."""
+        """Return the adjusted p values and critical t values."""
         n_means = len(self.part.means.cells)
         if isinstance(self.comparisons, Pairs):
             n_means = len(np.union1d(self.comparisons.first[self.tested], self.comparisons.second[self.tested]))
         return adjust(self.columns, method, self.confidence, self.alternative, n_means, self._correlation)
 
     def rows(self, chosen: Array | slice = slice(None)) -> Array:
-        """The L of these comparisons."""
+        """Return the L of these comparisons."""
         return self.comparisons.rows(self.part.means.tested, chosen)
 
     def _correlation(self, valid: Array) -> Array:

@@ -34,7 +34,10 @@ def margin_value(margin: float | str) -> float:
 
 
 def warn_of_margin_scale(outline: Outline, margin: float | str, as_ratios: bool, key: str = "margin") -> None:
-    """Beside ratios, a bare number is easily taken for one. And a log must have the base of the response's."""
+    """Warn if a margin for a log response may be on the wrong scale.
+
+    Beside ratios, a bare number is easily taken for one. And a log must have the base of the response's.
+    """
     response = outline.response
     log = log_name(response.node)
     value = margin_value(margin)
@@ -65,7 +68,7 @@ def check_equivalence(given: tuple[float | str, ...], as_ratios: bool) -> None:
 
 
 def equivalence_limits(outline: Outline, given: tuple[float | str, ...], as_ratios: bool) -> tuple[float, float]:
-    """On the model's scale."""
+    """Return the lower and upper limits of equivalence on the model's scale."""
     response = outline.response
     low, high = map(margin_value, given)
     if as_ratios and not gives_ratios(response.node):
@@ -89,6 +92,6 @@ def equivalence_limits(outline: Outline, given: tuple[float | str, ...], as_rati
 
 
 def p_of_equivalence(differences: Estimates, low: float, high: float) -> Array:
-    """The larger p of the two one-sided tests, that the difference is above `low` and that it is below `high`."""
+    """Return the larger p of the two one-sided tests: that the difference is above `low`, and below `high`."""
     distance_inside = np.minimum(differences.estimate - low, high - differences.estimate)
     return t_tail(distance_inside / differences.std_error, differences.df)

@@ -22,7 +22,7 @@ TOO_FEW_DF = "too few degrees of freedom remain"
 
 
 def note_on_term(fitted: Fitted, test: FTest) -> str | None:
-    """Why a fixed term has no test, if it has none."""
+    """Return the reason why a fixed term has no test, or None if it has one."""
     if not math.isnan(test.p):
         return None
     if test.num_df == 0:
@@ -31,7 +31,7 @@ def note_on_term(fitted: Fitted, test: FTest) -> str | None:
 
 
 def notes(context: Context, what: str, estimable: Array, results: Array) -> list[str | None]:
-    """A note for each row that is not estimable, or whose standard error or p in `results` is NaN."""
+    """Return a note for each row that is not estimable, or whose standard error or p in `results` is NaN."""
     if not estimable.all():
         message = f"Some {what} cannot be estimated, because of empty cells or aliased effects, and are left empty."
         context.warn("not_estimable", message)

@@ -38,7 +38,7 @@ def take(random: RandomRows, rows: Sequence[int]) -> RandomRows:
 
 
 def require_model_errors(outline: Outline, what: str) -> None:
-    """Prediction errors come from the model's own G and R."""
+    """Refuse pooling and sandwich errors, since prediction errors come from the model's own G and R."""
     if outline.settings.pool:
         raise SpecError(f"{what} cannot be pooled over imputed copies. Remove that, or `pool`.")
     if outline.settings.standard_errors != "model":
@@ -46,7 +46,7 @@ def require_model_errors(outline: Outline, what: str) -> None:
 
 
 def terms_of_cells(outline: Outline, chosen: Sequence[Variable]) -> list[RandomTerm]:
-    """The random terms that these factors' cells include: none, unless one of the factors is only a grouping."""
+    """Return the random terms that these factors' cells include: none, unless one of the factors is only a grouping."""
     groupings = [variable for variable in chosen if variable not in outline.original_design.coding.shapes]
     if not groupings:
         return []
@@ -75,7 +75,7 @@ def _divides(term: RandomTerm, variable: Variable) -> bool:
 def _settled(
     outline: Outline, terms: Sequence[RandomTerm], chosen: Sequence[Variable], groupings: list[Variable]
 ) -> list[RandomTerm]:
-    """The terms that have one group in each cell, as (1 | family) has for a variety."""
+    """Return the terms that have one group in each cell, as (1 | family) has for a variety."""
     fixed = outline.original_design.coding.shapes
     settled = []
     for term in terms:
@@ -87,7 +87,7 @@ def _settled(
 
 
 def _leader(frame: Frame, variable: Variable, factors: Sequence[Variable]) -> Variable | None:
-    """The first of the factors whose level settles the variable's."""
+    """Return the first of the factors whose level settles the variable's."""
     return next((factor for factor in factors if determines(frame, factor, variable)), None)
 
 
@@ -115,7 +115,7 @@ def as_cells(of_factors: Sequence[Array]) -> Array:
 
 
 def targets_of(context: Context, random: RandomRows) -> Iterator[Target]:
-    """One for each of the fitted effects of these terms. z is NaN for a row whose variance the fit does not have."""
+    """Yield a target for each fitted effect of these terms. z is NaN for a row whose variance the fit does not have."""
     for position, effect in enumerate(context.fitted.model.effects):
         if effect.term not in random:
             continue
@@ -162,11 +162,11 @@ class Predicted:
         return Estimates(self.estimate, np.sqrt(variances), df).only(self._is_known)
 
     def covariance(self) -> Array:
-        """Of the prediction errors, (rows, rows)."""
+        """Return the covariance matrix of the prediction errors, (rows, rows)."""
         return self._error_rows @ self._fitted.tester.covariance @ self._error_rows.T + self._effects.covariance()
 
 
 def df_of_predictions(fitted: Fitted, of_fixed_part: Array) -> Array:
-    """Those of the fixed part, and n - p where there is none, as between two varieties."""
+    """Return the df of each prediction's fixed part, or n - p where there is none, as between two varieties."""
     residual = np.inf if fitted.settings.ddf == "asymptotic" else fitted.model.n - fitted.model.p
     return np.where(np.isnan(of_fixed_part), residual, of_fixed_part)

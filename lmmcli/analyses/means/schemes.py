@@ -42,11 +42,11 @@ class Pairs(NamedTuple):
         return [f"{one} - {other}" for one, other in zip(*self.sides())]
 
     def of(self, values: Array, chosen: Array | slice = slice(None)) -> Array:
-        """These comparisons of (means, ...) values."""
+        """Return the chosen comparisons of (means, ...) values."""
         return values[self.first[chosen]] - values[self.second[chosen]]
 
     def rows(self, L: Array, chosen: Array | slice) -> Array:
-        """The same for a (..., means, p) L."""
+        """Return the L of the chosen comparisons, from the (..., means, p) L of the means."""
         return L[..., self.first[chosen], :] - L[..., self.second[chosen], :]
 
     def estimates(self, tester: AnyTester, L: Array) -> Estimates:
@@ -115,7 +115,10 @@ def _among(outline: Outline, factor: Variable, levels: list[str], scheme: Scheme
 
 
 def _positions(outline: Outline, factor: Variable, levels: list[str]) -> Array:
-    """The levels' values if they are different numbers, else their ranks in the file, so that a gap stays one."""
+    """Return the levels' values if they are different numbers, else their ranks in the file.
+
+    A gap between levels thus stays a gap.
+    """
     if is_condition(factor.node):
         return np.arange(len(levels), dtype=float)
     variables = outline.frame.variables
@@ -127,7 +130,10 @@ def _positions(outline: Outline, factor: Variable, levels: list[str]) -> Array:
 
 
 def interactions(outline: Outline, part: Slice, schemes: tuple[Scheme, ...], control: str | None) -> Sums:
-    """The products of each factor's comparisons. A control is a cell, which gives each factor its control level."""
+    """Return the products of each factor's comparisons.
+
+    A control is a cell, which gives each factor its control level.
+    """
     crossed = crossed_levels(part)
     controls = [None] * len(crossed) if control is None else part.means.cells[part.levels.index(control)]
     of_factors = [_among(outline, *factor) for factor in zip(part.term, crossed, schemes, controls)]
@@ -138,7 +144,7 @@ def interactions(outline: Outline, part: Slice, schemes: tuple[Scheme, ...], con
 
 
 def equality(part: Slice, interaction: bool) -> Comparisons:
-    """Each mean less the first, or for an interaction the products of such differences."""
+    """Return the comparisons of each mean less the first, or for an interaction the products of such differences."""
     if not interaction:
         others = np.arange(1, len(part.levels))
         return Pairs(part.levels, others, np.zeros_like(others))
@@ -148,12 +154,12 @@ def equality(part: Slice, interaction: bool) -> Comparisons:
 
 
 def crossed_levels(part: Slice) -> list[list[str]]:
-    """The levels of each factor of the term."""
+    """Return the levels of each factor of the term."""
     return [list(dict.fromkeys(levels)) for levels in zip(*part.means.cells)]
 
 
 def _on_cells(part: Slice, crossed: list[list[str]], weights: Array) -> Array:
-    """Weights for every combination of the levels, in the order of the slice's cells."""
+    """Reorder the weights, which cover every combination of the levels, to match the slice's cells."""
     position = {cell: i for i, cell in enumerate(product(*crossed))}
     if len(position) > len(part.means.cells):
         raise SpecError(

@@ -93,7 +93,10 @@ class Slice(NamedTuple):
 
 
 def with_levels(outline: Outline, part: Slice, levels: Iterable[str]) -> Slice:
-    """The slice with a cell for each of these levels. One that only other rows of the file have is not estimable."""
+    """Return the slice with a cell for each of these levels.
+
+    One that only other rows of the file have is not estimable.
+    """
     present = part.levels
     for level in dict.fromkeys(levels):
         if level in present:
@@ -109,7 +112,7 @@ def with_levels(outline: Outline, part: Slice, levels: Iterable[str]) -> Slice:
 
 
 def _cell_in_file(outline: Outline, term: Term, text: str) -> tuple[str, ...] | None:
-    """The level of each factor, if the text joins such levels by colons. A level may hold colons itself."""
+    """Return the level of each factor, if the text joins such levels by colons. A level may hold colons itself."""
     if not term:
         return None
     first, *others = term
@@ -125,7 +128,10 @@ def _cell_in_file(outline: Outline, term: Term, text: str) -> tuple[str, ...] | 
 
 
 def _with_absent_cell(known: Means, cell: tuple[str, ...]) -> Means:
-    """The new cell has a defect of its own, so nothing that involves it is estimable."""
+    """Return the means with one more cell, which has no rows.
+
+    The new cell has a defect of its own, so nothing that involves it is estimable.
+    """
     defects = np.pad(known.defects, ((0, 1), (0, 1)))
     defects[-1, -1] = 1
     L = np.pad(known.L, ((0, 1), (0, 0)))
@@ -134,7 +140,10 @@ def _with_absent_cell(known: Means, cell: tuple[str, ...]) -> Means:
 
 
 def slices(outline: Outline, term: Term, options: MeansOptions) -> list[Slice]:
-    """Levels under `at` make slices, as values do. For a factor of the term or of `by`, they pick what to list."""
+    """Return the slices of a term's means, one for each combination of `by` and `at`.
+
+    Levels under `at` make slices, as values do. For a factor of the term or of `by`, they pick what to list.
+    """
     by = find_by(outline, options.by)
     if both := [variable.label for variable in term if variable in by]:
         raise SpecError(f"{listing(both)} is both in the term and under `by`. Keep it in one.", "by")
@@ -184,7 +193,7 @@ def _shared_means_at(
 def _means_at(
     outline: Outline, listed: Term, point: Point, picked: Choices, weighting: Weighting, slope: str | None
 ) -> Slice:
-    """The means of all the listed factors' cells at one point."""
+    """Return the means of all the listed factors' cells at one point."""
     design = outline.design
     levels = {factor: level for factor, level in levels_at(point).items() if factor in design.coding.shapes}
     held: Choices = {
@@ -205,7 +214,7 @@ def _means_at(
 
 
 def _split(whole: Slice, n_factors: int) -> Iterator[Slice]:
-    """A slice for each combination of the first factors' levels."""
+    """Yield a slice for each combination of the first factors' levels."""
     if not n_factors and whole.means.cells:
         yield whole
         return
@@ -223,7 +232,7 @@ def _split(whole: Slice, n_factors: int) -> Iterator[Slice]:
 
 
 def find_slope(outline: Outline, name: str | None) -> str | None:
-    """The column, as the formula spells it."""
+    """Return the column, as the formula spells it."""
     if name is None:
         return None
     if names_constant(outline, name):
@@ -235,7 +244,7 @@ def find_slope(outline: Outline, name: str | None) -> str | None:
 
 
 def _require_slopes_kept(outline: Outline, factors: Term, slope: str) -> None:
-    """Slopes by these factors need the term that lets them differ, if the spec's model had one."""
+    """Raise Dropped if the spec's model had a term that lets slopes differ by these factors, and has lost it."""
     coding = outline.original_design.coding
     sloping = [term for term in coding.effects.terms if any(slope in v.names for v in coding.covariates(term))]
     by_factors = [term for term in sloping if set(term) - coding.covariates(term) == set(factors)]
@@ -245,7 +254,7 @@ def _require_slopes_kept(outline: Outline, factors: Term, slope: str) -> None:
 
 
 def tested_term(outline: Outline, part: Slice) -> Term:
-    """The term whose df the slice's tests take, where the method goes by terms."""
+    """Return the term whose df the slice's tests take, where the method goes by terms."""
     coding = outline.design.coding
     covariates = [v for v in coding.shapes if part.slope in v.names and not coding.is_factor(v)]
     return (*part.term, *covariates[:1])

@@ -67,7 +67,7 @@ class ContrastOptions(MeansOptions, frozen=True, kw_only=True):
         return self.coefficients or self.levels
 
     def targets(self) -> Array:
-        """`rhs`, with a number for each row."""
+        """Return `rhs`, with a number for each row."""
         return np.resize([margin_value(value) for value in self.rhs], len(self.rows))
 
 
@@ -88,7 +88,7 @@ class Hypothesis(NamedTuple):
 
 
 def hypotheses_of(outline: Outline, request: ContrastOptions) -> list[Hypothesis]:
-    """One for each combination of `by` and `at`, with independent rows."""
+    """Return a hypothesis with independent rows for each combination of `by` and `at`."""
     if request.term is None:
         return [_independent_rows(_on_coefficients(outline, request, request.targets()))]
     with located("term"):
@@ -155,7 +155,10 @@ def _on_coefficients(outline: Outline, request: ContrastOptions, rhs: Array) -> 
 
 
 def _has_coefficient(outline: Outline, name: str) -> bool:
-    """False if the model would have it only with all the levels of the file. Any other name is an error."""
+    """Return whether the model has a coefficient of this name.
+
+    It is False if the model would have it only with all the levels of the file. Any other name is an error.
+    """
     original = outline.original_design
     if name not in original.coding.names:
         whole = _with_all_levels(outline, original.coding)
@@ -179,7 +182,7 @@ def _with_all_levels(outline: Outline, coding: Coding) -> Coding:
 
 
 def _has_changed_meaning(outline: Outline, name: str) -> bool:
-    """Whether the coefficient rests on a level that these rows lack: the reference, or under `coding: sum` any.
+    """Return whether the coefficient rests on a level that these rows lack: the reference, or under `coding: sum` any.
 
     A level that the whole `by` group lacks counts only if the spec names it, since after a `filter` it would not.
     """

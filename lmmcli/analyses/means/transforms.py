@@ -21,13 +21,13 @@ _ARITHMETIC = ("+", "-", "*", "/", "^")
 
 
 def log_name(node: Node) -> str | None:
-    """log, log2 or log10, if the expression is a logarithm."""
+    """Return log, log2 or log10 if the expression is a logarithm, and None otherwise."""
     node = _unwrapped(node)
     return node.value if node.is_call(*_LOG_BASES) else None
 
 
 def log_base(node: Node) -> float:
-    """The base, if the expression is a logarithm or a logit, and NaN otherwise."""
+    """Return the base, if the expression is a logarithm or a logit, and NaN otherwise."""
     if _unwrapped(node).is_call("log1p", "logit"):
         return np.e
     name = log_name(node)
@@ -35,7 +35,9 @@ def log_base(node: Node) -> float:
 
 
 def gives_ratios(node: Node) -> bool:
-    """Whether differences of this response are logs of ratios: so for log(y) and log(y / dose), not for log(y + 1).
+    """Return whether differences of this response are logs of ratios.
+
+    They are for log(y) and log(y / dose), but not for log(y + 1).
 
     Those of a logit are logs of odds ratios.
     """
@@ -69,7 +71,7 @@ def note_on_ratios(response: Response) -> str | None:
 
 
 def _unwrapped(node: Node) -> Node:
-    """Without brackets, and with log(a) - log(b) as log(a / b)."""
+    """Return the expression without brackets, and with log(a) - log(b) written as log(a / b)."""
     while node.kind == "group" or node.is_call("I"):
         node = node.children[0]
     if node.kind == "chain" and list(node.operators) == ["-"]:
@@ -81,7 +83,7 @@ def _unwrapped(node: Node) -> Node:
 
 
 def _is_amount(node: Node) -> bool:
-    """A column, a total of columns, or one of those times or over other amounts and constants."""
+    """Return a column, a total of columns, or one of those times or over other amounts and constants."""
     node = _unwrapped(node)
     if node.kind != "chain":
         return node.kind == "name" and bool(column_names(node))
@@ -95,7 +97,7 @@ def _is_amount(node: Node) -> bool:
 
 
 def back_transform(node: Node, frame: Frame, values: Array) -> Array:
-    """The values on the scale of `original_scale(node)`, by undoing the outermost operation, again and again."""
+    """Return the values on the scale of `original_scale(node)`, by undoing the outermost operation, again and again."""
     layers = _layers(node)
     if len(layers) == 1 and layers[0].kind != "name":
         raise _cannot_undo(layers[0])
@@ -105,12 +107,12 @@ def back_transform(node: Node, frame: Frame, values: Array) -> Array:
 
 
 def original_scale(node: Node) -> str:
-    """The response's column, or what combines several, such as the y/base of log(y/base)."""
+    """Return the response's column, or what combines several, such as the y/base of log(y/base)."""
     return _layers(node)[-1].label()
 
 
 def _layers(node: Node) -> list[Node]:
-    """The expression, its one part that holds columns, that part's, and so on."""
+    """Return the expression, its one part that holds columns, that part's, and so on."""
     layers = [_unwrapped(node)]
     while len(unknowns := [child for child in layers[-1].children if column_names(child)]) == 1:
         layers.append(_unwrapped(unknowns[0]))
@@ -118,7 +120,7 @@ def _layers(node: Node) -> list[Node]:
 
 
 def _undo(node: Node, frame: Frame, values: Array) -> Array:
-    """The values of the part of this expression that holds columns."""
+    """Return the values of the part of this expression that holds columns."""
     if node.kind == "chain":
         if len(node.operators) > 1 or node.operators[0] not in _ARITHMETIC:
             raise _cannot_undo(node)
@@ -136,7 +138,7 @@ def _undo(node: Node, frame: Frame, values: Array) -> Array:
 
 
 def _unscale(node: Node, frame: Frame, values: Array) -> Array:
-    """scale() is a rising straight line, which its least and greatest value settle."""
+    """Undo scale() on these values. It is a rising straight line, which its least and greatest value settle."""
     raw = frame.evaluate(node.children[0])
     scaled = frame.evaluate(node)
     return raw.min() + (values - scaled.min()) * np.ptp(raw) / np.ptp(scaled)
@@ -147,7 +149,7 @@ def _cannot_undo(node: Node) -> SpecError:
 
 
 def _solve_for_left(operator: str, constant: float, values: Array) -> Array:
-    """x, where `x operator constant` has these values."""
+    """Return the x for which `x operator constant` has these values."""
     match operator:
         case "+":
             return values - constant
@@ -161,7 +163,7 @@ def _solve_for_left(operator: str, constant: float, values: Array) -> Array:
 
 
 def _solve_for_right(operator: str, constant: float, values: Array) -> Array:
-    """x, where `constant operator x` has these values."""
+    """Return the x for which `constant operator x` has these values."""
     match operator:
         case "+" | "*":
             return _solve_for_left(operator, constant, values)
@@ -186,7 +188,10 @@ def _times(values: Array, factor: float) -> Array:
 
 
 def _power(values: Array, exponent: float) -> Array:
-    """A limit on the far side of zero becomes zero or, for a negative exponent, open."""
+    """Raise the estimates and their limits to a power.
+
+    A limit on the far side of zero becomes zero or, for a negative exponent, open.
+    """
     if exponent > 0:
         return np.maximum(values, 0) ** exponent
     estimate = values[0]

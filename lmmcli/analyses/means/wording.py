@@ -27,7 +27,7 @@ def of_random_levels(run: Run, declaration: Declaration) -> list[str]:
 
 
 def basis_of(run: Run, request: MeansOptions) -> str:
-    """The weights of the other factors, and the values of the covariates."""
+    """Return the weights of the other factors, and the values of the covariates."""
     parts = [_WEIGHTS[request.weights]]
     if request.at:
         parts.append(f"at {joined(_chosen(name, given) for name, given in request.at.items())}")
@@ -43,7 +43,7 @@ def _chosen(name: str, given: Given) -> str:
 
 
 def _held(run: Run, request: Any) -> dict[str, float]:
-    """The covariates that are at their means. Beside factor(x), x follows its levels."""
+    """Return the covariates that are at their means. Beside factor(x), x follows its levels."""
     rows = run.rows(VARIABLES)
     factors = [row["name"] for row in rows if row["role"] == "factor"]
     held = {}
@@ -56,7 +56,7 @@ def _held(run: Run, request: Any) -> dict[str, float]:
 
 
 def how_averaged(run: Run, requests: Sequence[Any]) -> list[str]:
-    """One note for all requests if they agree, and else one for each."""
+    """Return notes on how the means were averaged: one for all requests if they agree, and else one for each."""
     notes = []
     for request in requests:
         note = f"Any other factors are averaged {_WEIGHTS[request.weights]}"
@@ -70,7 +70,7 @@ def how_averaged(run: Run, requests: Sequence[Any]) -> list[str]:
 
 
 def subject_of(request: Any) -> str:
-    """What tells a request's rows from those of the others."""
+    """Return the words that tell a request's rows from those of the others."""
     is_of_lsmeans = hasattr(request, "terms")
     subject = joined(request.terms or ["All terms"]) if is_of_lsmeans else request.name or request.term
     return f"{subject} within {joined(request.by)}" if getattr(request, "by", None) else subject

@@ -34,7 +34,9 @@ def codes_as_covariate(frame: Frame, name: str, values: Array) -> Iterator[Notic
 
 
 def jumping_code_notices(outline: Outline, residuals: Array) -> Iterator[Notice]:
-    """Codes 1 to 20 look like days 1 to 20. But a response follows days along a curve, and jumps from code to code.
+    """Yield a warning for each covariate that seems to hold the codes of a factor.
+
+    Codes 1 to 20 look like days 1 to 20. But a response follows days along a curve, and jumps from code to code.
 
     `residuals` are those of least squares.
     """
@@ -90,7 +92,7 @@ def _are_whole(values: Array) -> bool:
 
 
 def _consecutive_codes(values: Array) -> Array | None:
-    """The values less 1, if they are all of 1 to k, more than a few, and on average repeated."""
+    """Return the values less 1, if they are all of 1 to k, more than a few, and on average repeated."""
     if values.min() != 1 or not FEW_CODES < values.max() <= len(values) / 2 or not _are_whole(values):
         return None
     codes = values.astype(np.intp) - 1
@@ -98,7 +100,10 @@ def _consecutive_codes(values: Array) -> Array | None:
 
 
 def _means_jump(residuals: Array, codes: Array) -> bool:
-    """Whether the one-way analysis of variance finds differences, and neighbours are no more alike than others."""
+    """Return whether the codes' means differ, with neighbours no more alike than others.
+
+    Differences are found by a one-way analysis of variance.
+    """
     counts = np.bincount(codes)
     means = np.bincount(codes, residuals) / counts
     df_between = len(counts) - 1
@@ -110,7 +115,7 @@ def _means_jump(residuals: Array, codes: Array) -> bool:
 
 
 def _is_explained_by_groups(outline: Outline, codes: Array) -> bool:
-    """Whether some groups of the model each have a single code. Their own effects then make the means jump."""
+    """Return whether some groups of the model each have a single code. Their own effects then make the means jump."""
     groups = [term.group for term in outline.candidate.formula.random]
     if outline.residual_subject:
         groups.append(outline.residual_subject)

@@ -34,7 +34,7 @@ def _is_inflated(df: Any, design_df: Any) -> Any:
 
 
 def _found(context: Context) -> dict[int, dict[str, _Inflation]]:
-    """For `context.shared`: by the position of a member, the tests that have been found so far."""
+    """Start the shared record of the tests found so far, by the position of a member, for `context.shared`."""
     return {}
 
 

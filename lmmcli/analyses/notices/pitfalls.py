@@ -106,7 +106,10 @@ def _are_small_counts(values: Array) -> bool:
 
 
 def _coding_matters(outline: Outline) -> Iterator[Notice]:
-    """Uncorrelated differences from a reference level make that level the least variable, whatever the data say."""
+    """Yield a warning for each random term whose model depends on the coding of a factor.
+
+    Uncorrelated differences from a reference level make that level the least variable, whatever the data say.
+    """
     scheme = outline.settings.coding
     for term in outline.candidate.formula.random:
         depends_on_coding = term.shape.name in ("cs", "toep", "ar1", "fa") or (term.diagonal and scheme != "sum")

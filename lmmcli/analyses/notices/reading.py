@@ -62,7 +62,10 @@ def _read_as_factor(variables: Variables, name: str, factor: Factor) -> Iterator
 
 
 def _level_notices(variables: Variables, name: str, levels: Sequence[str], may_be_trend: bool) -> list[Notice]:
-    """Most results have the same levels, so the last warnings of each column are remembered."""
+    """Return the warnings about a column's levels.
+
+    Most results have the same levels, so the last warnings of each column are remembered.
+    """
     remembered = _REMEMBERED.setdefault(variables, {})
     last_levels, notices = remembered.get((name, may_be_trend), (None, []))
     if levels != last_levels:

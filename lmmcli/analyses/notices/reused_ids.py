@@ -49,13 +49,13 @@ class _Cells(NamedTuple):
 
 
 def may_reuse_ids(outline: Outline, model: Model) -> bool:
-    """Whether these rows, or some of them in any order, could get the warning."""
+    """Return whether these rows, or some of them in any order, could get the warning."""
     subjects = _innermost_grouping(model)
     return subjects is not None and bool(_replicated_cells(outline, subjects))
 
 
 def _replicated_cells(outline: Outline, subjects: RandomEffect) -> list[_Cells]:
-    """For each factor that varies within labels, unless no cell has a second row."""
+    """Return the cells of each factor that varies within labels, unless no cell has a second row."""
     found = []
     for variable in outline.candidate.formula.fixed.variables():
         if isinstance(value := outline.frame.value(variable), Factor):
@@ -66,7 +66,7 @@ def _replicated_cells(outline: Outline, subjects: RandomEffect) -> list[_Cells]:
 
 
 def reused_id_notices(outline: Outline, model: Model, residuals: Array) -> Iterator[Notice]:
-    """`residuals` are those of least squares."""
+    """Yield warnings where one label seems to stand for several subjects. `residuals` are those of least squares."""
     subjects = _innermost_grouping(model)
     if subjects is None:
         return
@@ -85,13 +85,19 @@ def reused_id_notices(outline: Outline, model: Model, residuals: Array) -> Itera
 
 
 def _rows_stand_together(subjects: RandomEffect) -> bool:
-    """A file that lists all rows of one label, and then all of the next, was written with one subject to a label."""
+    """Return whether the rows of each label follow each other.
+
+    A file that lists all rows of one label, and then all of the next, was written with one subject to a label.
+    """
     n_runs = 1 + np.count_nonzero(np.diff(subjects.codes))
     return bool(n_runs == subjects.size)
 
 
 def _innermost_grouping(model: Model) -> RandomEffect | None:
-    """None if the model has another way to make the rows of a cell alike, since the test would mistake that."""
+    """Return the random effect that is nested in all the others.
+
+    Return None if the model has another way to make the rows of a cell alike, since the test would mistake that.
+    """
     if not model.effects or model.residual.n_parameters > 1 or model.root_weights is not None:
         return None
     *others, innermost = sorted(model.effects, key=lambda effect: effect.size)

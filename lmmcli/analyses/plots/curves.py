@@ -44,7 +44,7 @@ def curves(context: Context) -> Iterator[Plot]:
 
 
 def _factors(context: Context, name: str) -> tuple[list[Variable], Variable | None]:
-    """Those that make panels, and the one that makes lines.
+    """Return the factors that make panels, and the one that makes lines.
 
     Factors that interact with the covariate come first, and then those that the spec compares.
     """

@@ -97,7 +97,10 @@ def _beside_model(x: Array, observed: Array, expected: Array) -> list[Series]:
 
 
 def _by_lag(places: Places, name: str, rows: Array, partners: Array) -> tuple[Array, Array]:
-    """In a product, a lag along one time counts between rows that agree in the others."""
+    """Return the lag of each pair of rows and its bin, which is -1 for a pair that does not count.
+
+    In a product, a lag along one time counts between rows that agree in the others.
+    """
     lags = np.abs(places.levels[name][rows] - places.levels[name][partners])
     counts = lags <= _MOST_LAGS
     for other, values in (places.positions | places.levels).items():
@@ -117,7 +120,10 @@ def _by_distance(places: Places, reach: float, rows: Array, partners: Array) -> 
 
 
 def _means(context: Context, places: Places, binning: _Binning, n_bins: int) -> dict[str, _Means]:
-    """For each kind of residual. There are none for a series that is too long to hold its covariance matrix."""
+    """Return the means in each bin, for each kind of residual.
+
+    There are none for a series that is too long to hold its covariance matrix.
+    """
     measures = context.shared(Measures)
     model = measures.model
     series, n_series = places.series
@@ -144,7 +150,7 @@ def _means(context: Context, places: Places, binning: _Binning, n_bins: int) -> 
 
 
 def _standardised(T: Array, P: Array, Py: Array) -> tuple[Array, Array]:
-    """T P y with unit variances, (k, m), and its correlations, (k, k, m). NaN for a row that fits itself."""
+    """Return T P y with unit variances, (k, m), and its correlations, (k, k, m). A row that fits itself gets NaN."""
     covariances = stacks.times(stacks.times(T, P), T)
     variances = np.einsum("aam->am", covariances)
     sd = np.sqrt(np.where(variances > _FITS_ITSELF * variances.max(), variances, np.nan))
@@ -152,7 +158,10 @@ def _standardised(T: Array, P: Array, Py: Array) -> tuple[Array, Array]:
 
 
 def _pairs(series: Array, usable: Array) -> Iterator[tuple[Array, Array, Array]]:
-    """For (k, m) blocks, in pieces: the two places in a block of each pair from one series, and that block."""
+    """Yield, in pieces, the pairs of rows from one series within (k, m) blocks.
+
+    Each pair is given as its two places in a block, and that block.
+    """
     k, m = series.shape
     places = np.arange(k)
     for some in pieces(k, k * m):

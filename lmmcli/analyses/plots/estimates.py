@@ -112,7 +112,9 @@ def _means_of_term(context: Context, term: str, rows: list[_Row]) -> Plot:
 
 
 def _lay_out(rows: list[_Row]) -> _Placement:
-    """The variable with most values runs along the axis, the next one makes lines, and the rest make panels.
+    """Decide where each variable of a table of means goes in its plot.
+
+    The variable with most values runs along the axis, the next one makes lines, and the rest make panels.
 
     A covariate with several values takes the axis before any factor does.
     """
@@ -214,7 +216,7 @@ def _differences_of_request(context: Context, request: DifferenceOptions, rows: 
 
 
 def _clearest(rows: list[_Row]) -> list[_Row]:
-    """Adjusted p values tie at 1, so the plain ones rank them."""
+    """Return the few rows with the smallest p. Adjusted p values tie at 1, so the plain ones rank them."""
     return sorted(rows, key=lambda row: np.nan_to_num(row["p"], nan=1))[:_MOST_PAIRS]
 
 

@@ -29,7 +29,7 @@ _RIDGE = 0.05  # shrinks the local slope, which is undefined where all near poin
 
 
 def evenly_spaced(n: int, most: int) -> Array:
-    """At most `most` of the positions in range(n), with the first and the last."""
+    """Return at most `most` of the positions in range(n), with the first and the last."""
     return np.unique(np.linspace(0, n - 1, most).astype(np.intp))
 
 
@@ -39,7 +39,10 @@ def _bins(values: Array, count: int) -> Array:
 
 
 def points(x: Array, y: Array, colour: int = 0) -> Series:
-    """Of many points, one is kept in each cell of a fine grid, so the outline and every outlier remain."""
+    """Return a series of the finite points.
+
+    Of many points, one is kept in each cell of a fine grid, so the outline and every outlier remain.
+    """
     kept = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
     if len(kept) > _MOST_POINTS:
         cells = _bins(x[kept], _GRID_WIDTH) * _GRID_HEIGHT + _bins(y[kept], _GRID_HEIGHT)
@@ -49,7 +52,7 @@ def points(x: Array, y: Array, colour: int = 0) -> Series:
 
 
 def smoother(x: Array, y: Array) -> Series:
-    """A local linear fit with a Gaussian kernel, computed from bins, between the 1% and 99% points of x."""
+    """Return a local linear fit with a Gaussian kernel, computed from bins, between the 1% and 99% points of x."""
     known = np.isfinite(y)
     x = x[known]
     y = y[known]
@@ -71,19 +74,19 @@ def smoother(x: Array, y: Array) -> Series:
 def label_extremes(
     x: Array, y: Array, extreme: Array, name: Callable[[int], str]
 ) -> tuple[tuple[float, float, str], ...]:
-    """Labels for the farthest few of the points that are `extreme`."""
+    """Return labels for the farthest few of the points that are `extreme`."""
     chosen = np.flatnonzero(extreme)
     farthest = chosen[np.argsort(-np.abs(y[chosen]))[:_MOST_LABELS]]
     return tuple((float(x[i]), float(y[i]), name(i)) for i in farthest.tolist())
 
 
 def outlier_limit(n: int) -> float:
-    """The size that the largest of n standard normal values exceeds only by a false alarm."""
+    """Return the size that the largest of n standard normal values exceeds only by a false alarm."""
     return float(-special.ndtri(FALSE_ALARM / 2 / n))
 
 
 def normal_quantiles(title: str | None, values: Array, name: Callable[[int], str]) -> Panel:
-    """A Q-Q plot of standardised values, in a band that holds each ordered value 99 times in 100."""
+    """Return a Q-Q plot of standardised values, in a band that holds each ordered value 99 times in 100."""
     n = int(np.count_nonzero(np.isfinite(values)))
     order = np.argsort(values)[:n]
     ranks = np.arange(n)
@@ -102,5 +105,5 @@ def normal_quantiles(title: str | None, values: Array, name: Callable[[int], str
 
 
 def axis_of_levels(group: str, size: int) -> str:
-    """The label of an axis that runs across the levels of a group."""
+    """Return the label of an axis that runs across the levels of a group."""
     return group if size <= NAMED_ACROSS else f"Position among the levels of {group}"

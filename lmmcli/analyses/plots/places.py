@@ -56,7 +56,7 @@ class Places:
             self.lagged.append(factor.time)
 
     def diameter(self) -> float:
-        """The longest diagonal of the box around any one series."""
+        """Return the longest diagonal of the box around any one series."""
         squares = [
             np.max(sum(np.ptp(self.positions[name][index], axis=0) ** 2 for name in self.spatial))
             for index in groups_by_size(*self.series)
@@ -97,7 +97,7 @@ def residual_map(context: Context) -> Iterator[Plot]:
 
 
 def _shades(x: Array, y: Array, values: Array) -> Series:
-    """Rows at one place give their mean."""
+    """Return a series that shades each place by the mean of the values there."""
     axes = [np.unique(axis, return_inverse=True) for axis in (x, y)]
     codes, _ = combine([(inverse, len(distinct)) for distinct, inverse in axes])
     _, first = np.unique(codes, return_index=True)

@@ -25,7 +25,7 @@ _ROUNDING = 1e-9  # an effect below this share of the largest is zero, and no ou
 
 
 def _predictions(context: Context) -> Iterator[tuple[Prediction, list[str], list[int]]]:
-    """Each random term that is not zero, with its levels and the positions of its columns that are not zero."""
+    """Yield each random term that is not zero, with its levels and the positions of its columns that are not zero."""
     measures = context.shared(Measures)
     for prediction in measures.predictions:
         if columns := np.flatnonzero(prediction.spread.any(axis=1)).tolist():
@@ -33,7 +33,10 @@ def _predictions(context: Context) -> Iterator[tuple[Prediction, list[str], list
 
 
 def caterpillar(context: Context) -> Iterator[Plot]:
-    """Levels with names keep one order in all panels. Too many to name are ranked in each panel anew."""
+    """Yield a plot of each random term's ranked predictions, with their limits.
+
+    Levels with names keep one order in all panels. If there are too many to name, each panel ranks them anew.
+    """
     table_options = context.analyses.get("random_effects")
     confidence = context.confidence(table_options.confidence if table_options else None)
     z = special.ndtri(0.5 + confidence / 2)

@@ -41,7 +41,7 @@ _OF_RESIDUALS = Need.NORMAL_ERRORS | Need.G_AND_R_APART | Need.ONE_DATA_SET
 
 
 def describe_plots(context: Context, which: Sequence[str] | None) -> list[Plot]:
-    """The plots named, or all that apply. One that cannot be made is a warning."""
+    """Return the plots named, or all that apply. One that cannot be made is a warning."""
     plots: list[Plot] = []
     for name in PLOTS if which is None else dict.fromkeys(which):
         try:

@@ -71,7 +71,7 @@ def subjects(context: Context) -> Iterator[Plot]:
 
 
 def _time_axis(context: Context, who: Subjects) -> _Axis | None:
-    """The residual's time; else a random slope, a covariate or a factor that varies within subjects."""
+    """Return the residual's time; else a random slope, a covariate or a factor that varies within subjects."""
     frame = context.frame
     formula, pattern = context.candidate
     if pattern.time and frame.variables.is_factor(pattern.time):
@@ -130,5 +130,8 @@ def covariance_misfit(context: Context) -> Iterator[Plot]:
 
 
 def _misfit_exceeded(n_rows: Array, probability: float) -> Array:
-    """Under the model, a subject's Mahalanobis distance is chi-square with as many df as it has rows."""
+    """Return the misfit that a subject with so many rows exceeds with this probability.
+
+    Under the model, a subject's Mahalanobis distance is chi-square with as many df as it has rows.
+    """
     return misfit_of(n_rows, special.chdtri(n_rows, probability))

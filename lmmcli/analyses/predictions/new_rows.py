@@ -22,7 +22,7 @@ from lmmcli.formula.terms import Variable
 
 
 def holds_levels(outline: Outline, name: str) -> bool:
-    """Whether the model uses the column's values as levels, alone or as well as numbers."""
+    """Return whether the model uses the column's values as levels, alone or as well as numbers."""
     variables = outline.frame.variables
     made_factors = [variable.names[0] for variable in outline.original.formula.variables() if variable.makes_factor]
     return variables.is_factor(name) or variables.data.position(name) in map(variables.data.position, made_factors)
@@ -55,7 +55,7 @@ class NewRows(ABC):
 
     @abstractmethod
     def levels(self, name: str) -> Array:
-        """As the fitted data spell them, after `recode`."""
+        """Return the column's levels as the fitted data spell them, after `recode`."""
 
     def holds_text(self, name: str) -> bool:
         return self.frame.holds_text(name)
@@ -75,12 +75,15 @@ class NewRows(ABC):
         return np.select([truth == 1, truth == 0], ["TRUE", "FALSE"], "").astype(object)
 
     def codes(self, factor: Variable) -> Array:
-        """-1 for a level that the fitted rows lack."""
+        """Return each row's code in the fitted factor, or -1 for a level that the fitted rows lack."""
         code_of = {level: code for code, level in enumerate(self.frame.factor(factor).levels)}
         return np.array([code_of.get(label, -1) for label in self.labels(factor).tolist()], np.intp)
 
     def columns(self, coding: Coding) -> Array:
-        """The model matrix, (rows, columns), in the fit's bases. A row is NaN if a level is unknown or a value is."""
+        """Return the model matrix, (rows, columns), in the fit's bases.
+
+        A row is NaN if a level is unknown or a value is.
+        """
         values: dict[Variable, Factor | Array] = {}
         is_known = np.ones(self.size, bool)
         for variable in coding.shapes:
@@ -96,7 +99,7 @@ class NewRows(ABC):
         return matrix
 
     def lacks(self, names: Iterable[str]) -> Array:
-        """Which rows have no value in one of these columns."""
+        """Return whether each row lacks a value in one of these columns."""
         missing = np.zeros(self.size, bool)
         for name in names:
             missing |= self.levels(name) == "" if holds_levels(self.outline, name) else np.isnan(self.numbers(name))
@@ -129,7 +132,10 @@ class FileRows(NewRows):
         return self.data.texts(name)
 
     def levels(self, name: str) -> Array:
-        """A number finds its level however it is written, as 1.0 finds 1."""
+        """Return the column's levels as the fitted data spell them.
+
+        A number finds its level however it is written, as 1.0 finds 1.
+        """
         variables = self.frame.variables
         recode = variables.options(name).recode
         known = variables.level_counts(name)
@@ -145,7 +151,7 @@ class FileRows(NewRows):
         return np.array(labels, object)[codes]
 
     def require(self, names: Iterable[str], factors: Iterable[Variable]) -> None:
-        """The columns must be there, and the factors may have only levels of the fitted file."""
+        """Refuse new rows that lack one of the columns, or have a level that the fitted file lacks."""
         for name in names:
             self.data.position(name)
         for factor in factors:
@@ -216,7 +222,7 @@ class GridRows(NewRows):
         return self.frame.variables.data.texts(name)[self._rows_with_levels(name)]
 
     def _rows_with_levels(self, name: str) -> Array:
-        """For each new row, a row of the data that has its level."""
+        """Return, for each new row, a row of the data that has its level."""
         factor = self.frame.variables.factor(name)
         codes, rows = np.unique(factor.codes, return_index=True)
         row_of = {factor.levels[code]: row for code, row in zip(codes.tolist(), rows.tolist()) if code >= 0}
@@ -224,7 +230,7 @@ class GridRows(NewRows):
 
 
 def _given(outline: Outline, at: At, known: Sequence[str]) -> dict[int, Sequence[Value]]:
-    """The values under `at`, by the position of their column."""
+    """Return the values under `at`, by the position of their column."""
     data = outline.frame.variables.data
     choices: dict[int, Sequence[Value]] = {}
     for name, given in at.items():

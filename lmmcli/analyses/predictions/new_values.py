@@ -16,7 +16,9 @@ _EQUAL_AS_SETTLED = 1e-3  # the same where they follow the fitted values, which 
 
 
 def residual_variances(context: Context, rows: NewRows, predictions: Array) -> Array:
-    """A row takes the variance of the fitted rows with its stratum and time, times its own variance function.
+    """Return the residual variance of each new row.
+
+    A row takes the variance of the fitted rows with its stratum and time, times its own variance function.
 
     Its prediction stands for its fitted value. Without the column of weights, it has a weight of 1.
     """
@@ -55,7 +57,7 @@ def _multiplied_by_exponent(function: VarianceOptions, x: Array) -> Array:
 
 
 def _carried_over(context: Context, rows: NewRows, values: Array, tolerance: float) -> Array:
-    """From the fitted rows to the new ones, by the fewest of the pattern's columns that settle these values."""
+    """Carry values from the fitted rows to the new ones, by the fewest of the pattern's columns that settle them."""
     columns = context.candidate.residual.columns()
     strata = [column.name for column in columns if column.role == "group"]
     times = [column.name for column in columns if column.role == "time"]
@@ -70,7 +72,7 @@ def _carried_over(context: Context, rows: NewRows, values: Array, tolerance: flo
 def _as_function(
     context: Context, names: Sequence[str], values: Array, tolerance: float
 ) -> dict[tuple[object, ...], float] | None:
-    """The value for each combination of these columns, if they settle it."""
+    """Return the value for each combination of these columns, if they settle it."""
     if not names:
         return {(): float(values[0])} if np.ptp(values) <= tolerance * np.abs(values).max() else None
     keys = list(zip(*(_fitted_values(context, name) for name in names)))

@@ -125,7 +125,7 @@ def _needed(formula: Formula, random: bool) -> list[str]:
 
 
 def _optional(outline: Outline, random: bool) -> list[str]:
-    """The columns that only the variance of a new value needs, and those of terms that `step` removed."""
+    """Return the columns that only the variance of a new value needs, and those of terms that `step` removed."""
     formula, pattern = outline.original
     names = _needed(formula, random)
     for term in formula.random:
@@ -193,7 +193,7 @@ def _predictions(context: Context, request: PredictOptions, rows: NewRows) -> Ta
 
 
 def _estimates(context: Context, request: PredictOptions, rows: NewRows) -> tuple[Estimates, Array]:
-    """With a note for each row that is empty, or has a new group."""
+    """Return the predictions, with a note for each row that is empty or has a new group."""
     design = context.design
     formula = context.candidate.formula
     X = rows.columns(design.standard)
@@ -224,7 +224,10 @@ def _estimates(context: Context, request: PredictOptions, rows: NewRows) -> tupl
 
 
 def _random_rows(context: Context, rows: NewRows, with_groups: bool) -> RandomRows:
-    """Without groups, each row has a new one."""
+    """Return the columns, groups and strata of each random term on the new rows.
+
+    Without `with_groups`, each row is in a new group.
+    """
     random = {}
     for term in context.candidate.formula.random:
         Z = rows.columns(coding_of(context.frame, term.effects, context.settings.coding))
@@ -235,7 +238,10 @@ def _random_rows(context: Context, rows: NewRows, with_groups: bool) -> RandomRo
 
 
 def _added_variances(context: Context, request: PredictOptions, rows: NewRows, predictions: Array) -> Array:
-    """What a new value varies by about its mean: the residual, and the random terms that the mean leaves out."""
+    """Return the variance of a new value about its mean.
+
+    It is that of the residual, and of the random terms that the mean leaves out.
+    """
     fit = context.fitted.gaussian
     if context.settings.pool or fit.n_unidentified:
         return np.full(rows.size, np.nan)
@@ -250,7 +256,7 @@ def _added_variances(context: Context, request: PredictOptions, rows: NewRows, p
 
 
 def _remarks(context: Context, rows: NewRows, lacks_limits: Array) -> Iterator[list[str]]:
-    """For each row, the covariates in which it extrapolates, and why it has no prediction limits."""
+    """Yield, for each row, the covariates in which it extrapolates, and why it has no prediction limits."""
     coding = context.design.coding
     outside = {}
     for name in _names(variable for variable in coding.shapes if not coding.is_factor(variable)):
@@ -268,7 +274,7 @@ def _remarks(context: Context, rows: NewRows, lacks_limits: Array) -> Iterator[l
 
 
 def _cells(context: Context, request: PredictOptions, rows: NewRows) -> list[dict[str, Value]]:
-    """The values that each prediction rests on."""
+    """Return the values that each prediction rests on."""
     position = context.frame.variables.data.position
     names = {position(name): name for name in _optional(context, request.random) if name in rows}
     columns = {name: rows.values(name) for name in names.values()}

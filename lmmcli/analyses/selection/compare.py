@@ -85,7 +85,10 @@ class CompareOptions(Options, frozen=True, kw_only=True):
         return self.bootstrap or 0
 
     def candidates(self, model: Candidate, left: Node | None = None) -> dict[str, Candidate]:
-        """The alternatives to the spec's `model`. If `left` is given, one that names another response is refused."""
+        """Return the alternatives to the spec's `model`.
+
+        If `left` is given, one that names another response is refused.
+        """
         found = {}
         for name, given in self.models.items():
             alternative = AlternativeOptions(formula=given) if isinstance(given, str) else given
@@ -166,7 +169,7 @@ def _add_weights(rows: list[_Row], distinct: Collection[str]) -> None:
 
 
 def _same_means(context: Context, candidate: Candidate) -> bool:
-    """Whether the candidate's fixed part is the fitted model's, however it is written."""
+    """Return whether the candidate's fixed part is the fitted model's, however it is written."""
     design = context.design
     other = context.designs.fixed(candidate.formula.fixed)
     if set(candidate.formula.offsets) != set(context.candidate.formula.offsets) or other.p != design.p:
@@ -179,7 +182,10 @@ def _same_covariance(one: Candidate, other: Candidate) -> bool:
 
 
 def _has_covariance_within(context: Context, smaller: Fitted, larger: Fitted) -> bool:
-    """Judge by the models as they were built, since a fit may have given its own scales to the parameters."""
+    """Return whether the smaller model's covariance is a special case of the larger's.
+
+    Judge by the models as they were built, since a fit may have given its own scales to the parameters.
+    """
     return covariance_within(*(context.designs.plan(fitted.candidate).model for fitted in (smaller, larger)))
 
 
@@ -216,7 +222,7 @@ def _tests(context: Context, name: str, model: Fitted, other: Fitted, runs: int 
 
 
 def _f_test(larger: Fitted, smaller: Fitted, overlap: Array) -> FTest:
-    """That the means are those of the smaller model, whose X is the larger's times `overlap`."""
+    """Return the F test that the means are those of the smaller model. Its X is the larger's times `overlap`."""
     design = larger.design
     L = null_space(overlap)
     # Satterthwaite's df depend on the basis of L, so make each dropped coefficient one row.
@@ -228,7 +234,7 @@ def _f_test(larger: Fitted, smaller: Fitted, overlap: Array) -> FTest:
 
 
 def _simulated_ratios(context: Context, smaller: Fitted, larger: Fitted, runs: int, label: str) -> Array:
-    """The likelihood ratio statistic of data sets that are drawn from the smaller model."""
+    """Return the likelihood ratio statistic of data sets that are drawn from the smaller model."""
     sampler = Sampler(smaller.model, smaller.fit.beta, smaller.gaussian.theta)
     refits = [
         Refit(one.gaussian.plan, one.fit.reml, one.gaussian.theta, one.y - smaller.y) for one in (smaller, larger)
@@ -238,7 +244,7 @@ def _simulated_ratios(context: Context, smaller: Fitted, larger: Fitted, runs: i
 
 
 def _ratio(constant: float, smaller: Fit, larger: Fit) -> Array:
-    """`constant` is the part of it that the engine leaves out."""
+    """Return the likelihood ratio statistic. `constant` is the part of it that the engine leaves out."""
     return each(smaller.value - larger.value + constant)
 
 
@@ -256,7 +262,7 @@ def account(run: Run, options: CompareOptions) -> Account:
 
 
 def _alternative(given: str | AlternativeOptions) -> str:
-    """How it differs from the model of the report."""
+    """Describe how an alternative differs from the model of the report."""
     if isinstance(given, str):
         return " ".join(given.split())
     parts = [" ".join(given.formula.split())] if given.formula else []

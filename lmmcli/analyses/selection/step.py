@@ -99,7 +99,7 @@ def run(context: Context, options: StepOptions) -> Tables:
 def _step_down(
     context: Context, current: Fitted, choices_in: Callable[[Fitted], list[_Choice]], reduce: bool
 ) -> tuple[Fitted, list[_Row]]:
-    """The final model, and a row for each term that was removed and then for each that could have been."""
+    """Return the final model, and a row for each term that was removed and then for each that could have been."""
     rows: list[_Row] = []
     choices = choices_in(current)
     while reduce and (worst := _worst(choices)):
@@ -113,7 +113,10 @@ def _step_down(
 
 
 def _worst(choices: list[_Choice]) -> _Choice | None:
-    """Ties go to the higher-order term, then the later one."""
+    """Return the removable choice with the largest excess, or None if there is none.
+
+    Ties go to the higher-order term, then the later one.
+    """
     removable = [choice for choice in choices if not choice.protected and choice.excess > 0]
     if not removable:
         return None
@@ -161,7 +164,7 @@ def _random_choices(context: Context, options: StepOptions, keep: set[_RandomKey
 
 
 def _hides_lack_of_replication(current: Fitted, reduced: Fitted) -> bool:
-    """Whether the reduced model has standard errors only because it takes an unknown variance for zero.
+    """Return whether the reduced model has standard errors only because it takes an unknown variance for zero.
 
     With one tank for each diet, dropping the tanks would test the diets against the fish.
     """
@@ -227,7 +230,7 @@ def _terms_to_keep(outline: Outline, options: StepOptions) -> tuple[set[Term], s
 
 
 def _find_random(outline: Outline, text: str) -> set[_RandomKey]:
-    """The effects of a random term, which may be written without its parentheses."""
+    """Return the effects of a random term, which may be written without its parentheses."""
     code = text if text.strip().endswith(")") else f"({text})"
     formula = parse_formula(f"~ {code}")[1]
     named = _random_keys(formula.resolved(outline.frame.variables.data.names).random)

@@ -47,7 +47,10 @@ def estimation(settings: Settings, n_covariance_parameters: int) -> str:
 
 
 def inference(settings: Settings, ddf: str, cluster: str | None) -> str:
-    """`ddf` is the method that was used, as the table `fit` has it."""
+    """Return the sentence that says how fixed effects were tested.
+
+    `ddf` is the method that was used, as the table `fit` has it.
+    """
     df = _DF.get(ddf, f"{ddf} degrees of freedom")
     if settings.standard_errors == "model":
         if settings.information != "auto" and ddf.startswith("kenward-roger"):
@@ -71,7 +74,7 @@ def basic_views(run: Run) -> list[View]:
 
 
 def _variance_views(run: Run) -> list[View]:
-    """The list of parameters, less the covariances that make a whole matrix, and then those matrices."""
+    """Return the list of parameters, less the covariances that make a whole matrix, and then those matrices."""
     rows = run.rows(VARIANCE)
     blocks: dict[tuple[str, str | None], list[_Row]] = {}
     for row in rows:
@@ -109,7 +112,10 @@ def _whole_variances(rows: list[_Row]) -> dict[int, float]:
 
 
 def _matrix(block: list[_Row]) -> View | None:
-    """None unless each term has a variance, and each pair of terms a covariance or a correlation."""
+    """Return a block of parameters as a covariance matrix, or None if it is small or incomplete.
+
+    Each term must have a variance, and each pair of terms a covariance or a correlation.
+    """
     variances = [row for row in block if row["kind"] == "variance"]
     terms = [row["term"] for row in variances]
     pairs = [row for row in block if row["term2"]]

@@ -17,7 +17,10 @@ _AVERAGED = {
 
 
 def pool_summaries(pooled: Tables, copies: Sequence[Tables]) -> Tables:
-    """`pooled` has the pooled tests, but otherwise describes the first copy. That is replaced by averages."""
+    """Return the pooled summary, with averages over the copies in place of the first copy's values.
+
+    `pooled` has the pooled tests, but otherwise describes the first copy.
+    """
     tables = {name: dict(table) for name, table in pooled.items()}
     for name, columns in _AVERAGED.items():
         for column in columns:
@@ -41,5 +44,5 @@ def _pooled_variances(copies: Sequence[Table]) -> Table:
 
 
 def _numbers(table: Table, column: str) -> Array:
-    """With NaN for None."""
+    """Return the column as floats, with NaN for None."""
     return np.array(table[column], float)

@@ -80,7 +80,7 @@ def summarise(context: Context, n_dropped: int) -> Tables:
 
 
 def summarise_fit(context: Context, n_dropped: int | Array) -> Tables:
-    """The tables that suit a cohort."""
+    """Return the tables that suit a cohort."""
     fit = context.fitted.fit
     parts = contributions(fit) if isinstance(fit, MixedFit) else None
     return {
@@ -190,7 +190,10 @@ def _correlation(covariance: float, product_of_sds: float) -> Any:
 
 
 def _covariance_parameters(fitted: Fitted) -> tuple[Array, Array]:
-    """Their estimates in the user's terms, and standard errors by the delta method. NaN where undetermined."""
+    """Return the covariance parameters in the user's terms, and their standard errors by the delta method.
+
+    Both are NaN where the data do not determine them.
+    """
     fit = fitted.mixed
     estimates, jacobian = in_user_terms(fit.model, fit.theta, fitted.weight_unit)
     variances = ((jacobian @ fit.observed_covariance) * jacobian).sum(axis=-1)
@@ -203,7 +206,7 @@ def _covariance_parameters(fitted: Fitted) -> tuple[Array, Array]:
 
 
 def variables(outline: Outline, observed: Array | None) -> Table:
-    """How each column was read. Without `observed`, the response is left out."""
+    """Return the table of how each column was read. Without `observed`, the response is left out."""
     frame = outline.frame
     rows: dict[str, tuple[object, ...]] = {}
     if observed is not None:
@@ -237,5 +240,5 @@ def _factor_row(outline: Outline, variable: Variable, role: str, factor: Factor)
 
 
 def _mean(values: Array) -> float:
-    """Several times faster than `values.mean()` on a few rows."""
+    """Return the mean, several times faster than `values.mean()` on a few rows."""
     return float(values.sum()) / len(values)

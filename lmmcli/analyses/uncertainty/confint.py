@@ -78,11 +78,11 @@ class _Parameters(NamedTuple):
         return np.array([label.kind for label in self.labels] + ["coefficient"] * len(self.L))
 
     def at(self, theta: Array) -> tuple[Array, Array]:
-        """The covariance parameters and their Jacobian."""
+        """Return the covariance parameters and their Jacobian."""
         return in_user_terms(self.fit.model, theta, self.weight_unit, correlations="everywhere")
 
     def values(self, fit: MixedFit) -> Array:
-        """Their estimates in this fit, or in a refit, whose random columns may have been turned."""
+        """Return the parameters' estimates in this fit, or in a refit, whose random columns may have been turned."""
         covariance_parameters, _ = in_user_terms(fit.model, fit.theta, self.weight_unit, correlations="everywhere")
         return np.concatenate([covariance_parameters, fit.beta @ self.L.T], axis=-1)
 
@@ -124,7 +124,10 @@ def run(context: Context, options: ConfintOptions) -> Tables:
 
 
 def _measured(parameters: _Parameters, derived: list[Quantity], is_centred: Array, fit: MixedFit) -> Array:
-    """What the bootstrap covers: the parameters, then each covariance parameter's share, then the derived values."""
+    """Return the values that the bootstrap covers.
+
+    They are the parameters, then each covariance parameter's share, then the derived values.
+    """
     parts = contributions(fit, is_centred)
     shares = parts.each / each(parts.random + parts.residual)
     of_derived = [each(quantity.value(fit)) for quantity in derived]
@@ -132,7 +135,10 @@ def _measured(parameters: _Parameters, derived: list[Quantity], is_centred: Arra
 
 
 def _with_functions(table: Table, parameters: _Parameters, derived: list[str], numbers: Array) -> Table:
-    """With columns for the shares, and rows for the derived values. `numbers` has each one's estimate and limits."""
+    """Return the table with columns for the shares, and rows for the derived values.
+
+    `numbers` has each one's estimate and limits.
+    """
     size = len(parameters.labels)
     variances = np.flatnonzero(parameters.kinds == "variance")
     if len(variances) > 1:
@@ -148,7 +154,7 @@ def _with_functions(table: Table, parameters: _Parameters, derived: list[str], n
 
 
 def _columns_at_lags(parameters: _Parameters, numbers: Array) -> Table:
-    """For correlations in continuous time, the estimate and its limits at the usual lag."""
+    """Return the columns that give each correlation in continuous time, and its limits, at the usual lag."""
     lags = np.array([label.lag or np.nan for label in parameters.labels] + [np.nan] * len(parameters.L))
     if np.isnan(lags).all():
         return {}
@@ -164,7 +170,7 @@ def _keys(fitted: Fitted) -> Iterator[tuple[str | None, ...]]:
 
 
 def _as_reported(numbers: Array, parameters: _Parameters) -> Array:
-    """With a row for each parameter: variances as SDs, and correlations within their range."""
+    """Return the numbers, a row for each parameter, with variances as SDs and correlations within their range."""
     kinds = parameters.kinds
     reported = numbers.copy()
     reported[kinds == "variance"] = np.sqrt(np.maximum(numbers[kinds == "variance"], 0))
@@ -173,7 +179,10 @@ def _as_reported(numbers: Array, parameters: _Parameters) -> Array:
 
 
 def _wald(fitted: Fitted, parameters: _Parameters, z: float) -> Array:
-    """(parameters, 2) normal limits for coefficients, log variances and Fisher's z. NaN on the boundary."""
+    """Return (parameters, 2) normal limits for coefficients, log variances and Fisher's z.
+
+    They are NaN on the boundary.
+    """
     fit = fitted.gaussian
     values, jacobian = parameters.at(fit.theta)
     errors = np.sqrt(((jacobian @ fit.observed_covariance) * jacobian).sum(axis=1))
@@ -196,7 +205,7 @@ def _wald(fitted: Fitted, parameters: _Parameters, z: float) -> Array:
 
 
 def _bootstrap(context: Context, measure: Callable[[MixedFit], Array], runs: int, confidence: float) -> Array:
-    """(values, 3) estimates and percentile limits, from refits of data simulated from the fit."""
+    """Return (values, 3) estimates and percentile limits, from refits of data simulated from the fit."""
     fit = context.fitted.gaussian
     estimates = measure(fit)
     sampler, refit = Sampler(fit.model, fit.beta, fit.theta), Refit(fit.plan, fit.reml, fit.theta)
@@ -211,7 +220,7 @@ def _bootstrap(context: Context, measure: Callable[[MixedFit], Array], runs: int
 
 
 def _profile(context: Context, parameters: _Parameters, z: float) -> Array:
-    """(parameters, 2) limits at which the profile of -2l has risen by z^2."""
+    """Return the (parameters, 2) limits at which the profile of -2l has risen by z^2."""
     limits = np.full((len(parameters.kinds), 2), np.nan)
 
     def find(wanted: Array) -> None:
@@ -233,7 +242,7 @@ def _profile(context: Context, parameters: _Parameters, z: float) -> Array:
 
 
 def _correlations_in_G(model: Model) -> Iterator[tuple[int, list[int]]]:
-    """The position in theta of each correlation between random effects, with those of its two variances."""
+    """Yield the position in theta of each correlation between random effects, with those of its two variances."""
     for structure, where in model.space.cones:
         covariances = range(where.start + structure.n_variances, where.stop)
         for covariance, first, second in zip(covariances, *structure.variances_of):

@@ -62,7 +62,7 @@ def run(context: Context, wanted: tuple[Matrix, ...]) -> Tables:
 
 
 def _small_enough(context: Context, what: str, size: int) -> bool:
-    """Whether a table may have so many entries. It warns if not."""
+    """Return whether a table may have so many entries. It warns if not."""
     if size > limits.TABLE_ROWS:
         message = f"`matrices` leaves out {what}, which has {size:,} entries; the limit is {limits.TABLE_ROWS:,}."
         context.warn("too_large", message)
@@ -108,14 +108,17 @@ def _asymptotic(context: Context) -> Iterator[_Labelled]:
 
 
 def _theta(fitted: Fitted) -> tuple[list[str], Array]:
-    """The names and the Jacobian of theta as docs/methods.md defines it: covariances wherever V is linear in them."""
+    """Return the names and the Jacobian of theta as docs/methods.md defines it.
+
+    That theta holds covariances wherever V is linear in them.
+    """
     model = fitted.model
     _, jacobian = in_user_terms(model, fitted.gaussian.theta, fitted.weight_unit, correlations="nowhere")
     return [str(label) for label in labels(model, correlations="nowhere")], jacobian
 
 
 def _v(context: Context) -> Iterator[_Labelled]:
-    """For the first few subjects, or rows if there are none, in the order of time."""
+    """Yield the block of V of each of the first few subjects, or rows if there are none, in the order of time."""
     frame = context.frame
     fit = context.fitted.gaussian
     origin = frame.variables.data.origin.take(frame.rows)
@@ -140,7 +143,7 @@ def _row_names(origin: Origin) -> list[str]:
 
 
 def _block_of_V(fit: MixedFit, rows: Array) -> Array:
-    """On the scale of the data, with NaN for the entries that the data do not determine."""
+    """Return V among these rows, on the scale of the data, with NaN for the entries that the data do not determine."""
 
     def at(theta: Array) -> Array:
         return fit.model.V_blocks(theta, rows[:, None])[:, :, 0]
@@ -154,7 +157,7 @@ def _block_of_V(fit: MixedFit, rows: Array) -> Array:
 
 
 def _l(context: Context) -> Iterator[_Labelled]:
-    """The functions that the other analyses tested, as rows on the user's coefficients."""
+    """Yield the functions that the other analyses tested, as rows on the user's coefficients."""
     design = context.design
     functions = context.functions or []
     if not _small_enough(context, "l", sum(L.size for _, _, L in functions)):

@@ -102,7 +102,10 @@ def _grouping_columns(outline: Outline) -> list[str]:
 
 
 def _renewed(outline: Outline, options: PowerOptions) -> list[str]:
-    """`of`, and the groupings that are nested in it. A layout's treatments may be so too, but they stay."""
+    """Return the columns that get new levels in each copy: `of`, and the groupings that are nested in it.
+
+    A layout's treatments may be nested in it too, but they stay.
+    """
     if not options.of:
         return []
     frame = outline.frame
@@ -155,7 +158,7 @@ class Curves:
         return {name: _test(row, self.options.alpha) for name, row in _tested(planned, truth)}
 
     def search(self, name: str, target: float) -> tuple[int | None, Test]:
-        """The fewest copies with that power, by doubling and then halving the gap."""
+        """Return the fewest copies with that power, by doubling and then halving the gap."""
         too_few, enough = 0, 1
         while not (test := self.at(enough, name)).power >= target:
             if test.noncentrality < _NO_EFFECT or test.num_df == 0:
@@ -197,7 +200,7 @@ def run(context: Context, options: PowerOptions) -> Tables:
 
 
 def _tested(context: Context, truth: Context) -> Iterator[tuple[str, dict[str, Any]]]:
-    """The rows of the spec's ANOVA, in its highest type, and of its contrasts, each with a name."""
+    """Yield the rows of the spec's ANOVA, in its highest type, and of its contrasts, each with a name."""
     quiet = Context(context.designs, context.fitted, context.response, context.observed, context.map)
     quiet.original = context.original
     given = truth.analyses.get("anova", anova.AnovaOptions())
@@ -213,7 +216,7 @@ def _tested(context: Context, truth: Context) -> Iterator[tuple[str, dict[str, A
 
 
 def _test(row: dict[str, Any], alpha: float) -> Test:
-    """With the expected means as the response, h F is the noncentrality."""
+    """Return the power of the test in this row. With the expected means as the response, h F is the noncentrality."""
     h, df = row["num_df"], row["den_df"]
     if math.isnan(row["f"]):
         return Test(h, note=row["note"])

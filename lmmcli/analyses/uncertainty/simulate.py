@@ -49,7 +49,10 @@ class SimulateOptions(Options, frozen=True, kw_only=True):
 
 
 def simulated_p_values(context: Context) -> list[tuple[SimulateOptions, Array]]:
-    """For `context.shared`: each simulation with its (runs, tests) p values, which `run` adds and the plots read."""
+    """Start the shared list of each simulation with its (runs, tests) p values.
+
+    `run` adds to it through `context.shared`, and the plots read it.
+    """
     return []
 
 
@@ -75,7 +78,7 @@ def _hypothesis(outline: Outline, options: SimulateOptions) -> Array:
 
 
 def _simulate(context: Context, options: SimulateOptions) -> Array:
-    """The (successful runs, tests) p values."""
+    """Return the (successful runs, tests) p values."""
     fit = context.fitted.gaussian
     L = _hypothesis(context, options)
     beta = fit.beta - (1 - options.effect) * _effect(fit, L)
@@ -88,14 +91,14 @@ def _simulate(context: Context, options: SimulateOptions) -> Array:
 
 
 def _effect(fit: Fit, L: Array) -> Array:
-    """beta less its estimate under L beta = 0, which is Phi L' (L Phi L')^-1 L beta."""
+    """Return beta less its estimate under L beta = 0, which is Phi L' (L Phi L')^-1 L beta."""
     orthonormal = np.linalg.qr(L.T).Q.T  # the same hypothesis, better conditioned
     covariance = orthonormal @ fit.Phi @ orthonormal.T
     return fit.Phi @ orthonormal.T @ np.linalg.solve(covariance, orthonormal @ fit.beta)
 
 
 def _p_values(L: Array, settings: Settings, by_reml: Fit, by_ml: Fit, under_null: Fit) -> Array:
-    """A data set counts only if it has all three."""
+    """Return the p value of L beta = 0 by each of three tests. All are NaN for a data set that lacks one of them."""
     chi_sq = np.maximum(under_null.value - by_ml.value, 0)
     satterthwaite = Tester(by_reml if settings.method == "reml" else by_ml, "satterthwaite")
     is_linear = settings.ddf == "kenward-roger-linear"
@@ -115,7 +118,7 @@ def _rejection_rates(p: Array, options: SimulateOptions, confidence: float) -> I
 
 
 def _clopper_pearson(k: int, n: int, confidence: float) -> tuple[float, float]:
-    """Exact limits for a binomial proportion, with k successes in n trials."""
+    """Return exact limits for a binomial proportion, with k successes in n trials."""
     tail = (1 - confidence) / 2
     lower = float(special.betaincinv(k, n - k + 1, tail)) if k > 0 else 0.0
     upper = float(special.betaincinv(k + 1, n - k, 1 - tail)) if k < n else 1.0

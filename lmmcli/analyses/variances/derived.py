@@ -41,7 +41,7 @@ class Quantity(NamedTuple):
     weight_unit: float
 
     def _inputs(self, fit: MixedFit) -> tuple[Array, Array]:
-        """The components' values, and their Jacobian in theta."""
+        """Return the components' values, and their Jacobian in theta."""
         values = np.zeros((len(self.components), *fit.theta.shape[:-1]))
         jacobian = np.zeros((len(self.components), *fit.theta.shape))
         for i, component in enumerate(self.components):
@@ -50,7 +50,7 @@ class Quantity(NamedTuple):
         return values, jacobian
 
     def value(self, fit: MixedFit) -> float:
-        """NaN where the data do not determine it."""
+        """Return the quantity's estimate, or NaN where the data do not determine it."""
         if fit.n_unidentified and fit.is_arbitrary(self._gradient(fit)[None])[0]:
             return math.nan
         values, _ = self._inputs(fit)
@@ -62,7 +62,7 @@ class Quantity(NamedTuple):
         return self.expression.gradient(values) @ jacobian
 
     def std_error(self, fit: MixedFit) -> float:
-        """By the delta method."""
+        """Return the quantity's standard error, by the delta method."""
         gradient = self._gradient(fit)
         return float(np.sqrt(gradient @ fit.observed_covariance @ gradient))
 
@@ -99,7 +99,10 @@ def _find(model: Model, expression: Expression) -> list[Component]:
 
 
 def quantities(context: Context) -> dict[str, Quantity | None]:
-    """For `context.shared`. None for one that needs what this result lacks, such as a stratum."""
+    """Return the derived quantities by name, for `context.shared`.
+
+    One that needs what this result lacks, such as a stratum, is None.
+    """
     model = context.fitted.model
     original = model if context.original == context.candidate else context.designs.model(context.original)
     remaining = {component.key: component for component in components(model)}
@@ -155,7 +158,10 @@ def _row(context: Context, quantity: Quantity | None, confidence: float) -> dict
 
 
 def _cv(context: Context, variance: float) -> float:
-    """As a fraction. That of a log response is the lognormal's, on the original scale."""
+    """Return the coefficient of variation, as a fraction.
+
+    That of a log response is the lognormal's, on the original scale.
+    """
     node = context.response.node
     if log_name(node):
         return float(np.sqrt(np.expm1(variance * np.log(log_base(node)) ** 2)))

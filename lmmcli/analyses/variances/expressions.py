@@ -27,11 +27,11 @@ class Expression(NamedTuple):
     references: dict[str, Reference]  # by those names
 
     def value(self, values: Array) -> Array:
-        """`values` has a row for each reference."""
+        """Evaluate the expression. `values` has a row for each reference."""
         return Evaluator(_Values(dict(zip(self.references, values))))(self.node)
 
     def gradient(self, values: Array) -> Array:
-        """By central differences, but from above at a value of zero."""
+        """Return the gradient by central differences, but from above at a value of zero."""
         steps = _STEP * np.where(values == 0, np.abs(values).max(), np.abs(values))
         below = np.where(values == 0, 0, steps)
         rise = self.value(values[:, None] + np.diag(steps)) - self.value(values[:, None] - np.diag(below))
@@ -39,7 +39,7 @@ class Expression(NamedTuple):
 
     @property
     def is_sum_of_variances(self) -> bool:
-        """Each of them may have a constant, positive factor."""
+        """Whether it adds up variances, each of which may have a constant, positive factor."""
         only_variances = all(reference.function == "var" for reference in self.references.values())
         return only_variances and _is_linear(self.node) and bool((self.value(np.eye(len(self.references))) > 0).all())
 
@@ -61,7 +61,10 @@ class _Values:
 
 
 def parse_expression(text: str) -> Expression:
-    """The arguments of var and cov are labels such as Drug[B], and no expressions, so they are taken out first."""
+    """Parse an expression in variances and covariances.
+
+    The arguments of var and cov are labels such as Drug[B], and no expressions, so they are taken out first.
+    """
     references = {}
     quoted = ""
     while call := _CALL.search(text):
@@ -87,7 +90,7 @@ def parse_expression(text: str) -> Expression:
 
 
 def _ends_of_arguments(text: str, start: int) -> Iterator[int]:
-    """The places of the commas of a call, and then of its closing parenthesis."""
+    """Yield the places of the commas of a call, and then of its closing parenthesis."""
     depth = 0
     is_quoted = False
     for place, character in enumerate(text[start:], start):
@@ -107,7 +110,7 @@ def _ends_of_arguments(text: str, start: int) -> Iterator[int]:
 
 
 def _is_linear(node: Node) -> bool:
-    """Whether it is a weighted sum of its names, with no constant added."""
+    """Return whether it is a weighted sum of its names, with no constant added."""
     if node.kind in ("group", "unary"):
         return _is_linear(node.children[0])
     if node.kind != "chain":

@@ -24,7 +24,7 @@ class NoExactTest(Exception):
 
 
 def inner_terms(outer: RandomEffect, columns: Sequence[RandomEffect]) -> list[RandomEffect]:
-    """The other columns that have the same values as `outer`, in groups that divide its own. Coarsest first."""
+    """Return the other columns that have the same values as `outer`, in groups that divide its own. Coarsest first."""
     inner = [
         column
         for column in columns
@@ -36,7 +36,7 @@ def inner_terms(outer: RandomEffect, columns: Sequence[RandomEffect]) -> list[Ra
 
 
 def stratum_of_means(model: Model, inner: Sequence[RandomEffect], y: Array) -> tuple[Model, Array]:
-    """The model and y with one row for each group of inner[0], whose residual then stands for all of `inner`.
+    """Return the model and y with one row for each group of inner[0], whose residual then stands for all of `inner`.
 
     The model has single random columns and plain residuals.
     """
@@ -72,7 +72,7 @@ def _is_balanced(model: Model, column: RandomEffect) -> bool:
 
 
 def _means_of_crossed(column: RandomEffect, groups: RandomEffect, weights: Array) -> Array:
-    """The (its levels, groups) means of a random column whose levels cut across the groups."""
+    """Return the (its levels, groups) means of a random column whose levels cut across the groups."""
     if column.size > limits.FIXED_COLUMNS:
         raise NoExactTest(f"no exact test, since {column.group} crosses this term and has too many levels")
     cells = column.codes * groups.size + groups.codes
@@ -80,7 +80,10 @@ def _means_of_crossed(column: RandomEffect, groups: RandomEffect, weights: Array
 
 
 def unweighted_model(X: Array, columns: Sequence[RandomEffect], tolerance: float) -> Model:
-    """With plain residuals, and the span of the (d, n) X, less directions whose singular value is below `tolerance`."""
+    """Return a model with plain residuals and the span of the (d, n) X.
+
+    Directions whose singular value is below `tolerance` are left out.
+    """
     _, sizes, directions = np.linalg.svd(X, full_matrices=False)
     orthonormal = directions[sizes > tolerance]
 

@@ -76,7 +76,7 @@ def _columns(coding: Coding) -> Iterator[_Column]:
 
 
 def _fixed_coefficients(context: Context, effects: Effects) -> dict[str, float]:
-    """For each random column, the coefficient of the same fixed column, however its term is spelt.
+    """Return, for each random column, the coefficient of the same fixed column, however its term is spelt.
 
     It is 0 if the fixed effects lack the term, and NaN if they code it otherwise: f[B] may be a difference or a mean.
     """

@@ -102,7 +102,10 @@ def _no_test(context: Context, keys: tuple[str, str], error: FitError) -> RatioT
 
 
 def _p_mixture(test: RatioTest) -> float:
-    """From the equal mixture of chi-square(df) and chi-square(df - 1), since a variance of zero is on the boundary."""
+    """Return p from the equal mixture of chi-square(df) and chi-square(df - 1).
+
+    The mixture applies since a variance of zero is on the boundary.
+    """
     if test.chi_sq == 0:
         return test.p
     p_with_one_less = float(special.chdtrc(test.df - 1, test.chi_sq)) if test.df > 1 else 0.0
@@ -110,7 +113,10 @@ def _p_mixture(test: RatioTest) -> float:
 
 
 def reductions(fitted: Fitted) -> Iterator[Reduction]:
-    """A term with a held value has none, since the model without it is no special case of the model with it."""
+    """Yield the model without each random part that can go.
+
+    A term with a held value has none, since the model without it is no special case of the model with it.
+    """
     for owner in fitted.candidate.formula.random:
         if fitted.mixed.space.is_held[_positions_of(fitted, owner)].any():
             continue
@@ -119,7 +125,7 @@ def reductions(fitted: Fitted) -> Iterator[Reduction]:
 
 
 def _with_effects(candidate: Candidate, owner: RandomTerm, effects: Effects) -> Candidate:
-    """The candidate with other effects in one random term, or without that term if they are empty."""
+    """Return the candidate with other effects in one random term, or without that term if they are empty."""
     random = []
     for term in candidate.formula.random:
         if term != owner:
@@ -130,7 +136,10 @@ def _with_effects(candidate: Candidate, owner: RandomTerm, effects: Effects) -> 
 
 
 def _remainders(fitted: Fitted, owner: RandomTerm) -> dict[Term, Effects]:
-    """What is left of a random term without each part that can go, always as a model within the fitted one."""
+    """Return what is left of a random term without each part that can go.
+
+    Each remainder is a model within the fitted one.
+    """
 
     def coded(effects: Effects) -> Coding:
         return coding_of(fitted.design.frame, effects, fitted.settings.coding)
@@ -155,7 +164,10 @@ def _remainders(fitted: Fitted, owner: RandomTerm) -> dict[Term, Effects]:
 
 
 def compare_reduced(context: Context, fitted: Fitted, reduction: Reduction) -> tuple[RatioTest, Fitted | None]:
-    """The test and the reduced model's fit. There is no fit if it failed, or if the dropped term was zero anyway."""
+    """Return the test and the reduced model's fit.
+
+    There is no fit if it failed, or if the dropped term was zero anyway.
+    """
     drops_whole_term = len(reduction.candidate.formula.random) < len(fitted.candidate.formula.random)
     if drops_whole_term and not fitted.mixed.n_unidentified:
         parameters = fitted.mixed.theta[_positions_of(fitted, reduction.owner)]
@@ -169,7 +181,7 @@ def compare_reduced(context: Context, fitted: Fitted, reduction: Reduction) -> t
 
 
 def _positions_of(fitted: Fitted, term: RandomTerm) -> list[int]:
-    """The part of theta that belongs to a random term, in all its strata."""
+    """Return the part of theta that belongs to a random term, in all its strata."""
     parts = [part for effect, part in zip(fitted.model.effects, fitted.model.G_parts) if effect.term == term]
     return [position for part in parts for position in part.positions.tolist()]
 

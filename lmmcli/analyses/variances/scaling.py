@@ -90,7 +90,7 @@ def run(context: Context, options: ScalingOptions) -> Tables:
 
 
 def _centred_means(context: Context, products: Term) -> Array:
-    """For each row, the mean response of its product, less the mean of all."""
+    """Return, for each row, the mean response of its product, less the mean of all."""
     codes, _ = grouping(context.frame, products)
     centred = context.fitted.y - context.fitted.y.mean()
     means = (np.bincount(codes, centred) / np.bincount(codes))[codes]
@@ -100,7 +100,10 @@ def _centred_means(context: Context, products: Term) -> Array:
 
 
 def _with_slopes(context: Context, assessor: Variable, means: Array) -> Fitted:
-    """The common slope comes first. The product terms mostly span it; where they do not, it is no part of scaling."""
+    """Refit with a common slope on the product means and a slope for each assessor.
+
+    The common slope comes first. The product terms mostly span it; where they do not, it is no part of scaling.
+    """
     fixed = context.candidate.formula.fixed
     candidate = context.candidate.with_fixed(fixed._replace(terms=(*fixed.terms, (_MEAN,), (assessor, _MEAN))))
     designs = context.designs.on(context.frame.with_covariate(_MEAN, means))
@@ -119,7 +122,7 @@ def _tests(context: Context, fitted: Fitted, assessor: Variable) -> Table:
 
 
 def _slopes(context: Context, fitted: Fitted, assessor: Variable, confidence: float) -> Table:
-    """1, plus each assessor's slope less the mean of them all."""
+    """Return the table of scaling slopes: 1, plus each assessor's slope less the mean of them all."""
     coding = fitted.design.standard
     block = coding.blocks[-1]
     levels = list(context.frame.factor(assessor).levels)

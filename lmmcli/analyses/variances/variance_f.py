@@ -63,7 +63,10 @@ def _key(column: RandomEffect) -> _Key:
 
 
 def _row(model: Model, y: Array, error: _Squares, key: _Key) -> tuple[object, ...]:
-    """`error` is what remains of y with all columns in the model."""
+    """Return the table's row for the F test of one random column.
+
+    `error` is what remains of y with all columns in the model.
+    """
     tested = [column for column in model.effects if _key(column) == key]  # one for each stratum
     inner = inner_terms(tested[0], model.effects) if len(tested) == 1 else []
     try:
@@ -96,7 +99,7 @@ def _f_test(effect: _Squares, error: _Squares) -> FTest:
 
 
 def _single_columns(context: Context) -> list[RandomEffect]:
-    """Each column of each random term as a term by itself, as the user wrote it.
+    """Return each column of each random term as a term by itself, as the user wrote it.
 
     The engine's columns will not do: their span is the same, but not once one is left out.
     """
@@ -111,7 +114,10 @@ def _single_columns(context: Context) -> list[RandomEffect]:
 
 
 def _with_plain_residuals(context: Context, columns: list[RandomEffect]) -> tuple[Model, Array]:
-    """The model and y with independent residuals of equal variance: a fitted R is divided out, as if it were known."""
+    """Return the model and y with independent residuals of equal variance.
+
+    A fitted R is divided out, as if it were known.
+    """
     fit = context.fitted.gaussian
     model = fit.model
     if model.residual.n_parameters == 1 or not columns:

@@ -40,7 +40,10 @@ STATA = Calendar("1960-01-01", {"%-?T?D.*": _DAY, "%-?TC.*": 1}, None)
 
 
 def cells_in_format(counts: Array, display_format: str, calendar: Calendar) -> Cells:
-    """(n,) numbers as dates, as seconds that are spelled as times of day, or as they are."""
+    """Return (n,) numbers as the cells that their display format calls for.
+
+    These are dates, seconds that are spelled as times of day, or the numbers as they are.
+    """
     display_format = display_format.strip().upper()
     if not display_format:
         return Cells(numbers=counts)

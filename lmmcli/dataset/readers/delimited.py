@@ -28,7 +28,10 @@ _WEIGHT_OF_SPACES = 0.6  # spaces also occur within cells, so they must fit much
 
 
 def read_delimited(raw: bytes, options: FileOptions, wanted: Collection[str]) -> Sheet:
-    """`wanted` holds the case-folded names that the spec mentions, which tell the header and the delimiter."""
+    """Read a table from delimited text.
+
+    `wanted` holds the case-folded names that the spec mentions, which tell the header and the delimiter.
+    """
     data, encoding, notices = as_utf8(raw, options.encoding, wanted)
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -85,13 +88,13 @@ def _require_few_cells(data: bytes, delimiter: str) -> None:
 
 
 def _head(data: bytes) -> str:
-    """The first lines, whole."""
+    """Return the first lines, whole."""
     end = data.find(b"\n", _HEAD_BYTES)
     return data[: max(end, _HEAD_BYTES)].decode(errors="ignore")
 
 
 def _detect_delimiter(head: str, wanted: Collection[str]) -> str:
-    """The one that yields most of the spec's names, and then the most rows of equal width."""
+    """Return the delimiter that yields most of the spec's names, and then the most rows of equal width."""
     start = head[: _CHARACTERS_FOR_DELIMITER + head.find("\n")]
 
     def score(delimiter: str) -> tuple[int, float]:
@@ -105,7 +108,7 @@ def _detect_delimiter(head: str, wanted: Collection[str]) -> str:
 
 
 def _split_head(text: str, delimiter: str) -> tuple[list[list[str]], list[int]]:
-    """The first rows, and the line on which each starts. The text may end within a quoted cell."""
+    """Return the first rows, and the line on which each starts. The text may end within a quoted cell."""
     rows, lines, _ = _split(text, delimiter, HEAD, first_line=1)
     return rows, lines
 
@@ -120,7 +123,10 @@ def _split_all(text: str, delimiter: str, skipped: int) -> tuple[list[list[str]]
 
 
 def _split(text: str, delimiter: str, most: int | None, first_line: int) -> tuple[list[list[str]], list[int], bool]:
-    """Rows; the line on which each starts, and the one after; and whether no endless cell stopped the reading."""
+    """Split the text into rows of cells.
+
+    Returns the rows; the line on which each starts, and the one after; and whether no endless cell stopped the reading.
+    """
     if delimiter == " ":
         text = _without_padding(text.replace("\t", " "))
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
@@ -136,7 +142,10 @@ def _split(text: str, delimiter: str, most: int | None, first_line: int) -> tupl
 
 
 def _without_padding(text: str) -> str:
-    """Spaces at the ends of lines pad columns that are aligned. After numbered rows, one ends an empty last cell."""
+    """Remove the spaces at the ends of lines, which pad aligned columns.
+
+    After numbered rows, a single one ends an empty last cell, and stays.
+    """
     lines = text[:_CHARACTERS_FOR_DELIMITER].split("\n", 3)
     numbered = len(lines) > 2 and re.match('"?1"? [^ ]', lines[1]) and re.match('"?2"? [^ ]', lines[2])
     if numbered and not lines[0].endswith(" ") and not re.search("(?m)^ |  $", text):

@@ -24,7 +24,10 @@ _SHARE_OF_COMMON_CYRILLIC = 0.55
 
 
 def as_utf8(raw: bytes, encoding: str | None, wanted: Collection[str]) -> tuple[bytes, str, list[Notice]]:
-    """The text in UTF-8 with invisible characters made plain, the encoding that it had, and any doubt about that."""
+    """Return the text in UTF-8, the encoding that it had, and any doubt about that.
+
+    Invisible characters are made plain.
+    """
     if encoding is None and raw.isascii() and b"\0" not in raw:
         return raw, "UTF-8", []
     name, notices = (encoding, []) if encoding else guess_encoding(raw, wanted)
@@ -41,7 +44,7 @@ def as_utf8(raw: bytes, encoding: str | None, wanted: Collection[str]) -> tuple[
 
 
 def plain_text(text: str) -> str:
-    """Without the differences that cannot be seen: kinds of space, and two ways to store an accent."""
+    """Return the text without the differences that cannot be seen: kinds of space, and two ways to store an accent."""
     if text.isascii():
         return text
     text = re.sub("[\u00a0\u202f]", " ", text)
@@ -50,7 +53,10 @@ def plain_text(text: str) -> str:
 
 
 def decode_field(field: bytes, encoding: str | None) -> str:
-    """A padded field of a binary file. Its encoding may have been guessed from other fields, or not be known yet."""
+    """Return a padded field of a binary file.
+
+    Its encoding may have been guessed from other fields, or not be known yet.
+    """
     field = field.strip(b" \0")
     text = _decoded(field, encoding or "UTF-8")
     if text is None:

@@ -68,7 +68,10 @@ _NOT_READ = {
 
 
 def read_content(raw: bytes, options: FileOptions, wanted: Collection[str]) -> Sheet:
-    """`wanted` holds the case-folded names that the spec mentions, which tell the table and its header."""
+    """Read a table from a file's bytes, unpacking them if need be.
+
+    `wanted` holds the case-folded names that the spec mentions, which tell the table and its header.
+    """
     wrappings: list[str] = []
     for _ in range(_WRAPPINGS + 1):
         if kind := next((kind for start, kind in _COMPRESSED.items() if _starts_with(start, raw)), None):
@@ -94,7 +97,7 @@ def _starts_with(pattern: bytes, raw: bytes) -> bool:
 
 
 def _format_of(raw: bytes) -> Format | None:
-    """None for a zip file that is no workbook."""
+    """Return the format of these bytes, or None for a zip file that is no workbook."""
     if raw.startswith(_ZIP):
         return _format_of_archive(raw)
     for start, found in _FORMATS.items():
@@ -128,7 +131,10 @@ def require_applicable(options: FileOptions, format_name: str, keys: Collection[
 
 @contextmanager
 def refusing_damage(format_name: str) -> Iterator[None]:
-    """Each library has exceptions of its own for a damaged file. In a text file, one would be a fault of ours."""
+    """Turn a library's exception inside the block into an error about a damaged file.
+
+    Each library has exceptions of its own for that. In a text file, one would be a fault of ours, and is left as it is.
+    """
     try:
         with warnings.catch_warnings(action="ignore"):
             yield

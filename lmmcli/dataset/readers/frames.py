@@ -15,7 +15,10 @@ from lmmcli.errors import DataError
 
 
 def read_frame(frame: Any, note: str = "DataFrame", untyped: Collection[str] = ()) -> Sheet:
-    """The columns named in `untyped` are text only because their source knows no other type."""
+    """Read a DataFrame as a sheet.
+
+    The columns named in `untyped` are text only because their source knows no other type.
+    """
     import pandas
 
     if not isinstance(frame, pandas.DataFrame):
@@ -34,7 +37,10 @@ def read_frame(frame: Any, note: str = "DataFrame", untyped: Collection[str] = (
 
 
 def _float_columns(frame: Any) -> dict[int, Array]:
-    """By position. For thousands of responses, one call to pandas is far quicker than one for each."""
+    """Return the columns of 64-bit floats, by position.
+
+    For thousands of responses, one call to pandas is far quicker than one for each.
+    """
     positions = [j for j, dtype in enumerate(frame.dtypes) if isinstance(dtype, np.dtype) and dtype == np.float64]
     return dict(zip(positions, frame.iloc[:, positions].to_numpy().T))
 
@@ -96,7 +102,7 @@ def _cells_of_categories(name: str, series: Any) -> Cells:
 
 
 def frame_digest(frame: Any) -> str:
-    """The SHA-256 of its names, its floats, and pandas' hashes of the rest."""
+    """Return the SHA-256 of its names, its floats, and pandas' hashes of the rest."""
     from pandas.util import hash_pandas_object
 
     floats = _float_columns(frame)

@@ -26,7 +26,10 @@ class DelimitedBody:
     """The cells of a body of n rows and k columns, cut out one column at a time."""
 
     def __init__(self, buffer: Array, ends: Array, names: list[str], has_quotes: bool, has_blanks: bool) -> None:
-        """`ends` is (n, k): the position in `buffer` of the delimiter or line break after each cell."""
+        """Find the rows of the body.
+
+        `ends` is (n, k): the position in `buffer` of the delimiter or line break after each cell.
+        """
         self.buffer = buffer
         self.names = names
         self.has_quotes = has_quotes
@@ -50,14 +53,20 @@ class DelimitedBody:
         return Cells(np.strings.strip(column) if self.has_blanks else column)
 
     def _cut_block(self, block: int) -> Array | None:
-        """Neighbouring cells lie together in memory, so cutting them at once is several times quicker."""
+        """Return the cells of a block of columns, or None for the first block or one with a long cell.
+
+        Neighbouring cells lie together in memory, so cutting them at once is several times quicker.
+        """
         first, stop = _BLOCK * block, min(_BLOCK * (block + 1), len(self.names))
         if first == 0 or np.diff(self.ends[:, first - 1 : stop]).max(initial=0) > _LONGEST_IN_BLOCK:
             return None
         return self._cut(first, stop)
 
     def _cut(self, first: int, stop: int) -> Array:
-        """(n, columns). The first column of the file is cut alone."""
+        """Return the cells of columns `first` to `stop` - 1, (n, columns).
+
+        The first column of the file is cut alone.
+        """
         starts = self.ends[:, first - 1 : stop - 1] + 1 if first else self.row_starts[:, None]
         lengths = self.ends[:, first:stop] - starts
         if self.has_quotes:
@@ -79,12 +88,15 @@ class DelimitedBody:
 
 @lru_cache(maxsize=32)
 def _masks(width: int) -> Array:
-    """(width + 1, width): row i has ones in its first i places."""
+    """Return a (width + 1, width) array whose row i has ones in its first i places."""
     return np.tri(width + 1, width, -1, np.uint8)
 
 
 def split_grid(data: bytes, line: int, delimiter: str, names: list[str]) -> DelimitedBody | None:
-    """The body that starts on that line of the data. None unless it is rectangular, with only whole cells in quotes."""
+    """Return the body that starts on that line of the data.
+
+    None unless it is rectangular, with only whole cells in quotes.
+    """
     start = 0
     for _ in range(line - 1):
         start = data.index(b"\n", start) + 1
@@ -103,7 +115,10 @@ def split_grid(data: bytes, line: int, delimiter: str, names: list[str]) -> Deli
 
 
 def _padded_body(data: bytes, start: int) -> Array:
-    """The bytes from `start`, ending in one line break, and then zeros, so that a window on the last cell fits."""
+    """Return the bytes from `start`, ending in one line break and then zeros.
+
+    The zeros let a window on the last cell fit.
+    """
     stop = len(data)
     for line_breaks in (_MANY_LINE_BREAKS, b"\n"):  # rstrip would copy the file
         while data.endswith(line_breaks, start, stop):
@@ -116,7 +131,7 @@ def _padded_body(data: bytes, start: int) -> Array:
 
 
 def _cell_ends(buffer: Array, delimiter: str) -> tuple[Array, int]:
-    """The positions of all delimiters and line breaks, and the number of line breaks."""
+    """Return the positions of all delimiters and line breaks, and the number of line breaks."""
     position_type = np.int32 if len(buffer) <= np.iinfo(np.int32).max else np.int64
     found = []
     n_rows = 0

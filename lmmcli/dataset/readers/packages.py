@@ -97,7 +97,9 @@ def _cells(name: str, values: list[Any], metadata: Any, calendar: Calendar) -> C
 
 
 def _with_labels(name: str, cells: Cells, labels: Mapping[Any, str]) -> Cells:
-    """The codes keep their values, and are spelled by their labels. If every code has one, they are a factor.
+    """Return the cells with their value labels.
+
+    The codes keep their values, and are spelled by their labels. If every code has one, they are a factor.
 
     Labels that are all numbers stand for their own values, since those are what the tables show.
     """

@@ -17,7 +17,7 @@ _MODULES = {"gzip": "gzip", "bzip2": "bz2", "xz": "lzma"}
 
 
 def decompress(raw: bytes, kind: str) -> bytes:
-    """`kind` is gzip, bzip2 or xz."""
+    """Return the decompressed bytes. `kind` is gzip, bzip2 or xz."""
     try:
         with import_module(_MODULES[kind]).open(io.BytesIO(raw)) as file:
             return _read_limited(file)
@@ -55,7 +55,7 @@ def open_archive(raw: bytes) -> "ZipFile":
 
 
 def archived_files(archive: "ZipFile") -> list[str]:
-    """Without folders, and the hidden files that macOS and Windows add."""
+    """Return the names in the archive, without folders and the hidden files that macOS and Windows add."""
     paths = {entry.filename: PurePosixPath(entry.filename) for entry in archive.infolist() if not entry.is_dir()}
     return [
         name
@@ -65,7 +65,7 @@ def archived_files(archive: "ZipFile") -> list[str]:
 
 
 def extract(archive: "ZipFile", chosen: str | None) -> tuple[bytes, str]:
-    """The content and the name of the chosen file, or of the only one."""
+    """Return the content and the name of the chosen file, or of the only one."""
     names = archived_files(archive)
     if not names:
         raise DataError("This zip file is empty. Check the export that wrote it.")

@@ -25,7 +25,10 @@ def read_parquet(raw: bytes, options: FileOptions, wanted: Collection[str]) -> S
 
 
 def read_parquet_folder(folder: Path) -> tuple[Sheet, str]:
-    """The rows of all its files, and a digest of their paths and contents. A folder such as arm=B adds a column."""
+    """Return the rows of all its files, and a digest of their paths and contents.
+
+    A folder such as arm=B adds a column.
+    """
     paths = _data_files(folder)
     digest = hashlib.sha256()
     tables: list[Any] = []
@@ -54,7 +57,10 @@ def read_parquet_folder(folder: Path) -> tuple[Sheet, str]:
 
 
 def _data_files(folder: Path) -> list[Path]:
-    """Relative paths, in natural order. Writers start the names of their own records with _ or a point."""
+    """Return the relative paths of the folder's Parquet files, in natural order.
+
+    Names that start with _ or a point are the writers' own records, and are left out.
+    """
     if (folder / "_delta_log").exists():
         raise DataError("This is a Delta table, whose folder also holds deleted rows. Export it as plain Parquet.")
     paths = [path.relative_to(folder) for path in folder.rglob("*") if path.is_file()]
@@ -91,7 +97,7 @@ def _joined(tables: list[Any]) -> Any:
 
 
 def _read_table(raw: bytes) -> tuple[Any, set[str]]:
-    """The table, and the columns that were written as categories. pyarrow itself restores only those of text."""
+    """Return the table, and the columns that were written as categories. pyarrow itself restores only those of text."""
     if not find_spec("pyarrow"):
         raise DataError(
             'Reading Parquet files needs the parquet extra. In a copy of lmmcli, run: pip install ".[parquet]" '

@@ -10,7 +10,10 @@ _QUOTED_CELL = rb'(?<![^,;\t| \n])"(?:[^"]++|"")*+"(?![^,;\t| \n])'
 
 
 def without_backslash_escapes(data: bytes) -> bytes:
-    r"""R's write.table writes a quote within a cell as \". That is also how a Windows folder ends, as in "C:\data\"."""
+    r"""Return the data with each \" written as "", if that leaves fewer stray quotes.
+
+    R's write.table writes a quote within a cell as \". That is also how a Windows folder ends, as in "C:\data\".
+    """
     if b'"' not in data or b'\\"' not in data:
         return data
     doubled = data.replace(b'\\"', b'""')
@@ -24,7 +27,10 @@ def _stray_quotes(data: bytes) -> int:
 def swallowed_row_notices(
     rows: Sequence[Sequence[str]], lines: Sequence[int], delimiter: str, width: int
 ) -> list[Notice]:
-    """Two stray quotes make one cell of all that lies between them. Row i starts on `lines[i]`."""
+    """Return a warning if a quoted cell spans lines that look like rows.
+
+    Two stray quotes make one cell of all that lies between them. Row i starts on `lines[i]`.
+    """
     spans = [
         f"{first} to {following - 1}"
         for row, first, following in zip(rows, lines, lines[1:])
@@ -40,7 +46,10 @@ def swallowed_row_notices(
 
 
 def _looks_like_rows(text: str, delimiter: str, width: int) -> bool:
-    """Whether each line has the cells of a row. Spaces also part the words of a note, so they must fit exactly."""
+    """Return whether each line has the cells of a row.
+
+    Spaces also part the words of a note, so they must fit exactly.
+    """
     widths = [len(line.split() if delimiter == " " else line.split(delimiter)) for line in text.split("\n") if line]
     if width < 2 or len(widths) < 2:
         return False

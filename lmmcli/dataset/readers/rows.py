@@ -25,7 +25,9 @@ class _RowCells:
 
 
 def sheet_from_rows(rows: Rows, lines: Sequence[int], header: int, names: list[str], row_names: bool | None) -> Sheet:
-    """Empty rows and footnotes go, R's row names get a column, and ragged rows are reported.
+    """Build a sheet from the rows below the header.
+
+    Empty rows and footnotes go, R's row names get a column, and ragged rows are reported.
 
     `row_names` says whether each row starts with a cell that the header does not name. None leaves it to the rows.
     """
@@ -65,12 +67,15 @@ def _has_row_names(names: list[str], body: Rows) -> bool:
 
 
 def _one_cell_longer(names: list[str], body: Rows) -> bool:
-    """Whether each row has one cell more than the header, and a first cell of its own."""
+    """Return whether each row has one cell more than the header, and a first cell of its own."""
     return all(len(row) == len(names) + 1 for row in body) and len({row[0] for row in body}) == len(body) > 0
 
 
 def quotes_show_row_names(names: list[str], body: Rows, first_lines: Sequence[str]) -> bool:
-    """write.table puts quotes around row numbers, and around empty text. A writer of final delimiters does neither."""
+    """Return whether the quotes show that each row starts with a row name.
+
+    write.table puts quotes around row numbers, and around empty text. A writer of final delimiters does neither.
+    """
     if not _one_cell_longer(names, body):
         return False
     quoted_numbers = all(re.match('"[0-9]+"', line) for line in first_lines)

@@ -46,13 +46,13 @@ class Survey:
 
 
 def column_letters(column: int) -> str:
-    """A for 0, and AA for 26."""
+    """Return the letters of the column at this position, such as A for 0 and AA for 26."""
     before, last = divmod(column, 26)
     return (column_letters(before - 1) if before else "") + chr(ord("A") + last)
 
 
 def _column_number(letters: bytes) -> int:
-    """0 for A."""
+    """Return the position of the column with these letters, such as 0 for A."""
     number = 0
     for letter in letters:
         number = 26 * number + letter - ord("A") + 1
@@ -60,7 +60,7 @@ def _column_number(letters: bytes) -> int:
 
 
 def _position(reference: bytes) -> tuple[int, int]:
-    """(6, 1) for B7."""
+    """Return the row and column of a cell's reference, such as (6, 1) for B7."""
     letters = reference.rstrip(b"0123456789")
     return int(reference[len(letters) :]) - 1, _column_number(letters)
 
@@ -90,7 +90,7 @@ def survey_xlsx(archive: "ZipFile", title: str) -> Survey:
 
 
 def _find_sheet(archive: "ZipFile", title: str) -> tuple[str, bool]:
-    """The sheet's path in the archive, and whether the workbook asks to be calculated when it is opened."""
+    """Return the sheet's path in the archive, and whether the workbook asks to be calculated when it is opened."""
     from xml.etree.ElementTree import fromstring
 
     paths = {path.replace("\\", "/").casefold(): path for path in archive.namelist()}
@@ -110,7 +110,7 @@ def _find_sheet(archive: "ZipFile", title: str) -> tuple[str, bool]:
 
 
 def _whole_rows(file: IO[bytes]) -> Iterator[bytes]:
-    """The XML in pieces that split no row."""
+    """Yield the XML in pieces that split no row."""
     unfinished: list[bytes] = []
     while piece := file.read(_PIECE):
         rows, end_of_row, after = piece.rpartition(b"row>")
@@ -122,7 +122,10 @@ def _whole_rows(file: IO[bytes]) -> Iterator[bytes]:
 
 
 def _last_filled_cell(row: bytes) -> bytes | None:
-    """Its reference. A search from the end of each row is ten times as quick as a look at every cell."""
+    """Return the reference of the row's last filled cell, or None if it has none.
+
+    A search from the end of each row is ten times as quick as a look at every cell.
+    """
     position = max(row.rfind(b"v>"), row.rfind(b"is>"), row.rfind(b"f>"), 0)
     while (position := row.rfind(b" r=", 0, position)) >= 0:
         if reference := _REFERENCE.match(row, position):
@@ -131,7 +134,7 @@ def _last_filled_cell(row: bytes) -> bytes | None:
 
 
 def _formulas(piece: bytes) -> Iterator[tuple[tuple[int, int], bytes | None]]:
-    """The position of each formula, and its stored result."""
+    """Yield the position of each formula, and its stored result."""
     if b"</f>" not in piece and b":f>" not in piece:
         return
     for attributes, holder, value in re.findall(_FORMULA_CELL, piece):
@@ -142,7 +145,7 @@ def _formulas(piece: bytes) -> Iterator[tuple[tuple[int, int], bytes | None]]:
 
 
 def survey_ods(archive: "ZipFile") -> dict[str, Survey]:
-    """All sheets, since calamine loads all. Rows and cells carry the number of times that they repeat."""
+    """Survey all sheets, since calamine loads all. Rows and cells carry the number of times that they repeat."""
     from xml.etree.ElementTree import iterparse
 
     surveys = {}

@@ -93,7 +93,10 @@ def _names(member: _Member, encoding: str | None) -> list[str]:
 
 
 def _members(raw: bytes) -> list[_Member]:
-    """A library header ends a member too, since files are sometimes joined end to end."""
+    """Split the file into its members.
+
+    A library header ends a member too, since files are sometimes joined end to end.
+    """
     headers = [found for found in _MEMBER_START.finditer(raw) if found.start() % _RECORD == 0]
     stops = [found.start() for found in headers[1:]] + [len(raw)]
     members = [
@@ -144,7 +147,9 @@ def _variables(namestrs: memoryview, count: int, size: int, is_version_8: bool) 
 
 
 def _with_long_format(variable: _Variable, number: int, section: bytes) -> _Variable:
-    """An entry has the variable's number and four lengths, and then its name, label, format and informat.
+    """Return the variable with its display format from the section of long entries, if it has one there.
+
+    An entry has the variable's number and four lengths, and then its name, label, format and informat.
 
     It is searched for, since ReadStat writes shorter entries between these.
     """
@@ -160,7 +165,10 @@ def _with_long_format(variable: _Variable, number: int, section: bytes) -> _Vari
 
 
 def _rows(member: _Member) -> Array:
-    """(n, bytes of a row). A row that is blank throughout is padding; one that only ends in blanks is data."""
+    """Return the member's rows, (n, bytes of a row).
+
+    A row that is blank throughout is padding; one that only ends in blanks is data.
+    """
     row_width = sum(variable.width for variable in member.variables)
     if not row_width:
         raise DataError(f"The member '{member.name}' has no variables. Check the export.")
@@ -205,7 +213,10 @@ class _MemberCells:
 
 
 def _from_ibm(fields: Array) -> Array:
-    """(n, up to 8) bytes of IBM floats: a sign bit, 7 bits of a power of 16 in excess of 64, and a fraction."""
+    """Convert (n, up to 8) bytes of IBM floats to numbers.
+
+    Each has a sign bit, 7 bits of a power of 16 in excess of 64, and a fraction.
+    """
     first = fields[:, 0].astype(np.int32)
     fraction_bytes = np.zeros((len(fields), 8), np.uint8)
     fraction_bytes[:, 1 : fields.shape[1]] = fields[:, 1:]

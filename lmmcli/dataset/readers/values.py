@@ -18,7 +18,7 @@ LARGEST_EXACT_INTEGER = 2**53  # of a float; longer identifiers keep their digit
 
 
 def cells_of_values(name: str, values: Sequence[Any], declared: bool = True) -> Cells:
-    """Python objects of any types, with None or "" for a gap."""
+    """Return the cells of Python objects of any types, with None or "" for a gap."""
     is_float = np.fromiter((type(value) is float for value in values), bool, len(values))
     if is_float.all():
         return Cells(numbers=np.array(values, float))
@@ -40,7 +40,7 @@ def cells_of_values(name: str, values: Sequence[Any], declared: bool = True) -> 
 
 
 def text_of(value: Any) -> str:
-    """One value as a name or a label."""
+    """Return one value as a name or a label."""
     text, number = _text_and_number(value)
     return text if text or math.isnan(number) else spell(number)
 
@@ -70,7 +70,10 @@ def _text_and_number(value: Any) -> tuple[str, float]:
 
 
 def widen(narrow: Array) -> Array:
-    """Floats of 32 bits or fewer as the shortest decimals that they stand for: 0.2, and not 0.200000003."""
+    """Return floats of 32 bits or fewer as the shortest decimals that they stand for.
+
+    So 0.2 becomes 0.2, and not 0.200000003.
+    """
     exact = narrow.astype(float)
     fewest_digits = np.finfo(narrow.dtype).precision  # any decimal this short survives; three more name any value
     result = exact
@@ -85,7 +88,7 @@ def widen(narrow: Array) -> Array:
 
 
 def cells_of_moments(moments: Array) -> Cells:
-    """(n,) datetime64 values, with NaT for a gap."""
+    """Return the cells of (n,) datetime64 values, with NaT for a gap."""
     found, codes = np.unique(moments, return_inverse=True)
     texts = np.datetime_as_string(found, unit="us").tolist()
     short = [text.replace("T", " ").removesuffix(".000000").removesuffix(" 00:00:00") for text in texts]

@@ -35,7 +35,7 @@ class _Worksheet(NamedTuple):
     survey: Survey
 
     def rows(self, most: int | None = None) -> list[list[Any]]:
-        """From A1, all equally long, with "" for an empty cell."""
+        """Return the rows from A1, all equally long, with "" for an empty cell."""
         return self.content.to_python(skip_empty_area=False, nrows=most)
 
     def merges(self) -> list[Merge]:
@@ -58,7 +58,10 @@ def read_ods(raw: bytes, options: FileOptions, wanted: Collection[str]) -> Sheet
 
 
 def read_xls(raw: bytes, options: FileOptions, wanted: Collection[str]) -> Sheet:
-    """The format itself keeps a sheet small. A formula without a result passes for an empty cell."""
+    """Read an xls workbook without surveying it, since the format itself keeps a sheet small.
+
+    A formula without a result passes for an empty cell.
+    """
     if _ENCRYPTED_PART in raw:  # an xlsx workbook with a password is wrapped in the container of xls
         raise DataError(_HAS_PASSWORD)
     return _read(raw, "xls", lambda title: Survey(), options, wanted)
@@ -103,7 +106,7 @@ def _require_small(title: str, survey: Survey) -> None:
 
 
 def _likeliest(titles: list[str], load: Callable[[str], _Worksheet], wanted: Collection[str]) -> _Worksheet:
-    """The first with most of the spec's names, and then with the look of a table."""
+    """Return the first worksheet with most of the spec's names, and then with the look of a table."""
     best = None
     best_promise = (-1, False)
     for title in titles:
@@ -152,7 +155,10 @@ def _as_sheet(worksheet: _Worksheet, skip: int | None, wanted: Collection[str], 
 def _whole_header(
     rows: list[list[Any]], merges: list[Merge], top: int, names: list[str], wanted: Collection[str]
 ) -> tuple[list[str], int]:
-    """The names, and the header's last row. A name that is merged with the cell below shows that it has several."""
+    """Return the names, and the header's last row.
+
+    A name that is merged with the cell below shows that it has several.
+    """
     bottoms = [merge.bottom for merge in merges if merge.top <= top <= merge.bottom < top + _ROWS_OF_A_HEADER]
     bottom = max(bottoms, default=top)
     lowest_names = names

@@ -23,11 +23,11 @@ class Cells(NamedTuple):
 
     @property
     def matrix(self) -> Array:
-        """(len(columns), cells), with the first variable varying fastest."""
+        """The weights as (len(columns), cells), with the first variable varying fastest."""
         return self.weights.reshape(len(self.columns), -1, order="F")
 
     def on_kept(self, alias: Array) -> Array:
-        """The same in terms of the kept standard columns, (p, cells). A cell without rows is exactly zero."""
+        """Return the cells in terms of the kept standard columns, (p, cells). A cell without rows is exactly zero."""
         parts = alias[:, self.columns]
         total = parts @ self.matrix
         total[np.abs(total) < _CANCELLED * (np.abs(parts) @ np.abs(self.matrix))] = 0
@@ -42,7 +42,9 @@ def cell_columns(standard: Coding) -> dict[Term, Cells]:
 
 
 def _cells_of(standard: Coding, block: Block, earlier: Mapping[Term, Cells]) -> Cells:
-    """A cell away from the reference levels is a standard column.
+    """Return a term's cells as combinations of the standard columns.
+
+    A cell away from the reference levels is a standard column.
 
     A cell at a factor's reference level is the term's margin over that factor, less the cells at its other levels.
     """
@@ -68,7 +70,7 @@ def _cells_of(standard: Coding, block: Block, earlier: Mapping[Term, Cells]) -> 
 
 
 def recoded(standard: Coding, alias: Array, coding: Coding) -> Array:
-    """The columns of another coding of the same terms, in terms of the kept standard ones: (p, coding.width)."""
+    """Return the columns of another coding of the same terms, in terms of the kept standard ones: (p, coding.width)."""
     all_cells = cell_columns(standard)
     result = np.empty((len(alias), coding.width))
     for block in coding.blocks:
@@ -81,7 +83,10 @@ def recoded(standard: Coding, alias: Array, coding: Coding) -> Array:
 
 
 def cell_counts(factors: list[Factor], n: int, present: Array | None = None) -> Array:
-    """The number of rows in each combination of levels, with one axis a factor. `present` adds one for members."""
+    """Return the number of rows in each combination of levels, with one axis a factor.
+
+    `present` adds one for members.
+    """
     shape = [factor.size for factor in factors]
     codes = np.ravel_multi_index([factor.codes for factor in factors], shape) if factors else np.zeros(n, np.intp)
     if present is not None:
@@ -90,7 +95,7 @@ def cell_counts(factors: list[Factor], n: int, present: Array | None = None) -> 
 
 
 def empty_cells(coding: Coding, factors: Mapping[Variable, Factor], nesting: Nesting) -> list[Notice]:
-    """A warning for each crossing of factors that has empty cells, and is part of no larger one."""
+    """Return a warning for each crossing of factors that has empty cells, and is part of no larger one."""
     crossings = [tuple(variable for variable in term if variable in factors) for term in coding.effects.outermost()]
     notices = []
     for term in dict.fromkeys(crossings):

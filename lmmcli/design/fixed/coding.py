@@ -48,7 +48,7 @@ def reference_level(levels: Sequence[str], given: str | None, scheme: Scheme) ->
 
 
 def coded_levels(size: int, omitted: int | None) -> Array:
-    """The levels of a factor that have a column."""
+    """Return the levels of a factor that have a column."""
     levels = np.arange(size)
     return levels if omitted is None else levels[levels != omitted]
 
@@ -73,7 +73,10 @@ class Coding:
             self._add(term)
 
     def _add(self, term: Term) -> None:
-        """Terms come in order of size, so the only earlier ones that span a margin have at most one factor more."""
+        """Append a term's block, deciding which of its factors get contrasts.
+
+        Terms come in order of size, so the only earlier ones that span a margin have at most one factor more.
+        """
         omitted: list[int | None] = []
         width = 1
         for variable in term:
@@ -98,7 +101,7 @@ class Coding:
         return {variable for variable in term if not self.is_factor(variable)}
 
     def containing(self, term: Term) -> list[Block]:
-        """The terms that have all the factors of this one, at least one more, and the same covariates."""
+        """Return the terms that have all the factors of this one, at least one more, and the same covariates."""
         variables = frozenset(term)
         return [block for block, others in self._by_covariates[frozenset(self.covariates(term))] if variables < others]
 
@@ -111,14 +114,17 @@ class Coding:
         return groups
 
     def margin(self, term: Term, factor: Variable) -> Block:
-        """For a factor that has contrasts in a term, the earlier term that spans the rest."""
+        """Return, for a factor that has contrasts in a term, the earlier term that spans the rest."""
         return self._spanning[frozenset(term) - {factor}]
 
     def block_of(self, name: str) -> Block:
         return next(block for block in self.blocks if name in self.names[block.columns])
 
     def without(self, term: Term) -> Effects:
-        """The effects less what the term's test is about. In `0 + f`, f also holds the intercept, which stays."""
+        """Return the effects less what the term's test is about.
+
+        In `0 + f`, f also holds the intercept, which stays.
+        """
         block = next(block for block in self.blocks if block.term == term)
         holds_intercept = not self.covariates(term) and set(block.omitted) == {None}
         rest = self.effects.without(term)
@@ -130,7 +136,7 @@ class Coding:
         return reference_level(levels, given, self.scheme)
 
     def contrast(self, variable: Variable, omitted: int | None, codes: Array) -> Array:
-        """The variable's columns at these levels, (columns, len(codes))."""
+        """Return the variable's columns at these levels, (columns, len(codes))."""
         levels = coded_levels(self.shapes[variable].size, omitted)
         columns = (levels[:, None] == codes).astype(float)
         if self.scheme == "sum" and omitted is not None:
@@ -143,7 +149,7 @@ class Coding:
 
     @cached_property
     def parts(self) -> list[tuple[str, ...]]:
-        """For each column, what each variable of its term gives to its name."""
+        """The pieces of each column's name, one from each variable of its term."""
         parts: list[tuple[str, ...]] = []
         for block in self.blocks:
             labels = [self._labels(variable, omitted) for variable, omitted in zip(block.term, block.omitted)]
@@ -159,14 +165,14 @@ class Coding:
         return [f"{variable.label}{number}" for number in range(1, size + 1)]
 
     def columns(self, values: Mapping[Variable, Factor | Array], rows: Array | slice, n: int) -> Array:
-        """The model matrix on n rows, (width, n)."""
+        """Return the model matrix on n rows, (width, n)."""
         result = np.empty((self.width, n))
         for block in self.blocks:
             result[block.columns] = self.block_columns(block, values, rows)
         return result
 
     def block_columns(self, block: Block, values: Mapping[Variable, Factor | Array], rows: Array | slice) -> Array:
-        """One term's part of the model matrix; (1, 1) for the intercept."""
+        """Return one term's part of the model matrix, which is (1, 1) for the intercept."""
         found = None
         for variable, omitted in zip(block.term, block.omitted):
             value = values[variable]

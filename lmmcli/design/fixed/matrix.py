@@ -71,11 +71,11 @@ class FixedDesign:
         self._stored = None if X is None else self._turn_into_Q(X)
 
     def _standard(self, rows: Array | slice) -> Array:
-        """X on these rows, transposed."""
+        """Return X on these rows, transposed."""
         return self.standard.columns(self.values, rows, len(self.frame.rows[rows]))
 
     def _r_factor(self, X: Array | None) -> Array:
-        """R with R'R = X'X, from one piece of the rows at a time. The pieces are left in X, if that is given."""
+        """Return R with R'R = X'X, from one piece of the rows at a time. The pieces are left in X, if that is given."""
         R = np.empty((0, self.standard.width))
         for rows in pieces(self.n, self.standard.width):
             piece = self._standard(rows)
@@ -86,7 +86,7 @@ class FixedDesign:
         return R
 
     def _turn_into_Q(self, X: Array) -> Array:
-        """In place, since X may be the largest array of the run."""
+        """Overwrite X with Q and return it. This is done in place, since X may be the largest array of the run."""
         for rows in pieces(self.n, len(X)):
             X[: self.p, rows] = self.inverse.T @ X[self.kept, rows]
         return X[: self.p]
@@ -127,7 +127,7 @@ class FixedDesign:
         return turned
 
     def _without_noise(self, alias: Array) -> Array:
-        """Coefficients that are zero or whole but for rounding error, made exactly so, as those of factors are."""
+        """Make exact the coefficients that are zero or whole but for rounding error, as those of factors are."""
         rounding = _ROUNDING * np.outer(np.linalg.norm(self.inverse, axis=1), self.lengths)
         noise = np.maximum(rounding, _NEGLIGIBLE * self.lengths / self.lengths[self.kept, None])
         alias[np.abs(alias) < noise] = 0
@@ -138,7 +138,7 @@ class FixedDesign:
         return alias
 
     def _spread(self) -> Array:
-        """For each column, about the share of its length that would remain with its covariates centred."""
+        """Return, for each column, about the share of its length that would remain with its covariates centred."""
         spread = np.ones(self.standard.width)
         for block in self.standard.blocks:
             for variable in self.standard.covariates(block.term):
@@ -157,13 +157,13 @@ class FixedDesign:
         return Nesting(self.frame, self.standard)
 
     def __call__(self, rows: Array | slice) -> Array:
-        """Q on these rows, transposed: (p, rows)."""
+        """Return Q on these rows, transposed: (p, rows)."""
         if self._stored is not None:
             return self._stored[:, rows]
         return self.inverse.T @ self._standard(rows)[self.kept]
 
     def overlap(self, other: "FixedDesign") -> Array | None:
-        """The other's Q in this one's, (p, other.p), or None if its span is not part of this one's."""
+        """Return the other's Q in this one's, (p, other.p), or None if its span is not part of this one's."""
         overlap = np.zeros((self.p, other.p))
         for rows in pieces(self.n, self.p):
             overlap += self(rows) @ other(rows).T
@@ -171,7 +171,7 @@ class FixedDesign:
         return overlap if np.abs(outside).max(initial=0) < _WITHIN_SPAN else None
 
     def functions(self, L: Array) -> tuple[Array, Array]:
-        """Rows on the standard columns as rows on Q, and their defects, which are zero where they are estimable.
+        """Return rows on the standard columns as rows on Q, and their defects, which are zero where estimable.
 
         An estimable row gives each dropped column what `alias` implies. The defects are the differences from that,
         (rows, dropped), relative to the largest entries that make them.

@@ -30,11 +30,11 @@ class Nesting:
         self.outer = _joined(self.by_labels, _by_formula(coding.effects.terms, factors))
 
     def can_occur(self, codes: dict[Variable, Array], count: int) -> Array:
-        """For `count` combinations of levels, whether each nested factor's level is one of its nest's."""
+        """Return, for `count` combinations of levels, whether each nested factor's level is one of its nest's."""
         return self._within(self.outer, codes, count)
 
     def labels_allow(self, codes: dict[Variable, Array], count: int) -> Array:
-        """The same, for the nests that the labels show."""
+        """Return what `can_occur` does, but only for the nests that the labels show."""
         return self._within(self.by_labels, codes, count)
 
     def _within(self, nests: Outer, codes: dict[Variable, Array], count: int) -> Array:
@@ -51,7 +51,7 @@ class Nesting:
 
 
 def determines(frame: Frame, inner: Variable, outer: Variable) -> bool:
-    """Whether each level of one factor occurs with a single level of the other."""
+    """Return whether each level of one factor occurs with a single level of the other."""
     fine = frame.factor(inner)
     coarse = frame.factor(outer)
     at_a_glance = is_nested(fine.codes[:_GLANCE], fine.size, coarse.codes[:_GLANCE])
@@ -59,7 +59,10 @@ def determines(frame: Frame, inner: Variable, outer: Variable) -> bool:
 
 
 def _has_levels_of_its_own(coding: Coding, variable: Variable) -> bool:
-    """Not so I(x > 5) beside another use of x, which it follows."""
+    """Return whether the variable is a factor whose levels follow no other variable.
+
+    I(x > 5) beside another use of x is not, since it follows x.
+    """
     if not coding.is_factor(variable):
         return False
     if not is_condition(variable.node):
@@ -68,7 +71,10 @@ def _has_levels_of_its_own(coding: Coding, variable: Variable) -> bool:
 
 
 def _by_labels(frame: Frame, factors: list[Variable]) -> Outer:
-    """Factors with equally many levels that determine each other are two names for one thing, and no nest."""
+    """Return the factors that each is nested in, as their labels show.
+
+    Factors with equally many levels that determine each other are two names for one thing, and no nest.
+    """
     sizes = {variable: frame.factor(variable).size for variable in factors}
     found: Outer = {}
     for inner, outer in permutations(sizes, 2):
@@ -87,7 +93,10 @@ def _by_formula(terms: Sequence[Term], factors: list[Variable]) -> Outer:
 
 
 def _joined(by_labels: Outer, by_formula: Outer) -> Outer:
-    """Where the two contradict each other, the labels hold."""
+    """Merge the nests that the labels show with those of the formula.
+
+    Where the two contradict each other, the labels hold.
+    """
     if not by_labels:
         return by_formula
     both = dict(by_labels)

@@ -17,7 +17,7 @@ _MET_EXACTLY = 1e-5
 
 
 def without_circular(design: FixedDesign, hypotheses: dict[Term, Array], y: Array) -> dict[Term, Array]:
-    """The same hypotheses, but with no rows for those that the response y meets by construction."""
+    """Return the same hypotheses, but with no rows for those that the response y meets by construction."""
     suspects = [term for term in _tied_to_covariates(design) if len(hypotheses[term])]
     if not suspects:
         return hypotheses
@@ -32,7 +32,7 @@ def without_circular(design: FixedDesign, hypotheses: dict[Term, Array], y: Arra
 
 
 def _tied_to_covariates(design: FixedDesign) -> list[Term]:
-    """The terms of factors alone that are aliased, in part, with a term that has a covariate."""
+    """Return the terms of factors alone that are aliased, in part, with a term that has a covariate."""
     if not len(design.dropped):
         return []
     coding = design.standard
@@ -50,7 +50,7 @@ def _tied_to_covariates(design: FixedDesign) -> list[Term]:
 
 
 def _least_squares(design: FixedDesign, y: Array) -> tuple[Array, float]:
-    """The coefficients on the orthonormal basis, and the residual mean square."""
+    """Return the coefficients on the orthonormal basis, and the residual mean square."""
     beta = np.zeros(design.p)
     for rows in pieces(design.n, design.p):
         beta += design(rows) @ y[rows]

@@ -101,7 +101,10 @@ class Grid:
         return Means(cells, counts, L, defects, shift, None if present is None else self._own_L(present))
 
     def _own_L(self, present: Array) -> Array | None:
-        """With the covariates at each member's own means. A cohort's design has no aliased column."""
+        """Return L with the covariates at each member's own means, or None if no covariate is at its mean.
+
+        A cohort's design has no aliased column.
+        """
         frame, standard = self._frame, self._design.standard
         names = [
             name for variable, drivers in self._drivers.items() if drivers != [variable] for name in variable.names
@@ -116,7 +119,7 @@ class Grid:
         return columns @ self._design.inverse
 
     def columns(self, coding: Coding) -> Array:
-        """The model matrix of these terms, averaged over the factors that are not chosen: (cells, columns)."""
+        """Return the model matrix of these terms, averaged over the factors that are not chosen: (cells, columns)."""
         columns = np.empty((self.n_cells, coding.width))
         for block in coding.blocks:
             columns[:, block.columns] = self._average(coding, block)
@@ -129,7 +132,7 @@ class Grid:
         return math.prod(self._sizes(factors))
 
     def _combinations(self, factors: Sequence[Variable]) -> dict[Variable, Array]:
-        """Each factor's level in every combination of their levels. The first varies slowest."""
+        """Return each factor's level in every combination of their levels. The first varies slowest."""
         sizes = self._sizes(factors)
         return dict(zip(factors, np.indices(sizes).reshape(len(sizes), math.prod(sizes))))
 
@@ -137,7 +140,7 @@ class Grid:
         return variable not in self._offsets and isinstance(self._frame.value(variable), Factor)
 
     def _find_drivers(self, in_terms: Sequence[Variable]) -> dict[Variable, list[Variable]]:
-        """For each variable, the factors that its value varies with.
+        """Return, for each variable, the factors that its value varies with.
 
         A factor varies with itself. Beside factor(x), though, x and I(x > 0) follow its levels, and beside a covariate
         x, I(x > 0) follows that, so that no mean averages over combinations which cannot occur.
@@ -165,7 +168,10 @@ class Grid:
         return drivers
 
     def _average(self, coding: Coding, block: Block, of_members: Mapping[str, Array] | None = None) -> Array:
-        """One term's part of `columns`. With covariates' values for each member, it gets a first axis for those."""
+        """Return one term's part of `columns`.
+
+        With covariates' values for each member, it gets a first axis for those.
+        """
         drivers = dict.fromkeys(driver for variable in block.term for driver in self._drivers[variable])
         averaged = [driver for driver in drivers if driver not in self.codes]
         listed = [driver for driver in drivers if driver in self.codes]
@@ -179,14 +185,14 @@ class Grid:
         return averages[..., self._combination(listed), self._combination(nests), :]
 
     def _combination(self, factors: list[Variable]) -> Array:
-        """The place of each cell among the combinations of some of the chosen factors."""
+        """Return the place of each cell among the combinations of some of the chosen factors."""
         combination = np.zeros(self.n_cells, np.intp)
         for variable in factors:
             combination = combination * self._frame.factor(variable).size + self.codes[variable]
         return combination
 
     def _weights(self, averaged: list[Variable], listed: list[Variable]) -> tuple[Array, list[Variable]]:
-        """The weights of the averaged factors, and the other chosen factors that these depend on, the `nests`.
+        """Return the weights of the averaged factors, and the other chosen factors that these depend on, the `nests`.
 
         The weights are (listed, nests, averaged), by combinations of levels. They are the joint distribution of the
         free factors, times that of each nested factor within its nest, summed over the factors outside this term.
@@ -208,7 +214,7 @@ class Grid:
         return weights.reshape(self._count(listed), self._count(nests), -1), nests
 
     def _conditions(self, averaged: list[Variable]) -> dict[Variable, list[Variable]]:
-        """These factors and their nests that are not chosen, each with the factors that its weights depend on."""
+        """Return these factors and their unchosen nests, each with the factors that its weights depend on."""
         given: dict[Variable, list[Variable]] = {}
         waiting = list(averaged)
         while waiting:
@@ -231,7 +237,10 @@ class Grid:
         return outer
 
     def _shares(self, factors: list[Variable], outer: list[Variable]) -> Array:
-        """The weight of each combination of `factors` within each of `outer`, with an axis for each, `outer` first."""
+        """Return the weight of each combination of `factors` within each of `outer`.
+
+        There is an axis for each factor, with those of `outer` first.
+        """
         if self._weighting == "equal" and not outer:
             return np.full(self._sizes(factors), 1 / self._count(factors))
         counts = cell_counts([self._frame.factor(variable) for variable in [*outer, *factors]], self._frame.n)
@@ -242,7 +251,7 @@ class Grid:
         return (table / table.sum(axis=1, keepdims=True)).reshape(counts.shape)
 
     def _block_columns(self, coding: Coding, block: Block, factors: list[Variable]) -> Array:
-        """The term's columns, or their derivatives, in each combination of these factors' levels."""
+        """Return the term's columns, or their derivatives, in each combination of these factors' levels."""
         codes = self._combinations(factors)
         count = self._count(factors)
         values = {variable: self._value(variable, self._at, codes, count) for variable in block.term}
@@ -258,7 +267,7 @@ class Grid:
     def _members_block_columns(
         self, coding: Coding, block: Block, factors: list[Variable], of_members: Mapping[str, Array]
     ) -> Array:
-        """The same for each member, (members, columns, combinations)."""
+        """Return what `_block_columns` does for each member, (members, columns, combinations)."""
         n_members, count = len(next(iter(of_members.values()))), self._count(factors)
         codes = {factor: np.tile(codes, n_members) for factor, codes in self._combinations(factors).items()}
         at = {name: np.repeat(values, count) for name, values in of_members.items()} | dict(self._at)

@@ -14,7 +14,10 @@ from lmmcli.linalg import independent_columns
 
 
 def simple_effects(design: FixedDesign, levels: Mapping[Variable, str]) -> dict[Term, Array | None]:
-    """L for each term that interacts with one of the factors, or None if an empty cell leaves it not estimable."""
+    """Return L for each term that interacts with one of the factors.
+
+    A term gets None if an empty cell leaves it not estimable.
+    """
     found: dict[Term, Array | None] = {}
     if not levels:
         return found
@@ -33,7 +36,10 @@ def simple_effects(design: FixedDesign, levels: Mapping[Variable, str]) -> dict[
 
 
 def _part(coding: Coding, tested: Block, block: Block, levels: Mapping[Variable, str]) -> Array:
-    """The hypothesis on one term's columns: the tested term's contrasts, at the levels, averaged over other factors."""
+    """Return the hypothesis on one term's columns.
+
+    It is the tested term's contrasts, at the levels, averaged over other factors.
+    """
     tested_omitted = dict(zip(tested.term, tested.omitted))
     pieces = []
     for variable, omitted in zip(block.term, block.omitted):

@@ -23,12 +23,12 @@ _QR_PAYS = 50  # rows and columns; up to here an SVD takes under a millisecond
 
 
 def is_sequential(design: FixedDesign, kind: int) -> bool:
-    """Whether the hypotheses are those of Type I, as for a lone term they all are."""
+    """Return whether the hypotheses are those of Type I, as for a lone term they all are."""
     return kind == 1 or sum(bool(block.term) for block in design.standard.blocks) == 1
 
 
 def hypotheses(design: FixedDesign, kind: int) -> dict[Term, Array]:
-    """L for each term, (rows, p). It has no rows where other terms leave nothing to test."""
+    """Return L for each term, (rows, p). It has no rows where other terms leave nothing to test."""
     blocks = [block for block in design.standard.blocks if block.term]
     if is_sequential(design, kind):
         return {block.term: design.doolittle[np.isin(design.kept, block.positions)] for block in blocks}
@@ -55,7 +55,9 @@ class _Family:
         self.dropped_outside = np.flatnonzero(dropped & ~inside)
 
     def untied(self, others: Array, lengths: Array) -> Array:
-        """The functions of the family's kept columns that are zero on columns of other terms, as orthonormal rows.
+        """Return the functions of the family's kept columns that are zero on columns of other terms.
+
+        They are given as orthonormal rows.
 
         `others` gives those columns in terms of the kept ones, (p, columns). The result refers to kept columns of
         unit length, (functions, len(free)). It is the identity unless aliasing ties another term to the family.
@@ -69,7 +71,9 @@ class _Family:
 
 
 def _null_space(A: Array) -> Array:
-    """As `null_space`, but by QR with pivoting where A is large. SVDs would be most of a large factorial's work.
+    """Return the null space as `null_space` does, but by QR with pivoting where A is large.
+
+    SVDs would be most of a large factorial's work.
 
     The result is the columns of Q beyond A's rank.
     """
@@ -86,7 +90,7 @@ def _null_space(A: Array) -> Array:
 
 
 def _type2(design: FixedDesign, block: Block) -> Array:
-    """The term's rows of the forward Doolittle form, with the term after all those outside its family.
+    """Return the term's rows of the forward Doolittle form, with the term after all those outside its family.
 
     Where nothing contains the term, they are reduced to the identity on its columns.
     """
@@ -115,7 +119,10 @@ def _type2(design: FixedDesign, block: Block) -> Array:
 
 @lru_cache(maxsize=16)
 def _full_rank_type3(coding: Coding) -> dict[Term, Array]:
-    """Without aliasing the hypotheses do not depend on the rows, so responses with different gaps share them."""
+    """Return the Type III hypotheses of a design of full rank.
+
+    Without aliasing the hypotheses do not depend on the rows, so responses with different gaps share them.
+    """
     return _Type3(coding, np.arange(coding.width), np.eye(coding.width), np.ones(coding.width)).rows()
 
 
@@ -140,12 +147,12 @@ class _Type3:
                 self.borrowing[block.term] = cells
 
     def _borrows_margin(self, block: Block) -> bool:
-        """Whether a margin is missing and another term stands in for it, as a:x does for x in a:x + b:x."""
+        """Return whether a margin is missing and another term stands in for it, as a:x does for x in a:x + b:x."""
         factors = [factor for factor, level in zip(block.term, block.omitted) if level is not None]
         return any(len(self.coding.margin(block.term, factor).term) == len(block.term) for factor in factors)
 
     def rows(self) -> dict[Term, Array]:
-        """Each term's hypothesis, as rows on the kept standard columns."""
+        """Return each term's hypothesis, as rows on the kept standard columns."""
         found: dict[Term, Array] = {}
         duals: dict[Term, Array] = {}  # l C C' for each row l found, scaled to unit length
         for block in reversed([block for block in self.coding.blocks if block.term]):
@@ -159,7 +166,10 @@ class _Type3:
         return dict(reversed(found.items()))
 
     def _hypothesis(self, block: Block, family: _Family, duals: list[Array]) -> Array:
-        """As rows on the family's kept columns. `duals` are those of the containing terms' hypotheses."""
+        """Return a term's hypothesis as rows on the family's kept columns.
+
+        `duals` are those of the containing terms' hypotheses.
+        """
         L = family.untied(self._other_cells(block, family), self.lengths)
         alias = self.alias[np.ix_(family.free, family.columns)]
         on_family = alias
@@ -174,7 +184,7 @@ class _Type3:
         return L
 
     def _other_cells(self, block: Block, family: _Family) -> Array:
-        """Columns that span what the cells of the terms outside the family share with it, (p, columns).
+        """Return columns that span what the cells of the terms outside the family share with it, (p, columns).
 
         A term's cells lie in the span of its standard columns and its margins' cells. Its margins are outside the
         family too, unless it borrows one.

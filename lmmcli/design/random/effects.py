@@ -67,11 +67,11 @@ class RandomEffect(NamedTuple):
         return self.term.shape.rank if isinstance(self.structure, ReducedRank) else len(self.names)
 
     def root_with_data(self) -> Array | None:
-        """For related levels, the B with B B' = K among those of `levels`."""
+        """Return the B with B B' = K among `levels`, or None if the levels are unrelated."""
         return self.kinship.root[self.kinship.with_data] if self.kinship else None
 
     def level_variances(self) -> Array:
-        """For each level that gets a prediction, the multiple of G that its effects have."""
+        """Return, for each level that gets a prediction, the multiple of G that its effects have."""
         return self.kinship.relationship.diagonal if self.kinship else np.ones(len(self.levels))
 
     def describe(self) -> str:
@@ -79,13 +79,13 @@ class RandomEffect(NamedTuple):
         return self.term._replace(by=None).code().replace("`", "") + where
 
     def level_numbers(self) -> Array:
-        """For each row, the place of its group among `levels`; 0 outside the stratum."""
+        """Return, for each row, the place of its group among `levels`, or 0 outside the stratum."""
         numbers = np.zeros(self.size, np.intp)
         numbers[self.levels] = np.arange(len(self.levels))
         return numbers[self.codes]
 
     def linked(self, index: Array) -> Array:
-        """For (k, m) rows, the (k, k, m) correlations between the effects of their groups."""
+        """Return, for (k, m) rows, the (k, k, m) correlations between the effects of their groups."""
         codes = self.codes[index]
         if not self.kinship:
             return codes[:, None] == codes
@@ -93,13 +93,13 @@ class RandomEffect(NamedTuple):
         return self.kinship.relationship.entries(positions[:, None], positions)
 
     def mean_squares(self) -> Array:
-        """The mean of z z' over the rows, each times its group's multiple of G: (k, k)."""
+        """Return the mean of z z' over the rows, each times its group's multiple of G: (k, k)."""
         n = self.z.shape[1]
         weighted = self.z * self.linked(np.arange(n)[None])[0] if self.kinship else self.z
         return weighted @ self.z.T / n
 
     def user_jacobian(self) -> Array:
-        """The matrix that turns its parameters into those for the user's columns."""
+        """Return the matrix that turns its parameters into those for the user's columns."""
         structure = self.structure
         if isinstance(structure, Entrywise) and not structure.diagonal:
             return structure.congruence(self.basis)
@@ -129,14 +129,14 @@ class RandomEffect(NamedTuple):
         return self._replace(codes=codes, size=len(present), levels=np.arange(len(present)), kinship=kinship)
 
     def single_column(self, name: str, z: Array) -> "RandomEffect":
-        """An effect of the same groups with this one column, (n,)."""
+        """Return an effect of the same groups with this one column, (n,)."""
         return self._replace(
             names=[name], structure=_structure(Shape(), (name,), (0,), False), z=z[None], basis=np.eye(1)
         )
 
 
 def grouping(frame: Frame, group: Term) -> tuple[Array, int]:
-    """The group of each row, and the number of groups."""
+    """Return the group of each row, and the number of groups."""
     return combine([(factor.codes, factor.size) for factor in map(frame.factor, group)])
 
 
@@ -151,7 +151,7 @@ def group_labels(frame: Frame, group: Term) -> list[str]:
 
 
 def random_columns(frame: Frame, term: RandomTerm, scheme: Scheme) -> tuple[list[str], Array]:
-    """The term's columns as the user wrote them, (k, n), with their names."""
+    """Return the term's columns as the user wrote them, (k, n), with their names."""
     coding = coding_of(frame, term.effects, scheme)
     _require_narrow(coding, term)
     values = {variable: frame.value(variable) for variable in coding.shapes}
@@ -176,7 +176,7 @@ def _require_narrow(coding: Coding, term: RandomTerm) -> None:
 def random_effects(
     frame: Frame, term: RandomTerm, scheme: Scheme, relationship: Relationship | None = None, holdable: bool = False
 ) -> list[RandomEffect]:
-    """One effect, or one for each level of the term's `by`. For `holdable`, see `Layout`."""
+    """Return the term's effect, or one for each level of its `by`. For `holdable`, see `Layout`."""
     codes, size = grouping(frame, term.group)
     if size < 2 and not holdable:
         raise DataError(

@@ -64,7 +64,7 @@ class Kinship:
         return columns @ _inverse_root(columns[self.with_data])
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        """(count, groups) normal values with these correlations."""
+        """Draw (count, groups) normal values with these correlations."""
         if self.has_sparse_inverse:
             values = self.pedigree.root_times(rng.standard_normal((len(self.pedigree.labels), count)))
         else:
@@ -73,7 +73,10 @@ class Kinship:
 
 
 def kinship_of(relationship: Relationship, group: str, labels: list[str], with_data: Array) -> Kinship:
-    """`labels` name the groups of a random term, and `with_data` lists those that have rows in its stratum."""
+    """Return the relationship as it applies to the groups of a random term.
+
+    `labels` name the groups, and `with_data` lists those that have rows in the term's stratum.
+    """
     position_of = {label: position for position, label in enumerate(relationship.labels)}
     if absent := [label for label in labels if label not in position_of]:
         raise DataError(
@@ -88,7 +91,7 @@ def kinship_of(relationship: Relationship, group: str, labels: list[str], with_d
 
 
 def _inverse_root(K: Array) -> Array:
-    """A (levels, rank) matrix B with B'KB = I."""
+    """Return a (levels, rank) matrix B with B'KB = I."""
     try:
         L = cholesky(K)
         if L.diagonal().min() ** 2 > _NEGLIGIBLE * K.max():

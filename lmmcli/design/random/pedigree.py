@@ -50,11 +50,11 @@ class Pedigree:
         return (inverse_T.T @ sparse.diags_array(1 / self._d) @ inverse_T).tocsr()
 
     def root_times(self, values: Array) -> Array:
-        """T diag(d)^1/2 times (animals, d) values, which turns independent normals into breeding values."""
+        """Return T diag(d)^1/2 times (animals, d) values, which turns independent normals into breeding values."""
         return self._downwards(values * np.sqrt(self._d)[:, None], len(self._generations))
 
     def times(self, values: Array, n_generations: int | None = None) -> Array:
-        """A times (animals, d) values, by a pass up the pedigree and one down (Colleau 2002)."""
+        """Return the matrix A times (animals, d) values, by a pass up the pedigree and one down (Colleau 2002)."""
         n_generations = n_generations or len(self._generations)
         values = values.copy()
         for number in reversed(range(n_generations - 1)):
@@ -73,7 +73,10 @@ class Pedigree:
         return self.times(units, n_generations)
 
     def entries(self, rows: Array, columns: Array, n_generations: int | None = None) -> Array:
-        """A[rows, columns]. Each distinct column off the diagonal costs a pass, over the first `n_generations`."""
+        """Return A[rows, columns].
+
+        Each distinct column off the diagonal costs a pass, over the first `n_generations`.
+        """
         rows, columns = np.broadcast_arrays(rows, columns)
         entries = self.diagonal[rows]
         off = np.nonzero(rows != columns)

@@ -31,7 +31,7 @@ class Axis(NamedTuple):
         return f"{self.name} = {self.labels[self.codes[row]]}"
 
     def layout(self, rows: Array, heterogeneous: bool, may_be_singular: bool, holdable: bool) -> tuple[Layout, Array]:
-        """For the times that these rows have, with the place of each row among them."""
+        """Return the layout of the times that these rows have, and the place of each row among them."""
         options = self.options
         slots, present = renumber(self.codes[rows], len(self.labels))
         if len(present) > limits.TIMES and (heterogeneous or options.kind.grows_with_times):
@@ -63,7 +63,7 @@ class Axis(NamedTuple):
 
 
 def read_axis(frame: Frame, options: SimpleOptions, series: Grouping) -> Axis:
-    """`series` are the sets of rows that are correlated."""
+    """Return the times or places along which a structure runs. `series` are the sets of rows that are correlated."""
     if options.kind.needs_coordinates:
         return _places(frame, options, series)
     if not options.time:  # rows are exchangeable, so their order of arrival serves
@@ -79,7 +79,7 @@ def read_axis(frame: Frame, options: SimpleOptions, series: Grouping) -> Axis:
 
 
 def no_axis(frame: Frame, options: SimpleOptions) -> Axis:
-    """For independent rows with one variance."""
+    """Return an axis of one point, for independent rows with one variance."""
     return Axis(options, np.zeros(frame.n, np.intp), [""], np.zeros(1))
 
 
@@ -98,7 +98,7 @@ def _places(frame: Frame, options: SimpleOptions, series: Grouping) -> Axis:
 
 
 def _gaps_in_space(coordinates: Array, series: Grouping) -> Gaps:
-    """From each row's distance to its nearest neighbour."""
+    """Return the shortest and the median distance of a row to its nearest neighbour, and the longest distance."""
     nearest, longest = [], 0.0
     for index in groups_by_size(*series):
         k, m = index.shape

@@ -86,7 +86,10 @@ class Composition:
         self._series = [self._series_within_subject(component) for component in components]
 
     def _series_within_subject(self, component: Component) -> Array | None:
-        """Numbered afresh in each subject, so that subjects with the same plan have the same points."""
+        """Return each row's series, or None where the series need not be told apart within a subject.
+
+        They are numbered afresh in each subject, so that subjects with the same plan have the same points.
+        """
         codes, size = component.series
         if self._subject is None or component.options.is_diagonal or size == self._subject[1]:
             return None
@@ -94,7 +97,7 @@ class Composition:
         return rank_within(subjects[representatives(codes, size)], n_subjects)[codes]
 
     def on(self, rows: Array) -> tuple[Structure, Array]:
-        """The structure for the rows of one stratum, and the point of each."""
+        """Return the structure for the rows of one stratum, and the point of each."""
         if self._options.is_simple:
             (axis,) = self._components[0].axes
             layout, slots = axis.layout(rows, axis.options.has_variance_per_time, False, self._holdable)
@@ -174,7 +177,10 @@ def _in_part(number: int, parameter: Parameter) -> Parameter:
 
 
 def _on_axis(axis: str, is_first: bool, parameter: Parameter) -> Parameter:
-    """In a product, two structures may both have a rho, or the same labels."""
+    """Return the parameter with the axis in its name.
+
+    In a product, two structures may both have a rho, or the same labels.
+    """
     if parameter.degree:
         return parameter
     if parameter.term2 is None:

@@ -60,7 +60,10 @@ class Residual:
 
     @cached_property
     def classes(self) -> tuple[Array, Array]:
-        """Rows of one stratum and slot have the same variance. The class of each row, and one row of each class."""
+        """The class of each row, and one row of each class.
+
+        Rows of one stratum and slot form a class, since they have the same variance.
+        """
         if len(self.strata) == 1 and self.strata[0].structure.size == 1:
             return self.slot, np.zeros(1, np.intp)
         codes, size = combine([(self.stratum, len(self.strata)), (self.slot, int(self.slot.max()) + 1)])
@@ -72,7 +75,7 @@ class Residual:
         return replace(self, stratum=stratum, slot=slot, subject=subject, variance_groups=None, source=None)
 
     def at_fitted(self, fitted: Array) -> "Residual":
-        """The same pattern, with these values of X beta + Z u in its variance function."""
+        """Return the same pattern, with these values of X beta + Z u in its variance function."""
         assert self.source
         return replace(residual_design(self.source, self.options, fitted + self.source.offset), scales=self.scales)
 
@@ -86,7 +89,10 @@ def plain_residual(n: int) -> Residual:
 
 
 def residual_design(source: Source, options: PatternOptions, fitted: Array | None = None) -> Residual:
-    """Until there are `fitted` values, a function of them is constant."""
+    """Build the residual pattern on the frame's rows.
+
+    Until there are `fitted` values, a function of them is constant.
+    """
     frame = source.frame
     if options.is_simple and not (options.time or options.by or options.correlated):
         return plain_residual(frame.n)
@@ -134,7 +140,7 @@ def _component(
 
 
 def _joined(groupings: list[Grouping]) -> Grouping | None:
-    """The finest grouping that keeps the groups of all these together."""
+    """Return the finest grouping that keeps the groups of all these together."""
     if not groupings:
         return None
     for codes, size in groupings:
@@ -180,7 +186,7 @@ def _who(frame: Frame, options: ComponentOptions, row: int) -> str:
 
 
 def _require_distinct(frame: Frame, options: PatternOptions, components: list[Component]) -> None:
-    """Two rows that no part of the pattern tells apart would be perfectly correlated."""
+    """Refuse two rows that no part of the pattern tells apart, which would be perfectly correlated."""
     first = components[0]
     if options.correlated:
         if options.nugget or any(c.options.nugget or c.options.is_diagonal for c in components):

@@ -175,7 +175,7 @@ class ComponentOptions(SimpleOptions, frozen=True, kw_only=True):
         return not self.product and self.kind.diagonal
 
     def _require_no_structure(self, instead: str) -> None:
-        """Beside a product or a sum, the keys of a single structure would have nothing to apply to."""
+        """Refuse the keys of a single structure beside a product or a sum, where they have nothing to apply to."""
         plain = SimpleOptions()
         for key in SimpleOptions.__struct_fields__:
             if key != "time" and getattr(self, key) != getattr(plain, key):
@@ -223,7 +223,7 @@ class ComponentOptions(SimpleOptions, frozen=True, kw_only=True):
             yield PatternColumn(variable, (*key, "variance", variance.form), role)
 
     def inheriting(self, other: "ComponentOptions") -> Self:
-        """With the subject, time and coordinates of another pattern, where it needs them and gives none."""
+        """Return a copy with another pattern's subject, time and coordinates, where it needs them and gives none."""
         coordinates = self.coordinates or (other.coordinates if self.kind.needs_coordinates else ())
         subject = self.subject or other.subject
         return structs.replace(self, subject=subject, time=self.time or other.time, coordinates=coordinates)
@@ -257,7 +257,11 @@ class PatternOptions(ComponentOptions, frozen=True, kw_only=True):
         return tuple(map(self._as_part, self.sum)) or (self,)
 
     def _as_part(self, part: ComponentOptions) -> ComponentOptions:
-        """With a time, cs would take a subject's rows at one time as equal, so it inherits only one that it needs."""
+        """Return the part with what it inherits from the whole pattern.
+
+        With a time, cs would take a subject's rows at one time as equal, so a part inherits a time only if it needs
+        one.
+        """
         inherited = part.inheriting(self)
         if part.kind.needs_time or part.has_variance_per_time:
             return inherited

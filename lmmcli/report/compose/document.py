@@ -20,7 +20,7 @@ class Figures(NamedTuple):
     pictures: list[Picture]
 
     def shares_of_page(self) -> list[float]:
-        """The width of each on paper. Simple ones stand in pairs."""
+        """Return the width of each on paper. Simple ones stand in pairs."""
         simple = 0.49 if len(self.pictures) > 1 else 0.65
         return [0.8 if picture.is_wide else simple for picture in self.pictures]
 
@@ -47,7 +47,7 @@ class Document(NamedTuple):
 
 
 def figure_files(document: Document) -> dict[str, Picture]:
-    """A plain path for each picture, for the formats that link to files."""
+    """Return a plain path for each picture, for the formats that link to files."""
     pictures = [picture for block in walk(document.blocks) if isinstance(block, Figures) for picture in block.pictures]
     return {f"figures/figure-{number}.png": picture for number, picture in enumerate(pictures, start=1)}
 

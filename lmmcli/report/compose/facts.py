@@ -20,7 +20,7 @@ def fit_of(result: Result) -> dict[str, Any]:
 
 
 def units_of(result: Result) -> dict[str, int]:
-    """The number of levels of each column that marks subjects or groups.
+    """Return the number of levels of each column that marks subjects or groups.
 
     A column that only subdivides another, as `run` does in `day:run`, is left out: its labels are not the groups.
     """
@@ -32,12 +32,12 @@ def units_of(result: Result) -> dict[str, int]:
 
 
 def planned_formula(spec: Spec) -> Formula:
-    """The right side within one `by` group, before any selection."""
+    """Return the right side within one `by` group, before any selection."""
     return without_constants(spec.attempts()[0].formula, spec.by)
 
 
 def planned_model(spec: Spec) -> str:
-    """The formula as it was written, less what `by` and `responses` take out of it."""
+    """Return the formula as it was written, less what `by` and `responses` take out of it."""
     left, written = parse_formula(spec.formula)
     planned = planned_formula(spec)
     is_replaced = left is not None and left.kind == "name" and bool(spec.responses)
@@ -49,7 +49,7 @@ def planned_model(spec: Spec) -> str:
 
 
 def opening_facts(results: Results) -> Facts:
-    """Those of the data, and then of the only result or of what all results share."""
+    """Return the facts of the data, and then those of the only result or those that all results share."""
     spec = results.spec
     lines = {"Data": results.data, "Filter": spec.filter, "Weights": spec.weights}
     first = results.results[0]

@@ -30,13 +30,16 @@ class TextTable(NamedTuple):
     links: Mapping[str, str] = {}  # from a cell of the first column to the anchor of its section
 
     def title_parts(self) -> tuple[str, str]:
-        """The name of the table, and the particulars that follow it."""
+        """Return the name of the table, and the particulars that follow it."""
         match = _TITLE.fullmatch(self.title)
         assert match
         return match[1], match[2] or ""
 
     def notes_with_mark(self, mark: str) -> list[str]:
-        """`mark` says how the format shows the rows that stand out."""
+        """Return the notes, led by one that explains any marked rows.
+
+        `mark` says how the format shows the rows that stand out.
+        """
         if self.marked and self.mark_means:
             return [f"{mark} {self.mark_means}.", *self.notes]
         return self.notes
@@ -45,7 +48,7 @@ class TextTable(NamedTuple):
 def grid(
     view: View, most: int | None = None, confidence: float | None = None, ddf: str = "", p_format: PFormat = p_value
 ) -> TextTable:
-    """The first `most` rows. Columns without any value are left out, and reasons become notes.
+    """Return the first `most` rows. Columns without any value are left out, and reasons become notes.
 
     Without `confidence`, limits have no level in their heading and no row is marked as significant.
     """
@@ -87,7 +90,10 @@ def grid(
 
 
 def _shown_columns(declaration: Declaration, table: Table) -> list[str]:
-    """The keys come first, though in files some stand further back, and a note comes last."""
+    """Return the columns to show, in order.
+
+    The keys come first, though in files some stand further back, and a note comes last.
+    """
     keys = [name for name in declaration.keys if name in table]
     leading = [name for name in table if name == "response" or name.startswith("by_")]  # of a table over all results
     cells = [name for name in table if name.startswith("cell_")]
@@ -96,12 +102,12 @@ def _shown_columns(declaration: Declaration, table: Table) -> list[str]:
 
 
 def _without_limits(title: str) -> str:
-    """The heading of their column gives the level."""
+    """Return the title without the level of the limits, which the heading of their column gives."""
     return title.replace("; {limits}", "").replace(" ({limits})", "")
 
 
 def _pairs_of_limits(columns: Sequence[str]) -> dict[str, str]:
-    """From each column of lower limits to that of the upper ones."""
+    """Return a mapping from each column of lower limits to that of the upper ones."""
     pairs = {name: name.replace("lower", "upper") for name in columns if "lower" in name.split("_")}
     return {lower: upper for lower, upper in pairs.items() if upper in columns}
 
@@ -134,12 +140,12 @@ def _marked_rows(columns: Mapping[str, list[Any]], confidence: float | None) -> 
 
 
 def room_after(cell: str) -> int:
-    """The spaces that end a number, for the stars that others in its column have."""
+    """Return the spaces that end a number, for the stars that others in its column have."""
     return len(cell) - len(cell.rstrip(" "))
 
 
 def text_width(text: str) -> int:
-    """In a terminal's columns: an accent takes none, and a Chinese character two."""
+    """Return the width in a terminal's columns: an accent takes none, and a Chinese character two."""
     if text.isascii():
         return len(text)
     spacing = [character for character in text if not unicodedata.combining(character)]
@@ -147,7 +153,7 @@ def text_width(text: str) -> int:
 
 
 def printed_width(text: str) -> float:
-    """Roughly, in ems of a bold font whose characters differ in width."""
+    """Return the rough width in ems of a bold font whose characters differ in width."""
     width = 0.0
     for character in text:
         if character in _NARROW:
@@ -160,19 +166,25 @@ def printed_width(text: str) -> float:
 
 
 def column_widths(grid: TextTable, measure: Callable[[str], float]) -> list[float]:
-    """If a heading may take two lines."""
+    """Return the width that each column needs if a heading may take two lines."""
     return [max(map(measure, [*heading_lines(name), *cells])) for name, *cells in zip(grid.header, *grid.rows)]
 
 
 def heading_lines(name: str) -> tuple[str, str]:
-    """The heading, broken at the space or colon that makes it narrowest. Without any, the first line is empty."""
+    """Return the heading, broken at the space or colon that makes it narrowest.
+
+    Without any, the first line is empty.
+    """
     breaks = [0, *(match.end() for match in _BREAK.finditer(name))]
     splits = [(name[:i].rstrip(), name[i:]) for i in breaks]
     return min(splits, key=lambda lines: max(map(text_width, lines)))
 
 
 def pieces(grid: TextTable, widths: Sequence[float], room: float) -> list[list[int]]:
-    """The columns of each piece of a grid that is too wide. All pieces start with the columns that name the rows."""
+    """Return the columns of each piece of a grid that is too wide.
+
+    All pieces start with the columns that name the rows.
+    """
     if sum(widths) <= room:
         return [list(range(len(widths)))]
     n_keys = grid.numeric.index(True) if True in grid.numeric else 1

@@ -12,7 +12,7 @@ _DROPPED = re.compile(r"Dropped (\S+ of \S+) rows?: ")  # as `complete_rows` wor
 
 
 def grouped(notices: list[tuple[str, Notice]], table: str, name_results: bool) -> Iterator[str]:
-    """Each message once, for all the results that have it. `notices` pairs each with its result's title."""
+    """Yield each message once, for all the results that have it. `notices` pairs each with its result's title."""
     if name_results and (dropped := _dropped_rows(notices)):
         yield f"Dropped rows in {len(dropped):,} results: {listing(dropped)}. --table {table} has the reasons."
         notices = [(title, notice) for title, notice in notices if not _DROPPED.match(notice.message)]
@@ -31,7 +31,7 @@ def grouped(notices: list[tuple[str, Notice]], table: str, name_results: bool) -
 
 
 def _dropped_rows(notices: list[tuple[str, Notice]]) -> list[str]:
-    """Each result with its count, if results lost rows in more ways than are worth a line each."""
+    """Return each result with its count of dropped rows, if results lost rows in too many ways for a line each."""
     matches = [(title, match) for title, notice in notices if (match := _DROPPED.match(notice.message))]
     if len({match.string for _, match in matches}) < _EXAMPLES:
         return []

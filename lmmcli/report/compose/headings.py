@@ -74,7 +74,7 @@ def heading(column: str) -> str:
 
 
 def heading_of_limits(lower: str, limits: str) -> str:
-    """`limits` is such as '95% limits'."""
+    """Return the heading of the limits whose lower column has this name. `limits` is text such as '95% limits'."""
     if lower in _LIMITS:
         text = _LIMITS[lower].format(limits)
     else:

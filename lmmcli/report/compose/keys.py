@@ -11,7 +11,10 @@ _SLICES = ("by", "at")  # their cells read 'Time=1, Cov=140'
 
 
 def with_named_keys(run: Run, view: View) -> View:
-    """A column stays as it is unless all of its rows speak of the same variables."""
+    """Return the view with its key columns named after the variables that they hold.
+
+    A column stays as it is unless all of its rows speak of the same variables.
+    """
     for column in _SLICES:
         texts = as_list(view.table.get(column, []))
         if texts and view.declaration.name == "predictions":  # each of its rows is a slice, and has the values itself
@@ -35,7 +38,7 @@ def _by_variable(slices: Sequence[Mapping[str, Value]]) -> dict[str, list[str]]:
 
 
 def _spread(view: View, column: str, values: dict[str, list[str]]) -> View:
-    """With a column for each variable in the place of `column`."""
+    """Return the view with a column for each variable in the place of `column`."""
     headings = {f"{column} {position}": name for position, name in enumerate(values)}
     table: Table = without(view.table, column) | {key: values[name] for key, name in headings.items()}
     keys = [new for key in view.declaration.keys for new in (headings if key == column else [key])]

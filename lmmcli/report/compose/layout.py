@@ -49,7 +49,10 @@ class _Style(NamedTuple):
 
 
 def compose(report: Report, most: int, for_print: bool = False) -> Document:
-    """`for_print` writes p without exponents, unless the report is of a screen, where the smallest p are the point."""
+    """Build the report's document, with at most `most` rows in a table.
+
+    `for_print` writes p without exponents, unless the report is of a screen, where the smallest p are the point.
+    """
     results = report.results
     if report.only:
         return Document("", list(_named_tables(results, report.only)))
@@ -63,7 +66,7 @@ def compose(report: Report, most: int, for_print: bool = False) -> Document:
 
 
 def is_among_main_plots(plot: Plot) -> bool:
-    """Those that each of several results gets, unless the spec names others."""
+    """Return whether it is a plot that each of several results gets, unless the spec names others."""
     return plot.name in _MAIN_CHECKS or _part_of_plot(plot) not in ("checks", "variances")
 
 
@@ -140,7 +143,7 @@ def _overall_grids(results: Results, style: _Style) -> list[TextTable]:
 
 
 def _parts(results: Results, position: int, pictures: list[Picture], style: _Style) -> dict[Part, list[Block]]:
-    """The tables of one result, each followed by its plots."""
+    """Return the tables of one result, each followed by its plots."""
     parts: dict[Part, list[Block]] = {part: [] for part in get_args(Part)}
     result = results.results[position]
     if result.error:
@@ -159,7 +162,10 @@ def _parts(results: Results, position: int, pictures: list[Picture], style: _Sty
 
 
 def _part_of_plot(plot: Plot) -> Part:
-    """That of the table that it follows. A plot that follows none shows the fit."""
+    """Return the part of the report that holds the table which the plot follows.
+
+    A plot that follows none shows the fit.
+    """
     if plot.name in VARIANCE.plots:
         return "variances"
     for analysis in ANALYSES.values():
@@ -204,7 +210,7 @@ def _named_tables(results: Results, names: Sequence[str]) -> Iterator[Block]:
 
 
 def _whole_tables(results: Results, result: Result, names: Sequence[str]) -> Iterator[View]:
-    """With every column, and with the rows in their order, but with the notes of the full report."""
+    """Yield the named tables with every column and their rows in order, but with the notes of the full report."""
     run = Run(results.spec, result.tables, result.slices)
     analyses = results.spec.chosen_analyses()
     for name, table in result.tables.items():

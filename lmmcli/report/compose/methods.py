@@ -21,7 +21,7 @@ _SCOPES = {"responses": "the responses", "groups": "the groups", "all": "all res
 
 
 def methods(results: Results, further: Sequence[str] = ()) -> list[Paragraph]:
-    """The paragraph and its references; nothing if no fit succeeded. `further` sentences go near its end."""
+    """Return the paragraph and its references; nothing if no fit succeeded. `further` sentences go near its end."""
     fitted = [result for result in results.results if not result.error]
     if not fitted:
         return []
@@ -106,7 +106,10 @@ def _covariance(results: Results, fitted: list[Result]) -> Iterator[str]:
 
 
 def _is_least_squares(spec: Spec) -> bool:
-    """With one variance, REML's estimate is the residual mean square, and every method of df gives n - p."""
+    """Return whether the spec amounts to ordinary least squares.
+
+    With one variance, REML's estimate is the residual mean square, and every method of df gives n - p.
+    """
     has_other_errors = spec.method == "ml" or spec.ddf == "asymptotic" or spec.standard_errors != "model"
     return not (_is_mixed(spec) or has_other_errors or spec.hold or spec.pool)
 
@@ -128,7 +131,10 @@ def _inference(spec: Spec, fitted: list[Result]) -> Iterator[str]:
 
 
 def _analyses(results: Results, fitted: list[Result]) -> Iterator[str]:
-    """Each as told for the result that has most rows from it. One that has none anywhere goes unmentioned."""
+    """Yield the sentences on each analysis, as told for the result that has most rows from it.
+
+    An analysis that has no rows anywhere goes unmentioned.
+    """
     spec = results.spec
     for name, options in spec.chosen_analyses().items():
         tables = [table.name for table in ANALYSES[name].tables]

@@ -115,7 +115,7 @@ def overview(results: Results) -> Overview:
 
 
 def _shares(results: Results) -> list[TextTable]:
-    """None without random terms."""
+    """Return the table of each result's shares of the variance, or no table if there are no random terms."""
     shares = [variance_shares(result.tables) for result in results.results]
     terms = list(dict.fromkeys(term for share in shares for term in share))
     terms.sort(key=lambda term: (term == "Residual", term.count(":")))
@@ -126,7 +126,7 @@ def _shares(results: Results) -> list[TextTable]:
 
 
 def effect_sizes(results: Results, fixed: Tests) -> tuple[list[str], list[dict[str, float]]]:
-    """The terms that have a d-tilde, and each result's values.
+    """Return the terms that have a d-tilde, and each result's values.
 
     It is the custom for a sensory panel: several attributes, with a random effect of who scores them.
     """
@@ -177,7 +177,7 @@ def _with_room_for_stars(text: str) -> str:
 
 
 def _with_remarks(shown: TextTable, results: list[Result]) -> TextTable:
-    """Adds a column that says which results failed or have warnings, if any do."""
+    """Add a column that says which results failed or have warnings, if any do."""
     remarks = [_remark(result) for result in results]
     if not any(remarks):
         return shown
@@ -192,7 +192,7 @@ def _remark(result: Result) -> str:
 
 
 def _screen(results: Results, fixed: Tests) -> Overview:
-    """How many results each term is significant in, and in which most of all."""
+    """Return an overview of how many results each term is significant in, and in which most of all."""
     confidence = results.spec.confidence
     alpha = 1 - confidence
     counts = []

@@ -18,7 +18,7 @@ _MOST_LINES = 200
 
 
 def means_grids(results: Results) -> Iterator[TextTable]:
-    """One for each single factor, and for each other term that has letters."""
+    """Yield a table of LS-means for each single factor, and for each other term that has letters."""
     by_term: dict[str, _Lines] = {}
     for result in results.results:
         for (term, within), line in _lines(result).items():
@@ -32,7 +32,10 @@ def means_grids(results: Results) -> Iterator[TextTable]:
 
 
 def _lines(result: Result) -> dict[tuple[str, str], _Line]:
-    """By term and slice. Where two requests give the same means, the first with letters is taken."""
+    """Return the result's LS-means by term and slice.
+
+    Where two requests give the same means, the first with letters is taken.
+    """
     lines: dict[tuple[str, str], _Line] = {}
     rows = [row for row in records(result.tables.get(LSMEANS.name, {})) if row["level"] and not row["slope"]]
     for row in rows:
@@ -59,7 +62,7 @@ def _grid(term: str, levels: list[str], lines: _Lines, has_letters: bool) -> Tex
 
 
 def _cells(line: _Line, width: int) -> dict[str, str]:
-    """Each mean to the precision of the line's standard errors, and then its letters, padded to `width`."""
+    """Return each mean to the precision of the line's standard errors, and then its letters, padded to `width`."""
     columns = {name: [row[name] for row in line.values()] for name in ("estimate", "std_error")}
     means, _ = column_texts(columns, LSMEANS.rounding)
     cells = {}

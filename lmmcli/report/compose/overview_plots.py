@@ -77,7 +77,7 @@ def _heat_maps(results: Results, fixed: Tests) -> Iterator[Plot]:
 def _heat_map(
     results: Results, title: str, caption: str, terms: list[str], cells: dict[tuple[int, int], tuple[float, str]]
 ) -> Plot:
-    """`cells` has the shade and the text at each result and term."""
+    """Return a heat map of results by terms. `cells` has the shade and the text at each result and term."""
     rows, columns = np.array(list(cells)).T
     shades = np.array([shade for shade, _ in cells.values()])
     panel = Panel(
@@ -91,7 +91,10 @@ def _heat_map(
 
 
 def _volcanoes(results: Results, fixed: Tests) -> list[Plot]:
-    """Of the differences that the spec asks for; else of the terms that have LS-means; else of the coefficients."""
+    """Return volcano plots of the differences that the spec asks for.
+
+    Without any, they show the terms that have LS-means, or else the coefficients.
+    """
     by_volcano: dict[_Volcano, list[_Point]] = {}
     for source in (_differences(results), _terms(results, fixed), _coefficients(results)):
         for volcano, point in source:

@@ -58,7 +58,7 @@ def render(plot: Plot, file_format: str) -> bytes:
 
 
 def undrawable(plot: Plot) -> str:
-    """The characters that no installed font has."""
+    """Return the characters that no installed font has."""
     with _DRAWING, warnings.catch_warnings(action="ignore"):
         return fonts_for(plot.texts()).missing
 
@@ -100,7 +100,10 @@ def _n_columns(n_panels: int) -> int:
 
 
 def _page_width(n_panels: int, columns: int) -> float:
-    """Each of up to three columns adds its full width. More columns share that, until they would be too narrow."""
+    """Return the width of the figure in inches.
+
+    Each of up to three columns adds its full width. More columns share that, until they would be too narrow.
+    """
     if n_panels == 1:
         return 6.8
     return max(7.6, 3.0 * min(columns, 3), 1.55 * columns)
@@ -120,7 +123,7 @@ def _panel_height(plot: Plot, rows: int) -> float:
 
 
 def _add_heading(page: Any, plot: Plot) -> None:
-    """The title and the caption, at the top left, with the panels kept below them."""
+    """Add the title and the caption at the top left, with the panels kept below them."""
     width, height = page.get_size_inches()
     title = shortened(plot.title, int(_TITLE_CHARACTERS_PER_INCH * width))
     caption = textwrap.fill(printable(plot.caption), int(_CAPTION_CHARACTERS_PER_INCH * width))

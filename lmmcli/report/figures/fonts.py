@@ -35,7 +35,10 @@ def fonts_for(texts: Iterable[str]) -> Fonts:
 
 @cache
 def _installed() -> list[str]:
-    """By name, so that the choice among equals is repeatable. matplotlib's own list may be older than a font."""
+    """Return the names of the installed upright fonts, sorted so that the choice among equals is repeatable.
+
+    The system is searched too, since matplotlib's own list may be older than a font.
+    """
     manager = font_manager.fontManager
     for path in sorted(set(font_manager.findSystemFonts()) - {font.fname for font in manager.ttflist}):
         with suppress(OSError, RuntimeError, ValueError):  # it cannot be read, or holds only bitmaps

@@ -48,7 +48,7 @@ _TICKS_PER_INCH = 6
 
 
 def shortened(text: str, most: int = 40) -> str:
-    """With its middle left out, since long names often differ only at their ends."""
+    """Return the text, with its middle left out if it is too long. Long names often differ only at their ends."""
     text = printable(text)
     if len(text) <= most:
         return text
@@ -57,7 +57,7 @@ def shortened(text: str, most: int = 40) -> str:
 
 
 def draw_panel(axes: Any, panel: Panel, plot: Plot, width: float) -> dict[str, Any]:
-    """Returns the artist of each labelled series, for the legend."""
+    """Draw the panel, and return the artist of each labelled series, for the legend."""
     if panel.columns:
         _draw_heat_map(axes, panel, width)
         return {}
@@ -104,7 +104,10 @@ def _draw_heat_map(axes: Any, panel: Panel, width: float) -> None:
 
 
 def _dodged(panel: Panel, plot: Plot) -> list[Series]:
-    """Limits stand side by side, so that none hides another. A numeric axis leaves each at its own value."""
+    """Return the series shifted side by side, so that no limits hide others.
+
+    A numeric axis leaves each at its own value.
+    """
     all_series = panel.series
     count = len(all_series)
     if not plot.legend or count < 2 or not (panel.categories or plot.sideways):
@@ -121,7 +124,10 @@ def _on_page(x: Any, y: Any, sideways: bool) -> tuple[Any, Any]:
 
 
 def _draw_series(axes: Any, series: Series, sideways: bool, n_marks: int) -> Any:
-    """`n_marks` is the length of the panel's longest series, which sets the size of all marks."""
+    """Draw a series and return its artist.
+
+    `n_marks` is the length of the panel's longest series, which sets the size of all marks.
+    """
     colour = _PALETTE[series.colour]
     if series.kind == "band":
         return axes.fill_between(series.x, series.lower, series.upper, color=colour, alpha=0.2, lw=0)
@@ -137,7 +143,7 @@ def _draw_series(axes: Any, series: Series, sideways: bool, n_marks: int) -> Any
 
 
 def _draw_shades(axes: Any, series: Series) -> Any:
-    """As tiles where the places form a grid, and as dots where they are scattered."""
+    """Draw the shades as tiles where the places form a grid, and as dots where they are scattered."""
     axes.grid(False)
     across, columns = np.unique(series.x, return_inverse=True)
     up, rows = np.unique(series.y, return_inverse=True)
@@ -196,14 +202,17 @@ def _name_categories(axes: Any, names: list[str], sideways: bool, width: float) 
 
 
 def _add_letters(axes: Any, panel: Panel, sideways: bool) -> None:
-    """They sit beyond the upper limits."""
+    """Write each mean's letters beyond its upper limit."""
     style = {"xytext": (4, 0), "va": "center"} if sideways else {"xytext": (0, 3), "ha": "center"}
     for x, y, letters in panel.marks:
         axes.annotate(letters, _on_page(x, y, sideways), textcoords="offset points", size=8, **style)
 
 
 def _name_outliers(axes: Any, panel: Panel, sideways: bool) -> None:
-    """The most extreme come first, and a name is left out where it would cover an earlier one."""
+    """Write the names of the marked points beside them.
+
+    The most extreme come first, and a name is left out where it would cover an earlier one.
+    """
     left, right = axes.get_xlim()
     bottom, top = axes.get_ylim()
     placed: list[tuple[float, float]] = []
@@ -220,7 +229,7 @@ def _name_outliers(axes: Any, panel: Panel, sideways: bool) -> None:
 
 
 def _open_limits(axes: Any, panel: Panel) -> None:
-    """A one-sided interval runs to the edge of the plot, which is known once all finite ends are drawn."""
+    """Draw each one-sided interval to the edge of the plot, which is known once all finite ends are drawn."""
     one_sided = []
     for series in panel.series:
         if series.lower is None or series.upper is None:

@@ -26,7 +26,7 @@ class Picture(NamedTuple):
 
     @property
     def is_wide(self) -> bool:
-        """Too detailed to be read at half the width of a page."""
+        """Whether it is too detailed to be read at half the width of a page."""
         panels = self.plot.panels
         return len(panels) > 1 or len(panels[0].categories or ()) > _FEW_CATEGORIES or bool(panels[0].columns)
 
@@ -34,7 +34,10 @@ class Picture(NamedTuple):
 def draw_pictures(
     results: Results, blanks: list[Picture], file_format: str, workers: Workers, journal: Journal | None
 ) -> list[Picture]:
-    """Fills in their content. One that cannot be drawn becomes a warning of its result, or of the first."""
+    """Return the blank pictures with their content drawn.
+
+    One that cannot be drawn becomes a warning of its result, or of the first.
+    """
     draw = partial(_draw, [blank.plot for blank in blanks], file_format)
     shelf = picture_shelf(journal, [blank.path for blank in blanks])
     pictures = []
@@ -79,7 +82,10 @@ def blank_overview(plots: list[Plot]) -> list[Picture]:
 
 
 def blank_pictures(results: list[Result], file_format: str) -> Iterator[Picture]:
-    """Their paths are plots/<response>/<group>/<plot>_<term>, without the parts that do not apply."""
+    """Yield a picture without content for each plot.
+
+    Their paths are plots/<response>/<group>/<plot>_<term>, without the parts that do not apply.
+    """
     response_names = Names()
     folders: dict[str, str] = {}
     group_names: dict[str, Names] = defaultdict(Names)
@@ -96,7 +102,7 @@ def blank_pictures(results: list[Result], file_format: str) -> Iterator[Picture]
 
 
 def _draw(plots: list[Plot], file_format: str, index: int) -> bytes | str:
-    """The file's content, or why there is none."""
+    """Return the file's content, or why there is none."""
     try:
         from lmmcli.report.figures.draw import render
 

@@ -82,7 +82,10 @@ def _warning_changes(old: StoredResult, new: StoredResult) -> Iterator[str]:
 
 
 def _only_in(warnings: list[Notice], others: list[Notice]) -> list[Notice]:
-    """Only codes are compared, since messages quote numbers that move, and releases reword them."""
+    """Return the warnings that `others` lacks.
+
+    Only codes are compared, since messages quote numbers that move, and releases reword them.
+    """
     other_codes = {warning.code for warning in others}
     return [warning for warning in warnings if warning.code not in other_codes]
 
@@ -103,7 +106,7 @@ def _table_changes(name: str, old_side: _Side, new_side: _Side, criteria: Criter
 
 
 def _unknown_to(side: _Side, rows: list[Row]) -> set[str]:
-    """The columns of these rows that the release of `side` would not have written, whatever the options."""
+    """Return the columns of these rows that the release of `side` would not have written, whatever the options."""
     known = _columns(side.rows) | set(side.layout.on_request)
     if "p" in known:
         known.add("p_across")
@@ -164,7 +167,7 @@ def _equivalence_changes(old_p: float | None, new_p: float | None, alpha: float)
 
 
 def _effect(row: Row) -> float:
-    """The estimate less the value that its test compares it with."""
+    """Return the estimate less the value that its test compares it with."""
     if not is_number(row.get("estimate")):
         return 0
     null_value = row.get("margin") or row.get("rhs") or 0

@@ -32,7 +32,7 @@ _PAUSES = (0.05, 0.15, 0.3, 0.5)  # seconds between attempts: on Windows, a viru
 
 
 def require_usable(folder: Path, names: Iterable[str], inputs: Collection[Path]) -> None:
-    """Raises what would later stop `write_folder` from writing files of these names. It leaves nothing behind."""
+    """Raise what would later stop `write_folder` from writing files of these names, leaving nothing behind."""
     with _explaining(folder):
         existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
         _require_folder(existing)
@@ -43,7 +43,9 @@ def require_usable(folder: Path, names: Iterable[str], inputs: Collection[Path])
 
 
 def write_folder(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Collection[Path] = ()) -> dict[Path, Path]:
-    """`files` maps paths inside the folder to their content. `inputs` are neither replaced nor removed.
+    """Write the files into the folder.
+
+    `files` maps paths inside the folder to their content. `inputs` are neither replaced nor removed.
 
     A file that is in the way, and that lmmcli did not write, is renamed. Returns the new path of each by its old one.
     """
@@ -60,7 +62,10 @@ def write_folder(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Col
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    """Overlapping runs take turns. Where a file system has no locks, each file is still replaced whole."""
+    """Hold the folder's lock, so that overlapping runs take turns.
+
+    Where a file system has no locks, each file is still replaced whole.
+    """
     from filelock import FileLock
 
     with ExitStack() as held:
@@ -128,7 +133,7 @@ def _write(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Collectio
 
 
 def _foreign_files(folder: Path, staged: Mapping[str, Path], earlier: list[str]) -> Iterator[Path]:
-    """Those that the staged files would replace with other content, and that the manifest does not list."""
+    """Yield the files that the staged ones would replace with other content, and that the manifest does not list."""
     listed = defaultdict(list)  # some file systems ignore case
     for name in earlier:
         listed[name.casefold()].append(folder / name)
@@ -178,7 +183,7 @@ class _Changes:
         _rename(temporary, path, shown=path)
 
     def _keep_by_link(self, path: Path) -> bool:
-        """A second link keeps the old file without leaving its name empty for a moment. False if there is none."""
+        """Keep the old file by a second link, which never leaves its name empty. Return whether that succeeded."""
         if sys.platform == "win32":  # there the link could not be removed while another program holds the file
             return False
         old = next(self._temporaries)
@@ -207,7 +212,10 @@ class _Changes:
 
 
 def _rename(source: Path, target: Path, shown: Path) -> None:
-    """Windows refuses this for a file that another program has open, and so does a folder that it shares."""
+    """Replace `target` by `source`, trying again after a pause on Windows.
+
+    Windows refuses this for a file that another program has open, and so does a folder that it shares.
+    """
     pauses = list(_PAUSES) if sys.platform == "win32" else []
     while True:
         try:
@@ -241,7 +249,7 @@ def _earlier_files(folder: Path) -> list[str]:
 
 
 def _remove_temporaries(folder: Path) -> None:
-    """One that cannot go yet is left to the next run."""
+    """Remove the folder's temporary files. One that cannot go yet is left to the next run."""
     for path in folder.glob(f"{_TEMPORARY}*"):
         with suppress(OSError):
             if sys.platform == "win32" and not path.is_symlink():

@@ -66,7 +66,7 @@ class StoredFile(NamedTuple):
 
 
 def load_results(path: Path) -> StoredFile:
-    """Format 1 is the only one."""
+    """Read a file of stored results, or the one in a folder. Format 1 is the only one."""
     if path.is_dir():
         path = path / "results.json"
     try:
@@ -99,7 +99,7 @@ def _stored_file(document: dict[str, Any]) -> StoredFile:
 
 
 def _tables(tables: dict[str, list[Row]], layouts: dict[str, StoredLayout]) -> dict[str, list[Row]]:
-    """Raises if a row is no mapping, or has a key that is no plain value."""
+    """Return the tables unchanged. Raise TypeError if a row is no mapping, or has a key that is no plain value."""
     for name, rows in tables.items():
         keys = layouts.get(name, StoredLayout()).keys
         for row in rows:

@@ -20,7 +20,7 @@ def files(report: Report) -> Files:
 
 
 def table_names(results: Results) -> list[str]:
-    """All, but `checks` only if the spec has rules."""
+    """Return the names of all tables, but `checks` only if the spec has rules."""
     return [name for name in results.table_names() if name != CHECKS.name or length(results.overall[name])]
 
 
@@ -45,7 +45,10 @@ def _lines(rows: Iterable[Sequence[Any]]) -> bytes:
 
 
 def _cell(value: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front. Numbers never do."""
+    """Return the value as a CSV cell.
+
+    Text that a spreadsheet would run as a formula gets an apostrophe in front. Numbers never do.
+    """
     if isinstance(value, str):
         is_formula = _FORMULA.match(value) and not _NUMBER.fullmatch(value)
         return f"'{value}" if is_formula else value

@@ -74,7 +74,7 @@ def _width(values: list[Any]) -> int:
 
 
 def _write(sheet: Any, row: int, column: int, value: Any) -> None:
-    """Text is never taken for a formula, a number or a link."""
+    """Write one value into a cell. Text is never taken for a formula, a number or a link."""
     if is_null(value):
         return
     if isinstance(value, bool):

@@ -25,7 +25,7 @@ def _page(report: Report) -> Iterator[bytes]:
 
 
 def fragment(report: Report) -> str:
-    """For a notebook, which has a page and styles of its own."""
+    """Return the report as HTML for a notebook, which has a page and styles of its own."""
     return _environment().get_template("notebook.html.j2").render(document=compose(report, _MOST_ROWS_IN_NOTEBOOK))
 
 

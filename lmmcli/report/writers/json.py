@@ -20,7 +20,10 @@ def files(report: Report) -> Files:
 
 
 def _joined(pieces: Iterable[bytes]) -> Iterator[bytes]:
-    """Thousands of results have millions of small pieces, and each would be a call to the system."""
+    """Yield the pieces joined into large blocks.
+
+    Thousands of results have millions of small pieces, and each would be a call to the system.
+    """
     block = bytearray()
     for piece in pieces:
         block += piece
@@ -31,7 +34,7 @@ def _joined(pieces: Iterable[bytes]) -> Iterator[bytes]:
 
 
 def _document(results: Results, only: Collection[str]) -> Iterator[bytes]:
-    """One row a line, so that the file can be searched and compared as text."""
+    """Yield the JSON with one row a line, so that the file can be searched and compared as text."""
     yield b'{"schema_version":%d,\n' % SCHEMA_VERSION
     layouts = {name: StoredLayout(table.keys, table.on_request) for name, table in TABLES.items()}
     yield b'"provenance":%s,\n' % _ENCODER.encode(results.provenance | {"layouts": layouts})
@@ -76,6 +79,6 @@ def _rows(table: Table) -> Iterator[bytes]:
 
 @lru_cache(maxsize=256)
 def _row_type(names: tuple[str, ...]) -> type[msgspec.Struct]:
-    """It is written as a mapping would be, in a third of the time."""
+    """Return a struct type for rows with these columns. It is written as a mapping would be, in a third of the time."""
     fields = {f"column_{position}": name for position, name in enumerate(names)}
     return msgspec.defstruct("Row", list(fields), rename=fields, gc=False)

@@ -106,7 +106,10 @@ def files(report: Report) -> Files:
 
 
 def _definitions(body: str) -> Iterator[str]:
-    """Each unknown character gets a symbol, or else comes from another font or shows its code."""
+    """Yield a LaTeX declaration for each character of the body that LaTeX does not know.
+
+    Each gets a symbol, or else comes from another font or shows its code.
+    """
     for character in sorted(set(body) - _KNOWN):
         if unicodedata.category(character) == "Cs":  # no valid text; it is written as a question mark
             continue
@@ -146,7 +149,7 @@ def _chunks(blocks: list[Block], level: int, paths: Mapping[str, str]) -> Iterat
 
 
 def _tables(grid: TextTable) -> Iterator[str]:
-    """In the largest size that fits the page, and in pieces if none does."""
+    """Yield the table's LaTeX in the largest size that fits the page, and in pieces if none does."""
     name, particulars = grid.title_parts()
     yield rf"\medskip\textbf{{{_escaped(name)}}}{_escaped(particulars)}\par\nopagebreak"
     if grid.rows:
@@ -166,7 +169,7 @@ def _width(text: str) -> float:
 
 
 def _pages(grid: TextTable) -> list[list[int]]:
-    """The positions of the rows of each tabular."""
+    """Return the positions of the rows of each tabular."""
     pages: list[list[int]] = [[]]
     n_lines = 0
     for position, row in enumerate(grid.rows):

@@ -34,7 +34,7 @@ def _escaped(text: str) -> str:
 
 
 def _line(text: str) -> str:
-    """For text that starts a line."""
+    """Escape text that starts a line, so that Markdown starts no block with it."""
     return _STARTS_BLOCK.sub(r"\1\\\2", _escaped(text.strip()))
 
 

@@ -21,7 +21,7 @@ _STYLES: dict[Role, Style] = {
 
 
 def styled(report: Report) -> str:
-    """As segments, in which rich reads no markup."""
+    """Return the report with a terminal's styles. The lines go to rich as segments, in which it reads no markup."""
     console = Console()
     is_plain = console.no_color or console.legacy_windows  # the latter would show the codes
     segments = []

@@ -37,7 +37,7 @@ def plain_text(report: Report) -> str:
 
 
 def report_lines(report: Report, width: int | None) -> Iterator[Line]:
-    """With a `width`, lines are wrapped to it, and a wider table is cut into pieces."""
+    """Yield the lines of the report. With a `width`, lines are wrapped to it, and a wider table is cut into pieces."""
     document = compose(report, _MOST_ROWS)
     if document.title:
         yield from _heading(document.title, "=", "title")
@@ -83,7 +83,10 @@ def grid_lines(grid: TextTable, width: int | None = None) -> Iterator[Line]:
 
 
 def _fitted(grid: TextTable, width: int | None) -> Iterator[Line]:
-    """Headings go on two lines before any column moves to another piece."""
+    """Yield the table's lines, fitted to the width.
+
+    Headings go on two lines before any column moves to another piece.
+    """
     widths = [max(map(text_width, column)) for column in zip(grid.header, *grid.rows)]
     if width is None or sum(widths) + len(_GAP) * len(widths) <= width:
         yield from _table(grid, [grid.header], widths)

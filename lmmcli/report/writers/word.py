@@ -163,7 +163,7 @@ def _add_picture(paragraph: Any, picture: Picture, share: float) -> None:
 
 
 def _add_grid(word: Any, grid: TextTable) -> None:
-    """In the largest size that fits the page, and in pieces if none does."""
+    """Add the table in the largest size that fits the page, and in pieces if none does."""
     name, particulars = grid.title_parts()
     caption = word.add_paragraph(style="Caption")
     caption.add_run(_text(name)).bold = True
@@ -234,7 +234,7 @@ def _rule(side: str, eighths_of_a_point: int) -> Any:
 
 
 def _element(tag: str, *children: Any, **attributes: object) -> Any:
-    """Of WordprocessingML, for what python-docx has no words for."""
+    """Return a WordprocessingML element, for what python-docx has no words for."""
     element = OxmlElement(f"w:{tag}", {qn(f"w:{name}"): str(value) for name, value in attributes.items()})
     element.extend(children)
     return element

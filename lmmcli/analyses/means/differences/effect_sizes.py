@@ -51,7 +51,7 @@ def _total(fit: MixedFit, all_rows: Array) -> _Total:
 def d_columns(
     context: Context, part: Slice, differences: Estimates, confidence: float, alternative: Alternative
 ) -> Table:
-    """d = difference / s, with s^2 = s_u + s_e in the slice's own rows.
+    """Return the columns of d = difference / s and its limits, with s^2 = s_u + s_e in the slice's own rows.
 
     By the delta method, since beta and theta are uncorrelated,
 

@@ -159,7 +159,10 @@ class _Adjusted(NamedTuple):
 
 
 def reported_differences(context: Context) -> list[tuple[DifferenceOptions, list[Table]]]:
-    """For `context.shared`: each request with the rows of its slices, which `run` adds and the plots read."""
+    """Start the shared list of each request with the rows of its slices.
+
+    `run` adds to it through `context.shared`, and the plots read it.
+    """
     return []
 
 
@@ -193,7 +196,7 @@ def run(context: Context, requests: tuple[DifferenceOptions, ...]) -> Tables:
 
 
 def _slices(outline: Outline, request: DifferenceOptions) -> list[Slice]:
-    """Those that have something to compare: a nest may hold a single level."""
+    """Return the request's slices that have something to compare: a nest may hold a single level."""
     with located("term"):
         term = find_factors(outline, request.term)
         if not term:
@@ -222,7 +225,7 @@ def _has_comparisons(part: Slice, interaction: bool) -> bool:
 
 
 def _compared(outline: Outline, request: DifferenceOptions, parts: list[Slice]) -> list[tuple[Slice, Comparisons]]:
-    """Each slice with its contrasts. It gets a cell for the control, even if these rows lack it."""
+    """Return each slice with its contrasts. A slice gets a cell for the control, even if these rows lack it."""
     if request.control is not None:
         with located("control"):
             parts = [_with_control(outline, part, request.control, request.interaction) for part in parts]
@@ -241,7 +244,10 @@ def _compared(outline: Outline, request: DifferenceOptions, parts: list[Slice]) 
 
 
 def _with_control(outline: Outline, part: Slice, control: str, interaction: bool) -> Slice:
-    """For an interaction, a level that only the control has needs its cells with the other factors' levels too."""
+    """Return the slice with a cell for the control.
+
+    For an interaction, a level that only the control has needs its cells with the other factors' levels too.
+    """
     part = with_levels(outline, part, [control])
     if interaction and part.lacks_level:
         return with_levels(outline, part, map(":".join, product(*crossed_levels(part))))
@@ -260,7 +266,7 @@ def _tables(context: Context, request: DifferenceOptions, parts: list[Slice]) ->
 
 
 def is_adjusted(rows: Iterable[Mapping[str, Any]]) -> bool:
-    """Whether any p was adjusted. Every method leaves a test as it is if it is alone in its family."""
+    """Return whether any p was adjusted. Every method leaves a test as it is if it is alone in its family."""
     return any(row["adjust"] != "none" and row["n_tests"] > 1 for row in rows)
 
 
@@ -325,7 +331,7 @@ def _joint_tests(context: Context, request: DifferenceOptions, parts: list[Slice
 
 
 def _joint_test(context: Context, part: Slice, interaction: bool) -> tuple[FTest, str | None]:
-    """The test that all means are equal, or that their factors do not interact, and why there is none."""
+    """Return the test that all means are equal, or that their factors do not interact, and why there is none."""
     if part.lacks_level:
         return FTest(), ABSENT
     if part.random:

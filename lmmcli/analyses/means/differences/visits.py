@@ -18,7 +18,10 @@ _COPIED = ("estimate", "std_error", "lower", "upper", "p")
 
 
 def by_visit(run: Run, notes: Sequence[str]) -> list[View]:
-    """One for each request that compares levels with one other within slices, if the result has their LS-means."""
+    """Return a view for each request that compares levels with one other within slices.
+
+    A request gets none unless the result has the LS-means of those levels.
+    """
     requests: dict[tuple[str | None, str], list[_Row]] = {}
     for row in run.rows(DIFFERENCES):
         if (row["by"] or row["at"]) and not row["slope"]:

@@ -52,7 +52,10 @@ def _definition(run: Run, request: MeansOptions) -> str:
 
 
 def _highest_first(table: Table) -> Table:
-    """Within each set of means that has letters. Others keep the order of their levels."""
+    """Return the table with each set of means that has letters sorted from the highest down.
+
+    Other sets keep the order of their levels.
+    """
     if "letters" not in table:
         return table
     rows = records(table)

@@ -72,7 +72,10 @@ class Reported(NamedTuple):
 
 
 def reported_means(context: Context) -> list[Reported]:
-    """For `context.shared`: each slice with its rows of the table, which `run` adds and the plots read."""
+    """Start the shared list of each slice with its rows of the table.
+
+    `run` adds to it through `context.shared`, and the plots read it.
+    """
     return []
 
 
@@ -128,7 +131,9 @@ def _slices(outline: Outline, options: LsmeansOptions) -> list[Slice]:
 
 
 def _default_terms(outline: Outline, by: list[Variable], options: LsmeansOptions) -> list[Term]:
-    """Each term of factors alone, less those under `by`. If there is none, `by` or `at` asks for the grand mean.
+    """Return each term of factors alone, less the factors under `by`.
+
+    If there is none, `by` or `at` asks for the grand mean.
 
     For slopes, they are the factors of each term that has the covariate.
     """
@@ -200,7 +205,10 @@ def _means(context: Context, part: Slice, options: LsmeansOptions, pairs: Family
 
 
 def _letters(pairs: Family, means: Array, method: Adjustment) -> list[str | None]:
-    """None for a mean that is not estimable, and for all if two that are cannot be compared."""
+    """Return the letters of each mean, or None for a mean that is not estimable.
+
+    All are None if two estimable means cannot be compared.
+    """
     first, second = np.triu_indices(len(means), 1)
     p, _ = pairs.adjusted(method)
     known = ~np.isnan(means)
@@ -215,7 +223,10 @@ def _letters(pairs: Family, means: Array, method: Adjustment) -> list[str | None
 
 
 def _sed(pairs: Family) -> Table:
-    """Over the pairs that can be compared. The LSD takes the mean of their df."""
+    """Return a row that summarises the standard errors of the pairs that can be compared.
+
+    The LSD takes the mean of their df.
+    """
     errors = pairs.estimates.std_error[pairs.tested]
     row: dict[str, object] = {**pairs.part.keys(), **dict.fromkeys(("average", "min", "max", "lsd", "df"), math.nan)}
     if len(errors):
