@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from lmmcli.arrays import Array, plain
+from lmmcli.arrays import Array, each, plain
 from lmmcli.engine.model import Model
 from lmmcli.engine.search.chart import ROUNDING, Chart
 from lmmcli.engine.search.newton import dormant
@@ -75,7 +75,7 @@ class MixedFit(ABC):
     @property
     @abstractmethod
     def Phi_slopes(self) -> Array:
-        """J, the derivatives of Phi in theta: (parameters, p, p)."""
+        """J, the derivatives of Phi in `others`: (others, p, p)."""
 
     @property
     @abstractmethod
@@ -100,18 +100,47 @@ class MixedFit(ABC):
     def n_other_parameters(self) -> int:
         return self.n_covariance_parameters
 
-    @cached_property
-    def _zero(self) -> float:
-        return SINGULAR * self.space.residual_variance(self.theta)
+    @property
+    def others(self) -> Array:
+        """All parameters beside beta: theta, and then any of the family's own."""
+        return self.theta
+
+    def covariance_of_others(self, expected: bool = False) -> Array:
+        return self.expected_covariance if expected else self.observed_covariance
+
+    @property
+    def cross_covariance(self) -> Array:
+        """The covariances of beta with `others`, (p, others). With normal errors they vanish in large samples."""
+        return np.zeros((self.model.p, self.space.size))
+
+    @property
+    def endless(self) -> Array:
+        """The (directions, p + others) in which the estimates have no end, as under separation."""
+        return np.zeros((0, self.model.p + self.space.size))
+
+    @property
+    def latent_variance(self) -> Any:
+        """What stands for the residual variance, where there is no R."""
+        return 0.0
+
+    @property
+    def yardstick(self) -> Any:
+        """The variance against which another counts as zero."""
+        return self.space.residual_variance(self.theta)
 
     @cached_property
-    def ranks(self) -> list[int]:
+    def _zero(self) -> float:
+        return SINGULAR * self.yardstick
+
+    @cached_property
+    def ranks(self) -> list[Any]:
         """The rank of each G."""
         ranks = []
         for part in self.space.G_parts:
             d = part.eigenvalues(self.theta)
             on_wall = any(wall.where.start in part.positions for wall in self.singular_walls)
-            ranks.append(int(np.count_nonzero(d > max(self._zero, (_ON_WALL if on_wall else ROUNDING) * d[-1]))))
+            least = np.maximum(each(self._zero), (_ON_WALL if on_wall else ROUNDING) * d[..., -1:])
+            ranks.append(plain(np.count_nonzero(d > least, axis=-1)))
         return ranks
 
     @cached_property
@@ -127,7 +156,7 @@ class MixedFit(ABC):
         """The parameters that have no effect at the optimum, as a range has none where its variance is zero."""
         if self.space.linear:
             return np.zeros(self.space.size, bool)
-        return dormant(self.space, self.theta, self.information, _NO_INFORMATION) & ~self.space.is_held
+        return dormant(self.space, self.theta, self.information, _NO_INFORMATION, self.yardstick) & ~self.space.is_held
 
     @property
     def singular(self) -> Any:
@@ -138,7 +167,7 @@ class MixedFit(ABC):
     def zero_variances(self) -> Array:
         """Which parameters are variances, or SDs, that the data put at zero."""
         space = self.space
-        is_size = space.is_variance | np.array([parameter.kind == "sd" for parameter in space.parameters])
+        is_size = space.is_variance | space.is_of_kind("sd")
         is_zero = is_size & (self.theta <= space.units(self._zero)) & ~space.is_held
         return is_zero & ~self.is_arbitrary(np.eye(space.size))
 
@@ -152,10 +181,11 @@ class MixedFit(ABC):
 
     def mean_slopes(self) -> Array:
         """The derivatives of the mean diagonal of V, with each row at its weight."""
-        slopes = self.model.mean_R_slopes(self.theta)
-        for effect, part in zip(self.model.effects, self.model.G_parts):
+        slopes = self.model.mean_R_slopes(self.theta) if self.model.R_parts else np.zeros(self.theta.shape)
+        for position, part in enumerate(self.model.G_parts):
             G = part.whole
-            slopes[part.where] = G.jacobian(self.theta[part.where]) @ effect.mean_squares()[G.rows, G.columns]
+            entries = self.mean_squares(position)[..., G.rows, G.columns]
+            slopes[..., part.where] = entries @ G.jacobian(self.theta[..., part.where]).T
         return slopes
 
     def fixed_part(self) -> Array:
@@ -174,13 +204,14 @@ class MixedFit(ABC):
             np.minimum(-self._chart.lower, self._chart.upper) < _NEAR_OPEN_BOUND * self._closeness
         )
         variances = self.space.open_variances
-        flags[variances] = self.theta[variances] ** 2 * self.information[variances, variances] < _NO_INFORMATION
+        precisions = self.theta[..., variances] ** 2 * self.information[..., variances, variances]
+        flags[..., variances] = precisions < _NO_INFORMATION
         return (flags | self.endless_ranges) & ~self.space.is_held
 
     @property
     def endless_ranges(self) -> Array:
         """The ranges so long that the likelihood has all but reached its limit, where a search simply stops."""
-        is_range = np.array([parameter.kind == "range" for parameter in self.space.parameters])
+        is_range = self.space.is_of_kind("range")
         return is_range & (self.space.upper - self.theta < _NEAR_LONGEST_RANGE) & ~self.space.is_held
 
     @property
@@ -217,9 +248,9 @@ class MixedFit(ABC):
         flat = self._flat_at_optimum()
         return flat / np.abs(flat).max(axis=1, keepdims=True) * self._units
 
-    def beta_slopes(self) -> Array:
-        """Return the derivatives of beta's estimate in theta, (parameters, p). They matter along flat directions."""
-        return np.zeros((self.space.size, self.model.p))
+    def drifts(self) -> tuple[Array, Array]:
+        """Return how beta and Phi move along each flat direction: (p, directions) and (directions, p, p)."""
+        return np.zeros((self.model.p, self.n_unidentified)), np.tensordot(self.flat_directions, self.Phi_slopes, 1)
 
     def _flat_at_optimum(self) -> Array:
         return self._flat
@@ -230,7 +261,7 @@ class MixedFit(ABC):
         largest_variance = (
             np.abs(self.theta / self.space.scales)[has_units] ** (2 / self.space.degree[has_units])
         ).max()
-        return self.space.units(largest_variance)
+        return self.space.units(largest_variance or self.yardstick)
 
     def is_arbitrary(self, jacobian: Array) -> Array:
         """Return which functions of theta the data leave undetermined, from their (functions, parameters) Jacobian."""
@@ -248,3 +279,7 @@ def as_mixed(fit: Fit) -> MixedFit:
 
 def is_identified(fit: Fit) -> bool:
     return not (isinstance(fit, MixedFit) and fit.n_unidentified)
+
+
+def has_endless_effects(fit: Fit) -> bool:
+    return isinstance(fit, MixedFit) and bool(len(fit.endless))

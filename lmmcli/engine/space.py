@@ -91,16 +91,17 @@ class Space:
         self.in_G = np.zeros(self.size, bool)
         for _, where in self.G_parts:
             self.in_G[where] = True
-        self.degree = np.array([parameter.degree for parameter in self.parameters])
-        bounds = zip(*(parameter.bounds for parameter in self.parameters))
-        self.lower, self.upper, self.reaches_lower, self.reaches_upper = map(np.array, bounds)
-        self.is_variance = np.array([parameter.kind == "variance" for parameter in self.parameters])
+        self.degree = np.array([parameter.degree for parameter in self.parameters], int)
+        bounds = np.array([parameter.bounds for parameter in self.parameters], float).reshape(-1, 4)
+        self.lower, self.upper = bounds.T[:2].copy()
+        self.reaches_lower, self.reaches_upper = bounds.T[2:] > 0
+        self.is_variance = self.is_of_kind("variance")
         self.open_variances = np.flatnonzero(self.is_variance & ~self.reaches_lower)  # positions; they only near zero
-        self._unit_start = np.concatenate([self._start_of(part) for part in self.parts])
+        self._unit_start = np.array([value for part in self.parts for value in self._start_of(part)])
         self.scales = np.ones(self.size)  # of each parameter, against those of its degree
         if R_scales:
             self.scales[~self.in_G] = R_scales
-            is_log_ratio = np.array([parameter.kind == "ratio" for parameter in self.parameters])
+            is_log_ratio = self.is_of_kind("ratio")
             self._unit_start[is_log_ratio] += np.log(self.scales[is_log_ratio])
             self.scales[is_log_ratio] = 1
         self._R_sizes = np.flatnonzero(~self.in_G & (self.is_variance | (self.degree == 1)))
@@ -116,6 +117,9 @@ class Space:
         if self.in_G[part.where.start]:
             share /= len(self.G_parts) * part.structure.size
         return np.array([p.start * share ** (p.degree / 2) for p in part.structure.parameters])
+
+    def is_of_kind(self, kind: str) -> Array:
+        return np.array([parameter.kind == kind for parameter in self.parameters], bool)
 
     def leaves(self) -> list[Part]:
         """The simple structures that the parts are built from."""

@@ -31,6 +31,7 @@ class Estimator:
         self.beta = fit.beta
         self.Phi = fit.Phi
         self.identified = is_identified(fit)
+        self.endless = fit.endless[:, : self.p] if isinstance(fit, MixedFit) else np.zeros((0, self.p))
 
     @property
     def _mixed(self) -> MixedFit:
@@ -54,7 +55,7 @@ class Estimator:
     @property
     def W(self) -> Array:
         """The covariance matrix of theta, (r, r)."""
-        return self._mixed.expected_covariance if self._is_expected else self._mixed.observed_covariance
+        return self._mixed.covariance_of_others(self._is_expected)
 
     @property
     def _is_expected(self) -> bool:
@@ -81,11 +82,6 @@ class Estimator:
         return fit.sensitivity.kenward_roger(self.W, second_derivatives)
 
     @cached_property
-    def beta_drift(self) -> Array:
-        """The movement of beta along each direction of theta that the data do not identify, (p, directions)."""
-        return (self._mixed.flat_directions @ self._mixed.beta_slopes()).T
-
-    @cached_property
-    def Phi_drift(self) -> Array:
-        """The movement of Phi along each direction of theta that the data do not identify, (directions, p, p)."""
-        return np.tensordot(self._mixed.flat_directions, self.J, 1)
+    def drifts(self) -> tuple[Array, Array]:
+        """How beta and Phi move along each direction that the data do not identify; see `MixedFit.drifts`."""
+        return self._mixed.drifts()

@@ -9,6 +9,7 @@ import numpy as np
 
 from lmmcli.arrays import Array
 
+_ORTHOGONAL = 1e-12  # a squared cosine below this is rounding error
 _SMALL = 10_000  # entries of L; up to here, its products with a whole stack of matrices fit in the cache
 
 
@@ -30,6 +31,12 @@ def values_of(functions: Functions, beta: Array) -> Array:
 def variances_of(functions: Functions, covariance: Array) -> Array:
     """Return l C l' for each function, with C the covariance matrix, (..., m)."""
     return functions.forms(covariance[..., None, :, :])[..., 0, :]
+
+
+def moves_along(functions: Functions, directions: Array) -> Array:
+    """Return which functions change in any of these (directions, p), which are of about unit length."""
+    lengths = variances_of(functions, np.eye(directions.shape[1]))
+    return np.square(functions.times(directions.T)).sum(axis=-1) > _ORTHOGONAL * lengths
 
 
 class Rows:

@@ -9,7 +9,7 @@ from scipy import special
 
 from lmmcli.arrays import Array
 from lmmcli.formula.terms import Term
-from lmmcli.inference.tests import Estimates, FTest, Tester
+from lmmcli.inference.tests import AnyTester, Estimates, FTest
 
 
 def rubins_rules(copies: Sequence[Estimates]) -> Estimates:
@@ -46,7 +46,7 @@ def _inverse_d1_df(h: int, m: int, increase: float) -> float:
 class PooledTester:
     """Each L is on the first copy's basis. L times a copy's (p, p) translation is the same function on that copy's."""
 
-    def __init__(self, testers: Sequence[Tester], translations: Sequence[Array]) -> None:
+    def __init__(self, testers: Sequence[AnyTester], translations: Sequence[Array]) -> None:
         self._testers = testers
         self._translations = translations
         self._copies = list(zip(testers, translations))

@@ -1,7 +1,7 @@
 """Degrees of freedom that are counted from the layout of the study, one number for each fixed term."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from itertools import pairwise
 from typing import NamedTuple, Self
@@ -145,20 +145,41 @@ class Containment(ByTerm):
 
     @staticmethod
     def count(units: Units) -> dict[Term, int]:
-        design = units.design
-        model = Model(design, design.p, [], plain_residual(design.n), None)
-        parts = sorted(_random_parts(units), key=lambda part: part.width)  # so the order in the formula is immaterial
-        columns: list[RandomEffect] = []
-        ranks = [design.p]
-        for part in parts:
-            columns += part.columns
-            ranks.append(least_squares(model, columns, np.zeros(design.n))[1])
-        contributions = np.diff(ranks).tolist()
-        df = {}
-        for block in design.standard.blocks:
-            containing = [added for part, added in zip(parts, contributions) if part.contains(block.term, design.frame)]
-            df[block.term] = min(containing, default=design.n - ranks[-1])
-        return df
+        parts, ranks = _ranks(units, _random_parts(units))
+        contained = _contained(units, parts, ranks)
+        return {
+            block.term: contained.get(block.term, units.design.n - ranks[-1]) for block in units.design.standard.blocks
+        }
+
+    @staticmethod
+    def among_groups(units: Units, widest: int) -> dict[Term, int]:
+        """Return the df of the terms that a random term with at most so many columns contains."""
+        return _contained(units, *_ranks(units, (part for part in _random_parts(units) if part.width <= widest)))
+
+
+def _ranks(units: Units, given: Iterable[_RandomPart]) -> tuple[list[_RandomPart], list[int]]:
+    """Return the parts from the narrowest to the widest, and the rank of [X Z] before them and after each."""
+    design = units.design
+    model = Model(design, design.p, [], plain_residual(design.n), None)
+    parts = sorted(given, key=lambda part: part.width)  # so the order in the formula is immaterial
+    columns: list[RandomEffect] = []
+    ranks = [design.p]
+    for part in parts:
+        columns += part.columns
+        ranks.append(least_squares(model, columns, np.zeros(design.n))[1])
+    return parts, ranks
+
+
+def _contained(units: Units, parts: list[_RandomPart], ranks: list[int]) -> dict[Term, int]:
+    design = units.design
+    contributions = np.diff(ranks).tolist()
+    df = {}
+    for block in design.standard.blocks:
+        if containing := [
+            added for part, added in zip(parts, contributions) if part.contains(block.term, design.frame)
+        ]:
+            df[block.term] = min(containing)
+    return df
 
 
 def _random_parts(units: Units) -> Iterator[_RandomPart]:

@@ -13,7 +13,7 @@ from lmmcli.errors import Notice
 from lmmcli.formula.terms import Term
 from lmmcli.inference.estimator import Estimator
 from lmmcli.inference.estimator import Information as Information
-from lmmcli.inference.functions import Differences, Functions, Rows, values_of, variances_of
+from lmmcli.inference.functions import Differences, Functions, Rows, moves_along, values_of, variances_of
 from lmmcli.inference.methods import Covariance, DfMethod, ModelBased
 from lmmcli.inference.registry import COVARIANCES, DF_METHODS, SANDWICHES
 from lmmcli.inference.satterthwaite import Satterthwaite
@@ -195,11 +195,15 @@ class Tester:
         variance = variances_of(functions, self.covariance)
         variance[~((variance > 0) & self._covariance.covers(functions))] = np.nan
         if not estimator.identified:
+            beta_drift, Phi_drift = estimator.drifts
             model_variance = variances_of(functions, estimator.Phi)
-            variance_drift = np.abs(functions.forms(estimator.Phi_drift)).max(axis=0)
+            variance_drift = np.abs(functions.forms(Phi_drift)).max(axis=0)
             variance[variance_drift > _DRIFT * model_variance] = np.nan
-            estimate_drift = np.abs(functions.times(estimator.beta_drift)).max(axis=1)
+            estimate_drift = np.abs(functions.times(beta_drift)).max(axis=1)
             estimate[estimate_drift**2 > _DRIFT**2 * model_variance] = np.nan
+        if len(estimator.endless):
+            is_endless = moves_along(functions, estimator.endless)
+            estimate[is_endless] = variance[is_endless] = np.nan
         df = np.where(np.isnan(variance), np.nan, self._df.for_t(functions))
         return Estimates(estimate, np.sqrt(variance), df)
 
@@ -211,6 +215,8 @@ class Tester:
         h = L.shape[-2]
         if h == 0:
             return FTest(num_df=0)
+        if len(self._estimator.endless) and moves_along(Rows(L), self._estimator.endless).any():
+            return FTest(num_df=h)
         L, deviation = self._standardise(L, rhs)
         if self._is_arbitrary(L) or not self._covariance.covers_jointly(L):
             return FTest(num_df=h)
@@ -248,4 +254,5 @@ class Tester:
         """Return whether the covariance of these standardised rows depends on unidentified parameters."""
         if self._estimator.identified:
             return False
-        return bool(np.abs(standard @ self._estimator.Phi_drift @ standard.T).max() > _DRIFT)
+        _, Phi_drift = self._estimator.drifts
+        return bool(np.abs(standard @ Phi_drift @ standard.T).max() > _DRIFT)

@@ -11,14 +11,15 @@ from lmmcli.covariance.whole import whole
 from lmmcli.design.fixed import matrix as fixed
 from lmmcli.engine import Plan
 from lmmcli.engine.algebra import fronts
+from lmmcli.engine.algebra.layout import measure_fill
 from lmmcli.engine.algebra.split import split_at, with_sparse_factor
 from lmmcli.engine.gaussian.after import subjects
 from lmmcli.engine.gaussian.after.rows import Projector
-from lmmcli.engine.gaussian.after.simulate import Sampler
+from lmmcli.engine.gaussian.after.simulate import GaussianSampler
 from lmmcli.engine.gaussian.likelihood.information import Derivatives
 from lmmcli.engine.gaussian.likelihood.sensitivity import Sensitivity
 from lmmcli.engine.gaussian.plan import buckets, planner
-from lmmcli.engine.gaussian.plan.planner import as_markov, can_be_patterned, choose_split, measure_fill
+from lmmcli.engine.gaussian.plan.planner import as_markov, can_be_patterned, choose_split
 from lmmcli.models.parameters import in_user_terms
 
 from helpers import fitted, prepared, run, trial
@@ -84,7 +85,7 @@ def every_split(model):
         if split.outer:
             yield split._replace(sparse=not split.sparse, form="stacked")
         if split.outer and all(e.kinship.has_sparse_inverse for e in model.effects if e.kinship):
-            yield with_sparse_factor(model, split, measure_fill(model, split))
+            yield with_sparse_factor(model, split, measure_fill(model, split.outer, split.blocks))
 
 
 def tolerance_of_differences(split, information):
@@ -102,7 +103,9 @@ def force_sparse_factor(monkeypatch):
     def choose(model):
         split = choose_split(model)
         split = split._replace(form="stacked") if split.form == "markov" else split
-        return with_sparse_factor(model, split, measure_fill(model, split)) if split.outer else split
+        return (
+            with_sparse_factor(model, split, measure_fill(model, split.outer, split.blocks)) if split.outer else split
+        )
 
     monkeypatch.setattr("lmmcli.engine.gaussian.plan.plan.choose_split", choose)
 
@@ -287,7 +290,7 @@ def test_simulated_data_have_the_covariance_of_the_model():
     designs, candidate, _ = prepared(data, f"y ~ arm + x + {random}", weights="w", residual=pattern)
     model = designs.model(candidate)
     theta = some_theta(model, np.random.default_rng(7))
-    sampler = Sampler(model, np.zeros(model.p), theta)
+    sampler = GaussianSampler(model, np.zeros(model.p), theta)
     root = np.array([sampler.draw(OneDraw(i)) for i in range(2 * len(data))])
     user, _ = in_user_terms(model, theta, designs.weight_unit, "nowhere")
     assert_allclose(root.T @ root, dense(data, random, pattern).V(user), atol=1e-10)

@@ -11,7 +11,7 @@ from structure_oracle import KERNELS, Structured, Term, additive_relationships
 from test_engine import every_split, tolerance_of_differences
 
 from lmmcli.engine import Plan
-from lmmcli.engine.gaussian.after.simulate import Sampler
+from lmmcli.engine.gaussian.after.simulate import GaussianSampler
 from lmmcli.engine.gaussian.likelihood.information import Derivatives
 from lmmcli.engine.gaussian.likelihood.sensitivity import Sensitivity
 from lmmcli.engine.search.feasible import feasible
@@ -226,7 +226,7 @@ def test_likelihood_derivatives_and_kenward_roger_terms(seed, relationships):
             full = linear - F.T @ np.tensordot(v, ddV_v, 1) @ F / 4
             assert_allclose(B @ sensitivity.kenward_roger(np.outer(v, v), True) @ B.T, full, **CLOSE)
     if seed % 4 == 0:
-        sampler = Sampler(model, np.zeros(model.p), theta)
+        sampler = GaussianSampler(model, np.zeros(model.p), theta)
         root = np.array([sampler.draw(OneDraw(i)) for i in range(3 * len(data))])
         assert_allclose(root.T @ root, oracle.V(oracle.theta), atol=1e-8)
 

@@ -88,6 +88,12 @@ def plain_residual(n: int) -> Residual:
     return Residual(PatternOptions(), _ONE_VARIANCE, zeros, zeros)
 
 
+def no_residual(n: int) -> Residual:
+    """Return the R of a family that has none."""
+    zeros = np.zeros(n, np.intp)
+    return Residual(PatternOptions(), [], zeros, zeros)
+
+
 def residual_design(source: Source, options: PatternOptions, fitted: Array | None = None) -> Residual:
     """Build the residual pattern on the frame's rows.
 

@@ -95,13 +95,17 @@ class Crossed:
             return values
         return np.concatenate([values[where] if B is None else B.T @ values[where] for where, B in self._roots])
 
+    def unmix(self, values: Array) -> Array:
+        """Return values with a row for each column of Z, from those with a row for each column of Z2."""
+        if not self._has_relatives:
+            return values
+        widths = [where.stop - where.start if B is None else B.shape[1] for where, B in self._roots]
+        parts = zip(np.split(values, np.cumsum(widths)[:-1]), self._roots)
+        return np.concatenate([part if B is None else B @ part for part, (_, B) in parts])
+
     def times(self, coefficients: Array, rows: Rows = slice(None)) -> Array:
         """Return Z2 times the (q, d) coefficients on these rows, (rows, d)."""
-        if self._has_relatives:
-            widths = [where.stop - where.start if B is None else B.shape[1] for where, B in self._roots]
-            parts = zip(np.split(coefficients, np.cumsum(widths)[:-1]), self._roots)
-            coefficients = np.concatenate([part if B is None else B @ part for part, (_, B) in parts])
-        return self._on(rows) @ coefficients
+        return self._on(rows) @ self.unmix(coefficients)
 
     def project(self, values: Array, rows: Rows = slice(None)) -> Array:
         """Return Z2' times each of the (d, rows) values, (d, q)."""

@@ -76,6 +76,11 @@ class DenseFactor:
         t = self.root.solve_transposed(spherical[:q])
         return Solution(b, t, spherical[:q].dot(spherical[:q]))
 
+    def K2_times(self, values: Array) -> Array:
+        """Return the K of V^-1 times the (q, d) values, without forming it."""
+        assert self.root
+        return self.root.times(cholesky_solve(self.L[: self.q, : self.q], self.root.transposed_times(values)))
+
     @cached_property
     def of_P(self) -> "Inverse":
         """The inverse whose K gives P = S - S W K W' S."""

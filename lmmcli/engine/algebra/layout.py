@@ -10,6 +10,9 @@ from lmmcli.engine.algebra.fronts import Front, Fronts
 from lmmcli.engine.algebra.sparsity import Sparsity
 from lmmcli.engine.model import Model
 
+DENSEST = 0.15  # the share of M's entries past which it is sure to fill in
+FEWEST_SPARSE_COLUMNS = 300  # a smaller M is quick when dense, and then gives exact second derivatives
+
 
 class Fill(NamedTuple):
     """What the planner measures."""
@@ -52,6 +55,12 @@ def measure_sparsity(model: Model, outer: list[int], blocks: Array) -> Sparsity:
     levels = [np.tile(np.arange(start, stop), len(e.names)) for e, start, stop in zip(effects, starts, starts[1:])]
     level_of_column = np.concatenate(levels)
     return Sparsity(links[level_of_column][:, level_of_column])
+
+
+def measure_fill(model: Model, outer: list[int], blocks: Array, densest: float = 1.0) -> Fill | None:
+    """Return the places and fronts of M, or None if it has more than this share of its entries from the start."""
+    sparsity = measure_sparsity(model, outer, blocks)
+    return Fill(sparsity, Fronts(sparsity)) if sparsity.size <= densest * sparsity.q**2 else None
 
 
 class SparseLayout:

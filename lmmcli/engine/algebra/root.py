@@ -27,7 +27,7 @@ class Root:
                 eigenvalues, U = eigen(part.matrix(theta))
                 self._rotations[i] = U
             variances[term.columns] = eigenvalues.repeat(term.n_levels)
-        variances[: crossed.q] = np.maximum(variances[: crossed.q], _ZERO_VARIANCE * np.abs(theta).max())
+        variances[: crossed.q] = np.maximum(variances[: crossed.q], _ZERO_VARIANCE * (np.abs(theta).max() or 1))
         self._scale = np.sqrt(variances)
 
     def times(self, values: Array) -> Array:

@@ -69,6 +69,10 @@ class SparseFactor:
         penalty = spherical @ self.random.crossed.prior_times(spherical)
         return Solution(np.concatenate([root.times(spherical), beta]), root.solve_transposed(spherical), penalty)
 
+    def K2_times(self, values: Array) -> Array:
+        """Return the K of V^-1 times the (q, d) values."""
+        return self.random.K_times(values)
+
     @cached_property
     def of_P(self) -> "SparseInverse":
         return SparseInverse(self.random, self._solved[:, :-1], triangular_inverse(self._L, lower=True).T)

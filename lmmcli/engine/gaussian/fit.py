@@ -46,8 +46,9 @@ class GaussianFit(MixedFit):
     def Phi_slopes(self) -> Array:
         return self.sensitivity.J
 
-    def beta_slopes(self) -> Array:
-        return self.sensitivity.beta_slopes()
+    def drifts(self) -> tuple[Array, Array]:
+        _, of_Phi = super().drifts()
+        return (self.flat_directions @ self.sensitivity.beta_slopes()).T, of_Phi
 
     @property
     def gradient(self) -> Array:

@@ -84,13 +84,14 @@ class _Memory(NamedTuple):
     gain: Array
 
 
-def dormant(space: Space, theta: Array, information: Array, least: float) -> Array:
+def dormant(space: Space, theta: Array, information: Array, least: float, yardstick: Any = None) -> Array:
     """Return which parameters have no effect at this theta, as a correlation has none beside a variance of zero.
 
     `least` is about the degrees of freedom that a parameter must rest on. A variance or covariance is never dormant: V
     has a slope in it even at zero, and the search must be free to leave from there.
     """
-    sizes = np.maximum(np.abs(theta), space.units(space.residual_variance(theta)))
+    variance = space.residual_variance(theta) if yardstick is None else yardstick
+    sizes = np.maximum(np.abs(theta), space.units(variance))
     return (diagonal(information) * sizes**2 < least) & (space.degree < 2)
 
 

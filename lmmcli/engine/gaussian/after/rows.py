@@ -13,6 +13,7 @@ import numpy as np
 
 from lmmcli.arrays import Array, chunk, pairs_within_blocks, pieces, rank_within, slices
 from lmmcli.engine import stacks
+from lmmcli.engine.algebra.levels import crossed_level_blocks, level_scores
 from lmmcli.engine.algebra.sparse_factor import SparseFactor, SparseInverse
 from lmmcli.engine.gaussian.fit import GaussianFit
 from lmmcli.engine.gaussian.forms.blocks import Blocks
@@ -197,29 +198,14 @@ class Projector:
 
     def level_scores(self, i: int) -> Array:
         """Z' P y for each group of effect i, (columns, levels). For related levels it is K Z' P y, for all of K's."""
-        effect = self.model.effects[i]
-        scores = np.array([np.bincount(effect.codes, z * self.a, effect.size)[effect.levels] for z in self.model.z[i]])
-        if kinship := effect.kinship:
-            on_all_levels = np.zeros((len(kinship.relationship.labels), len(scores)))
-            on_all_levels[kinship.with_data] = scores.T
-            return kinship.relationship.times(on_all_levels).T
-        return scores
+        return level_scores(self.model.effects[i], self.model.z[i], self.a)
 
     def level_blocks(self, i: int, fixed: bool) -> Array:
         """Z' P Z (or Z' V^-1 Z, if not `fixed`) for each of those levels, (columns, columns, levels)."""
         plan, effect = self._plan, self.model.effects[i]
         inverse = self._point.factor.of_P if fixed else self._point.factor.of_V
         if plan.crossed and i in plan.crossed.terms:
-            if isinstance(inverse, SparseInverse):
-                return inverse.level_blocks(i, effect.level_variances())
-            term = plan.crossed.terms[i]
-            columns = np.arange(term.columns.start, term.columns.stop).reshape(-1, term.n_levels)
-            if not effect.kinship:
-                return inverse.T_entries(columns[:, None], columns)
-            B = effect.kinship.root
-            return np.array(
-                [[(B @ inverse.T_entries(one[:, None], other) * B).sum(axis=1) for other in columns] for one in columns]
-            )
+            return crossed_level_blocks(plan.crossed, i, effect, inverse)
         if self.series:
             block_of_group = np.empty(effect.size, np.intp)
             block_of_group[effect.codes] = plan.split.blocks

@@ -1,11 +1,11 @@
 """Fit the members of a cohort, and leave out each that is no plain case."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from lmmcli.arrays import Array, apply, each
+from lmmcli.arrays import Array, apply
 from lmmcli.engine.fit import MixedFit
 from lmmcli.engine.gaussian.cohort.likelihood import Points
 from lmmcli.engine.gaussian.cohort.plan import CohortPlan, Compressed
@@ -13,7 +13,6 @@ from lmmcli.engine.gaussian.cohort.search import CohortSearch
 from lmmcli.engine.gaussian.fitting import CLOSE_FIT, LARGEST_VARIANCE
 from lmmcli.engine.gaussian.optimum.finder import DWARFS
 from lmmcli.engine.model import Model
-from lmmcli.engine.search.chart import ROUNDING
 from lmmcli.linalg import positive_inverse, positive_solve
 
 # The variance of a crossed term's group, over the error variance of its mean. The information about that term is then
@@ -82,11 +81,6 @@ class CohortFit(MixedFit):
     @property
     def information(self) -> Array:
         return self.points.expected
-
-    @cached_property
-    def ranks(self) -> list[Any]:
-        spectra = [part.eigenvalues(self.theta) for part in self.space.G_parts]
-        return [np.count_nonzero(d > np.maximum(each(self._zero), ROUNDING * d[:, -1:]), axis=1) for d in spectra]
 
     @cached_property
     def observed_covariance(self) -> Array:

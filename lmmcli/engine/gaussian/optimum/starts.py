@@ -145,7 +145,7 @@ def _valleys(objective: _Objective, starts: list[Array], position: int, space: S
 
 def _onto_ridge(objective: _Objective, start: Array, space: Space, variance: float) -> Array:
     """Return the start moved onto the ridge beside an autoregression's bound, along which a search creeps."""
-    is_coefficient = np.array([parameter.kind == "coefficient" for parameter in space.parameters])
+    is_coefficient = space.is_of_kind("coefficient")
     beside_bound = is_coefficient & (space.upper - start < _BESIDE_BOUND)
     point = _settled(objective, start, beside_bound, space, variance) if beside_bound.any() else None
     return point.theta if point else start
@@ -169,7 +169,7 @@ def _for_arma_on_bound(best: Minimum[Derivatives], variance: float) -> Iterator[
     And beside the bound of an autoregression the ridge is so narrow that a search creeps, unless it keeps to the bound.
     """
     space, theta = best.point.plan.model.space, best.point.theta
-    is_coefficient = np.array([parameter.kind == "coefficient" for parameter in space.parameters])
+    is_coefficient = space.is_of_kind("coefficient")
     room = np.minimum(theta - space.lower, space.upper - theta)
     on_bound = is_coefficient & (room < _ON_BOUND) & ~space.is_held
     if not on_bound.any():
@@ -258,7 +258,7 @@ def _other_factors(best: Minimum[Derivatives], variance: float) -> Iterator[Arra
     space = model.space
     if not (space.degree == 1).any():
         return
-    is_loading = np.array([parameter.kind == "loading" for parameter in space.parameters])
+    is_loading = space.is_of_kind("loading")
     is_correlation = np.array([p.kind == "correlation" and not p.lag for p in space.parameters]) & space.in_G
     rng = np.random.default_rng(0)
     for _ in range(2 * _RANDOM_STARTS if model.n < _FEW_ROWS_BESIDE_G else _RANDOM_STARTS // 2):

@@ -8,8 +8,12 @@ import numpy as np
 from lmmcli import limits
 from lmmcli.arrays import Array, is_nested, representatives
 from lmmcli.design.fixed.matrix import STORED
-from lmmcli.engine.algebra.fronts import Fronts
-from lmmcli.engine.algebra.layout import Fill, level_count, measure_sparsity
+from lmmcli.engine.algebra.layout import (
+    DENSEST,
+    FEWEST_SPARSE_COLUMNS,
+    level_count,
+    measure_fill,
+)
 from lmmcli.engine.algebra.split import (
     Split,
     crossed_width,
@@ -39,8 +43,6 @@ _NUMBERS_PER_M_ENTRY_AND_PARAMETER = 3.5
 _NUMBERS_PER_SPARSE_ENTRY = 30
 _NUMBERS_PER_PAIR = 10
 
-_FEWEST_SPARSE_COLUMNS = 300  # a smaller M is quick when dense, and then gives exact second derivatives
-_DENSEST = 0.15  # the share of M's entries past which it is sure to fill in
 _FEWEST_PATTERNED_PARAMETERS = 10  # of R; with fewer, a matrix for each parameter and block is small
 _MOST_PATTERNED_TIMES = 64  # the patterned form has a matrix of their fourth power
 
@@ -68,7 +70,9 @@ def choose_split(model: Model) -> Split:
         estimates += [_along_chain(model, as_markov(model, split)) for split in splits]
     while (best := min(estimates, key=lambda estimate: estimate.rank)).is_guess:
         estimates = [estimate for estimate in estimates if estimate is not best]
-        if best.memory <= limits.ENGINE_BYTES and (fill := measure_fill(model, best.split, _DENSEST)):
+        if best.memory <= limits.ENGINE_BYTES and (
+            fill := measure_fill(model, best.split.outer, best.split.blocks, DENSEST)
+        ):
             split = with_sparse_factor(model, best.split, fill)
             estimates.append(_with_sparse_factor(model, split, _Blocks(model, split)))
     if best.memory > limits.ENGINE_BYTES:
@@ -87,12 +91,6 @@ def memory_estimate(model: Model, split: Split) -> float:
 def _in_bytes(model: Model, numbers: float) -> float:
     """Return the memory of the whole run, given the numbers that the engine holds."""
     return _BYTES_OF_PROGRAM + _BYTES_PER_ROW * model.n + 8 * (min(model.n * model.p, STORED) + _MARGIN * numbers)
-
-
-def measure_fill(model: Model, split: Split, densest: float = 1.0) -> Fill | None:
-    """Return the places and fronts of M, or None if it has more than this share of its entries from the start."""
-    sparsity = measure_sparsity(model, split.outer, split.blocks)
-    return Fill(sparsity, Fronts(sparsity)) if sparsity.size <= densest * sparsity.q**2 else None
 
 
 def _candidates(model: Model) -> Iterator[Split]:
@@ -149,7 +147,7 @@ def _estimates(model: Model, split: Split) -> Iterator[_Estimate]:
     kinships = [effect.kinship for effect in model.effects if effect.kinship]
     if all(kinship.has_sparse_inverse for kinship in kinships):
         q = sum(level_count(model.effects[i]) * len(model.effects[i].names) for i in split.outer)
-        if q >= _FEWEST_SPARSE_COLUMNS and blocks.pairs < 4 * q * q:  # with more pairs, every place is hit
+        if q >= FEWEST_SPARSE_COLUMNS and blocks.pairs < 4 * q * q:  # with more pairs, every place is hit
             yield _with_sparse_factor(model, split, blocks)
 
 

@@ -10,14 +10,36 @@ The first part is the error of a function of beta, and the second what would rem
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from lmmcli.arrays import Array, pieces
 from lmmcli.design.random.effects import RandomEffect
-from lmmcli.engine.gaussian.after.rows import Projector
-from lmmcli.engine.gaussian.fit import GaussianFit
+from lmmcli.engine.fit import MixedFit
+from lmmcli.engine.model import Model
+
+
+class AnyProjector(Protocol):
+    """P = V^-1 - V^-1 X Phi X' V^-1 of a fit. The Gaussian `Projector` describes the methods."""
+
+    @property
+    def fit(self) -> MixedFit: ...
+
+    @property
+    def model(self) -> Model: ...
+
+    @property
+    def a(self) -> Array: ...
+
+    @property
+    def F(self) -> Array: ...
+
+    def project(self, values: Array) -> Array: ...
+
+    def level_scores(self, i: int) -> Array: ...
+
+    def level_blocks(self, i: int, fixed: bool) -> Array: ...
 
 
 class Target(NamedTuple):
@@ -28,7 +50,7 @@ class Target(NamedTuple):
     z: Array  # (columns, count), in the engine's columns
 
 
-def prior_variances(fit: GaussianFit, targets: Sequence[Target], count: int) -> Array:
+def prior_variances(fit: MixedFit, targets: Sequence[Target], count: int) -> Array:
     """m'G m."""
     total = np.zeros(count)
     for position, groups, z in targets:
@@ -49,7 +71,7 @@ def _correlations(effect: RandomEffect, one: Array, other: Array) -> Array:
 class _Part:
     """One effect's part of g, for each prediction. It is never held for all of them at once."""
 
-    def __init__(self, projector: Projector, target: Target) -> None:
+    def __init__(self, projector: AnyProjector, target: Target) -> None:
         self._projector = projector
         self._position = target.position
         self._effect = projector.model.effects[target.position]
@@ -103,7 +125,7 @@ class _Part:
 class PredictedEffects:
     """`estimate` is g'P y, (count,), `h` is (count, p), and `variances` are the second part of the error variance."""
 
-    def __init__(self, projector: Projector, targets: Sequence[Target], count: int) -> None:
+    def __init__(self, projector: AnyProjector, targets: Sequence[Target], count: int) -> None:
         self._projector = projector
         self._fit = projector.fit
         self._targets = targets
@@ -158,7 +180,7 @@ class PairVariances(NamedTuple):
     of_prediction_error: float
 
 
-def variances_of_a_difference(projector: Projector, position: int) -> PairVariances:
+def variances_of_a_difference(projector: AnyProjector, position: int) -> PairVariances:
     """Return those of an effect with one column, in the user's units.
 
     For k values with the covariance matrix C, each is 2 (tr C - 1'C 1 / k) / (k - 1).
