@@ -1,7 +1,8 @@
 """Errors and warnings that are meant for the user, and help in wording them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 # Control codes, line separators, the marks that reverse the direction of text, and the two codes that XML forbids.
@@ -104,3 +105,12 @@ def bug_report(error: BaseException) -> str:
     ours = [frame for frame in traceback.extract_tb(error.__traceback__) if "lmmcli" in Path(frame.filename).parts]
     place = f" in {Path(ours[-1].filename).name}, line {ours[-1].lineno}" if ours else ""
     return f"This is a bug in lmmcli ({type(error).__name__}: {error}{place}). Please report it, with the spec."
+
+
+@contextmanager
+def located(*key: str | int) -> Iterator[None]:
+    """Place under this key any error in the spec that arises inside the block."""
+    try:
+        yield
+    except SpecError as error:
+        raise error.under(*key) from None

@@ -33,6 +33,7 @@ class Declaration:
     keys: tuple[str, ...] = ()  # the columns that tell the rows apart; they come first, unless `values` places them
     values: tuple[str, ...]  # the other columns that are always there
     on_request: tuple[str, ...] = ()  # the columns that an option adds
+    later: tuple[str, ...] = ()  # columns that stand after all those, p_across included, so that none of those moves
     adjusted_across: bool = True  # `across` adjusts the column `p`, if there is one
     key_labels: Mapping[str, str] = field(default_factory=dict)  # how `diff` words a key: {"type": "type {}"}
 
@@ -50,11 +51,16 @@ class Declaration:
     @property
     def columns(self) -> list[str]:
         """The columns that are always there, in order."""
-        return [*(key for key in self.keys if key not in self.values), *self.values]
+        return [*(key for key in self.keys if key not in self.values + self.later), *self.values]
 
     @property
     def possible_columns(self) -> list[str]:
-        return [*self.columns, *self.on_request]
+        return [*self.columns, *self.on_request, *self.later]
+
+    def in_order(self, table: Table) -> Table:
+        """Return the table with its `later` columns last."""
+        later = {name: table[name] for name in self.later if name in table}
+        return {name: column for name, column in table.items() if name not in later} | later if later else table
 
     def from_rows(self, rows: Iterable[Sequence[Any]]) -> Table:
         """Return the table, from a value for each of `columns` in each row."""

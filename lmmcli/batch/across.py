@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lmmcli.analyses.selection.step import STEP_FIXED
 from lmmcli.arrays import Array
 from lmmcli.batch.results import Result
 from lmmcli.errors import Notice, listing, plural
@@ -79,7 +78,7 @@ def _adjust_over(pool: list[Result], method: str) -> None:
     for tables in _alike_tables(pool):
         for row, key in enumerate(_keys_of_tests(tables)):
             families[key].append(_Test(tables, row))
-    n_selected = sum(STEP_FIXED.name in result.tables for result in pool)
+    n_selected = sum("step_fixed" in result.tables for result in pool)
     lone_tables = defaultdict(list)  # for each result, the table of each test that no other result has
     for family in families.values():
         p = np.concatenate([tables.p[:, row] for tables, row in family])
@@ -102,17 +101,18 @@ def _alike_tables(pool: list[Result]) -> Iterator[_Alike]:
 
     Each table gets a column `p_across`, which is a row of their `adjusted`.
     """
+    declared = {name: TABLES[name] for name in {name for result in pool for name in result.tables}}
     by_keys: dict[tuple[str, int, object], list[Result]] = defaultdict(list)
     for result in pool:
         for name, table in result.tables.items():
-            if "p" in table and TABLES[name].adjusted_across:
-                keys = tuple(tuple(table[key]) for key in TABLES[name].keys)
+            if "p" in table and declared[name].adjusted_across:
+                keys = tuple(tuple(table.get(key, ())) for key in declared[name].keys)
                 by_keys[name, length(table), keys].append(result)
     for (name, *_), results in by_keys.items():
         p = np.array([result.tables[name]["p"] for result in results], float)
         alike = _Alike(name, results, p, np.empty_like(p))
         for result, adjusted in zip(results, alike.adjusted):
-            result.tables[name]["p_across"] = adjusted
+            result.tables[name] = declared[name].in_order(result.tables[name] | {"p_across": adjusted})
         yield alike
 
 
@@ -127,7 +127,7 @@ def _lone_tests(tables: list[str]) -> Notice:
 def _keys_of_tests(tables: _Alike) -> Iterator[object]:
     """Yield, for each row, what identifies its test in any result. A request made twice gives two tests."""
     table = tables.results[0].tables[tables.name]
-    key_columns = [as_list(table[column]) for column in TABLES[tables.name].keys]
+    key_columns = [as_list(table[column]) for column in TABLES[tables.name].keys if column in table]
     seen: dict[tuple[Any, ...], int] = defaultdict(int)
     for row in range(length(table)):
         key = tuple(column[row] for column in key_columns)

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from lmmcli.analyses.requests import located
 from lmmcli.analyses.summary.tables import FIT
 from lmmcli.arrays import Array
 from lmmcli.batch.results import Result, Results, stacked
 from lmmcli.dataset.levels import ordinals
-from lmmcli.errors import Notice, SpecError
+from lmmcli.errors import Notice, SpecError, located
 from lmmcli.formula.expressions import Evaluator, is_condition, parse_condition
 from lmmcli.spec.model import CheckOptions
 from lmmcli.spec.tables import CHECKS, TABLES, WARNINGS

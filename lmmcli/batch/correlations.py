@@ -40,7 +40,9 @@ def _observed(study: Study) -> Array:
                 prepared = prepare(study, response, group)
             except LmmError:  # its result has failed, and says why
                 continue
-            values[study.pool(group).in_study(prepared.designs.frame.rows)] = prepared.observed
+            values[study.pool(group).in_study(prepared.designs.frame.rows)] = (
+                prepared.observed / prepared.designs.outcomes.trials
+            )
     return Y
 
 

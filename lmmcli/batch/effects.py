@@ -32,7 +32,7 @@ def pure_effects(result: Result) -> dict[str, Effects]:
     """
     by_term: dict[str, dict[str, dict[str, Any]]] = {}
     for row in records(result.tables.get(LSMEANS.name, {})):
-        if row["level"] and not (row["by"] or row["at"] or row["slope"]):
+        if row["level"] and not (row["by"] or row["at"] or row["slope"] or row.get("category")):
             by_term.setdefault(row["term"], {}).setdefault(row["level"], row)
     term_df = {row["term"]: row["num_df"] for row in records(result.tables.get(ANOVA.name, {}))}
     found = {}

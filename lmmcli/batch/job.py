@@ -14,25 +14,27 @@ from lmmcli.analyses.notices.reading import reading_notices
 from lmmcli.analyses.notices.reused_ids import reused_id_notices
 from lmmcli.analyses.plots.registry import describe_plots
 from lmmcli.analyses.registry import ANALYSES
-from lmmcli.analyses.requests import located
 from lmmcli.analyses.summary.pooled import pool_summaries
 from lmmcli.analyses.summary.tables import summarise
 from lmmcli.arrays import Array
 from lmmcli.batch.results import Result
 from lmmcli.dataset.suspects import non_answers
 from lmmcli.engine.gaussian.fit import GaussianFit
-from lmmcli.errors import FitError, LmmError, Notice, bug_report
+from lmmcli.errors import FitError, LmmError, Notice, bug_report, located
+from lmmcli.families.registry import FAMILIES
 from lmmcli.formula.terms import Response
 from lmmcli.inference.registry import require_units
 from lmmcli.models.designs import Designs
 from lmmcli.models.fallback import fit_with_fallback
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.holds import require_rows
+from lmmcli.models.kinds import KINDS
 from lmmcli.models.notices import covariance_notices
 from lmmcli.models.pooled import Copy, Pooled, fit_copies, naming_copy
 from lmmcli.parallel.workers import serial_map
 from lmmcli.study.imputations import require_alike, split_into_copies
-from lmmcli.study.samples import Group, Pool, observe
+from lmmcli.study.observing import observe
+from lmmcli.study.samples import Group, Pool
 from lmmcli.study.study import Study
 from lmmcli.tables import Tables
 
@@ -59,9 +61,9 @@ def prepare(study: Study, response: Response, group: Group) -> Prepared:
         return _prepare_copies(study, response, pool, study.spec.pool)
     sample = study.sample(response, pool)
     designs = study.designs(pool, sample.rows)
-    observed = observe(response, sample, designs.frame)
+    observed, outcomes = observe(response, sample, designs.frame, study.spec)
     notices = [notice for column in sample.columns for notice in non_answers(column, sample.rows)]
-    return Prepared(designs, observed, sample.n_dropped, pool.notices + sample.notices + notices)
+    return Prepared(designs.for_outcomes(outcomes), observed, sample.n_dropped, pool.notices + sample.notices + notices)
 
 
 def _prepare_copies(study: Study, response: Response, pool: Pool, column: str) -> Prepared:
@@ -78,7 +80,8 @@ def _prepare_copies(study: Study, response: Response, pool: Pool, column: str) -
     copies = {}
     for label, sample in samples.items():
         with naming_copy(column, label):
-            copies[label] = Copy(designs[label], observe(response, sample, frames[label]))
+            observed, outcomes = observe(response, sample, frames[label], study.spec)
+            copies[label] = Copy(designs[label].for_outcomes(outcomes), observed)
     first = next(iter(copies))
     return Prepared(*copies[first], samples[first].n_dropped, pool.notices + samples[first].notices, copies)
 
@@ -88,6 +91,8 @@ def validate(study: Study, designs: Designs, response: Response) -> Outline:
     outline = Outline(designs, study.attempts[0], response)
     outline.files = study.files
     designs.model(study.attempts[-1])
+    if study.spec.quadrature > 1:
+        KINDS[study.spec.family].dense_width(designs, study.attempts[-1])
     if study.spec.needs_units:
         require_units(designs.units(study.attempts[-1], study.attempts[-1]), study.spec.ddf, study.spec.standard_errors)
     if study.spec.hold:
@@ -166,6 +171,11 @@ def _model_notices(context: Context) -> list[Notice]:
     if isinstance(fitted.fit, GaussianFit) and not fitted.is_layout:  # these two look for patterns in the residuals
         notices += reused_id_notices(context, fitted.model, fitted.fit.residuals)
         notices += jumping_code_notices(context, fitted.fit.residuals)
+    if fitted.candidate.distribution.family in FAMILIES:
+        from lmmcli.analyses.notices.families import family_notices
+
+        (of_family,) = family_notices(context)
+        notices += of_family
     return notices
 
 
@@ -177,7 +187,7 @@ def _summary_tables(context: Context, n_dropped: int, copies: Mapping[str, Copy]
     for label, (designs, observed) in copies.items():
         copy = Context(designs, context.fitted.copies[label], context.response, observed, context.map)
         of_copies.append(summarise(copy, n_dropped))
-    return pool_summaries(tables, of_copies)
+    return pool_summaries(tables, of_copies, context.settings.confidence)
 
 
 def run_analysis(context: Context, name: str, options: Any) -> None:
@@ -186,4 +196,6 @@ def run_analysis(context: Context, name: str, options: Any) -> None:
     unlisted = tables.keys() - {table.name for table in ANALYSES[name].tables}
     if unlisted:  # nothing would write them
         raise RuntimeError(f"the registry does not list the table {min(unlisted)} of the analysis {name}")
-    context.tables |= tables
+    context.tables |= {
+        table.name: table.in_order(tables[table.name]) for table in ANALYSES[name].tables if table.name in tables
+    }

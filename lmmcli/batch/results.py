@@ -8,7 +8,7 @@ from lmmcli.arrays import Array
 from lmmcli.errors import LmmError, Notice, suggestion
 from lmmcli.plots import Plot
 from lmmcli.spec.model import Spec
-from lmmcli.spec.tables import STATUS, WARNINGS
+from lmmcli.spec.tables import STATUS, TABLES, WARNINGS
 from lmmcli.tables import Slices, Table, Tables, as_list, concat, length, repeated, spread_cells
 
 if TYPE_CHECKING:
@@ -86,7 +86,8 @@ class Results:
         """Return a table over all results."""
         if name in self.overall:
             return self.overall[name]
-        return stacked(self.results, name)
+        table = stacked(self.results, name)
+        return TABLES[name].in_order(table) if name in TABLES else table
 
     def table(self, name: str) -> "pandas.DataFrame":
         """Return the table as its CSV file has it. `status` and `warnings` say how each result went."""

@@ -23,6 +23,7 @@ from lmmcli.batch.results import Result, Results
 from lmmcli.batch.shelves import replicate_shelf, result_shelf
 from lmmcli.engine.gaussian.cohort.plan import GAIN_OF_COHORTS
 from lmmcli.errors import DataError, FitError, LmmError, Notice
+from lmmcli.models.kinds import KINDS
 from lmmcli.models.needs import Need
 from lmmcli.parallel.blas import blas_threads
 from lmmcli.parallel.workers import Workers
@@ -119,7 +120,7 @@ def _threads_pay(study: Study) -> bool:
     try:
         with blas_threads(1), np.errstate(all="ignore"):
             designs = prepare(study, *study.job(0)).designs
-            return designs.plan(study.attempts[0]).dense_width > _THREADS_PAY
+            return KINDS[study.spec.family].dense_width(designs, study.attempts[0]) > _THREADS_PAY
     except (LmmError, MemoryError):  # the job meets it again, and knows what to do
         return False
 

@@ -60,7 +60,9 @@ def _fixed_tests(tables: Tables) -> Iterator[_Test]:
             by_term[row["term"]] = row
     for term, row in by_term.items():
         kept = row.get("kept", True) if STEP_FIXED.name in tables else None
-        yield _Test("fixed", term, kept, row["f"], row["p"], row.get("p_across"))
+        yield _Test(
+            "fixed", term, kept, row.get("chi_sq") if is_null(row["f"]) else row["f"], row["p"], row.get("p_across")
+        )
 
 
 def _random_tests(tables: Tables) -> Iterator[_Test]:

@@ -16,6 +16,7 @@ from lmmcli.batch.run import validate_all
 from lmmcli.cli.console import emit_text, say
 from lmmcli.cli.status import Status
 from lmmcli.errors import DataError, FitError, LmmError, listing, plural, printable
+from lmmcli.models.kinds import KINDS
 from lmmcli.report.compose.grid import grid
 from lmmcli.report.writers.text import grid_lines
 from lmmcli.spec.ignored import ignored_options
@@ -58,7 +59,7 @@ def _rehearse(study: Study) -> tuple[_Model, list[str]]:
             prepared = prepare(study, response, group)
             if first is None or index < len(study.groups):
                 outline = validate(study, prepared.designs, response)
-                prepared.designs.plan(study.attempts[-1])
+                KINDS[study.spec.family].dense_width(prepared.designs, study.attempts[-1])
                 first = first or _Model(outline, prepared)
         except LmmError as error:
             if len(study) == 1 and not isinstance(error, FitError):

@@ -137,7 +137,8 @@ class Task:
         """
         spec = self.source.spec
         main_tables = [ANALYSES[name].tables[0] for name in spec.chosen_analyses()]
-        tables = self.destination.tables or [table.name for table in (*BASIC_TABLES, *main_tables, STATUS, WARNINGS)]
+        basic_tables = [table for table in BASIC_TABLES if table.name in spec.tables()]
+        tables = self.destination.tables or [table.name for table in (*basic_tables, *main_tables, STATUS, WARNINGS)]
         names = {WRITERS[name].file.format(table=table) for name in self.destination.formats for table in tables}
         if spec.output.plot_options():
             names.add(f"{PLOTS_FOLDER}/*.*")  # stands for any file there

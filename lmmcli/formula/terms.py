@@ -178,10 +178,20 @@ def parse_formula(source: str) -> tuple[Node | None, Formula]:
         if not parser.accept("~"):
             parser.finish()
             raise SpecError("The formula has no '~'. Write it as: response ~ terms + (1 | group)")
-        check_functions(left)
+        _check_left_side(left)
     right = parser.expression()
     parser.finish()
     return left, _formula(right)
+
+
+def _check_left_side(left: Node) -> None:
+    if not left.is_call("cbind"):
+        check_functions(left)
+        return
+    if len(left.children) != 2:
+        raise left.error("cbind() takes the number of events and the number of other trials, as in cbind(dead, alive).")
+    for child in left.children:
+        check_functions(child.children[0] if child.kind == "keyword" else child)
 
 
 def _formula(right: Node) -> Formula:

@@ -12,6 +12,7 @@ from lmmcli.formula.subgroups import without_constants
 from lmmcli.formula.terms import Effects, Formula, Term
 from lmmcli.inference.registry import DF_METHODS
 from lmmcli.inference.tests import Ddf, Information, StandardErrors
+from lmmcli.models.distribution import Distribution, LinkName, Points, Zeros, distribution_of
 from lmmcli.options import Options, Probability
 
 
@@ -28,7 +29,6 @@ class HoldOptions(Options, frozen=True, kw_only=True):
 class Settings(Options, frozen=True, kw_only=True):
     """The spec's keys that say how every model is fitted and tested."""
 
-    family: str = "gaussian"
     by: tuple[str, ...] = ()
     pool: str | None = None
     method: Literal["reml", "ml"] = "reml"
@@ -41,6 +41,17 @@ class Settings(Options, frozen=True, kw_only=True):
     optimizer: Optimizer = "newton"
     seed: Annotated[int, Meta(ge=0, lt=2**32)] = 1
     hold: tuple[HoldOptions, ...] = ()
+    family: str = "gaussian"
+    link: LinkName | None = None
+    trials: Annotated[float, Meta(ge=1)] | str | None = None
+    event: str | None = None
+    zeros: Zeros | None = None
+    dispersion: str | None = None
+    quadrature: Points = 1
+
+    @property
+    def distribution(self) -> Distribution:
+        return distribution_of(self.family, self.link, self.zeros, self.dispersion, self.quadrature)
 
     @property
     def needs_units(self) -> bool:
@@ -51,6 +62,7 @@ class Settings(Options, frozen=True, kw_only=True):
 class Candidate(NamedTuple):
     formula: Formula
     residual: PatternOptions
+    distribution: Distribution = Distribution()
 
     @property
     def subject(self) -> Term:
@@ -64,7 +76,8 @@ class Candidate(NamedTuple):
 
     def in_data(self, header: Collection[str], by: Collection[str]) -> "Candidate":
         """Return the candidate for data with these column names, and within one group of the `by` columns."""
-        return self._replace(formula=without_constants(self.formula.resolved(header), by))
+        formula = without_constants(self.formula.resolved(header), by)
+        return Candidate(formula, self.residual, self.distribution.in_data(header, by))
 
     def with_fixed(self, fixed: Effects) -> "Candidate":
         return self._replace(formula=self.formula._replace(fixed=fixed))

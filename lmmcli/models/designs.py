@@ -1,6 +1,7 @@
 """The designs and plans of candidate models on one set of rows, each built once."""
 
 from collections.abc import Callable, Collection, Mapping
+from copy import copy
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,13 +13,14 @@ from lmmcli.design.fixed.matrix import FixedDesign
 from lmmcli.design.frame import Frame
 from lmmcli.design.random.effects import RandomEffect, random_effects
 from lmmcli.design.random.kinship import Relationship
-from lmmcli.design.residual.matrix import Source, residual_design
+from lmmcli.design.residual.matrix import Source, no_residual, residual_design
 from lmmcli.engine import Model, Plan
 from lmmcli.errors import DataError, plural
 from lmmcli.formula.terms import Effects, Formula, RandomTerm, Variable
 from lmmcli.inference.units import Units
 from lmmcli.models.candidate import Candidate, Settings
 from lmmcli.models.holds import held_rows, held_values
+from lmmcli.models.outcomes import Outcomes
 from lmmcli.models.rescaling import unequal_sds, with_scales_of_R
 
 T = TypeVar("T")
@@ -37,6 +39,7 @@ class Designs:
     ) -> None:
         """`sds` are those of `unequal_sds`, for designs that serve one response whose rows are in different units."""
         self.sds = sds
+        self.outcomes = Outcomes()
         self.frame = frame
         self.settings = settings
         self._relationships = relationships
@@ -46,7 +49,15 @@ class Designs:
 
     def on(self, frame: Frame, sds: Array | None = None) -> "Designs":
         """Return those of another frame, with the same settings."""
-        return Designs(frame, self.settings, self._relationships, sds)
+        return Designs(frame, self.settings, self._relationships, sds).for_outcomes(self.outcomes)
+
+    def for_outcomes(self, outcomes: Outcomes) -> "Designs":
+        """Return the same designs, with the same cache, for a response whose numbers stand for these outcomes."""
+        if self.settings.family == "gaussian":
+            return self
+        designs = copy(self)
+        designs.outcomes = outcomes
+        return designs
 
     def suiting(self, candidate: Candidate, y: Array) -> "Designs":
         """Return these designs, or else rescaled ones, if the rows of y are in different units."""
@@ -73,6 +84,12 @@ class Designs:
     def plan(self, candidate: Candidate) -> Plan:
         return self.once(candidate, lambda: Plan(self.model(candidate)))
 
+    def kept_model(self, candidate: Candidate) -> Model:
+        """Return the model that the candidate's fits have, without building it again."""
+        if candidate.distribution.is_gaussian:
+            return self.plan(candidate).model
+        return self.once((Model, candidate.formula), lambda: self.model(candidate))
+
     def model(self, candidate: Candidate) -> Model:
         # Until the held terms are known, an intercept may be one: it then needs no second group.
         intercepts = [term for term in candidate.formula.random if self.settings.hold and not term.effects.terms]
@@ -92,7 +109,7 @@ class Designs:
         def build() -> Units:
             named = [tuple(map(Variable.named, self.settings.cluster))] if self.settings.cluster else []
             choices = named or original.subjects or [term.group for term in original.formula.random]
-            return Units(self.fixed(candidate.formula.fixed), self.plan(candidate).model, candidate.subjects, choices)
+            return Units(self.fixed(candidate.formula.fixed), self.kept_model(candidate), candidate.subjects, choices)
 
         return self.once((Units, candidate, original), build)
 
@@ -105,6 +122,8 @@ class Designs:
             relationship = self._relationships[term.relationship] if term.relationship else None
             build = partial(random_effects, frame, term, self.settings.coding, relationship, term in holdable)
             effects += self.once((term, term in holdable), build)
+        if not candidate.distribution.is_gaussian:
+            return Model(design, design.p, effects, no_residual(frame.n), None)
         offsets = formula.offsets if candidate.residual.follows_fit else ()
         source = Source(frame, None in holdable, self.offset(formula) if offsets else 0.0)
         key = candidate.residual, source.holdable, offsets
@@ -120,7 +139,7 @@ class Designs:
 
 
 def _require_enough_data(model: Model, candidate: Candidate) -> None:
-    if model.n <= model.p and not model.space.is_held.all():
+    if model.n <= model.p and model.R_parts and not model.space.is_held.all():
         terms = candidate.formula.fixed.terms
         cure = "Check `filter`, `by` and missing values, which may leave too few rows."
         if any(len(term) > 1 for term in terms):
@@ -139,7 +158,9 @@ def _require_enough_data(model: Model, candidate: Candidate) -> None:
             "too_large",
         )
     is_known = model.space.is_held.any() or model.root_weights is not None
-    has_plain_residuals = not (is_known or model.residual.subject or model.residual.options.variance)
+    has_plain_residuals = bool(model.R_parts) and not (
+        is_known or model.residual.subject or model.residual.options.variance
+    )
     for effect in model.effects:
         if effect.size == model.n and has_plain_residuals and effect.term.effects.intercept and not effect.kinship:
             raise DataError(

@@ -9,6 +9,7 @@ from lmmcli.arrays import Array, plain
 from lmmcli.engine import Fit
 from lmmcli.engine.fit import MixedFit, as_mixed
 from lmmcli.engine.gaussian.fit import GaussianFit, as_gaussian
+from lmmcli.inference.joint import JointTester
 from lmmcli.inference.tests import AnyTester, Tester
 from lmmcli.inference.units import Units
 from lmmcli.models.candidate import Candidate
@@ -25,7 +26,7 @@ class Fitted:
         near: "Fitted | None" = None,
         is_layout: bool = False,
     ) -> None:
-        """`y` is the response less the candidate's offsets. `near` is given if this is a refit of that one."""
+        """`y` is the response as the engine took it: if Gaussian, less its offsets. This may be a refit of `near`."""
         self.designs = designs
         self.candidate = candidate
         self.original: Candidate = near.original if near else candidate  # before any refit
@@ -69,6 +70,20 @@ class Fitted:
     def design_tester(self) -> AnyTester | None:
         """The tests at the df that the design gives, if a variance of zero may have changed them."""
         return self.tester.by_design()
+
+    @cached_property
+    def joint_tester(self) -> AnyTester:
+        """The tests of functions of beta and of the other parameters together."""
+        return JointTester(self.own_tester, self.mixed)
+
+    @property
+    def offset(self) -> Array:
+        return np.broadcast_to(self.designs.offset(self.candidate.formula), self.model.n)
+
+    @property
+    def shown_coefficients(self) -> slice:
+        """Those of the design that tables list. An ordinal model's intercept is part of its thresholds."""
+        return slice(1 if self.candidate.distribution.response == "categories" else 0, None)
 
     @property
     def units(self) -> Units:

@@ -23,7 +23,7 @@ _MATCHED = 1e-6
 
 def fixed_within(smaller: Fitted, larger: Fitted) -> Array | None:
     """The smaller model's X in terms of the larger's, or None if its means are not among the larger's."""
-    shift = larger.y - smaller.y  # the difference of their offsets
+    shift = smaller.offset - larger.offset
     if shift.any():
         outside = shift - larger.model.predict(larger.model.project(shift))
         if np.abs(outside).max() > _SPANNED * np.abs(shift).max():
@@ -63,7 +63,7 @@ def _starts(model: Model) -> Iterator[Array]:
     yield _typical(model, 1)
     yield _typical(model, -1)
     space = model.space
-    is_range = np.array([parameter.kind == "range" for parameter in space.parameters])
+    is_range = space.is_of_kind("range")
     if is_range.any():  # a kernel nears independence too slowly for steps to get there
         yield space.with_held(np.where(is_range, space.lower, _typical(model, 1)))
 

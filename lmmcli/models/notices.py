@@ -118,8 +118,8 @@ def _on_boundary(fitted: Fitted, arbitrary: Array) -> list[Notice]:
     """Return the warnings about the bounds that do not show in the rank of a G."""
     fit = fitted.mixed
     space = fit.space
-    is_plain = fit.model.residual.n_parameters == 1 and space.linear
-    if is_plain and space.residual_variance(fit.theta) > _CLEARLY_POSITIVE * fit.theta.max():
+    is_plain = fit.model.residual.n_parameters <= 1 and space.linear
+    if is_plain and (not space.R_parts or fit.yardstick > _CLEARLY_POSITIVE * fit.theta.max()):
         return []  # the commonest fit is spared the look at its boundary
     stuck = ((fit.at_bound & ~fit.dormant) | at_edge_of_invertibility(fit)) & ~arbitrary
     for rank, effect, part in zip(fit.ranks, fit.model.effects, space.G_parts):
@@ -131,7 +131,7 @@ def _on_boundary(fitted: Fitted, arbitrary: Array) -> list[Notice]:
     names = labels(fit.model)
     notices = []
     if endless.any():
-        formula, pattern = fitted.candidate
+        formula, pattern, _ = fitted.candidate
         in_formula = {name for variable in formula.fixed.variables() for name in variable.names}
         has_trend = in_formula.issuperset(column.name for column in pattern.columns() if column.role == "coordinate")
         trend = (

@@ -88,7 +88,7 @@ def in_user_terms(
 
 def at_edge_of_invertibility(fit: MixedFit) -> Array:
     """The moving-average coefficients at 1 or -1. V has no slope there, but it bends, so they do have an effect."""
-    candidates = fit.dormant & np.array([parameter.kind == "coefficient" for parameter in fit.space.parameters])
+    candidates = fit.dormant & fit.space.is_of_kind("coefficient")
     if not candidates.any():
         return candidates
     return candidates & (np.abs(fit.hessian.diagonal()) > _NO_CURVATURE)

@@ -4,9 +4,11 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from lmmcli.arrays import Array
 from lmmcli.errors import DataError, FitError, Notice, listing
@@ -31,19 +33,30 @@ class Pooled(Fitted):
         first = next(iter(copies.values()))
         super().__init__(first.designs, first.candidate, first.y, first.fit, is_layout=first.is_layout)
         self.copies = copies
-        translations = []
+        self._translations: list[Array] = []
         for label, fitted in copies.items():
             if not np.array_equal(fitted.design.kept, first.design.kept):
                 raise DataError(
                     f"The copy with {self.settings.pool} = {label} can estimate other fixed effects than the first, "
                     "since its empty cells differ. Drop the interaction of the imputed factor, or merge rare levels."
                 )
-            translations.append(first.design.T @ fitted.design.inverse)
-        self._tester = PooledTester([fitted.own_tester for fitted in copies.values()], translations)
+            if fitted.designs.outcomes.categories != first.designs.outcomes.categories:
+                raise DataError(
+                    f"The copy with {self.settings.pool} = {label} has other categories than the first. "
+                    "Merge the rare ones with `recode`."
+                )
+            self._translations.append(first.design.T @ fitted.design.inverse)
+        self._tester = PooledTester([fitted.own_tester for fitted in copies.values()], self._translations)
 
     @property
     def tester(self) -> AnyTester:
         return self._tester
+
+    @cached_property
+    def joint_tester(self) -> AnyTester:
+        of_others = np.eye(len(self.mixed.others))
+        translations = [block_diag(of_beta, of_others) for of_beta in self._translations]
+        return PooledTester([fitted.joint_tester for fitted in self.copies.values()], translations)
 
     def criteria(self) -> dict[str, float]:
         return dict.fromkeys(super().criteria(), math.nan)

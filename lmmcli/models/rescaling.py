@@ -41,7 +41,7 @@ def _scales_of_R(model: Model, variances: Array) -> tuple[float, ...]:
     _, rows = model.residual.classes
     variances = variances[rows]
     bears_on = model.R_slopes(space.typical(1.0), rows) != 0
-    is_ratio = np.array([parameter.kind == "ratio" for parameter in space.parameters])
+    is_ratio = space.is_of_kind("ratio")
     has_no_ratio = ~bears_on[is_ratio].any(axis=0)
 
     scales = np.ones(space.size)

@@ -32,7 +32,10 @@ def contributions(fit: MixedFit, is_centred: Array | None = None) -> Contributio
     in_R = ~fit.space.in_G
     slopes = fit.mean_slopes() * fit.space.degree / 2
     each = theta * slopes
-    random, residual = each[..., ~in_R].sum(axis=-1), each[..., in_R].sum(axis=-1)
+    for effect, part in zip(model.effects, model.G_parts):
+        if not model.R_parts and effect.size == model.n and not effect.kinship:  # a level for each row is its residual
+            in_R[part.where] = True
+    random, residual = each[..., ~in_R].sum(axis=-1), each[..., in_R].sum(axis=-1) + fit.latent_variance
     centred = np.zeros((*theta.shape[:-1], len(model.effects)), bool)
     for position, (structure, where) in enumerate(model.G_parts):
         if not isinstance(structure, Entrywise) or structure.diagonal:

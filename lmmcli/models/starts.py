@@ -11,7 +11,7 @@ from lmmcli.engine.model import Model
 
 def carried_over(fit: MixedFit, model: Model) -> Array:
     """Return a theta for another model: whatever it has in common with the fitted one keeps its value."""
-    theta = model.space.start(fit.space.residual_variance(fit.theta))
+    theta = model.space.start(fit.yardstick)
     for effect, part in zip(model.effects, model.G_parts):
         for old_effect, old_part in zip(fit.model.effects, fit.model.G_parts):
             if old_effect.structure is effect.structure and _has_columns_of(old_effect, effect):

@@ -32,7 +32,7 @@ def convert(value: Any, kind: Any, key: Key = ()) -> Any:
         return {_composed(name): convert(item, item_kind, (*key, name)) for name, item in value.items()}
     if is_options(chosen):
         return _options(value, chosen, key)
-    if chosen is float and str in members(kind) and not NUMBER.fullmatch(value):
+    if bounds(chosen)[0] is float and str in members(kind) and not NUMBER.fullmatch(value):
         chosen = str
     return _scalar(str(value), chosen, key)
 

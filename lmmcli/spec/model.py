@@ -9,19 +9,20 @@ from msgspec import Meta, defstruct
 from lmmcli.analyses.needs import can_be_met, require_met
 from lmmcli.analyses.plots.registry import PLOTS, SHOWS
 from lmmcli.analyses.registry import ANALYSES, BASIC_TABLES, BY_DEFAULT
-from lmmcli.analyses.requests import located
+from lmmcli.analyses.summary.tables import FAMILY_PARAMETERS
 from lmmcli.dataset.options import DataOptions, FactorOptions
 from lmmcli.design.residual.patterns import ResidualOptions
-from lmmcli.errors import SpecError
+from lmmcli.errors import SpecError, located
 from lmmcli.formula.expressions import column_names, parse_condition
 from lmmcli.formula.syntax import Node
 from lmmcli.formula.terms import parse_formula
 from lmmcli.inference.multiplicity import PlainAdjustment
 from lmmcli.inference.registry import DF_METHODS
 from lmmcli.models.candidate import Candidate, Settings
-from lmmcli.models.kinds import KINDS
+from lmmcli.models.kinds import KINDS, FamilyName
 from lmmcli.models.needs import Need
 from lmmcli.options import Deferred, Options
+from lmmcli.spec.family import check_family, require_intercept
 from lmmcli.spec.tables import CHECKS, RESPONSE_CORRELATIONS, STATUS, SUMMARY, TABLES, WARNINGS, require_table
 from lmmcli.tables import no_such_column
 from lmmcli.writers import WRITERS
@@ -37,12 +38,10 @@ def _type_of_analysis(name: str) -> Any:
 # These types are built from the registries, which a type checker cannot follow.
 if TYPE_CHECKING:
     Format = str
-    Family = str
     PlotName = str
     Analyses = Any
 else:
     Format = Literal[tuple(WRITERS)]
-    Family = Literal[tuple(KINDS)]
     PlotName = Literal[tuple(PLOTS)]
     Analyses = defstruct(
         "Analyses",
@@ -136,7 +135,7 @@ class Spec(Settings, frozen=True, kw_only=True):
 
     data: str | DataOptions | None = None
     formula: str
-    family: Family = "gaussian"
+    family: FamilyName = "gaussian"
     responses: tuple[str, ...] = ()
     filter: str | None = None
     factors: tuple[str, ...] | dict[str, FactorOptions | None] = ()
@@ -161,6 +160,7 @@ class Spec(Settings, frozen=True, kw_only=True):
             parse_condition(self.filter or "true")
         with located("residual"):
             self.residual.validate()
+        check_family(self, left, self.residual)
         if self.method == "ml" and DF_METHODS[self.ddf].reml_only:
             raise SpecError(
                 "Kenward-Roger is defined for REML only. Use `method: reml`, or `ddf: satterthwaite`.", "ddf"
@@ -172,6 +172,8 @@ class Spec(Settings, frozen=True, kw_only=True):
                 "standard_errors",
             )
         candidates = self.candidates()  # raises any fault in a fallback, or in a model that an analysis names
+        for candidate in candidates:
+            require_intercept(candidate)
         if self.optimizer == "mivque":
             self._check_mivque(candidates)
         if self.pool:
@@ -267,7 +269,7 @@ class Spec(Settings, frozen=True, kw_only=True):
         with located("residual", "fallback"):
             patterns = self.residual.patterns()
         _, formula = parse_formula(self.formula)
-        return [Candidate(formula, pattern) for pattern in patterns]
+        return [Candidate(formula, pattern, self.distribution) for pattern in patterns]
 
     def alternatives(self) -> dict[str, list[Candidate]]:
         """Return the other models that each analysis names."""
@@ -297,12 +299,14 @@ class Spec(Settings, frozen=True, kw_only=True):
                 raise SpecError(f"`{name}` needs options, such as which term; `true` is not enough.", "analyses", name)
             if value is True and name in BY_DEFAULT and not can_be_met(analysis.needs_with(options), self):
                 continue
-            chosen[name] = options
+            chosen[name] = analysis.completed(options, self) if analysis.completed else options
         return chosen
 
     def tables(self) -> list[str]:
         """Return the tables that a run can have."""
         tables = [*BASIC_TABLES, STATUS, WARNINGS, SUMMARY, CHECKS]
+        if not self.distribution.has_parameters:
+            tables.remove(FAMILY_PARAMETERS)
         for name in self.chosen_analyses():
             tables += ANALYSES[name].tables
         if self.analyses.response_correlations:

@@ -8,7 +8,7 @@ from typing import Any
 
 from lmmcli.spec.tree import Null
 
-_NAMING_KEYS = ("reference", "control", "levels", "missing", "name")
+_NAMING_KEYS = ("reference", "event", "control", "levels", "missing", "name")
 
 
 def with_names_as_text(options: dict[str, Any]) -> dict[str, Any]:

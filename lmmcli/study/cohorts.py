@@ -47,7 +47,7 @@ def cohorts_of(study: Study) -> list[range]:
 
 def _suits_cohorts(study: Study) -> bool:
     """Return whether results can be fitted in cohorts, as far as the spec can tell. The engine judges the model."""
-    spec, (formula, pattern) = study.spec, study.attempts[0]
+    spec, (formula, pattern, _) = study.spec, study.attempts[0]
     if spec.family != "gaussian":
         return False
     if spec.pool or spec.hold or spec.needs_units or spec.optimizer != "newton" or formula.offsets:

@@ -3,22 +3,28 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from lmmcli.analyses.registry import ANALYSES
-from lmmcli.analyses.requests import ColumnUse, located
+from lmmcli.analyses.requests import ColumnUse
 from lmmcli.dataset.table import Dataset
 from lmmcli.design.residual.patterns import PatternOptions
+from lmmcli.errors import located
 from lmmcli.formula.terms import Formula
+from lmmcli.models.distribution import Distribution
 from lmmcli.spec.model import Spec
 
 
 def model_columns(spec: Spec, header: Sequence[str]) -> list[ColumnUse]:
     """Return the columns in which a row needs a value, so that all models and analyses of a spec use the same rows."""
     uses: list[ColumnUse] = []
-    for formula, pattern in spec.attempts():
+    for formula, pattern, distribution in spec.attempts():
         uses += [use.under("formula") for use in _formula_columns(formula.resolved(header))]
         uses += [use.under("residual") for use in _pattern_columns(pattern)]
+        uses += _side_columns(distribution.in_data(header, ()))
+    if isinstance(spec.trials, str):
+        uses.append(ColumnUse(spec.trials, ("trials",)))
     for name, alternatives in spec.alternatives().items():
-        for formula, pattern in alternatives:
-            for use in [*_formula_columns(formula.resolved(header)), *_pattern_columns(pattern)]:
+        for formula, pattern, distribution in alternatives:
+            of_sides = _side_columns(distribution.in_data(header, ()))
+            for use in [*_formula_columns(formula.resolved(header)), *_pattern_columns(pattern), *of_sides]:
                 uses.append(use._replace(key=("analyses", name, "models")))
     if spec.weights:
         uses.append(ColumnUse(spec.weights, ("weights",)))
@@ -36,6 +42,15 @@ def _formula_columns(formula: Formula) -> Iterator[ColumnUse]:
         is_group = variable in groups and variable.node.kind == "name"
         for name in variable.names:
             yield ColumnUse(name, (), is_group)
+
+
+def _side_columns(distribution: Distribution) -> list[ColumnUse]:
+    return [
+        ColumnUse(name, (side,))
+        for side, effects in distribution.formulas
+        for variable in effects.variables()
+        for name in variable.names
+    ]
 
 
 def _pattern_columns(pattern: PatternOptions) -> list[ColumnUse]:

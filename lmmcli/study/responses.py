@@ -2,9 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
-from lmmcli.analyses.requests import located
 from lmmcli.dataset.table import Dataset
-from lmmcli.errors import SpecError
+from lmmcli.errors import SpecError, located
 from lmmcli.formula.expressions import column_names
 from lmmcli.formula.functions import resolve_pi
 from lmmcli.formula.terms import Response, parse_formula
@@ -25,7 +24,8 @@ def find_responses(spec: Spec, data: Dataset, needed: Sequence[str]) -> list[Res
     if not spec.responses:
         return [Response.of(left)]
     with located("responses"):
-        taken = [*needed, *spec.splitting_columns, *spec.factor_options, *on_left]
+        may_be_levels = spec.distribution.response in ("events", "categories")
+        taken = [*needed, *spec.splitting_columns, *([] if may_be_levels else spec.factor_options), *on_left]
         return [Response.of(left, name) for name in data.select(spec.responses, taken)]
 
 
@@ -40,6 +40,8 @@ def require_distinct_roles(spec: Spec, data: Dataset, needed: Sequence[str], res
         "is listed under `factors`, but must be numbers": positions(spec.factor_options),
         "is listed under `data.impute`, but responses are never imputed": positions(spec.data_options.impute),
     }
+    if spec.distribution.response in ("events", "categories"):
+        del conflicts["is listed under `factors`, but must be numbers"]
     key = "responses" if spec.responses else "formula"
     for response in responses:
         columns = _all_positions(data, column_names(response.node))

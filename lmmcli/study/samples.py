@@ -8,9 +8,8 @@ import numpy as np
 from lmmcli.arrays import Array, combine, groups_by_size
 from lmmcli.dataset.column import Column
 from lmmcli.dataset.suspects import level_notices
-from lmmcli.design.frame import Frame, Variables
+from lmmcli.design.frame import Variables
 from lmmcli.errors import DataError, FitError, Notice, SpecError, listing, plural
-from lmmcli.formula.terms import Response
 
 
 class Group(NamedTuple):
@@ -90,7 +89,7 @@ def complete_rows(pool: Pool, columns: list[Column]) -> Sample:
     """Return the pool's rows that have the response's `columns`, and all else that the models need."""
     usable = pool.gaps.complete[pool.rows]
     for column in columns:
-        usable &= ~column.missing[pool.rows]
+        usable &= ~_gaps_of(pool, column)[pool.rows]
     rows = pool.rows[usable]
     total = len(pool.rows)
     n_dropped = total - len(rows)
@@ -106,18 +105,23 @@ def complete_rows(pool: Pool, columns: list[Column]) -> Sample:
     return Sample(rows, columns, n_dropped, [notice])
 
 
+def _gaps_of(pool: Pool, column: Column) -> Array:
+    """Return where a column of the response has no value. One of levels may have had some recoded to none."""
+    variables = pool.variables
+    is_declared = variables.declared and variables.data.position(column.name) in variables.declared
+    return variables.missing(column.name) if is_declared else column.missing
+
+
+def without_rows(sample: Sample, is_dropped: Array, reason: str) -> Sample:
+    count = int(np.count_nonzero(is_dropped))
+    if count == len(sample.rows):
+        raise FitError(f"Every row is one {reason}. Check the columns of the response.", "no_rows")
+    notice = Notice("rows_dropped", f"Dropped {plural(count, 'row')} {reason}.")
+    return Sample(sample.rows[~is_dropped], sample.columns, sample.n_dropped + count, [*sample.notices, notice])
+
+
 def _reasons_for_dropping(pool: Pool, columns: list[Column]) -> str:
-    missing = {column.name: column.missing for column in columns} | pool.gaps.missing
+    missing = {column.name: _gaps_of(pool, column) for column in columns} | pool.gaps.missing
     counts = {f"without {name}": np.count_nonzero(lacks[pool.rows]) for name, lacks in missing.items()}
     counts["of weight 0"] = np.count_nonzero(pool.gaps.unweighted[pool.rows])
     return listing(f"{count:,} {reason}" for reason, count in counts.items() if count)
-
-
-def observe(response: Response, sample: Sample, frame: Frame) -> Array:
-    """Return the response on the sample's rows, after any transform."""
-    is_column = response.node.kind == "name"
-    observed = sample.columns[0].numbers(sample.rows) if is_column else frame.evaluate(response.node)
-    if observed.min() == observed.max():
-        message = f"{response.label} is {observed[0]:g} in all {plural(len(observed), 'row')}"
-        raise FitError(f"{message}, so there is nothing to explain.", "constant_response")
-    return observed

@@ -24,10 +24,11 @@ from lmmcli.study.columns import model_columns, other_columns, require_columns
 from lmmcli.study.factors import unmatched_recodes
 from lmmcli.study.imputations import unpooled_copies
 from lmmcli.study.loading import load, read_side_file
+from lmmcli.study.observing import trials_of
 from lmmcli.study.pools import fill_gaps, groups_need_reading_apart, read_apart
 from lmmcli.study.relationships import read_relationships
 from lmmcli.study.responses import find_responses, require_distinct_roles
-from lmmcli.study.samples import Group, Pool, Sample, complete_rows, find_gaps, find_groups
+from lmmcli.study.samples import Group, Pool, Sample, complete_rows, find_gaps, find_groups, without_rows
 
 # Bounds on the memory that remembered designs take.
 _DESIGNS_REMEMBERED = 400
@@ -128,7 +129,12 @@ class Study:
     def sample(self, response: Response, pool: Pool) -> Sample:
         keep = len(self.responses) == 1
         columns = [pool.variables.data.column(name, keep) for name in column_names(response.node)]
-        return complete_rows(pool, columns)
+        sample = complete_rows(pool, columns)
+        if self.spec.trials is not None or response.node.is_call("cbind"):
+            trials = trials_of(response, Frame(pool.variables, sample.rows, pool.rows), self.spec)
+            if trials is not None and not trials.all():
+                return without_rows(sample, trials == 0, "without any trial")
+        return sample
 
     def designs(self, pool: Pool, rows: Array) -> Designs:
         """Return the designs on these rows of a pool, as the same object while it is among the most recently used."""
