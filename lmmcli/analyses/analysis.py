@@ -10,7 +10,7 @@ from lmmcli.analyses.account import Account, Part, Run
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.requests import ColumnUse, FileUse
 from lmmcli.formula.syntax import Node
-from lmmcli.models.candidate import Candidate
+from lmmcli.models.candidate import Candidate, Settings
 from lmmcli.models.needs import Need
 from lmmcli.tables import Declaration, Tables
 
@@ -29,6 +29,7 @@ class Analysis(NamedTuple):
     # The other models that its options name, given the spec's model and left side. Their columns are needed too.
     alternatives: Callable[[Any, Candidate, Node | None], list[Candidate]] | None = None
     configure: Callable[[Context, Any], None] | None = None  # what it sets for all analyses, before any runs
+    completed: Callable[[Any, Settings], Any] | None = None  # its options, with the defaults that the spec settles
     selects: bool = False  # it runs before the summary, and may adopt another model
 
     def needs_with(self, options: Any) -> Need:

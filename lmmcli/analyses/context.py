@@ -12,15 +12,10 @@ from lmmcli.formula.terms import Response, Term, Variable
 from lmmcli.models.candidate import Candidate
 from lmmcli.models.designs import Designs
 from lmmcli.models.fitted import Fitted
-from lmmcli.models.kinds import fit_candidate
+from lmmcli.models.kinds import fit_candidate, kind_of
 from lmmcli.tables import Slices, Tables
 
 T = TypeVar("T")
-
-# A rough model of the seconds that one refit takes. It only decides whether workers are worth starting.
-_SECONDS_PER_FIT = 0.002
-_SECONDS_PER_ROW_AND_PARAMETER = 1e-7
-_SECONDS_PER_CUBED_COLUMN = 3e-10
 
 
 class Mapper(Protocol):
@@ -181,6 +176,4 @@ class Context(Outline):
     @property
     def refit_seconds(self) -> float:
         """A rough, repeatable guess at the time of one refit."""
-        plan = self.fitted.gaussian.plan
-        for_rows = _SECONDS_PER_ROW_AND_PARAMETER * plan.model.n * (2 + plan.model.size)
-        return _SECONDS_PER_FIT + for_rows + _SECONDS_PER_CUBED_COLUMN * plan.dense_width**3
+        return kind_of(self.fitted).seconds(self.fitted.fit)

@@ -25,9 +25,12 @@ class Lack(NamedTuple):
 
 
 def _lacks(settings: Settings) -> Iterator[Lack]:
-    of_kinds = Need.VARIANCES | Need.NORMAL_ERRORS
-    reason = f"`{{name}}` is not defined for `family: {settings.family}`, as it is asked for here. Remove it."
-    yield Lack(of_kinds & ~KINDS[settings.family].provides, reason)
+    lacking = ~KINDS[settings.family].provides
+    has_no = (
+        f"`{{name}}`, as it is asked for here, needs %s, which `family: {settings.family}` does not have. Remove it."
+    )
+    yield Lack(lacking & Need.VARIANCES, has_no % "a model of the variances")
+    yield Lack(lacking & Need.NORMAL_ERRORS, has_no % "normal residuals")
     if settings.optimizer == "mivque":
         reason = "`{name}` needs the maximum of the likelihood, and MIVQUE does not seek it. Use newton."
         yield Lack(Need.MAXIMUM, reason, "optimizer")

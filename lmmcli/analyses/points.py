@@ -9,9 +9,9 @@ import numpy as np
 from msgspec import Meta, defstruct
 
 from lmmcli.analyses.context import Outline
-from lmmcli.analyses.requests import find_covariate, find_named_factor, located, names_constant
+from lmmcli.analyses.requests import find_covariate, find_named_factor, names_constant
 from lmmcli.design.frame import Frame
-from lmmcli.errors import SpecError, listing, suggestion
+from lmmcli.errors import SpecError, listing, located, suggestion
 from lmmcli.formula.expressions import is_condition
 from lmmcli.formula.terms import Variable
 from lmmcli.options import Options

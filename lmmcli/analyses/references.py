@@ -25,6 +25,10 @@ REFERENCES = {
         "Cullis, B. R., Smith, A. B. and Coombes, N. E. (2006). On the design of early generation variety trials "
         "with correlated data. Journal of Agricultural, Biological, and Environmental Statistics 11, 381-393."
     ),
+    "Dunn and Smyth 1996": (
+        "Dunn, P. K. and Smyth, G. K. (1996). Randomized quantile residuals. Journal of Computational and Graphical "
+        "Statistics 5, 236-244."
+    ),
     "Dunnett 1955": (
         "Dunnett, C. W. (1955). A multiple comparison procedure for comparing several treatments with a control. "
         "Journal of the American Statistical Association 50, 1096-1121."
@@ -74,6 +78,10 @@ REFERENCES = {
     "Piepho 2004": (
         "Piepho, H.-P. (2004). An algorithm for a letter-based representation of all pairwise comparisons. Journal "
         "of Computational and Graphical Statistics 13, 456-466."
+    ),
+    "Pinheiro and Bates 1995": (
+        "Pinheiro, J. C. and Bates, D. M. (1995). Approximations to the log-likelihood function in the nonlinear "
+        "mixed-effects model. Journal of Computational and Graphical Statistics 4, 12-35."
     ),
     "Satterthwaite 1946": (
         "Satterthwaite, F. E. (1946). An approximate distribution of estimates of variance components. Biometrics "

@@ -5,7 +5,7 @@ from typing import Any
 
 from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.requests import FileUse
-from lmmcli.analyses.summary.tables import COEFFICIENTS, FIT, VARIABLES, VARIANCE
+from lmmcli.analyses.summary.tables import COEFFICIENTS, FAMILY_PARAMETERS, FIT, VARIABLES, VARIANCE
 from lmmcli.registry import Registry
 
 ANALYSES: Registry[Analysis] = Registry(
@@ -34,7 +34,7 @@ ANALYSES: Registry[Analysis] = Registry(
 )
 BY_DEFAULT = ("anova", "lsmeans", "diagnostics")  # these run unless the spec turns them off
 
-BASIC_TABLES = (FIT, VARIABLES, VARIANCE, COEFFICIENTS)  # every result has these
+BASIC_TABLES = (FIT, VARIABLES, VARIANCE, COEFFICIENTS, FAMILY_PARAMETERS)  # no analysis is needed for these
 
 
 def result_tables(analyses: Iterable[str]) -> list[str]:

@@ -8,22 +8,11 @@ import numpy as np
 
 from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array, slices
-from lmmcli.engine import Plan, fit_plan
-from lmmcli.engine.gaussian.after.simulate import Sampler
-from lmmcli.engine.gaussian.cohort.fit import fit_cohort
-from lmmcli.engine.gaussian.cohort.plan import GAIN_OF_COHORTS, cohort_size, suits_cohorts
+from lmmcli.engine.gaussian.cohort.plan import GAIN_OF_COHORTS, cohort_size
 from lmmcli.errors import FitError
+from lmmcli.models.kinds import Refitter, Sampler
 
 _FEWEST_TOGETHER = 50  # fewer take no time worth saving
-
-
-class Refit(NamedTuple):
-    """One of the models that are fitted to each data set."""
-
-    plan: Plan
-    reml: bool
-    start: Array
-    shift: Array | float = 0.0  # added to the response, where this model has other offsets than the one drawn from
 
 
 # From the fits of a data set, which may be a cohort's, to the (..., values) that are kept. All NaN is a failure.
@@ -34,7 +23,7 @@ class Replicates(NamedTuple):
     """All that a worker needs."""
 
     sampler: Sampler
-    refits: Sequence[Refit]
+    refits: Sequence[Refitter]
     measure: Measure
     seed: int
 
@@ -48,7 +37,7 @@ class Replicates(NamedTuple):
     def alone(self, index: int) -> Array | None:
         y = self._draw(index)
         try:
-            return self.measure(*(fit_plan(plan, y + shift, reml, start) for plan, reml, start, shift in self.refits))
+            return self.measure(*(refit.alone(y) for refit in self.refits))
         except FitError:
             return None
 
@@ -63,8 +52,8 @@ class Replicates(NamedTuple):
         """Return the values of each member that all of the fits kept."""
         fits = []
         members = np.arange(len(responses))
-        for plan, reml, start, shift in self.refits:
-            fit = fit_cohort(plan.model, responses + shift, reml, start)
+        for refit in self.refits:
+            fit = refit.together(responses)
             if fit is None:
                 return {}
             fits.append(fit)
@@ -75,14 +64,13 @@ class Replicates(NamedTuple):
 
 
 def replicate(
-    context: Context, sampler: Sampler, refits: Sequence[Refit], measure: Measure, runs: int, label: str
+    context: Context, sampler: Sampler, refits: Sequence[Refitter], measure: Measure, runs: int, label: str
 ) -> Array:
     """Return the (successes, values) of `runs` data sets. Failures are counted in a warning."""
     replicates = Replicates(sampler, refits, measure, context.settings.seed)
     seconds = len(refits) * context.refit_seconds
     size = cohort_size(context.frame.n)
-    is_identified = not any(len(flat) for plan, *_ in refits for flat in plan.unidentified.values())
-    if min(runs, size) >= _FEWEST_TOGETHER and is_identified and all(suits_cohorts(plan.model) for plan, *_ in refits):
+    if min(runs, size) >= _FEWEST_TOGETHER and all(refit.suits_cohorts for refit in refits):
         cohorts = list(slices(runs, size))
         work = partial(replicates.together, cohorts)
         sizes = [cohort.stop - cohort.start for cohort in cohorts]

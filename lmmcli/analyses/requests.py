@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 from lmmcli.analyses.context import Outline
 from lmmcli.dataset.options import FileOptions
-from lmmcli.errors import SpecError, suggestion
+from lmmcli.errors import SpecError, located, suggestion
 from lmmcli.formula.terms import RandomTerm, Term, Variable, term_label
 from lmmcli.tables import Declaration, Table, concat, length, repeated
 
@@ -50,15 +50,6 @@ def unless_dropped(outline: Outline, analysis: str) -> Iterator[None]:
         yield
     except Dropped as dropped:
         outline.warn("term_dropped", dropped.explain(analysis))
-
-
-@contextmanager
-def located(*key: str | int) -> Iterator[None]:
-    """Place under this key any error in the spec that arises inside the block."""
-    try:
-        yield
-    except SpecError as error:
-        raise error.under(*key) from None
 
 
 def find_term(outline: Outline, text: str) -> Term:

@@ -19,8 +19,8 @@ def roles(candidate: Candidate) -> tuple[tuple[Variable, str], ...]:
 
 
 def _roles(candidate: Candidate) -> Iterator[tuple[Variable, str]]:
-    formula, pattern = candidate
-    for effects in [formula.fixed, *(term.effects for term in formula.random)]:
+    formula, pattern, distribution = candidate
+    for effects in [formula.fixed, *(term.effects for term in formula.random), *dict(distribution.formulas).values()]:
         for variable in effects.variables():
             yield variable, IN_A_TERM
     for term in formula.random:

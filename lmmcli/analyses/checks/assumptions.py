@@ -6,13 +6,13 @@ h / (1 - h). That bound inflates the variance of each statistic that is a sum ov
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from lmmcli.analyses.checks import cures
-from lmmcli.analyses.checks.measures import Measures, MemberIndex, covariates
+from lmmcli.analyses.checks.check import Check, MemberIndex
+from lmmcli.analyses.checks.measures import Measures, covariates
 from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array, apply, each, groups_by_size, is_nested, sum_of_known, sums_by
 from lmmcli.dataset.levels import Factor
@@ -34,16 +34,6 @@ _CONSTANT_FIT = 1e-20  # the sum of squares of the centred fitted values, as a s
 _ALREADY_FITTED = 1e-9  # the share of an added column that the model leaves unexplained
 _NO_NEIGHBOURS = 1e-6  # the variance of a sum of products of standardised residuals
 _NO_OTHER_RESIDUALS = 1e-9  # what remains of their sum of squares without the largest
-
-
-class Check(NamedTuple):
-    """For a cohort, the numbers have a value for each member."""
-
-    name: str
-    of: str | None
-    statistic: Array | float
-    p: Array | float
-    message: Callable[[MemberIndex], str]  # what it means if it is flagged
 
 
 def _normality(context: Context, measures: Measures) -> Iterator[Check]:

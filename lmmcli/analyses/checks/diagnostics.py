@@ -4,8 +4,7 @@ import numpy as np
 
 from lmmcli.analyses.account import Account, Run, View, view
 from lmmcli.analyses.analysis import Analysis
-from lmmcli.analyses.checks.assumptions import CHECKS, Check
-from lmmcli.analyses.checks.measures import CohortMeasures, Measures
+from lmmcli.analyses.checks.check import Check
 from lmmcli.analyses.cohort import CohortContext
 from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array, each, plain
@@ -32,6 +31,7 @@ DIAGNOSTICS = Declaration(
     values=("statistic", "p", "flagged", "message"),
     adjusted_across=False,
     hidden=("message",),
+    plots=("quantile_qq", "quantile_fitted"),
     footnotes=_explain_flags,
     rounding="median",
 )
@@ -63,11 +63,22 @@ class DiagnosticsOptions(Options, frozen=True, kw_only=True):
 
 
 def run(context: Context, options: DiagnosticsOptions) -> Tables:
-    measures = context.shared(CohortMeasures if isinstance(context, CohortContext) else Measures)
-    rows = [_row(check, options.alpha) for checks in CHECKS for check in checks(context, measures)]
+    if context.candidate.distribution.is_gaussian:
+        from lmmcli.analyses.checks.assumptions import CHECKS
+        from lmmcli.analyses.checks.measures import CohortMeasures, Measures
+
+        measures = context.shared(CohortMeasures if isinstance(context, CohortContext) else Measures)
+        checks = [check for kind in CHECKS for check in kind(context, measures)]
+        pearson = measures.rows.pearson
+    else:
+        from lmmcli.analyses.checks.quantiles import Quantiles, family_checks, pearson_residuals
+
+        checks = list(family_checks(context))
+        pearson = pearson_residuals(context.shared(Quantiles).fit)
+    has_residuals = context.candidate.distribution.response != "categories"
     return {
-        "diagnostics": DIAGNOSTICS.from_rows(rows),
-        "residual_summary": RESIDUAL_SUMMARY.from_rows([as_list(_quartiles(measures.rows.pearson))]),
+        "diagnostics": DIAGNOSTICS.from_rows(_row(check, options.alpha) for check in checks),
+        "residual_summary": RESIDUAL_SUMMARY.from_rows([as_list(_quartiles(pearson))] if has_residuals else []),
     }
 
 
@@ -93,7 +104,12 @@ def account(run: Run, options: DiagnosticsOptions) -> Account:
     table = dict(run.tables.get(DIAGNOSTICS.name, {}))
     table["check"] = [check.replace("_", " ") for check in table.get("check", ())]
     checks = View(DIAGNOSTICS, table, [f"A check is flagged when p < {options.alpha:g}."])
-    sentence = f"The model's assumptions were checked by tests on its residuals, at the {100 * options.alpha:g}% level."
+    residuals = "residuals"
+    if not run.settings.distribution.is_gaussian:
+        residuals = f"randomised quantile residuals (Dunn and Smyth 1996; seed {run.settings.seed})"
+    sentence = (
+        f"The model's assumptions were checked by tests on its {residuals}, at the {100 * options.alpha:g}% level."
+    )
     return Account([sentence], [checks, view(run, RESIDUAL_SUMMARY)])
 
 
@@ -101,7 +117,7 @@ ANALYSIS = Analysis(
     options=DiagnosticsOptions,
     run=run,
     tables=(DIAGNOSTICS, RESIDUAL_SUMMARY),
-    needs=Need.NORMAL_ERRORS | Need.G_AND_R_APART | Need.ONE_DATA_SET,
+    needs=Need.VARIANCES | Need.G_AND_R_APART | Need.ONE_DATA_SET,
     part="checks",
     account=account,
 )

@@ -5,22 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lmmcli.analyses.checks.check import MemberIndex
 from lmmcli.analyses.context import Context, Member
 from lmmcli.arrays import Array, sums_by
 from lmmcli.design.frame import Frame
 from lmmcli.design.random.effects import RandomEffect, group_labels, grouping
 from lmmcli.engine.gaussian.after.moments import RowMoments, row_moments
-from lmmcli.engine.gaussian.after.rows import Projector
 from lmmcli.engine.gaussian.after.subjects import mahalanobis
 from lmmcli.engine.gaussian.cohort.fit import CohortFit
 from lmmcli.engine.gaussian.cohort.rows import CohortProjector
-from lmmcli.engine.gaussian.fit import as_gaussian
 from lmmcli.formula.terms import Term, term_label
+from lmmcli.models.kinds import kind_of
 
 _FITS_ITSELF = 1e-9  # a residual that keeps less than this share of its variance is zero, whatever the data
 _NEVER_PREDICTED = 1e-10  # likewise for the share of an effect's variance that its prediction has
-
-MemberIndex = tuple[int, ...]  # of one member of a cohort; empty for a single response
 
 
 class Prediction(NamedTuple):
@@ -79,8 +77,9 @@ class Measures:
         self.model = context.fitted.model
 
     @cached_property
-    def projector(self) -> Projector:
-        return Projector(as_gaussian(self.fit))
+    def projector(self) -> Any:
+        """The Gaussian `Projector`. That of another family has only what predictions need."""
+        return kind_of(self.context.fitted).projector(self.fit)
 
     def _moments(self) -> RowMoments:
         return row_moments(self.projector)

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lmmcli.analyses.account import Account, Run, view, without
 from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.requests import ColumnUse
 from lmmcli.arrays import Array
+from lmmcli.design.random.effects import group_labels, grouping
 from lmmcli.design.times import read_times
 from lmmcli.engine.gaussian.after.subjects import cooks_distance
 from lmmcli.linalg import cholesky, triangular_inverse
@@ -34,6 +36,7 @@ RESIDUALS = Declaration(
         "leverage",
         "cooks_d",
     ),
+    later=("quantile",),
     rounding="median",
 )
 SUBJECTS = Declaration(
@@ -60,21 +63,50 @@ def configure(context: Context, options: ResidualsOptions) -> None:
 
 
 def run(context: Context, options: ResidualsOptions) -> Tables:
+    if not context.candidate.distribution.is_gaussian:
+        return {"residuals": _keys(context) | _of_family(context), "subjects": SUBJECTS.from_rows([])}
     measures = context.shared(Measures)
-    return {"residuals": _rows(context, measures), "subjects": _subjects(measures)}
+    return {"residuals": _keys(context) | _of_normal_errors(context, measures), "subjects": _subjects(measures)}
 
 
-def _rows(context: Context, measures: Measures) -> Table:
+def _keys(context: Context) -> Table:
     frame = context.frame
     origin = frame.variables.data.origin.take(frame.rows)
     time = context.candidate.residual.time
     times = read_times(frame, time) if time else None
     empty = np.full(frame.n, None)
+    subject = context.subject
     return {
         "row": origin.rows,
         "stacked": _labelled(origin.stacked.codes, origin.stacked.levels) if origin.stacked else empty,
-        "subject": _labelled(measures.subjects.codes, measures.subject_labels) if measures.subjects else empty,
+        "subject": _labelled(grouping(frame, subject)[0], group_labels(frame, subject)) if subject else empty,
         "time": _labelled(times.codes, times.labels) if times else empty,
+    }
+
+
+def _of_family(context: Context) -> Table:
+    """Return the values on the scale of the response. A category is numbered from 1."""
+    from lmmcli.analyses.checks.quantiles import Quantiles, expected_response, pearson_residuals
+
+    quantiles = context.shared(Quantiles)
+    fit, observed = quantiles.fit, context.observed
+    fitted = expected_response(fit, fit.eta)
+    typical = expected_response(fit, fit.data.settle(fit.beta @ fit.plan.X + fit.data.offset))
+    nothing = np.full(context.frame.n, np.nan)
+    return {
+        "observed": observed + bool(context.designs.outcomes.categories),
+        "fitted_marginal": typical,
+        "fitted": fitted,
+        "marginal": observed - typical,
+        "conditional": observed - fitted,
+        "pearson": pearson_residuals(fit),
+        **dict.fromkeys(("studentized", "normalized", "leverage", "cooks_d"), nothing),
+        "quantile": quantiles.normal,
+    }
+
+
+def _of_normal_errors(context: Context, measures: Measures) -> Table:
+    return {
         "observed": context.observed,
         "fitted_marginal": context.observed - measures.marginal,
         "fitted": measures.fitted,
@@ -85,6 +117,7 @@ def _rows(context: Context, measures: Measures) -> Table:
         "normalized": measures.rows.normalized,
         "leverage": measures.rows.leverage,
         "cooks_d": _cooks_distance_of_rows(measures),
+        "quantile": measures.rows.pearson,
     }
 
 
@@ -113,12 +146,20 @@ def _subjects(measures: Measures) -> Table:
     }
 
 
+def account(run: Run, options: ResidualsOptions) -> Account:
+    """With normal errors, the quantile residual only repeats Pearson's."""
+    shown = view(run, RESIDUALS)
+    repeats = ["quantile"] if run.settings.distribution.is_gaussian else []
+    return Account([], [shown._replace(table=without(shown.table, *repeats))])
+
+
 ANALYSIS = Analysis(
     options=ResidualsOptions,
     run=run,
     tables=(RESIDUALS, SUBJECTS),
     columns=columns,
     configure=configure,
-    needs=Need.NORMAL_ERRORS | Need.G_AND_R_APART | Need.ONE_FIT,
+    needs=Need.VARIANCES | Need.G_AND_R_APART | Need.ONE_FIT,
     part="details",
+    account=account,
 )

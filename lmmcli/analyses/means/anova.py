@@ -2,14 +2,23 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
-from lmmcli.analyses.account import Account, Run, joined, view
+from lmmcli.analyses.account import Account, Run, View, joined, view, without
 from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.means.notes import ABSENT, NOT_ESTIMABLE, TOO_FEW_DF, note_on_term
+from lmmcli.analyses.means.notes import (
+    ABSENT,
+    BY_RATIO,
+    ENDLESS,
+    NO_HYPOTHESIS,
+    NOT_ESTIMABLE,
+    TOO_FEW_DF,
+    note_on_term,
+)
 from lmmcli.analyses.notices.inflation import note_on_f_test
 from lmmcli.analyses.points import (
     At,
@@ -21,6 +30,7 @@ from lmmcli.analyses.points import (
     numbers_at,
     points_of,
 )
+from lmmcli.analyses.ratios import RatioTest, ratio_test_of
 from lmmcli.analyses.summary.tables import VARIABLES
 from lmmcli.arrays import Array, plain
 from lmmcli.dataset.levels import Factor
@@ -28,7 +38,7 @@ from lmmcli.design.fixed.matrix import FixedDesign
 from lmmcli.design.hypotheses.circular import without_circular
 from lmmcli.design.hypotheses.simple_effects import simple_effects
 from lmmcli.design.hypotheses.types import hypotheses, is_sequential
-from lmmcli.errors import SpecError, listing
+from lmmcli.errors import FitError, SpecError, listing
 from lmmcli.formula.terms import Term, Variable, term_label
 from lmmcli.inference.tests import FTest
 from lmmcli.models.needs import Need
@@ -48,6 +58,7 @@ ANOVA = Declaration(
     keys=("type", "term", "at"),
     values=("sum_sq", "mean_sq", *F_TEST, "note"),
     on_request=("partial_eta_squared",),
+    later=("chi_sq",),
     key_labels={"type": "type {}"},
     in_title={"type": lambda title, kind: f"Type {_NUMERALS[kind]} {title}"},
 )
@@ -63,10 +74,20 @@ class AnovaOptions(Options, frozen=True, kw_only=True):
     type: tuple[Literal[1, 2, 3], ...] = (3,)
     at: At = {}
     effect_size: bool = False
+    test: Literal["wald", "likelihood-ratio"] = "wald"
+
+    def __post_init__(self) -> None:
+        if self.effect_size and self.test != "wald":
+            raise SpecError("Partial eta squared comes from an F test. Remove it, or `test`.", "effect_size")
 
 
 def needs(options: AnovaOptions) -> Need:
-    return Need.ONE_RESPONSE if options.at else Need.NOTHING
+    found = Need.ONE_RESPONSE if options.at else Need.NOTHING
+    if options.effect_size:
+        found |= Need.NORMAL_ERRORS
+    if options.test == "likelihood-ratio":
+        found |= Need.VARIANCES | Need.MAXIMUM | Need.ONE_FIT
+    return found
 
 
 def validate(outline: Outline, options: AnovaOptions) -> None:
@@ -84,16 +105,19 @@ def _points(outline: Outline, options: AnovaOptions) -> list[Point]:
 
 def run(context: Context, options: AnovaOptions) -> Tables:
     points = _points(context, options)
-    rows = [row for kind in dict.fromkeys(options.type) for point in points for row in _rows(context, kind, point)]
+    kinds = dict.fromkeys(options.type)
+    rows = [row for kind in kinds for point in points for row in _rows(context, kind, point, options.test)]
     if set(options.type) != {1}:  # Type I tests a term before its interactions
         _warn_of_distant_zeros(context, numbers_at(points[0]))
-    table = ANOVA.from_rows(rows)
+    table = ANOVA.from_rows(row[:-1] for row in rows)
+    table["chi_sq"] = [row[-1] for row in rows]
     if options.effect_size:
         table["partial_eta_squared"] = list(map(_partial_eta_squared, table["f"], table["num_df"], table["den_df"]))
     return {"anova": table}
 
 
-def _rows(context: Context, kind: int, point: Point) -> Iterator[tuple[object, ...]]:
+def _rows(context: Context, kind: int, point: Point, method: str) -> Iterator[tuple[object, ...]]:
+    """Yield a value for each of the table's columns, and then chi_sq."""
     design = context.design
     at = name_slice(context, labelled(point))
     variance = context.fitted.residual_variance()
@@ -108,6 +132,7 @@ def _rows(context: Context, kind: int, point: Point) -> Iterator[tuple[object, .
         context.require_single_response()  # these hypotheses too depend on the rows that a response has
     for term in stated:
         note: str | None
+        chi_sq = math.nan
         if lacks_level:
             test, note = FTest(), ABSENT
         elif term not in estimable:
@@ -115,10 +140,15 @@ def _rows(context: Context, kind: int, point: Point) -> Iterator[tuple[object, .
         else:
             title = f"anova: type {kind} {term_label(term)}"
             context.record(f"{title} {at}" if at else title, None, tested[term])
-            test, note = _test(context, term, tested[term])
+            test, note = _test(context, term, tested[term]) if method == "wald" else (FTest(), None)
+            chi_sq = plain(np.where(test.den_df == np.inf, test.f * (test.num_df or 0), np.nan))
+            if method != "wald" or (note == ENDLESS and not context.settings.pool):
+                ratio = _ratio_test(context, kind, term, tested)
+                test, chi_sq = FTest(num_df=ratio.df, p=ratio.p), ratio.chi_sq
+                note = BY_RATIO if note else None if ratio.df else NO_HYPOTHESIS
         mean_sq = variance * test.unscaled
         sum_sq = (test.num_df or 0) * mean_sq
-        yield kind, term_label(term), at, sum_sq, mean_sq, test.f, test.num_df, test.den_df, test.p, note
+        yield kind, term_label(term), at, sum_sq, mean_sq, test.f, test.num_df, test.den_df, test.p, note, chi_sq
 
 
 def _test(context: Context, term: Term, L: Array) -> tuple[FTest, str | None]:
@@ -136,6 +166,28 @@ def _test(context: Context, term: Term, L: Array) -> tuple[FTest, str | None]:
             f"freedom remain. Its test is left empty; try {cure}.",
         )
     return test, note
+
+
+def _ratio_test(context: Context, kind: int, term: Term, tested: Mapping[Term, Array]) -> RatioTest:
+    """Return the likelihood ratio test of a term.
+
+    Types I and II test it in the model without the terms after it, or without those that contain it.
+    """
+    fitted = context.fitted
+    if not len(tested[term]):
+        return RatioTest(math.nan, 0, math.nan)
+    if kind == 3:
+        return ratio_test_of(context, fitted, tested[term], term_label(term))
+    terms = list(tested)
+    absent = terms[terms.index(term) + 1 :] if kind == 1 else [other for other in terms if set(term) < set(other)]
+    fixed = fitted.candidate.formula.fixed
+    smaller = fixed._replace(terms=tuple(other for other in fixed.terms if other not in absent))
+    try:
+        fitted = context.refit(fitted.candidate.with_fixed(smaller), reml=False)
+    except FitError as error:
+        context.warn("refit_failed", f"There is no likelihood ratio test of {term_label(term)}. {error}")
+        return RatioTest(math.nan, len(tested[term]), math.nan)
+    return ratio_test_of(context, fitted, hypotheses(fitted.design, 2)[term], term_label(term))
 
 
 def _partial_eta_squared(f: float, num_df: int | None, den_df: float) -> Any:
@@ -221,6 +273,8 @@ def account(run: Run, options: AnovaOptions) -> Account:
     kinds = list(dict.fromkeys(options.type))
     notes = [_TYPES[kind] for kind in kinds]
     test = "Wald tests" if run.settings.ddf == "asymptotic" else "F tests"
+    if options.test == "likelihood-ratio":
+        test = "likelihood ratio tests, between fits by maximum likelihood"
     sentence = f"Fixed terms were tested by Type {joined(_NUMERALS[kind] for kind in kinds)} {test}"
     if options.at:
         sentence += f", at chosen values of {joined(options.at)}"
@@ -232,7 +286,24 @@ def account(run: Run, options: AnovaOptions) -> Account:
         notes.append(f"A term that interacts with {joined(at_zero)} is tested where that is 0.")
     if options.effect_size:
         notes.append("Partial eta squared is F h / (F h + df), with h and df those of the numerator and denominator.")
-    return Account([f"{sentence}."], [view(run, ANOVA, *notes)])
+    sentences = [f"{sentence}."]
+    if by_ratio := [row["term"] for row in run.rows(ANOVA) if row["note"] == BY_RATIO]:
+        sentences.append(f"Because of separation, the test of {joined(by_ratio)} was a likelihood ratio test.")
+    return Account(sentences, [_view(run, options, notes)])
+
+
+def _view(run: Run, options: AnovaOptions, notes: list[str]) -> View:
+    """Return the table with F, or with chi-square where that is what its users expect."""
+    shown = view(run, ANOVA, *notes)
+    table = shown.table
+    if options.test == "wald" and run.settings.distribution.is_gaussian:
+        return shown._replace(table=without(table, "chi_sq"))
+    table = {name: table[name] for name in ("chi_sq",) if name in table} | table
+    if options.test == "wald" and run.settings.ddf != "asymptotic":
+        return shown._replace(table=table)
+    how = "Wald chi-square tests" if options.test == "wald" else "likelihood ratio tests"
+    declaration = replace(ANOVA, title=f"ANOVA ({how})")
+    return View(declaration, without(table, "f", "den_df"), notes, headings={"num_df": "df"})
 
 
 ANALYSIS = Analysis(

@@ -4,31 +4,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmmcli.analyses.account import Account, Run, View, joined, requests_of, without
+from lmmcli.analyses.account import Account, Run, View, distinct, joined, requests_of, without
 from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.family import NAMES_OF_ADJUSTMENTS
 from lmmcli.analyses.means.margins import warn_of_margin_scale
 from lmmcli.analyses.means.notes import notes
+from lmmcli.analyses.means.scales import SCALE_IN_TITLE, modelled, with_default_back_transform
+from lmmcli.analyses.means.slices import tester_of
 from lmmcli.analyses.means.stated import ContrastOptions as ContrastOptions
 from lmmcli.analyses.means.stated import Hypothesis, hypotheses_of
 from lmmcli.analyses.means.transforms import note_on_ratios, ratio_columns, require_log
-from lmmcli.analyses.means.wording import DIRECTIONS, how_averaged
+from lmmcli.analyses.means.wording import DIRECTIONS, how_averaged, name_of_ratio, on_scale
 from lmmcli.analyses.notices.inflation import note_on_f_test
 from lmmcli.analyses.points import describe
 from lmmcli.analyses.references import adjusted_by
-from lmmcli.analyses.requests import located, stacked, unless_dropped
+from lmmcli.analyses.requests import stacked, unless_dropped
 from lmmcli.arrays import Array, each, in_any_member
-from lmmcli.errors import SpecError
+from lmmcli.errors import SpecError, located
 from lmmcli.inference.multiplicity import MOST_FOR_MVT, Adjustment, adjust
 from lmmcli.inference.tests import Estimates, FTest
+from lmmcli.models.candidate import Settings
 from lmmcli.models.needs import Need, all_of
 from lmmcli.tables import F_TEST, Declaration, Table, Tables, as_list, repeated, title_suffix
 
 CONTRASTS = Declaration(
     name="contrasts",
     title="Contrasts ({ddf}; {limits})",
-    keys=("name", "by", "at", "slope"),
+    keys=("name", "by", "at", "slope", "category"),
+    later=("scale", "category"),
     values=("estimate", "std_error", "lower", "upper", "rhs", *F_TEST, "note", "by", "at", "t", "alternative", "slope"),
     on_request=(
         "p_adjusted",
@@ -42,6 +46,7 @@ CONTRASTS = Declaration(
         "confidence",
     ),
     in_title={
+        "scale": SCALE_IN_TITLE,
         "adjust": title_suffix("adjustment: {}", words=NAMES_OF_ADJUSTMENTS),
         "n_tests": title_suffix("tests per family: {}", unless=0),
         "alternative": title_suffix("alternative: {}", unless="two-sided"),
@@ -77,6 +82,10 @@ def needs(requests: tuple[ContrastOptions, ...]) -> Need:
     return all_of(request.needs() for request in requests) | (Need.NOTHING if suit_cohorts else Need.ONE_RESPONSE)
 
 
+def completed(requests: tuple[ContrastOptions, ...], settings: Settings) -> tuple[ContrastOptions, ...]:
+    return tuple(with_default_back_transform(request, settings, of_differences=True) for request in requests)
+
+
 def validate(outline: Outline, requests: tuple[ContrastOptions, ...]) -> None:
     names: set[str] = set()
     n_for_mvt = 0
@@ -87,13 +96,15 @@ def validate(outline: Outline, requests: tuple[ContrastOptions, ...]) -> None:
             names.add(request.name)
             n_slices = len(hypotheses_of(outline, request))
             if request.back_transform:
-                require_log(outline.response)
+                require_log(modelled(outline))
             if request.adjust == "mvt":
                 n_for_mvt += n_slices
             if n_for_mvt > MOST_FOR_MVT:
                 raise SpecError(f"mvt takes up to {MOST_FOR_MVT} contrasts. Use holm or bonferroni.", "adjust")
-    if len({(request.alternative, outline.confidence(request.confidence)) for request in _for_mvt(requests)}) > 1:
-        raise SpecError("The contrasts with `adjust: mvt` are one family, so give them one alternative and confidence.")
+    if len({(one.alternative, outline.confidence(one.confidence), one.scale) for one in _for_mvt(requests)}) > 1:
+        raise SpecError(
+            "The contrasts with `adjust: mvt` are one family, so give them one alternative, confidence and scale."
+        )
 
 
 def _for_mvt(requests: tuple[ContrastOptions, ...]) -> list[ContrastOptions]:
@@ -105,7 +116,7 @@ def run(context: Context, requests: tuple[ContrastOptions, ...]) -> Tables:
     for request in requests:
         with unless_dropped(context, "contrasts"):
             rows += [_row(context, request, hypothesis) for hypothesis in hypotheses_of(context, request)]
-        if request.back_transform or isinstance(request.rhs[0], str):
+        if request.scale == "link" and (request.back_transform or isinstance(request.rhs[0], str)):
             warn_of_margin_scale(context, request.rhs[0], request.back_transform, "rhs")
     adjusted: dict[int, _Adjusted] = {}
     for method in {row.request.adjust for row in rows} - {"none"}:
@@ -116,14 +127,15 @@ def run(context: Context, requests: tuple[ContrastOptions, ...]) -> Tables:
 
 
 def _row(context: Context, request: ContrastOptions, hypothesis: Hypothesis) -> _Row:
-    tester = context.fitted.tester
+    tester = tester_of(context, hypothesis.part)
     is_single = len(request.rows) == 1
     test = FTest()
     if not hypothesis.estimable:
         context.require_single_response()
     else:
         where = [describe(hypothesis.part.by), describe(hypothesis.part.at)] if hypothesis.part else []
-        context.record(" ".join(filter(None, [f"contrasts: {request.name}", *where])), None, hypothesis.L)
+        if request.scale == "link":
+            context.record(" ".join(filter(None, [f"contrasts: {request.name}", *where])), None, hypothesis.L)
         test = tester.f_test(hypothesis.tested, hypothesis.rhs - hypothesis.offset)
     estimates = Estimates(*np.full((3, *np.shape(test.p), 1), np.nan))
     if hypothesis.estimable and is_single:
@@ -141,7 +153,7 @@ def _adjust(context: Context, family: list[_Row], method: Adjustment) -> list[_A
 
     def correlation(valid: Array) -> Array:
         rows = np.vstack([row.hypothesis.L / row.estimates.std_error for row in family])[valid]
-        return rows @ context.fitted.tester.covariance @ rows.T
+        return rows @ tester_of(context, family[0].hypothesis.part).covariance @ rows.T
 
     by_limits = {}  # the limits of each row keep its confidence and its side
     adjusted = []
@@ -160,10 +172,12 @@ def _table(context: Context, row: _Row, adjusted: _Adjusted | None) -> Table:
     has_estimate = hypothesis.estimable and len(request.rows) == 1
     note = hypothesis.reason or notes(context, "contrasts", np.array([hypothesis.estimable]), columns["p"])[0]
     if note is None:
-        note = note_on_f_test(context, f"the contrast {request.name}", test.den_df, hypothesis.tested)
+        note = note_on_f_test(
+            context, f"the contrast {request.name}", test.den_df, hypothesis.tested[..., : context.design.p]
+        )
     if request.back_transform:
-        require_log(context.response)
-        note = note or note_on_ratios(context.response)
+        require_log(modelled(context))
+        note = note or note_on_ratios(modelled(context))
     table: Table = {
         "name": [request.name],
         **{name: as_list(columns[name]) for name in ("estimate", "std_error", "lower", "upper")},
@@ -179,8 +193,9 @@ def _table(context: Context, row: _Row, adjusted: _Adjusted | None) -> Table:
         table |= {"p_adjusted": adjusted.p, "lower_adjusted": lower, "upper_adjusted": upper}
         table |= repeated(1, n_tests=adjusted.n_tests, adjust=request.adjust)
     if request.back_transform:
-        table |= ratio_columns(context.response, estimates.estimate, lower, upper)
-    return table | repeated(1, confidence=context.confidence(request.confidence))
+        table |= ratio_columns(modelled(context), estimates.estimate, lower, upper)
+    table |= repeated(1, confidence=context.confidence(request.confidence))
+    return table | (part.later_columns(1) if part else repeated(1, scale="link"))
 
 
 def account(run: Run, options: ContrastOptions | tuple[ContrastOptions, ...]) -> Account:
@@ -205,9 +220,12 @@ def account(run: Run, options: ContrastOptions | tuple[ContrastOptions, ...]) ->
         else f"The contrast {names[0]} was tested, and its p was {adjusted_by(method)}."
         for method, names in by_method.items()
     ]
+    of_scales = distinct(text for request in requests for text in on_scale(run, request, "The terms of contrasts"))
+    sentences += of_scales
+    notes += of_scales
     table = run.tables.get(CONTRASTS.name, {})
     table = {name: table[name] for name in _FIRST_OF_CONTRASTS if name in table} | table
-    headings = {}
+    headings = {"ratio": name_of_ratio(run)}
     if set(table.get("rhs", ())) == {0}:
         table = without(table, "rhs")
     if set(table.get("num_df", ())) == {1}:  # each F is the square of its t
@@ -233,6 +251,7 @@ ANALYSIS = Analysis(
     tables=(CONTRASTS,),
     validate=validate,
     needs=needs,
+    completed=completed,
     part="means",
     account=account,
 )

@@ -6,7 +6,7 @@ from lmmcli.analyses.context import Context
 from lmmcli.analyses.means.notes import ABSENT, NO_VARIANCE, VANISHES, notes
 from lmmcli.analyses.means.predicted import Predicted, df_of_predictions
 from lmmcli.analyses.means.schemes import Comparisons, Pairs
-from lmmcli.analyses.means.slices import Slice, tested_term
+from lmmcli.analyses.means.slices import Slice, tested_term, tester_of
 from lmmcli.analyses.notices.inflation import inflated_rows, marked
 from lmmcli.arrays import Array, in_any_member, pieces
 from lmmcli.design.hypotheses.grid import is_estimable
@@ -32,7 +32,7 @@ def estimate_means(context: Context, part: Slice) -> Estimates:
         context.require_single_response()
         estimates = Predicted(context, means.L, part.random).estimates()
     else:
-        estimates = context.fitted.tester.of_term(tested_term(context, part)).estimates(means.tested)
+        estimates = tester_of(context, part).of_term(tested_term(context, part)).estimates(means.tested)
     return estimates._replace(estimate=estimates.estimate + means.offsets).only(is_estimable(means.defects))
 
 
@@ -77,7 +77,7 @@ class Family:
         self.alternative = alternative
         self.margin = margin
         self._context = context
-        self._tester = context.fitted.tester.of_term(tested_term(context, part))
+        self._tester = tester_of(context, part).of_term(tested_term(context, part))
         self.estimable = estimable(part, comparisons)
         self._vanishing = vanishing(part, comparisons) & self.estimable
         self._prediction_errors: Array | None = None  # their covariance matrix, for means with random effects
@@ -131,7 +131,11 @@ class Family:
         for row in np.flatnonzero(self._vanishing).tolist():
             reasons[row] = NO_VARIANCE if self.part.random else VANISHES
         L = self.part.means.tested
+        in_beta = L[..., : self._context.design.p]
         is_inflated = inflated_rows(
-            self._context, self.part.label, self.estimates.df, lambda tester: self.comparisons.estimates(tester, L).df
+            self._context,
+            self.part.label,
+            self.estimates.df,
+            lambda tester: self.comparisons.estimates(tester, in_beta).df,
         )
         return marked(reasons, is_inflated)

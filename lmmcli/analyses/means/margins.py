@@ -6,6 +6,7 @@ from typing import NoReturn
 import numpy as np
 
 from lmmcli.analyses.context import Outline
+from lmmcli.analyses.means.scales import Scale, modelled
 from lmmcli.analyses.means.transforms import gives_ratios, log_base, log_name
 from lmmcli.arrays import Array
 from lmmcli.errors import SpecError
@@ -33,12 +34,12 @@ def margin_value(margin: float | str) -> float:
     return value
 
 
-def warn_of_margin_scale(outline: Outline, margin: float | str, as_ratios: bool, key: str = "margin") -> None:
+def warn_of_margin_scale(outline: Outline, margin: float | str, as_ratios: bool | None, key: str = "margin") -> None:
     """Warn if a margin for a log response may be on the wrong scale.
 
     Beside ratios, a bare number is easily taken for one. And a log must have the base of the response's.
     """
-    response = outline.response
+    response = modelled(outline)
     log = log_name(response.node)
     value = margin_value(margin)
     if log is None or value == 0:
@@ -57,7 +58,7 @@ def warn_of_margin_scale(outline: Outline, margin: float | str, as_ratios: bool,
     outline.warn("margin_scale", f"{message} {cure}")
 
 
-def check_equivalence(given: tuple[float | str, ...], as_ratios: bool) -> None:
+def check_equivalence(given: tuple[float | str, ...], as_ratios: bool | None) -> None:
     if len(given) != 2:
         raise SpecError("`equivalence` takes two limits, such as [-2, 2], or [0.8, 1.25] with `back_transform`.")
     low, high = map(margin_value, given)
@@ -67,10 +68,14 @@ def check_equivalence(given: tuple[float | str, ...], as_ratios: bool) -> None:
         raise SpecError("With `back_transform` the limits are ratios, which are above 0, such as [0.8, 1.25].")
 
 
-def equivalence_limits(outline: Outline, given: tuple[float | str, ...], as_ratios: bool) -> tuple[float, float]:
+def equivalence_limits(
+    outline: Outline, given: tuple[float | str, ...], as_ratios: bool | None, scale: Scale
+) -> tuple[float, float]:
     """Return the lower and upper limits of equivalence on the model's scale."""
-    response = outline.response
+    response = modelled(outline)
     low, high = map(margin_value, given)
+    if scale != "link":
+        return low, high
     if as_ratios and not gives_ratios(response.node):
         raise SpecError(
             f"Differences of {response.label} are no ratios of the response itself. Remove `back_transform`, "

@@ -1,7 +1,7 @@
 """Means and predictions that include the predicted effects of some random terms."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,10 @@ from lmmcli.design.fixed.nesting import determines
 from lmmcli.design.frame import Frame
 from lmmcli.design.hypotheses.grid import Grid
 from lmmcli.design.random.effects import RandomEffect, group_cells
-from lmmcli.engine.gaussian.after.prediction import PredictedEffects, Target
+from lmmcli.engine.prediction import PredictedEffects, Target
 from lmmcli.errors import SpecError
 from lmmcli.formula.terms import RandomTerm, Variable
+from lmmcli.inference.functions import Rows, moves_along
 from lmmcli.inference.tests import Estimates
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.notices import splits_variance_arbitrarily
@@ -26,7 +27,7 @@ class TermRows(NamedTuple):
     """What one random term needs to know of some means or new rows."""
 
     Z: Array  # (rows, columns), as the user wrote them
-    groups: Array  # each row's group, as a tuple of levels
+    groups: Any  # each row's group, as a tuple of levels; None if each is a new one
     strata: Array  # and of its level of the term's `by`, if it has one
 
 
@@ -127,7 +128,8 @@ def targets_of(context: Context, random: RandomRows) -> Iterator[Target]:
         z[:, inside & Z[:, ~is_fitted].any(axis=1)] = np.nan
         if effect.term.by:
             z[:, ~np.isin(strata, context.frame.factor(effect.term.by).levels)] = np.nan
-        yield Target(position, _group_numbers(context.frame, effect, groups), z)
+        numbers = np.full(len(Z), -1) if groups is None else _group_numbers(context.frame, effect, groups)
+        yield Target(position, numbers, z)
 
 
 def _group_numbers(frame: Frame, effect: RandomEffect, groups: Array) -> Array:
@@ -149,21 +151,22 @@ class Predicted:
         self.is_new = np.any([target.groups < 0 for target in targets], axis=0)
         self._is_known = np.all([np.isfinite(target.z).all(axis=0) for target in targets], axis=0)
         self._is_known &= not splits_variance_arbitrarily(context.fitted)
+        self._is_known &= ~moves_along(Rows(L), context.fitted.mixed.endless[:, : L.shape[1]])
         targets = [target._replace(z=np.nan_to_num(target.z)) for target in targets]
         self._effects = PredictedEffects(context.shared(Measures).projector, targets, len(L))
         self._L = L
-        self._error_rows = L - self._effects.h
+        self.error_rows = L - self._effects.h
         self.estimate = np.where(self._is_known, L @ self._fitted.fit.beta + self._effects.estimate, np.nan)
 
     def estimates(self) -> Estimates:
-        rows = self._error_rows
+        rows = self.error_rows
         variances = (rows @ self._fitted.tester.covariance * rows).sum(axis=1) + self._effects.variances
         df = df_of_predictions(self._fitted, self._fitted.tester.estimates(self._L).df)
         return Estimates(self.estimate, np.sqrt(variances), df).only(self._is_known)
 
     def covariance(self) -> Array:
         """Return the covariance matrix of the prediction errors, (rows, rows)."""
-        return self._error_rows @ self._fitted.tester.covariance @ self._error_rows.T + self._effects.covariance()
+        return self.error_rows @ self._fitted.tester.covariance @ self.error_rows.T + self._effects.covariance()
 
 
 def df_of_predictions(fitted: Fitted, of_fixed_part: Array) -> Array:

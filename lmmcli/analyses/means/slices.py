@@ -7,8 +7,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from lmmcli import limits
-from lmmcli.analyses.context import Outline
+from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.predicted import RandomRows, rows_of_cells, take, terms_of_cells
+from lmmcli.analyses.means.scales import Scale, check_scale, needs_of_scale
 from lmmcli.analyses.points import (
     At,
     Choices,
@@ -23,22 +24,16 @@ from lmmcli.analyses.points import (
     numbers_at,
     points_of,
 )
-from lmmcli.analyses.requests import (
-    Constant,
-    Dropped,
-    find_by,
-    find_covariate,
-    find_named_factor,
-    located,
-    names_constant,
-)
+from lmmcli.analyses.requests import Constant, Dropped, find_by, find_covariate, find_named_factor, names_constant
 from lmmcli.design.fixed.matrix import FixedDesign
 from lmmcli.design.hypotheses.grid import Grid, Means, Weighting
 from lmmcli.design.names import cell_names
-from lmmcli.errors import SpecError, listing, suggestion
+from lmmcli.errors import SpecError, listing, located, suggestion
 from lmmcli.formula.terms import Term, term_label
+from lmmcli.inference.tests import AnyTester
 from lmmcli.models.needs import Need
 from lmmcli.options import Options, Probability
+from lmmcli.tables import Table, repeated
 
 
 class MeansOptions(Options, frozen=True, kw_only=True):
@@ -48,14 +43,18 @@ class MeansOptions(Options, frozen=True, kw_only=True):
     at: At = {}
     weights: Weighting = "equal"
     slope: str | None = None
-    back_transform: bool = False
+    scale: Scale = "link"
+    back_transform: bool | None = None
     confidence: Probability | None = None
 
     def needs(self) -> Need:
         suits_cohorts = self.weights == "equal" and self.slope is None and not self.back_transform
-        return Need.NOTHING if suits_cohorts else Need.ONE_RESPONSE
+        return needs_of_scale(self.scale) | (Need.NOTHING if suits_cohorts else Need.ONE_RESPONSE)
 
     def __post_init__(self) -> None:
+        check_scale(self.scale, self.back_transform)
+        if self.scale == "population" and self.weights != "equal":
+            raise SpecError("A mean over the population weights each row alike. Remove `weights`.", "weights")
         if self.slope is not None and self.back_transform:
             raise SpecError(
                 "A slope is no value of the response, so it cannot be transformed back. Remove `back_transform`.",
@@ -73,6 +72,8 @@ class Slice(NamedTuple):
     means: Means
     random: RandomRows  # of the random terms whose effects the means include
     lacks_level: bool = False  # `at`, or its last cells, stand for levels that these rows lack
+    scale: Scale = "link"  # on any other, L has columns for all parameters
+    category: str | None = None  # of an ordinal response, whose probabilities these are
 
     @property
     def label(self) -> str:
@@ -84,6 +85,15 @@ class Slice(NamedTuple):
 
     def keys(self) -> dict[str, str | None]:
         return {"term": self.label, "by": describe(self.by), "at": describe(self.at)}
+
+    def later_columns(self, count: int) -> Table:
+        columns = repeated(count, scale=self.scale)
+        return columns if self.category is None else columns | repeated(count, category=self.category)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether its means are linear functions of beta alone."""
+        return self.scale == "link" and not self.random
 
     def title(self, table: str) -> str:
         words = [f"{table}:", *(value for value in self.keys().values() if value)]
@@ -258,3 +268,8 @@ def tested_term(outline: Outline, part: Slice) -> Term:
     coding = outline.design.coding
     covariates = [v for v in coding.shapes if part.slope in v.names and not coding.is_factor(v)]
     return (*part.term, *covariates[:1])
+
+
+def tester_of(context: Context, part: Slice | None) -> AnyTester:
+    """Return the tests that take the slice's L, or without a slice an L in beta."""
+    return context.fitted.joint_tester if part and part.scale != "link" else context.fitted.tester

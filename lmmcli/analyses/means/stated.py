@@ -5,18 +5,19 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from lmmcli import limits
-from lmmcli.analyses.context import Outline
+from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.family import vanishing
 from lmmcli.analyses.means.margins import margin_value
 from lmmcli.analyses.means.notes import ABSENT, VANISHES
+from lmmcli.analyses.means.rescaled import rescaled, validate_scale
 from lmmcli.analyses.means.schemes import Sums
 from lmmcli.analyses.means.slices import MeansOptions, Slice, slices, with_levels
-from lmmcli.analyses.requests import Dropped, find_factors, located
+from lmmcli.analyses.requests import Dropped, find_factors
 from lmmcli.arrays import Array
 from lmmcli.design.fixed.absent import absences
 from lmmcli.design.fixed.coding import Coding
 from lmmcli.design.hypotheses.grid import is_estimable
-from lmmcli.errors import SpecError, suggestion
+from lmmcli.errors import SpecError, located, suggestion
 from lmmcli.formula.expressions import is_condition
 from lmmcli.inference.tests import Alternative
 from lmmcli.linalg import independent_columns
@@ -41,7 +42,7 @@ class ContrastOptions(MeansOptions, frozen=True, kw_only=True):
         if bool(self.coefficients) == bool(self.levels) or bool(self.levels) != (self.term is not None):
             raise SpecError("A contrast needs either `coefficients`, or `term` and `levels`.")
         if self.coefficients:
-            for key in ("by", "at", "weights", "slope"):
+            for key in ("by", "at", "weights", "slope", "scale"):
                 if getattr(self, key) != getattr(MeansOptions(), key):
                     raise SpecError(f"`{key}` applies to the means of `levels`, and not to `coefficients`.", key)
         if len(self.rhs) not in (1, len(self.rows)):
@@ -65,6 +66,13 @@ class ContrastOptions(MeansOptions, frozen=True, kw_only=True):
     @property
     def rows(self) -> tuple[dict[str, float], ...]:
         return self.coefficients or self.levels
+
+    @property
+    def is_a_ratio(self) -> bool:
+        """Whether it has one row, which compares: its weights of means add up to 0, or it leaves out the intercept."""
+        if len(self.rows) > 1:
+            return False
+        return abs(sum(self.levels[0].values())) < 1e-9 if self.levels else "(Intercept)" not in self.coefficients[0]
 
     def targets(self) -> Array:
         """Return `rhs`, with a number for each row."""
@@ -93,7 +101,11 @@ def hypotheses_of(outline: Outline, request: ContrastOptions) -> list[Hypothesis
         return [_independent_rows(_on_coefficients(outline, request, request.targets()))]
     with located("term"):
         factors = find_factors(outline, request.term)
-    return [_independent_rows(_on_means(outline, part, request)) for part in slices(outline, factors, request)]
+    parts = slices(outline, factors, request)
+    validate_scale(outline, parts, request)
+    if isinstance(outline, Context):
+        parts = rescaled(outline, parts, request)
+    return [_independent_rows(_on_means(outline, part, request)) for part in parts]
 
 
 def _independent_rows(hypothesis: Hypothesis) -> Hypothesis:
@@ -160,6 +172,8 @@ def _has_coefficient(outline: Outline, name: str) -> bool:
     It is False if the model would have it only with all the levels of the file. Any other name is an error.
     """
     original = outline.original_design
+    if name == "(Intercept)" and outline.candidate.distribution.response == "categories":
+        raise SpecError("An ordinal model has thresholds in place of an intercept. Leave it out.", "coefficients")
     if name not in original.coding.names:
         whole = _with_all_levels(outline, original.coding)
         if whole.width <= limits.TABLE_ROWS and name in whole.names:

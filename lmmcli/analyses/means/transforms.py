@@ -48,7 +48,7 @@ def gives_ratios(node: Node) -> bool:
 def require_log(response: Response) -> None:
     if np.isnan(log_base(response.node)):
         raise SpecError(
-            f"Only differences of logs turn into ratios, and the response is {response.label}. "
+            f"Only differences of logs turn into ratios, and these are of {response.label}. "
             "Remove `back_transform` here; under `lsmeans` it works for other transforms.",
             "back_transform",
         )
@@ -104,6 +104,19 @@ def back_transform(node: Node, frame: Frame, values: Array) -> Array:
     for outer in layers[:-1]:
         values = _undo(outer, frame, values)
     return values
+
+
+def has_pole_when_undone(node: Node, frame: Frame) -> bool:
+    """Return whether some real value of the expression has no finite original, or only beyond a pole, as for 1 / y."""
+    for layer in _layers(node)[:-1]:
+        if layer.is_call("exp"):
+            return True
+        if layer.kind == "chain" and len(layer.children) == 2:
+            left, right = layer.children
+            divides = layer.operators[0] == "/" and not column_names(left)
+            if divides or (layer.operators[0] == "^" and column_names(left) and float(Evaluator(frame)(right)) < 0):
+                return True
+    return False
 
 
 def original_scale(node: Node) -> str:

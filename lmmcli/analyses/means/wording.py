@@ -28,12 +28,16 @@ def of_random_levels(run: Run, declaration: Declaration) -> list[str]:
 
 def basis_of(run: Run, request: MeansOptions) -> str:
     """Return the weights of the other factors, and the values of the covariates."""
-    parts = [_WEIGHTS[request.weights]]
+    parts = [_weights(request)]
     if request.at:
         parts.append(f"at {joined(_chosen(name, given) for name, given in request.at.items())}")
     if _held(run, request):
         parts.append(f"with {'other ' if request.at else ''}covariates at their means")
     return ", ".join(parts)
+
+
+def _weights(request: MeansOptions) -> str:
+    return "as they occur in the rows" if request.scale == "population" else _WEIGHTS[request.weights]
 
 
 def _chosen(name: str, given: Given) -> str:
@@ -44,6 +48,8 @@ def _chosen(name: str, given: Given) -> str:
 
 def _held(run: Run, request: Any) -> dict[str, float]:
     """Return the covariates that are at their means. Beside factor(x), x follows its levels."""
+    if request.scale == "population":
+        return {}
     rows = run.rows(VARIABLES)
     factors = [row["name"] for row in rows if row["role"] == "factor"]
     held = {}
@@ -59,7 +65,7 @@ def how_averaged(run: Run, requests: Sequence[Any]) -> list[str]:
     """Return notes on how the means were averaged: one for all requests if they agree, and else one for each."""
     notes = []
     for request in requests:
-        note = f"Any other factors are averaged {_WEIGHTS[request.weights]}"
+        note = f"Any other factors are averaged {_weights(request)}"
         if held := _held(run, request):
             values = joined(f"{name} = {value:.5g}" for name, value in held.items())
             note += f", and covariates are at their means: {values}"
@@ -78,3 +84,38 @@ def subject_of(request: Any) -> str:
 
 def as_typed(value: float | str) -> str:
     return value if isinstance(value, str) else f"{value:g}"
+
+
+def on_scale(run: Run, request: Any, subject: str) -> list[str]:
+    """Return the sentences that say which scale a request's numbers are on, unless that is the data's own."""
+    distribution = run.settings.distribution
+    quantity = {"events": "probabilities", "categories": "the probabilities of each category"}
+    what = quantity.get(distribution.response, "expected responses")
+    if request.scale == "population":
+        return [
+            f"{subject} are {what}, averaged over the rows, the random effects"
+            f"{' and the zeros' if distribution.zeros else ''}, with errors by the delta method."
+        ]
+    sentences = []
+    if request.scale == "response":
+        group = "" if getattr(request, "random", False) else " for a typical group, whose random effects are 0"
+        what = "transformed back to the scale of the data" if distribution.is_gaussian else what
+        sentences.append(f"{subject} are {what}{group}, with errors by the delta method.")
+    elif distribution.link != "identity":
+        less = ", less the mean threshold" if distribution.response == "categories" and "eans" in subject else ""
+        sentences.append(f"{subject} are on the {distribution.link} scale{less}.")
+    if distribution.zeros:
+        part = (
+            "before its truncation at 0"
+            if distribution.response == "counts" and distribution.zeros == "hurdle"
+            else "without the extra zeros"
+        )
+        sentences.append(f"They describe the family {part}; `scale: population` includes the zeros.")
+    return sentences
+
+
+def name_of_ratio(run: Run) -> str:
+    distribution = run.settings.distribution
+    if distribution.link == "logit":
+        return "Odds ratio"
+    return "Rate ratio" if distribution.link == "log" and distribution.response == "counts" else "Ratio"

@@ -13,6 +13,7 @@ from lmmcli.design.fixed.coding import coding_of
 from lmmcli.design.random.effects import grouping
 from lmmcli.errors import Notice, listing
 from lmmcli.formula.terms import Term, Variable
+from lmmcli.models.outcomes import is_whole
 
 # Poisson counts have a fifth of zeros at a mean of 1.6, where they are still far from normal.
 _MANY_ZEROS = 0.2  # of the rows
@@ -22,7 +23,8 @@ _SMALL_COUNT = 5  # their median, at most
 
 
 def pitfall_notices(outline: Outline, observed: Array) -> list[Notice]:
-    notices = list(_discrete_response(outline.response.label, observed))
+    is_gaussian = outline.candidate.distribution.is_gaussian
+    notices = list(_discrete_response(outline.response.label, observed)) if is_gaussian else []
     if notices and outline.settings.hold and outline.designs.model(outline.candidate).space.is_held.all():
         notices = []  # the expected means of a planned study
     return notices + outline.designs.once((pitfall_notices, outline.candidate), partial(_of_model, outline))
@@ -51,7 +53,7 @@ def _stacked_as_independent(outline: Outline) -> Iterator[Notice]:
 
 def _links_wide_rows(outline: Outline, wide_rows: Array, size: int) -> bool:
     """Return whether the model's groups and fixed factors together tell each wide row from the others."""
-    frame, (formula, pattern) = outline.frame, outline.candidate
+    frame, (formula, pattern, _) = outline.frame, outline.candidate
     subjects = outline.candidate.subjects if pattern.correlated else []
     if pattern.correlated and not subjects:  # all rows are one series or field
         return True
@@ -78,15 +80,19 @@ def _discrete_response(label: str, observed: Array) -> Iterator[Notice]:
     n_lowest = np.count_nonzero(observed == lowest)
     if n_lowest + np.count_nonzero(observed == highest) == len(observed):
         found = f"{label} has only the values {lowest:g} and {highest:g}"
-        cure = "Use a logistic mixed model in another program, or analyse the proportion in each group of rows."
+        cure = (
+            "Add `family: binomial`."
+            if is_whole(observed).all()
+            else "Recode it to 0 and 1, and add `family: binomial`."
+        )
     elif lowest == 0 and n_lowest >= _MANY_ZEROS * len(observed) and _are_small_counts(observed):
         zeros = f"with {n_lowest / len(observed):.0%} zeros"
         if _ends_at_top_of_scale(observed):
             found = f"{label} looks like ratings from 0 to {highest:g}, {zeros}"
-            cure = "Use an ordinal mixed model in another program, or analyse means over several rows."
+            cure = "Add `family: ordinal`."
         else:
             found = f"{label} looks like small counts, {zeros}"
-            cure = "Use a Poisson or negative binomial mixed model in another program, or analyse totals of rows."
+            cure = "Add `family: negative-binomial`, or `family: binomial` with `trials` if they have a total."
     else:
         return
     message = f"{found}, but the model assumes normal errors, so its tests and limits may be far off."

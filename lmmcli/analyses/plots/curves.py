@@ -9,6 +9,7 @@ import numpy as np
 
 from lmmcli.analyses.checks.measures import covariates
 from lmmcli.analyses.context import Context
+from lmmcli.analyses.means.scales import from_link
 from lmmcli.analyses.plots.marks import points
 from lmmcli.analyses.points import describe
 from lmmcli.arrays import Array
@@ -35,6 +36,8 @@ class _Fitted(NamedTuple):
 
 
 def curves(context: Context) -> Iterator[Plot]:
+    if context.candidate.distribution.response == "categories":
+        return
     coding = context.design.coding
     as_factors = [variable.names[0] for variable in coding.shapes if variable.makes_factor]
     names = [name for name in covariates(context) if name not in as_factors and np.ptp(context.frame.numbers(name))]
@@ -72,6 +75,7 @@ def _along(context: Context, name: str, other_covariates: list[str]) -> Plot:
     chosen = [*of_panels, *filter(None, [of_lines])]
     x = frame.numbers(name)
     steps, cells, centre, lower, upper = _fitted(context, chosen, name)
+    observed = context.observed / context.designs.outcomes.trials
     panels: dict[str | None, list[Series]] = {}
     for i, cell in enumerate(cells):
         in_cell = np.ones(frame.n, bool)
@@ -87,7 +91,7 @@ def _along(context: Context, name: str, other_covariates: list[str]) -> Plot:
         band = Series("band", steps[shown], centre[shown, i], lower[shown, i], upper[shown, i], colour=colour)
         line = Series("line", steps[shown], centre[shown, i], label=label, colour=colour)
         title = describe({factor.label: level for factor, level in zip(of_panels, cell)})
-        panels.setdefault(title, []).extend([band, points(x[in_cell], context.observed[in_cell], colour), line])
+        panels.setdefault(title, []).extend([band, points(x[in_cell], observed[in_cell], colour), line])
     response = context.response.label
     return Plot(
         name="curves",
@@ -114,6 +118,8 @@ def _fitted(context: Context, chosen: list[Variable], name: str) -> _Fitted:
     offsets = np.concatenate([means.offsets for means in at_steps])
     columns = estimates._replace(estimate=estimates.estimate + offsets).columns(context.settings.confidence)
     centre, lower, upper = (columns[column].reshape(len(steps), -1) for column in ("estimate", "lower", "upper"))
+    if context.candidate.distribution.link != "identity":
+        centre, lower, upper = from_link(context, np.array([centre, lower, upper]))
     return _Fitted(np.array(steps), at_steps[0].cells, centre, lower, upper)
 
 

@@ -10,6 +10,7 @@ from lmmcli.analyses.means.differences.tables import DifferenceOptions, is_adjus
 from lmmcli.analyses.means.family import NAMES_OF_ADJUSTMENTS
 from lmmcli.analyses.means.lsmeans.tables import reported_means
 from lmmcli.analyses.means.margins import margin_value
+from lmmcli.analyses.means.scales import modelled
 from lmmcli.analyses.means.transforms import gives_ratios, log_base, original_scale
 from lmmcli.analyses.plots.marks import ACCENT, GREY, NAMED_DOWN
 from lmmcli.analyses.points import describe
@@ -75,7 +76,10 @@ class _Placement(NamedTuple):
 def means(context: Context) -> Iterator[Plot]:
     by_term: dict[tuple[int, str], list[_Row]] = {}
     for request, part, table in context.shared(reported_means):
-        by_term.setdefault((request, part.label), []).extend(records(table))
+        rows = records(table)
+        if part.category is not None:
+            rows = [row | {"cell": row["cell"] | {context.response.label: part.category}} for row in rows]
+        by_term.setdefault((request, part.label), []).extend(rows)
     for (_, term), rows in by_term.items():
         if rows[0]["cell"]:  # the grand mean alone makes no plot
             yield _means_of_term(context, term, rows)
@@ -96,19 +100,31 @@ def _means_of_term(context: Context, term: str, rows: list[_Row]) -> Plot:
         caption += " Means that share a letter do not differ."
     if len(by_panel) > _MOST_PANELS:
         caption += f" The first {_MOST_PANELS} of {len(by_panel)} panels."
-    response = original_scale(context.response.node) if is_back_transformed else context.response.label
+    response = _quantity(context, on_link=not is_back_transformed and rows[0]["scale"] == "link")
+    name = response if context.candidate.distribution.is_gaussian else context.response.label
     return Plot(
         name="means",
         term=f"{term} slope {slope}" if slope else term,
-        title=f"{response}: slopes in {slope} for {term}" if slope else f"{response}: LS-means of {term}",
+        title=f"{name}: slopes in {slope} for {term}" if slope else f"{name}: LS-means of {term}",
         x_label=layout.axis,
-        y_label=f"Change in {response} for one unit of {slope}" if slope else response,
+        y_label=f"Change in {response} for one unit of {slope}" if slope else response.removeprefix("the "),
         panels=panels,
         caption=caption,
         legend=layout.line,
         sideways=layout.sideways,
         lettered=True,
     )
+
+
+def _quantity(context: Context, on_link: bool) -> str:
+    """Return the name of what a mean is of."""
+    distribution, label = context.candidate.distribution, context.response.label
+    if on_link:
+        return modelled(context).label
+    if distribution.response in ("events", "categories"):
+        event = context.designs.outcomes.event
+        return f"the probability of {label} = {event}" if event else f"the probability of {label}"
+    return original_scale(context.response.node) if distribution.response == "numbers" else label
 
 
 def _lay_out(rows: list[_Row]) -> _Placement:
@@ -169,9 +185,9 @@ def differences(context: Context) -> Iterator[Plot]:
 
 def _differences_of_request(context: Context, request: DifferenceOptions, rows: list[_Row]) -> Plot:
     alpha = 1 - rows[0]["confidence"]
-    as_ratios = request.back_transform and gives_ratios(context.response.node)
+    as_ratios = request.back_transform and gives_ratios(modelled(context).node)
     margin = rows[0]["margin"]
-    null = log_base(context.response.node) ** margin if as_ratios else margin
+    null = log_base(modelled(context).node) ** margin if as_ratios else margin
     adjust = rows[0]["adjust"] if is_adjusted(rows) else "none"
     method = "unadjusted" if adjust == "none" else f"adjusted by {NAMES_OF_ADJUSTMENTS.get(adjust, adjust)}"
     if margin:
@@ -201,14 +217,16 @@ def _differences_of_request(context: Context, request: DifferenceOptions, rows: 
         caption += " The dashed lines are the limits of equivalence."
 
     term = rows[0]["term"]
-    quantity = f"the slope in {rows[0]['slope']}" if rows[0]["slope"] else context.response.label
+    quantity = f"the slope in {rows[0]['slope']}" if rows[0]["slope"] else _quantity(context, request.scale == "link")
     title = f"{context.response.label}: differences of {term}"
     return Plot(
         name="differences",
         term=request.name or term,
         title=f"{title} ({request.name})" if request.name else title,
         x_label=term,
-        y_label="Ratio" if as_ratios else f"Difference in {quantity}",
+        y_label=("Odds ratio" if context.candidate.distribution.link == "logit" else "Ratio")
+        if as_ratios
+        else f"Difference in {quantity}",
         panels=[Panel(None, series, names, guides=guides)],
         caption=caption,
         sideways=True,
@@ -222,5 +240,5 @@ def _clearest(rows: list[_Row]) -> list[_Row]:
 
 def _pair_name(row: _Row, operator: str) -> str:
     pair = row["contrast"] if row["level1"] is None else f"{row['level1']} {operator} {row['level2']}"
-    within = ", ".join(filter(None, [row["at"], row["by"]]))
+    within = ", ".join(filter(None, [row["at"], row["by"], row.get("category")]))
     return f"{within}: {pair}" if within else pair

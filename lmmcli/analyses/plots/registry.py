@@ -23,6 +23,8 @@ PLOTS: Registry[Callable[[Context], Iterable[Plot]]] = Registry(
         "residual_index": "residuals:residual_index",
         "residual_fitted": "residuals:residual_fitted",
         "residual_qq": "residuals:residual_qq",
+        "quantile_qq": "quantiles:quantile_qq",
+        "quantile_fitted": "quantiles:quantile_fitted",
         "residual_autocorrelation": "dependence:residual_autocorrelation",
         "variogram": "dependence:variogram",
         "residual_map": "places:residual_map",
@@ -37,7 +39,7 @@ SHOWS = {
     "simulation": "simulate",
     "power": "power",
 }
-_OF_RESIDUALS = Need.NORMAL_ERRORS | Need.G_AND_R_APART | Need.ONE_DATA_SET
+_FOR_ANY_FAMILY = ("curves", "caterpillar", "quantile_qq", "quantile_fitted", "random_effect_index", "random_effect_qq")
 
 
 def describe_plots(context: Context, which: Sequence[str] | None) -> list[Plot]:
@@ -58,4 +60,5 @@ def describe_plots(context: Context, which: Sequence[str] | None) -> list[Plot]:
 def _can_be_made(context: Context, name: str) -> bool:
     if name in SHOWS:
         return SHOWS[name] in context.analyses
-    return can_be_met(_OF_RESIDUALS, context.settings) and not _OF_RESIDUALS & lacking_in(context.fitted)
+    needs = Need.G_AND_R_APART | Need.ONE_DATA_SET | (Need.VARIANCES if name in _FOR_ANY_FAMILY else Need.NORMAL_ERRORS)
+    return can_be_met(needs, context.settings) and not needs & lacking_in(context.fitted)

@@ -73,7 +73,7 @@ def subjects(context: Context) -> Iterator[Plot]:
 def _time_axis(context: Context, who: Subjects) -> _Axis | None:
     """Return the residual's time; else a random slope, a covariate or a factor that varies within subjects."""
     frame = context.frame
-    formula, pattern = context.candidate
+    formula, pattern, _ = context.candidate
     if pattern.time and frame.variables.is_factor(pattern.time):
         times = read_times(frame, pattern.time)
         return _Axis(pattern.time, times.codes, times.labels)

@@ -9,14 +9,14 @@ import numpy as np
 from lmmcli import limits
 from lmmcli.analyses.context import Outline
 from lmmcli.analyses.points import At, Value, chosen_levels, chosen_numbers, number_of
-from lmmcli.analyses.requests import located, names_constant
+from lmmcli.analyses.requests import names_constant
 from lmmcli.arrays import Array
 from lmmcli.dataset.cells import spell
 from lmmcli.dataset.levels import Factor
 from lmmcli.dataset.table import Dataset
 from lmmcli.design.fixed.coding import Coding
 from lmmcli.design.fixed.nesting import Nesting
-from lmmcli.errors import SpecError, suggestion
+from lmmcli.errors import SpecError, located, suggestion
 from lmmcli.formula.expressions import is_condition
 from lmmcli.formula.terms import Variable
 

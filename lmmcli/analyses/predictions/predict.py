@@ -1,5 +1,6 @@
 """Predictions for a grid or a file of new rows, with limits for their mean and for one new value."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -18,28 +19,40 @@ from lmmcli.analyses.means.predicted import (
     require_model_errors,
     targets_of,
 )
-from lmmcli.analyses.means.transforms import back_transform
+from lmmcli.analyses.means.scales import (
+    SCALE_IN_TITLE,
+    Scale,
+    check_scale,
+    from_link,
+    needs_of_scale,
+    with_default_back_transform,
+)
+from lmmcli.analyses.means.wording import on_scale
 from lmmcli.analyses.points import At, Value, describe
 from lmmcli.analyses.predictions.new_rows import FileRows, GridRows, NewRows, holds_levels
 from lmmcli.analyses.predictions.new_values import residual_variances
-from lmmcli.analyses.requests import FileUse, located, stacked
+from lmmcli.analyses.predictions.scaled import population_predictions, require_population, typical_predictions
+from lmmcli.analyses.requests import FileUse, stacked
 from lmmcli.arrays import Array
 from lmmcli.dataset.options import FileOptions
 from lmmcli.design.fixed.coding import coding_of
 from lmmcli.design.hypotheses.grid import is_estimable
-from lmmcli.engine.gaussian.after.prediction import prior_variances
-from lmmcli.errors import SpecError
+from lmmcli.engine.prediction import prior_variances
+from lmmcli.errors import SpecError, located
 from lmmcli.formula.expressions import is_condition
 from lmmcli.formula.terms import Formula, Variable
 from lmmcli.inference.tests import Estimates, t_quantile
-from lmmcli.models.needs import Need
+from lmmcli.models.candidate import Candidate, Settings
+from lmmcli.models.needs import Need, all_of
 from lmmcli.options import Options, Probability
 from lmmcli.tables import Declaration, Table, Tables, repeated
 
 PREDICTIONS = Declaration(
     name="predictions",
     title="Predictions ({ddf}; {limits})",
-    keys=("name", "row"),
+    keys=("name", "row", "category"),
+    later=("scale", "category"),
+    in_title={"scale": SCALE_IN_TITLE},
     values=(
         "at",
         "cell",
@@ -74,10 +87,14 @@ class PredictOptions(Options, frozen=True, kw_only=True):
     data: str | FileOptions | None = None
     at: At = {}
     random: bool = False
-    back_transform: bool = False
+    scale: Scale = "link"
+    back_transform: bool | None = None
     confidence: Probability | None = None
 
     def __post_init__(self) -> None:
+        check_scale(self.scale, self.back_transform)
+        if self.random and self.scale == "population":
+            raise SpecError("`population` averages over the random effects, and `random` sets them. Keep one.", "scale")
         if self.data is not None and self.at:
             raise SpecError("Give the rows under `data` or under `at`, not both. For both, make a list of two.", "at")
         if self.file and self.file.path in (None, "", "-"):
@@ -95,6 +112,14 @@ def files(requests: Requests) -> list[FileUse]:
     return [FileUse(request.file, (i, "data")) for i, request in enumerate(requests) if request.file]
 
 
+def needs(requests: Requests) -> Need:
+    return Need.VARIANCES | Need.ONE_RESPONSE | all_of(needs_of_scale(request.scale) for request in requests)
+
+
+def completed(requests: Requests, settings: Settings) -> Requests:
+    return tuple(with_default_back_transform(request, settings, of_differences=False) for request in requests)
+
+
 def validate(outline: Outline, requests: Requests) -> None:
     names = [request.name for request in requests]
     for position, request in enumerate(requests):
@@ -103,16 +128,18 @@ def validate(outline: Outline, requests: Requests) -> None:
                 raise SpecError("Each of several predictions needs a `name` of its own.")
             _new_rows(outline, request).columns(outline.design.standard)
             if request.back_transform:
-                back_transform(outline.response.node, outline.frame, np.ones((3, 1)))
+                from_link(outline, np.ones((3, 1)))
+            if request.scale == "population":
+                require_population(outline)
 
 
 def run(context: Context, requests: Requests) -> Tables:
-    tables = []
+    tables: list[Table] = []
     for position, request in enumerate(requests):
         with located(position):
             rows = _new_rows(context, request)
         if rows.size:
-            tables.append(_predictions(context, request, rows))
+            tables += _predictions(context, request, rows)
     return {"predictions": stacked(PREDICTIONS, tables, requests)}
 
 
@@ -124,14 +151,20 @@ def _needed(formula: Formula, random: bool) -> list[str]:
     return _names(formula.variables() if random else [*formula.fixed.variables(), *formula.offsets])
 
 
+def _of_population(candidate: Candidate) -> list[str]:
+    """Return the columns that a row's random effects and zeros depend on."""
+    of_terms = [[*term.effects.variables(), *filter(None, [term.by])] for term in candidate.formula.random]
+    return _names([*itertools.chain(*of_terms), *candidate.distribution.variables()])
+
+
 def _optional(outline: Outline, random: bool) -> list[str]:
     """Return the columns that only the variance of a new value needs, and those of terms that `step` removed."""
-    formula, pattern = outline.original
+    formula, pattern, _ = outline.original
     names = _needed(formula, random)
     for term in formula.random:
         names += _names([*term.effects.variables(), *filter(None, [term.by])])
     names += [column.name for column in pattern.columns() if column.role != "subject"]
-    return [*names, *filter(None, [outline.frame.weights_name])]
+    return [*names, *_of_population(outline.original), *filter(None, [outline.frame.weights_name])]
 
 
 def _new_rows(outline: Outline, request: PredictOptions) -> NewRows:
@@ -141,6 +174,8 @@ def _new_rows(outline: Outline, request: PredictOptions) -> NewRows:
                 raise SpecError("The model has no random term whose effects could be added. Remove `random`.")
             require_model_errors(outline, "Predictions with `random`")
     needed = _needed(outline.candidate.formula, request.random)
+    if request.scale == "population":
+        needed = list(dict.fromkeys(needed + _of_population(outline.candidate)))
     rows: NewRows
     if request.file:
         coding = outline.design.coding
@@ -159,41 +194,50 @@ def _new_rows(outline: Outline, request: PredictOptions) -> NewRows:
     return rows
 
 
-def _predictions(context: Context, request: PredictOptions, rows: NewRows) -> Table:
+def _predictions(context: Context, request: PredictOptions, rows: NewRows) -> Iterator[Table]:
+    """Yield the table of one request, or on the response scale of an ordinal model one for each category."""
     confidence = context.confidence(request.confidence)
-    estimates, reasons = _estimates(context, request, rows)
-    critical = t_quantile((1 - confidence) / 2, estimates.df)
-    lower, upper = estimates.limits(critical, "two-sided")
-    errors_of_new = np.sqrt(estimates.std_error**2 + _added_variances(context, request, rows, estimates.estimate))
-    new_lower, new_upper = estimates._replace(std_error=errors_of_new).limits(critical, "two-sided")
-    remarks = _remarks(context, rows, np.isnan(errors_of_new))
+    on_link, L, reasons = _estimates(context, request, rows)
+    critical = t_quantile((1 - confidence) / 2, on_link.df)
+    has_new_values = context.candidate.distribution.is_gaussian
+    new_limits = np.full((2, rows.size), np.nan)
+    if has_new_values:
+        errors_of_new = np.sqrt(on_link.std_error**2 + _added_variances(context, request, rows, on_link.estimate))
+        new_limits = np.array(on_link._replace(std_error=errors_of_new).limits(critical, "two-sided"))
+    remarks = _remarks(context, rows, np.isnan(new_limits[0]) & has_new_values)
+    explained = [
+        reason if is_empty else "; ".join(filter(None, [reason, *remark])) or None
+        for reason, remark, is_empty in zip(reasons, remarks, np.isnan(on_link.std_error).tolist())
+    ]
     cells = _cells(context, request, rows)
-    table: Table = {
-        **repeated(rows.size, name=request.name),
-        "row": rows.row_numbers,
-        "at": [describe(cell) for cell in cells],
-        "cell": cells,
-        **estimates._asdict(),
-        "lower": lower,
-        "upper": upper,
-        "prediction_lower": new_lower,
-        "prediction_upper": new_upper,
-        "note": [
-            reason if is_empty else "; ".join(filter(None, [reason, *remark])) or None
-            for reason, remark, is_empty in zip(reasons, remarks, np.isnan(estimates.std_error).tolist())
-        ],
-    }
-    if request.back_transform:
-        node = context.response.node
-        centre, lower, upper = back_transform(node, context.frame, np.array([estimates.estimate, lower, upper]))
-        table |= {"back_estimate": centre, "back_lower": lower, "back_upper": upper}
-        _, lower, upper = back_transform(node, context.frame, np.array([estimates.estimate, new_lower, new_upper]))
-        table |= {"back_prediction_lower": lower, "back_prediction_upper": upper}
-    return table | repeated(rows.size, confidence=confidence)
+    keys: Table = {**repeated(rows.size, name=request.name), "row": rows.row_numbers}
+    keys |= {"at": [describe(cell) for cell in cells], "cell": cells}
+
+    by_category: dict[str | None, Estimates] = {None: on_link}
+    if has_new_values and (request.back_transform or request.scale != "link"):
+        new_back = from_link(context, np.array([on_link.estimate, *new_limits]))[1:]
+        new_limits = new_limits if request.scale == "link" else new_back
+    if request.scale == "response":
+        by_category = typical_predictions(context, on_link, L)
+    elif request.scale == "population":
+        targets = list(targets_of(context, _random_rows(context, rows, with_groups=False)))
+        by_category = population_predictions(context, on_link, L, rows, targets)
+    for category, estimates in by_category.items():
+        lower, upper = estimates.limits(critical, "two-sided")
+        table = keys | {**estimates._asdict(), "lower": lower, "upper": upper}
+        table |= {"prediction_lower": new_limits[0], "prediction_upper": new_limits[1], "note": explained}
+        if request.back_transform:
+            back = from_link(context, np.array([estimates.estimate, lower, upper]))
+            table |= dict(zip(("back_estimate", "back_lower", "back_upper"), back))
+            table |= dict(
+                zip(("back_prediction_lower", "back_prediction_upper"), new_back if has_new_values else new_limits)
+            )
+        table |= repeated(rows.size, confidence=confidence, scale=request.scale)
+        yield table if category is None else table | repeated(rows.size, category=category)
 
 
-def _estimates(context: Context, request: PredictOptions, rows: NewRows) -> tuple[Estimates, Array]:
-    """Return the predictions, with a note for each row that is empty or has a new group."""
+def _estimates(context: Context, request: PredictOptions, rows: NewRows) -> tuple[Estimates, Array, Array]:
+    """Return the predictions on the link scale, the L of their errors, and a note for each empty row or new group."""
     design = context.design
     formula = context.candidate.formula
     X = rows.columns(design.standard)
@@ -205,7 +249,7 @@ def _estimates(context: Context, request: PredictOptions, rows: NewRows) -> tupl
     if request.random and formula.random:
         predicted = Predicted(context, L, _random_rows(context, rows, with_groups=True))
         estimates = predicted.estimates()
-        is_new = predicted.is_new
+        is_new, L = predicted.is_new, predicted.error_rows
     else:
         estimates = context.fitted.tester.estimates(L)
         is_exact = ~L.any(axis=1)  # as a line through the origin is there
@@ -220,7 +264,7 @@ def _estimates(context: Context, request: PredictOptions, rows: NewRows) -> tupl
     groups = _names(variable for term in formula.random for variable in term.group)  # an empty one is a new group
     needed = _needed(formula, random=False) + [name for name in _needed(formula, request.random) if name not in groups]
     reasons[rows.lacks(needed)] = "a value is missing"
-    return estimates, reasons
+    return estimates, L, reasons
 
 
 def _random_rows(context: Context, rows: NewRows, with_groups: bool) -> RandomRows:
@@ -292,7 +336,10 @@ def account(run: Run, options: PredictOptions | tuple[PredictOptions, ...]) -> A
             sentences.append(f"{subject} include the predicted random effects, with their error (Henderson 1975).")
         else:
             sentences.append(f"{subject} are from the fixed effects alone.")
-    notes = [*distinct(sentences), "The plain limits are for the mean, and those of prediction for one new value."]
+    sentences += [sentence for request in requests_of(options) for sentence in on_scale(run, request, "Predictions")]
+    notes = distinct(sentences)
+    if run.settings.distribution.is_gaussian:
+        notes.append("The plain limits are for the mean, and those of prediction for one new value.")
     return Account(distinct(sentences), [view(run, PREDICTIONS, *notes)])
 
 
@@ -302,7 +349,8 @@ ANALYSIS = Analysis(
     tables=(PREDICTIONS,),
     validate=validate,
     files=files,
-    needs=Need.NORMAL_ERRORS | Need.ONE_RESPONSE,
+    needs=needs,
+    completed=completed,
     part="means",
     account=account,
 )

@@ -10,20 +10,22 @@ from lmmcli.analyses.account import Account, Run, joined, view
 from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.notes import UNDETERMINED, note_on_term
-from lmmcli.analyses.replicates import Refit, replicate
-from lmmcli.analyses.requests import located
-from lmmcli.analyses.variances.ranova import SAME_LIKELIHOOD, likelihood_ratio
+from lmmcli.analyses.ratios import SAME_LIKELIHOOD, likelihood_ratio
+from lmmcli.analyses.replicates import replicate
+from lmmcli.analyses.selection.families import is_within, other_distribution
 from lmmcli.arrays import Array, each
+from lmmcli.design.residual.matrix import plain_residual
 from lmmcli.design.residual.patterns import PatternOptions, StructureName
 from lmmcli.engine import Fit
-from lmmcli.engine.gaussian.after.simulate import Sampler
-from lmmcli.errors import DataError, FitError, SpecError
+from lmmcli.errors import DataError, FitError, SpecError, located
 from lmmcli.formula.syntax import Node
 from lmmcli.formula.terms import Formula, parse_formula
 from lmmcli.inference.tests import FTest
 from lmmcli.linalg import null_space, pivots
 from lmmcli.models.candidate import Candidate
+from lmmcli.models.distribution import LinkName, Zeros, ZerosOptions
 from lmmcli.models.fitted import Fitted
+from lmmcli.models.kinds import KINDS, FamilyName, kind_of
 from lmmcli.models.needs import Need
 from lmmcli.models.nesting import covariance_within, fixed_within
 from lmmcli.options import Options, Runs
@@ -66,6 +68,10 @@ class AlternativeOptions(Options, frozen=True, kw_only=True):
 
     formula: str | None = None
     residual: StructureName | PatternOptions | None = None
+    family: FamilyName | None = None
+    link: LinkName | None = None
+    zeros: Zeros | None = None
+    dispersion: str | None = None
 
 
 class CompareOptions(Options, frozen=True, kw_only=True):
@@ -92,13 +98,20 @@ class CompareOptions(Options, frozen=True, kw_only=True):
         found = {}
         for name, given in self.models.items():
             alternative = AlternativeOptions(formula=given) if isinstance(given, str) else given
-            formula, residual = model
+            formula, residual, distribution = model
             with located("models", name):
                 if alternative.formula:
                     formula = _right_side(alternative.formula, left)
                 if alternative.residual:
                     residual = residual.replaced_by(alternative.residual)
-            found[name] = Candidate(formula, residual)
+                distribution = other_distribution(
+                    distribution, alternative.family, alternative.link, alternative.zeros, alternative.dispersion
+                )
+                if not distribution.is_gaussian and residual.describe() != "independent":
+                    raise SpecError(
+                        f"`family: {distribution.family}` has no residual pattern. Add `residual: independent`."
+                    )
+            found[name] = Candidate(formula, residual, distribution)
         return found
 
 
@@ -122,6 +135,13 @@ def _resolved_candidates(outline: Outline, options: CompareOptions) -> dict[str,
 def validate(outline: Outline, options: CompareOptions) -> None:
     for candidate in _resolved_candidates(outline, options).values():
         outline.designs.fixed(candidate.formula.fixed)
+        if candidate.distribution.quadrature > 1:  # each model needs the same approximation
+            KINDS[candidate.distribution.family].dense_width(outline.designs, candidate)
+        if (
+            outline.frame.weights_name
+            and candidate.distribution.is_gaussian != outline.settings.distribution.is_gaussian
+        ):
+            raise SpecError("Weights mean precisions in a Gaussian model and repeats in any other, so the two differ.")
 
 
 def run(context: Context, options: CompareOptions) -> Tables:
@@ -152,6 +172,8 @@ def _are_one_model(context: Context, one: Fitted, other: Fitted) -> bool:
     """Return whether they differ only in how they are written."""
     if one.n_parameters != other.n_parameters or abs(one.minus2loglik - other.minus2loglik) > _SAME_OPTIMUM:
         return False
+    if one.candidate.distribution != other.candidate.distribution:
+        return False
     if one.model.p != other.model.p or fixed_within(one, other) is None:
         return False
     return _same_covariance(one.candidate, other.candidate) or _has_covariance_within(context, one, other)
@@ -170,6 +192,8 @@ def _add_weights(rows: list[_Row], distinct: Collection[str]) -> None:
 
 def _same_means(context: Context, candidate: Candidate) -> bool:
     """Return whether the candidate's fixed part is the fitted model's, however it is written."""
+    if candidate.distribution[:2] != context.candidate.distribution[:2]:  # its family and its link
+        return False
     design = context.design
     other = context.designs.fixed(candidate.formula.fixed)
     if set(candidate.formula.offsets) != set(context.candidate.formula.offsets) or other.p != design.p:
@@ -186,7 +210,10 @@ def _has_covariance_within(context: Context, smaller: Fitted, larger: Fitted) ->
 
     Judge by the models as they were built, since a fit may have given its own scales to the parameters.
     """
-    return covariance_within(*(context.designs.plan(fitted.candidate).model for fitted in (smaller, larger)))
+    models = [context.designs.kept_model(fitted.candidate) for fitted in (smaller, larger)]
+    if smaller.candidate.distribution.is_gaussian:
+        return covariance_within(*models)
+    return covariance_within(*(model.with_residual(plain_residual(model.n)) for model in models))
 
 
 def _criteria(name: str, fitted: Fitted) -> _Row:
@@ -202,11 +229,17 @@ def _tests(context: Context, name: str, model: Fitted, other: Fitted, runs: int 
     smaller, larger = sorted([model, other], key=lambda fitted: fitted.n_parameters)
     overlap = fixed_within(smaller, larger) if smaller.n_parameters < larger.n_parameters else None
     same_covariance = _same_covariance(model.candidate, other.candidate)
+    distributions = smaller.candidate.distribution, larger.candidate.distribution
+    if not is_within(context.designs, *distributions):
+        overlap = None
     if overlap is None or not (same_covariance or _has_covariance_within(context, smaller, larger)):
         return {"note": "not nested, so there is no test"}
     ratio = likelihood_ratio(context, larger, smaller)
     row: _Row = {"chi_sq": ratio.chi_sq, "df": ratio.df, "p": ratio.p}
-    if same_covariance or smaller.n_covariance_parameters == larger.n_covariance_parameters:
+    if distributions[0] != distributions[1]:
+        if distributions[0].family != distributions[1].family or distributions[0].zeros != distributions[1].zeros:
+            row["note"] = "the smaller model lies on a bound of the larger, so p is conservative"
+    elif same_covariance or smaller.n_covariance_parameters == larger.n_covariance_parameters:
         near = context.fitted if larger is model else larger
         tested = context.refit(larger.candidate, context.settings.method == "reml", near)
         test = _f_test(tested, smaller, overlap)
@@ -229,16 +262,14 @@ def _f_test(larger: Fitted, smaller: Fitted, overlap: Array) -> FTest:
     on_columns = L @ design.T
     dropped = pivots(on_columns / design.lengths[design.kept])
     L = np.linalg.solve(on_columns[:, dropped], L)
-    rhs = L @ larger.model.project(larger.y - smaller.y)  # zero unless their offsets differ
+    rhs = L @ larger.model.project(smaller.offset - larger.offset)  # zero unless their offsets differ
     return larger.tester.f_test(L, rhs)
 
 
 def _simulated_ratios(context: Context, smaller: Fitted, larger: Fitted, runs: int, label: str) -> Array:
     """Return the likelihood ratio statistic of data sets that are drawn from the smaller model."""
-    sampler = Sampler(smaller.model, smaller.fit.beta, smaller.gaussian.theta)
-    refits = [
-        Refit(one.gaussian.plan, one.fit.reml, one.gaussian.theta, one.y - smaller.y) for one in (smaller, larger)
-    ]
+    sampler = kind_of(smaller).sampler(smaller.fit, smaller.fit.beta)
+    refits = [kind_of(one).refitter(one.fit, shift=smaller.offset - one.offset) for one in (smaller, larger)]
     constant = (smaller.minus2loglik - smaller.fit.value) - (larger.minus2loglik - larger.fit.value)
     return np.maximum(replicate(context, sampler, refits, partial(_ratio, constant), runs, label), 0)
 
@@ -268,6 +299,11 @@ def _alternative(given: str | AlternativeOptions) -> str:
     parts = [" ".join(given.formula.split())] if given.formula else []
     if given.residual:
         parts.append(f"residuals {given.residual if isinstance(given.residual, str) else given.residual.describe()}")
+    if isinstance(given.zeros, ZerosOptions):
+        parts.append(f"{given.zeros.model} zeros {given.zeros.formula}")
+    elif given.zeros is not None:
+        parts.append(f"zeros: {str(given.zeros).lower()}")
+    parts += [f"{key} {value}" for key in ("family", "link", "dispersion") if (value := getattr(given, key))]
     return ", with ".join(parts) or "the same model"
 
 
@@ -277,7 +313,7 @@ ANALYSIS = Analysis(
     tables=(COMPARE,),
     validate=validate,
     alternatives=alternatives,
-    needs=Need.NORMAL_ERRORS | Need.MAXIMUM | Need.ONE_FIT,
+    needs=Need.VARIANCES | Need.MAXIMUM | Need.ONE_FIT,
     part="selection",
     account=account,
 )

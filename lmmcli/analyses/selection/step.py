@@ -10,13 +10,14 @@ import numpy as np
 from lmmcli.analyses.account import Account, Run, joined, view
 from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.means.notes import UNDETERMINED, note_on_term
+from lmmcli.analyses.means.notes import BY_RATIO, ENDLESS, UNDETERMINED, note_on_term
 from lmmcli.analyses.notices.inflation import warn_of_dropped_zeros
-from lmmcli.analyses.requests import find_term, located
+from lmmcli.analyses.ratios import ratio_test_of
+from lmmcli.analyses.requests import find_term
 from lmmcli.analyses.variances.ranova import Reduction, compare_reduced, reductions
 from lmmcli.design.hypotheses.circular import without_circular
 from lmmcli.design.hypotheses.types import hypotheses
-from lmmcli.errors import Notice, SpecError, suggestion
+from lmmcli.errors import Notice, SpecError, located, suggestion
 from lmmcli.formula.terms import RandomTerm, Term, parse_formula, term_label
 from lmmcli.models.candidate import Candidate
 from lmmcli.models.fitted import Fitted
@@ -83,7 +84,9 @@ def run(context: Context, options: StepOptions) -> Tables:
     keep_fixed, keep_random = _terms_to_keep(context, options)
     reml = context.settings.method == "reml"
 
-    current = context.refit(context.candidate, reml or options.criterion != "p")
+    current = context.refit(
+        context.candidate, reml or (options.criterion != "p" and context.candidate.distribution.is_gaussian)
+    )
     choices = partial(_random_choices, context, options, keep_random)
     current, random_rows = _step_down(context, current, choices, options.reduce_random)
 
@@ -196,6 +199,8 @@ def _fixed_choices(context: Context, options: StepOptions, keep: set[Term], curr
         if by_ml and not is_last:
             without = context.refit(candidate, near=by_ml).criteria()
         note = note_on_term(current, test)
+        if note == ENDLESS:
+            test, note = test._replace(p=ratio_test_of(context, current, L[term], term_label(term)).p), BY_RATIO
         if test.num_df == 0 and not is_last and context.designs.fixed(candidate.formula.fixed).p == current.design.p:
             excess = math.inf  # the model is the same without it, so it goes first
         elif note == UNDETERMINED:  # a criterion would judge it as falsely as a p

@@ -7,7 +7,7 @@ from itertools import combinations
 from typing import Any
 
 from lmmcli.analyses.account import Run, View, take, view, without
-from lmmcli.analyses.summary.tables import COEFFICIENTS, VARIABLES, VARIANCE
+from lmmcli.analyses.summary.tables import COEFFICIENTS, FAMILY_PARAMETERS, VARIABLES, VARIANCE
 from lmmcli.models.candidate import Settings
 from lmmcli.tables import Table
 
@@ -37,6 +37,8 @@ _CODINGS = {
 
 
 def estimation(settings: Settings, n_covariance_parameters: int) -> str:
+    if not settings.distribution.is_gaussian:
+        return _approximation(settings, n_covariance_parameters > 0 or bool(settings.hold))
     if settings.hold and not n_covariance_parameters:
         return "No covariance parameter was estimated."
     if settings.optimizer == "mivque":
@@ -44,6 +46,20 @@ def estimation(settings: Settings, n_covariance_parameters: int) -> str:
     if settings.method == "ml":
         return "The fit was by maximum likelihood."
     return "The fit was by restricted maximum likelihood (Patterson and Thompson 1971)."
+
+
+def _approximation(settings: Settings, has_random_effects: bool) -> str:
+    if settings.method == "reml":
+        integrated = "fixed and random effects" if has_random_effects else "fixed effects"
+        return f"The fit was by restricted maximum likelihood, with Laplace's approximation over the {integrated}."
+    if not has_random_effects:
+        return "The fit was by maximum likelihood."
+    if settings.quadrature == 1:
+        return "The fit was by maximum likelihood, with Laplace's approximation."
+    return (
+        f"The fit was by maximum likelihood, with adaptive Gauss-Hermite quadrature on {settings.quadrature} points "
+        "in each dimension (Pinheiro and Bates 1995)."
+    )
 
 
 def inference(settings: Settings, ddf: str, cluster: str | None) -> str:
@@ -68,9 +84,26 @@ def basic_views(run: Run) -> list[View]:
         notes.append(f"{_CODINGS[run.settings.coding]}. Its meaning changes with the terms that it interacts with.")
     return [
         *_variance_views(run),
+        _family_view(run),
         view(run, COEFFICIENTS, *notes)._replace(part="details", marks_significant=False),
         view(run, VARIABLES)._replace(part="details"),
     ]
+
+
+def _family_view(run: Run) -> View:
+    notes = []
+    if run.settings.distribution.has_parameters:
+        for side in run.settings.distribution.built().sides:
+            if side.name in ("dispersion", "zeros"):
+                scale = "logit" if side.name == "zeros" else "log"
+                notes.append(f"{side.name.capitalize()}: the {scale} of {side.meaning}.")
+    if any(row["term"] != "(Intercept)" and row["part"] != "threshold" for row in run.rows(FAMILY_PARAMETERS)):
+        notes.append("Transformed back, an intercept is the parameter itself, and any other term a ratio.")
+    if run.settings.distribution.response == "categories":
+        notes.append("The link of P(y <= a category) is its threshold less the linear predictor.")
+    shown = view(run, FAMILY_PARAMETERS, *notes)
+    table = shown.table if run.settings.distribution.formulas else without(shown.table, "t", "p")
+    return shown._replace(table=table, part="variances", marks_significant=False)
 
 
 def _variance_views(run: Run) -> list[View]:
@@ -87,6 +120,8 @@ def _variance_views(run: Run) -> list[View]:
         table = without(table, "kind")
         headings["estimate"] = "Variance"
     notes = ["Share: the part of an observation's variance, on average over the data."] if len(listed) > 1 else []
+    if listed and not run.settings.distribution.is_gaussian:
+        notes = ["All are on the link scale. A share is of their sum and of the variance that the family adds there."]
     if any(row["kind"] == "covariance" and row["share"] == 0 and row["estimate"] for row in rows):
         notes.append("Where shares would cancel, each is what its column adds to those before it, as if centred.")
     if specific := _whole_variances(rows):

@@ -16,7 +16,7 @@ _AVERAGED = {
 }
 
 
-def pool_summaries(pooled: Tables, copies: Sequence[Tables]) -> Tables:
+def pool_summaries(pooled: Tables, copies: Sequence[Tables], confidence: float) -> Tables:
     """Return the pooled summary, with averages over the copies in place of the first copy's values.
 
     `pooled` has the pooled tests, but otherwise describes the first copy.
@@ -31,7 +31,16 @@ def pool_summaries(pooled: Tables, copies: Sequence[Tables]) -> Tables:
     tables["fit"]["iterations"] = [max(fit["iterations"][0] for fit in fits)]
     tables["fit"]["n_copies"] = [len(copies)]
     tables["variance"] |= _pooled_variances([copy["variance"] for copy in copies])
+    if "family_parameters" in tables:
+        tables["family_parameters"] |= _pooled_parameters([copy["family_parameters"] for copy in copies], confidence)
     return tables
+
+
+def _pooled_parameters(copies: Sequence[Table], confidence: float) -> Table:
+    """Return the pooled estimates and tests. Values that were transformed back are not pooled."""
+    pooled = rubins_rules([Estimates(*(_numbers(copy, name) for name in Estimates._fields)) for copy in copies])
+    columns: Table = dict(pooled.columns(confidence))
+    return columns | dict.fromkeys(("back_estimate", "back_lower", "back_upper"), np.nan * pooled.estimate)
 
 
 def _pooled_variances(copies: Sequence[Table]) -> Table:

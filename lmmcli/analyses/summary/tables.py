@@ -18,7 +18,7 @@ from lmmcli.models.fitted import Fitted
 from lmmcli.models.notices import splits_variance_arbitrarily
 from lmmcli.models.parameters import at_edge_of_invertibility, in_user_terms, labels, per_unit_of_time
 from lmmcli.models.shares import Contributions, contributions
-from lmmcli.tables import T_TEST, Declaration, Table, Tables, as_list, title_suffix
+from lmmcli.tables import T_TEST, Declaration, Table, Tables, as_list, concat, title_suffix
 
 FIT = Declaration(
     name="fit",
@@ -49,6 +49,7 @@ FIT = Declaration(
         "bic_sas",
     ),
     on_request=("cluster", "n_clusters", "n_copies"),
+    later=("family", "link", "approximation", "event", "zeros", "dispersion"),
     in_title={"method": title_suffix("method: {}")},
 )
 VARIABLES = Declaration(
@@ -75,6 +76,17 @@ COEFFICIENTS = Declaration(
 )
 
 
+FAMILY_PARAMETERS = Declaration(
+    name="family_parameters",
+    title="The family's own parameters ({limits})",
+    keys=("part", "term"),
+    values=(*T_TEST, "back_estimate", "back_lower", "back_upper", "note"),
+    adjusted_across=False,
+    note_is_footnote=False,
+    rounding="value",
+)
+
+
 def summarise(context: Context, n_dropped: int) -> Tables:
     return summarise_fit(context, n_dropped) | {"variables": variables(context, context.observed)}
 
@@ -83,30 +95,32 @@ def summarise_fit(context: Context, n_dropped: int | Array) -> Tables:
     """Return the tables that suit a cohort."""
     fit = context.fitted.fit
     parts = contributions(fit) if isinstance(fit, MixedFit) else None
-    return {
+    tables = {
         "fit": _fit(context, n_dropped, parts),
         "variance": _variance(context.fitted, parts) if parts else VARIANCE.from_rows([]),
         "coefficients": _coefficients(context),
     }
+    if context.candidate.distribution.has_parameters:
+        from lmmcli.analyses.summary.family import family_parameters
+
+        tables[FAMILY_PARAMETERS.name] = concat(family_parameters(context), FAMILY_PARAMETERS.columns)
+    return tables
 
 
 def _coefficients(context: Context) -> Table:
-    design = context.design
-    context.record("coefficients", design.names, design.coefficients)
-    columns = (
-        context.fitted.tester.of_terms(design.coefficient_terms)
-        .estimates(design.coefficients)
-        .columns(context.settings.confidence)
-    )
+    design, shown = context.design, context.fitted.shown_coefficients
+    names, L = design.names[shown], design.coefficients[shown]
+    context.record("coefficients", names, L)
+    tester = context.fitted.tester.of_terms(design.coefficient_terms[shown])
+    columns = tester.estimates(L).columns(context.settings.confidence)
     if "anova" not in context.analyses or not design.effects.terms:  # these are then the only tests of the terms
-        L = design.coefficients
         inflated_rows(context, "the coefficients", columns["df"], lambda tester: tester.estimates(L).df)
-    return {"term": design.names, **{name: as_list(values) for name, values in columns.items()}}
+    return {"term": names, **{name: as_list(values) for name, values in columns.items()}}
 
 
 def _fit(context: Context, n_dropped: int | Array, parts: Contributions | None) -> Table:
     fitted = context.fitted
-    formula, pattern = context.candidate
+    formula, pattern, _ = context.candidate
     right_side = formula.code()
     formulas = np.array([f"{member.response.code} ~ {right_side}" for member in context.members], object)
     row = {
@@ -126,10 +140,27 @@ def _fit(context: Context, n_dropped: int | Array, parts: Contributions | None) 
         "residual_pattern": pattern.describe(),
         "standard_errors": context.settings.standard_errors,
     }
+    row |= _distribution(context)
     if context.settings.standard_errors != "model":
         clusters = fitted.units.clusters
         row |= {"cluster": clusters.label, "n_clusters": clusters.size}
     return {name: [row[name]] for name in FIT.possible_columns if name in row}
+
+
+def _distribution(context: Context) -> dict[str, object]:
+    distribution = context.candidate.distribution
+    approximation = None  # without random effects, or with normal errors, the likelihood is exact
+    if not distribution.is_gaussian and (context.candidate.formula.random or context.fitted.fit.reml):
+        approximation = "laplace" if distribution.quadrature == 1 else "quadrature"
+    has_formula = "dispersion" in dict(distribution.formulas)
+    return {
+        "family": distribution.family,
+        "link": distribution.link,
+        "approximation": approximation,
+        "event": context.members[0].designs.outcomes.event,
+        "zeros": f"{distribution.zeros} ~ {distribution.effects_of('zeros').code()}" if distribution.zeros else None,
+        "dispersion": f"~ {distribution.effects_of('dispersion').code()}" if has_formula else None,
+    }
 
 
 def _shares_of_variance(fitted: Fitted, parts: Contributions | None) -> dict[str, float]:
@@ -212,7 +243,9 @@ def variables(outline: Outline, observed: Array | None) -> Table:
     if observed is not None:
         node = outline.response.node
         for name in column_names(node):
-            if node.kind == "name":
+            if node.kind == "name" and outline.designs.outcomes.categories:
+                mean = math.nan
+            elif node.kind == "name":
                 mean = _mean(observed)
             else:
                 mean = math.nan if frame.holds_text(name) else _mean(frame.numbers(name))
@@ -220,6 +253,8 @@ def variables(outline: Outline, observed: Array | None) -> Table:
     used = list(roles(outline.candidate))
     if frame.weights_name:
         used.append((Variable.named(frame.weights_name), "weights"))
+    if isinstance(outline.settings.trials, str):
+        used.append((Variable.named(outline.settings.trials), "trials"))
     for variable, role in used:
         value = frame.value(variable)
         if isinstance(value, Factor):

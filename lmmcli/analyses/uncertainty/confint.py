@@ -10,17 +10,15 @@ from scipy import special
 from lmmcli.analyses.account import Account, Run, view
 from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context
-from lmmcli.analyses.replicates import Refit, replicate
+from lmmcli.analyses.replicates import replicate
 from lmmcli.analyses.requests import with_confidence
 from lmmcli.analyses.variances.derived import Quantity, quantities
 from lmmcli.arrays import Array, each
 from lmmcli.engine import MixedFit, Model
-from lmmcli.engine.gaussian.after.simulate import Sampler
-from lmmcli.engine.gaussian.fit import GaussianFit
-from lmmcli.engine.gaussian.fitting import coefficient_limits
-from lmmcli.engine.search.profile import measure_limits
 from lmmcli.errors import FitError, SpecError, listing
+from lmmcli.inference.functions import Rows, moves_along
 from lmmcli.models.fitted import Fitted
+from lmmcli.models.kinds import MixedKind, kind_of
 from lmmcli.models.needs import Need
 from lmmcli.models.parameters import Label, in_user_terms, labels, per_unit_of_time
 from lmmcli.models.shares import contributions
@@ -63,7 +61,8 @@ class ConfintOptions(Options, frozen=True, kw_only=True):
 class _Parameters(NamedTuple):
     """What gets limits: the covariance parameters in the order of theta, then the coefficients. Workers get a copy."""
 
-    fit: GaussianFit
+    kind: MixedKind
+    fit: MixedFit
     weight_unit: float
     labels: list[Label]
     L: Array  # the coefficients, as functions of beta
@@ -71,7 +70,8 @@ class _Parameters(NamedTuple):
     @staticmethod
     def of(fitted: Fitted) -> "_Parameters":
         names = labels(fitted.model, correlations="everywhere")
-        return _Parameters(fitted.gaussian, fitted.weight_unit, names, fitted.design.coefficients)
+        L = fitted.design.coefficients[fitted.shown_coefficients]
+        return _Parameters(kind_of(fitted), fitted.mixed, fitted.weight_unit, names, L)
 
     @property
     def kinds(self) -> Array:
@@ -84,7 +84,11 @@ class _Parameters(NamedTuple):
     def values(self, fit: MixedFit) -> Array:
         """Return the parameters' estimates in this fit, or in a refit, whose random columns may have been turned."""
         covariance_parameters, _ = in_user_terms(fit.model, fit.theta, self.weight_unit, correlations="everywhere")
-        return np.concatenate([covariance_parameters, fit.beta @ self.L.T], axis=-1)
+        coefficients = np.where(self.are_endless(fit), np.nan, fit.beta @ self.L.T)
+        return np.concatenate([covariance_parameters, coefficients], axis=-1)
+
+    def are_endless(self, fit: MixedFit) -> Array:
+        return moves_along(Rows(self.L), fit.endless[:, : fit.model.p])
 
 
 def run(context: Context, options: ConfintOptions) -> Tables:
@@ -105,13 +109,14 @@ def run(context: Context, options: ConfintOptions) -> Tables:
     elif options.method == "wald":
         limits = _wald(fitted, parameters, z)
     else:
-        measure = partial(_measured, parameters, list(derived.values()), contributions(fitted.gaussian).is_centred)
-        found = _bootstrap(context, measure, options.replicates, confidence)
+        measure = partial(_measured, parameters, list(derived.values()), contributions(fitted.mixed).is_centred)
+        coefficients = slice(len(parameters.labels), len(parameters.kinds))
+        found = _bootstrap(context, measure, options.replicates, confidence, coefficients)
         limits = found[: len(parameters.kinds), 1:]
         of_functions = found[len(parameters.kinds) :]
-    numbers = _as_reported(np.column_stack([parameters.values(fitted.gaussian), limits]), parameters)
-    numbers[: fitted.model.size][fitted.gaussian.space.is_held, 1:] = np.nan
-    numbers[: fitted.model.size][fitted.gaussian.dormant & (fitted.gaussian.space.degree == 0)] = np.nan
+    numbers = _as_reported(np.column_stack([parameters.values(fitted.mixed), limits]), parameters)
+    numbers[: fitted.model.size][fitted.mixed.space.is_held, 1:] = np.nan
+    numbers[: fitted.model.size][fitted.mixed.dormant & (fitted.mixed.space.degree == 0)] = np.nan
     at_lags = _columns_at_lags(parameters, numbers)
     for i, label in enumerate(parameters.labels):
         if label.lag:
@@ -165,7 +170,7 @@ def _columns_at_lags(parameters: _Parameters, numbers: Array) -> Table:
 def _keys(fitted: Fitted) -> Iterator[tuple[str | None, ...]]:
     for label in labels(fitted.model, correlations="everywhere"):
         yield *label.keys, "sd" if label.kind == "variance" else label.kind
-    for name in fitted.design.names:
+    for name in fitted.design.names[fitted.shown_coefficients]:
         yield None, None, name, None, "coefficient"
 
 
@@ -183,7 +188,7 @@ def _wald(fitted: Fitted, parameters: _Parameters, z: float) -> Array:
 
     They are NaN on the boundary.
     """
-    fit = fitted.gaussian
+    fit = fitted.mixed
     values, jacobian = parameters.at(fit.theta)
     errors = np.sqrt(((jacobian @ fit.observed_covariance) * jacobian).sum(axis=1))
     errors = np.where(errors > _NO_ERROR * np.abs(values), errors, np.nan)
@@ -204,14 +209,26 @@ def _wald(fitted: Fitted, parameters: _Parameters, z: float) -> Array:
     return limits
 
 
-def _bootstrap(context: Context, measure: Callable[[MixedFit], Array], runs: int, confidence: float) -> Array:
+def _bootstrap(
+    context: Context, measure: Callable[[MixedFit], Array], runs: int, confidence: float, coefficients: slice
+) -> Array:
     """Return (values, 3) estimates and percentile limits, from refits of data simulated from the fit."""
-    fit = context.fitted.gaussian
+    fit = context.fitted.mixed
     estimates = measure(fit)
-    sampler, refit = Sampler(fit.model, fit.beta, fit.theta), Refit(fit.plan, fit.reml, fit.theta)
+    kind = kind_of(context.fitted)
+    sampler, refit = kind.sampler(fit, fit.beta), kind.refitter(fit)
     replicates = replicate(context, sampler, [refit], measure, runs, "bootstrap limits").reshape(-1, len(estimates))
     tail = (1 - confidence) / 2
     limits = np.full((len(estimates), 2), np.nan)
+    n_separated = np.count_nonzero(
+        np.isnan(replicates[:, coefficients][:, ~np.isnan(estimates[coefficients])]).any(axis=1)
+    )
+    if n_separated:
+        context.warn(
+            "replicates_failed",
+            f"In {n_separated:,} of {len(replicates):,} simulated data sets, separation made a coefficient endless. "
+            "Its limits rest on the others, and are too narrow if those are many. Use `method: profile`.",
+        )
     for i, values in enumerate(replicates.T):
         known = values[np.isfinite(values)]  # a correlation does not exist beside a zero variance
         if len(known):
@@ -232,7 +249,8 @@ def _profile(context: Context, parameters: _Parameters, z: float) -> Array:
                 limits[i] = found
 
     pending = parameters.kinds == "correlation"
-    find(~pending)
+    is_endless = np.append(np.zeros(len(parameters.labels), bool), parameters.are_endless(parameters.fit))
+    find(~pending & ~is_endless)
     for correlation, variances in _correlations_in_G(parameters.fit.model):
         if (limits[variances, 0] == 0).any():  # if a variance may be zero, its correlations may be anything
             limits[correlation] = (-1, 1)
@@ -253,7 +271,7 @@ def _profile_one(parameters: _Parameters, z: float, chosen: list[int], position:
     i = chosen[position]
     fit = parameters.fit
     if i >= fit.model.size:
-        return coefficient_limits(fit, parameters.L[i - fit.model.size], z)
+        return parameters.kind.limits_in_beta(fit, parameters.L[i - fit.model.size], z)
     kind = parameters.labels[i].kind
     is_sd = fit.space.parameters[i].kind == "sd"
 
@@ -266,7 +284,7 @@ def _profile_one(parameters: _Parameters, z: float, chosen: list[int], position:
         return float(values[i]), jacobian[i]
 
     longest_step = _CORRELATION_STEP if kind == "correlation" else np.inf
-    limits = np.array(measure_limits(fit.point, fit.expected_covariance, measure, z, longest_step))
+    limits = np.array(parameters.kind.limits_in_theta(fit, measure, z, longest_step))
     if is_sd:
         limits = parameters.at(np.ones(fit.model.size))[0][i] * limits**2
     lower, upper = np.exp(limits) if kind == "range" else limits
@@ -274,9 +292,9 @@ def _profile_one(parameters: _Parameters, z: float, chosen: list[int], position:
 
 
 def _warn_of_missing_limits(context: Context, fitted: Fitted, limits: Array) -> None:
-    names = [*map(str, labels(fitted.model)), *fitted.design.names]
+    names = [*map(str, labels(fitted.model)), *fitted.design.names[fitted.shown_coefficients]]
     is_missing = np.isnan(limits.sum(axis=1))
-    is_missing[: fitted.model.size] &= ~fitted.gaussian.space.is_held
+    is_missing[: fitted.model.size] &= ~fitted.mixed.space.is_held
     if missing := [name for name, lacks_limit in zip(names, is_missing) if lacks_limit]:
         message = f"No profile limit was found for {listing(missing)}: the likelihood is too flat there."
         context.warn("limit_not_found", f"{message} Try `method: bootstrap`.")
@@ -297,7 +315,7 @@ ANALYSIS = Analysis(
     options=ConfintOptions,
     run=run,
     tables=(CONFINT,),
-    needs=Need.NORMAL_ERRORS | Need.MAXIMUM | Need.G_AND_R_APART | Need.ONE_FIT,
+    needs=Need.VARIANCES | Need.MAXIMUM | Need.G_AND_R_APART | Need.ONE_FIT,
     part="variances",
     account=account,
 )

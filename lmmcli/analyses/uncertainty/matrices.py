@@ -1,7 +1,7 @@
 """The matrices behind the tables, one entry a row."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -41,6 +41,12 @@ class _Labelled(NamedTuple):
     values: Array
 
 
+def needs(wanted: tuple[Matrix, ...]) -> Need:
+    """`true` stands for all matrices, of which a family without V then gives the others."""
+    is_all = wanted == get_args(Matrix)
+    return Need.VARIANCES | Need.ONE_FIT | (Need.NORMAL_ERRORS if "v" in wanted and not is_all else Need.NOTHING)
+
+
 def configure(context: Context, wanted: tuple[Matrix, ...]) -> None:
     if "l" in wanted:
         context.functions = []
@@ -70,13 +76,13 @@ def _small_enough(context: Context, what: str, size: int) -> bool:
 
 
 def _vcov(context: Context) -> Iterator[_Labelled]:
-    names = context.design.names
+    names = context.design.names[context.fitted.shown_coefficients]
     if _small_enough(context, "vcov", len(names) ** 2):
         yield _Labelled(None, names, names, _covariance_of_coefficients(context.fitted))
 
 
 def _correlation(context: Context) -> Iterator[_Labelled]:
-    names = context.design.names
+    names = context.design.names[context.fitted.shown_coefficients]
     if _small_enough(context, "correlation", len(names) ** 2):
         covariance = _covariance_of_coefficients(context.fitted)
         errors = np.sqrt(covariance.diagonal())
@@ -84,7 +90,7 @@ def _correlation(context: Context) -> Iterator[_Labelled]:
 
 
 def _covariance_of_coefficients(fitted: Fitted) -> Array:
-    L = fitted.design.coefficients
+    L = fitted.design.coefficients[fitted.shown_coefficients]
     undetermined = np.isnan(fitted.tester.estimates(L).std_error)
     return _blanked(L @ fitted.tester.covariance @ L.T, undetermined)
 
@@ -94,8 +100,10 @@ def _blanked(matrix: Array, undetermined: Array) -> Array:
 
 
 def _hessian(context: Context) -> Iterator[_Labelled]:
-    fit = context.fitted.gaussian
+    fit = context.fitted.mixed
     names, jacobian = _theta(context.fitted)
+    if not names:
+        return
     inverse = np.linalg.inv(jacobian + np.diag(~jacobian.any(axis=1)))  # a row of zeros has no inverse
     hessian = inverse.T @ fit.hessian @ inverse
     yield _Labelled(None, names, names, _blanked(hessian, fit.is_arbitrary(jacobian)))
@@ -103,8 +111,10 @@ def _hessian(context: Context) -> Iterator[_Labelled]:
 
 def _asymptotic(context: Context) -> Iterator[_Labelled]:
     names, jacobian = _theta(context.fitted)
-    covariance = jacobian @ context.fitted.own_tester.W @ jacobian.T
-    yield _Labelled(None, names, names, _blanked(covariance, context.fitted.gaussian.is_arbitrary(jacobian)))
+    if not names:
+        return
+    covariance = jacobian @ context.fitted.own_tester.W[: len(names), : len(names)] @ jacobian.T
+    yield _Labelled(None, names, names, _blanked(covariance, context.fitted.mixed.is_arbitrary(jacobian)))
 
 
 def _theta(fitted: Fitted) -> tuple[list[str], Array]:
@@ -113,14 +123,16 @@ def _theta(fitted: Fitted) -> tuple[list[str], Array]:
     That theta holds covariances wherever V is linear in them.
     """
     model = fitted.model
-    _, jacobian = in_user_terms(model, fitted.gaussian.theta, fitted.weight_unit, correlations="nowhere")
+    _, jacobian = in_user_terms(model, fitted.mixed.theta, fitted.weight_unit, correlations="nowhere")
     return [str(label) for label in labels(model, correlations="nowhere")], jacobian
 
 
 def _v(context: Context) -> Iterator[_Labelled]:
     """Yield the block of V of each of the first few subjects, or rows if there are none, in the order of time."""
+    if not context.candidate.distribution.is_gaussian:
+        return
     frame = context.frame
-    fit = context.fitted.gaussian
+    fit = context.fitted.mixed
     origin = frame.variables.data.origin.take(frame.rows)
     if context.subject:
         codes, _ = grouping(frame, context.subject)
@@ -185,6 +197,6 @@ ANALYSIS = Analysis(
     run=run,
     tables=(MATRICES,),
     configure=configure,
-    needs=Need.NORMAL_ERRORS | Need.ONE_FIT,
+    needs=needs,
     part="details",
 )

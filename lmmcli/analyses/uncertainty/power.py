@@ -72,7 +72,7 @@ def columns(options: PowerOptions) -> list[ColumnUse]:
 
 
 def validate(outline: Outline, options: PowerOptions) -> None:
-    formula, pattern = outline.candidate
+    formula, pattern, _ = outline.candidate
     if pattern.follows_fit:
         raise SpecError("Power is not defined for a variance that follows the fitted values. Let it follow a column.")
     if max(options.copies, default=1) * outline.frame.n > max(_MOST_ROWS, outline.frame.n):

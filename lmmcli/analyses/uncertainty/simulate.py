@@ -1,6 +1,6 @@
 """The size or power of three tests of a fixed term, by simulation on the user's own design."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -9,15 +9,16 @@ from scipy import special
 from lmmcli.analyses.account import Account, Run, view
 from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.replicates import Refit, replicate
-from lmmcli.analyses.requests import find_term, located, unless_dropped, with_confidence
+from lmmcli.analyses.replicates import replicate
+from lmmcli.analyses.requests import find_term, unless_dropped, with_confidence
 from lmmcli.arrays import Array
 from lmmcli.design.hypotheses.types import hypotheses
-from lmmcli.engine import Fit, Plan
-from lmmcli.engine.gaussian.after.simulate import Sampler
-from lmmcli.errors import SpecError
+from lmmcli.engine import Fit
+from lmmcli.engine.fit import has_endless_effects
+from lmmcli.errors import SpecError, located
 from lmmcli.inference.tests import Tester
 from lmmcli.models.candidate import Settings
+from lmmcli.models.kinds import kind_of
 from lmmcli.models.needs import Need
 from lmmcli.options import Options, Probability, Runs
 from lmmcli.tables import Declaration, Tables
@@ -31,7 +32,12 @@ SIMULATION = Declaration(
     plots=("simulation",),
 )
 
-TESTS = ("lrt", "satterthwaite", "kenward-roger")
+
+def tests_of(settings: Settings) -> tuple[str, ...]:
+    """Return the tests that are simulated. Outside the Gaussian family, Satterthwaite's is that of a REML fit."""
+    if settings.distribution.is_gaussian:
+        return "lrt", "satterthwaite", "kenward-roger"
+    return ("lrt", "asymptotic", "satterthwaite") if settings.quadrature == 1 else ("lrt", "asymptotic")
 
 
 class SimulateOptions(Options, frozen=True, kw_only=True):
@@ -65,7 +71,7 @@ def run(context: Context, options: SimulateOptions) -> Tables:
     with unless_dropped(context, "simulate"):
         p = _simulate(context, options)
         context.shared(simulated_p_values).append((options, p))
-        rows += _rejection_rates(p, options, context.confidence(options.confidence))
+        rows += _rejection_rates(p, tests_of(context.settings), options, context.confidence(options.confidence))
     return {"simulation": with_confidence(SIMULATION.from_rows(rows), options)}
 
 
@@ -79,15 +85,19 @@ def _hypothesis(outline: Outline, options: SimulateOptions) -> Array:
 
 def _simulate(context: Context, options: SimulateOptions) -> Array:
     """Return the (successful runs, tests) p values."""
-    fit = context.fitted.gaussian
+    fit = context.fitted.mixed
     L = _hypothesis(context, options)
     beta = fit.beta - (1 - options.effect) * _effect(fit, L)
-    sampler = Sampler(fit.model, beta, fit.theta)
-    null = Plan(fit.model.restricted(L))
-    refits = [Refit(fit.plan, True, fit.theta), Refit(fit.plan, False, fit.theta), Refit(null, False, fit.theta)]
+    if has_endless_effects(fit):
+        context.warn("not_estimable", "`simulate` needs estimates of all effects, and separation leaves some without.")
+        return np.empty((0, len(tests_of(context.settings))))
+    kind, tests = kind_of(context.fitted), tests_of(context.settings)
+    refits = [kind.refitter(fit, reml=False), kind.refitter(fit, fit.model.restricted(L), reml=False)]
+    if "satterthwaite" in tests:
+        refits.append(kind.refitter(fit, reml=True))
     measure = partial(_p_values, L, context.settings)
-    p = replicate(context, sampler, refits, measure, options.runs, f"simulation of {options.term}")
-    return p.reshape(-1, len(TESTS))
+    p = replicate(context, kind.sampler(fit, beta), refits, measure, options.runs, f"simulation of {options.term}")
+    return p.reshape(-1, len(tests))
 
 
 def _effect(fit: Fit, L: Array) -> Array:
@@ -97,19 +107,27 @@ def _effect(fit: Fit, L: Array) -> Array:
     return fit.Phi @ orthonormal.T @ np.linalg.solve(covariance, orthonormal @ fit.beta)
 
 
-def _p_values(L: Array, settings: Settings, by_reml: Fit, by_ml: Fit, under_null: Fit) -> Array:
-    """Return the p value of L beta = 0 by each of three tests. All are NaN for a data set that lacks one of them."""
-    chi_sq = np.maximum(under_null.value - by_ml.value, 0)
-    satterthwaite = Tester(by_reml if settings.method == "reml" else by_ml, "satterthwaite")
-    is_linear = settings.ddf == "kenward-roger-linear"
-    kenward_roger = Tester(by_reml, "kenward-roger-linear" if is_linear else "kenward-roger", settings.information)
-    p = np.stack([special.chdtrc(len(L), chi_sq), satterthwaite.f_test(L).p, kenward_roger.f_test(L).p], axis=-1)
+def _p_values(L: Array, settings: Settings, by_ml: Fit, under_null: Fit, by_reml: Fit | None = None) -> Array:
+    """Return the p of each test. A data set counts only if it has all of them."""
+    by_ratio = special.chdtrc(len(L), np.maximum(under_null.value - by_ml.value, 0))
+    if settings.distribution.is_gaussian:
+        assert by_reml
+        ddf = "kenward-roger-linear" if settings.ddf == "kenward-roger-linear" else "kenward-roger"
+        satterthwaite = Tester(by_reml if settings.method == "reml" else by_ml, "satterthwaite")
+        testers = [satterthwaite, Tester(by_reml, ddf, settings.information)]
+    else:
+        testers = [Tester(by_ml, "asymptotic"), *([Tester(by_reml, "satterthwaite")] if by_reml else [])]
+    p = np.stack([by_ratio, *(tester.f_test(L).p for tester in testers)], axis=-1)
+    if has_endless_effects(by_ml):  # as in `anova`, a test that separation takes away becomes the likelihood ratio's
+        p = np.where(np.isnan(p), by_ratio, p)
     return np.where(np.isnan(p).any(axis=-1, keepdims=True), np.nan, p)
 
 
-def _rejection_rates(p: Array, options: SimulateOptions, confidence: float) -> Iterator[tuple[object, ...]]:
+def _rejection_rates(
+    p: Array, tests: Sequence[str], options: SimulateOptions, confidence: float
+) -> Iterator[tuple[object, ...]]:
     n_runs = len(p)
-    for test, values in zip(TESTS, p.T):
+    for test, values in zip(tests, p.T):
         for alpha in dict.fromkeys(options.alpha):
             rejected = int(np.count_nonzero(values < alpha))
             rate = rejected / n_runs if n_runs else np.nan
@@ -139,7 +157,7 @@ ANALYSIS = Analysis(
     run=run,
     tables=(SIMULATION,),
     validate=validate,
-    needs=Need.NORMAL_ERRORS | Need.MAXIMUM | Need.ONE_FIT,
+    needs=Need.VARIANCES | Need.MAXIMUM | Need.ONE_FIT,
     part="further",
     account=account,
 )

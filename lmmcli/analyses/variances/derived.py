@@ -10,11 +10,10 @@ from lmmcli.analyses.account import Account, Run, view
 from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.transforms import log_base, log_name
-from lmmcli.analyses.requests import located
 from lmmcli.analyses.variances.expressions import Expression, parse_expression
 from lmmcli.arrays import Array, plain
 from lmmcli.engine import MixedFit, Model
-from lmmcli.errors import DataError, SpecError
+from lmmcli.errors import DataError, SpecError, located
 from lmmcli.models.components import Component, components, find_component
 from lmmcli.models.needs import Need
 from lmmcli.tables import Declaration, Tables, repeated
@@ -162,6 +161,8 @@ def _cv(context: Context, variance: float) -> float:
 
     That of a log response is the lognormal's, on the original scale.
     """
+    if not context.candidate.distribution.is_gaussian:
+        return math.sqrt(math.expm1(variance)) if context.candidate.distribution.link == "log" else math.nan
     node = context.response.node
     if log_name(node):
         return float(np.sqrt(np.expm1(variance * np.log(log_base(node)) ** 2)))

@@ -4,9 +4,9 @@ from lmmcli.analyses.account import Account, Run, view
 from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.checks.measures import Measures
 from lmmcli.analyses.context import Context, Outline
-from lmmcli.analyses.requests import Dropped, find_grouping, located, unless_dropped
-from lmmcli.engine.gaussian.after.prediction import variances_of_a_difference
-from lmmcli.errors import SpecError
+from lmmcli.analyses.requests import Dropped, find_grouping, unless_dropped
+from lmmcli.engine.prediction import variances_of_a_difference
+from lmmcli.errors import SpecError, located
 from lmmcli.formula.terms import Effects, RandomTerm, term_label
 from lmmcli.models.needs import Need
 from lmmcli.options import Options
@@ -70,7 +70,7 @@ ANALYSIS = Analysis(
     run=run,
     tables=(HERITABILITY,),
     validate=validate,
-    needs=Need.NORMAL_ERRORS | Need.G_AND_R_APART | Need.ONE_FIT,
+    needs=Need.VARIANCES | Need.G_AND_R_APART | Need.ONE_FIT,
     part="variances",
     account=account,
 )

@@ -81,7 +81,8 @@ def _fixed_coefficients(context: Context, effects: Effects) -> dict[str, float]:
     It is 0 if the fixed effects lack the term, and NaN if they code it otherwise: f[B] may be a difference or a mean.
     """
     design = context.design
-    beta = dict(zip(design.names, design.coefficients @ context.fitted.fit.beta))
+    shown = context.fitted.shown_coefficients
+    beta = dict(zip(design.names[shown], context.fitted.tester.estimates(design.coefficients[shown]).estimate))
     fixed = list(_columns(design.coding))
     fixed_terms = {column.term for column in fixed}
     by_meaning = {column.meaning: beta.get(column.name, 0.0) for column in fixed}
@@ -98,14 +99,15 @@ def account(run: Run, options: object) -> Account:
         "Coefficient: the predicted effect plus the fixed effect of the same term, which is the level's own "
         "intercept or slope.",
     )
-    return Account(["Random effects are best linear unbiased predictions."], [view(run, RANDOM_EFFECTS, *notes)])
+    what = "best linear unbiased predictions" if run.settings.distribution.is_gaussian else "modes, on the link scale"
+    return Account([f"Random effects are {what}."], [view(run, RANDOM_EFFECTS, *notes)])
 
 
 ANALYSIS = Analysis(
     options=RandomEffectsOptions,
     run=run,
     tables=(RANDOM_EFFECTS,),
-    needs=Need.NORMAL_ERRORS | Need.G_AND_R_APART | Need.ONE_FIT,
+    needs=Need.VARIANCES | Need.G_AND_R_APART | Need.ONE_FIT,
     part="variances",
     account=account,
 )

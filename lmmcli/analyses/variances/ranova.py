@@ -10,14 +10,14 @@ from scipy import special
 from lmmcli.analyses.account import Account, Run, view
 from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context
+from lmmcli.analyses.ratios import RatioTest, likelihood_ratio, ratio_test
 from lmmcli.design.fixed.coding import Coding, coding_of
-from lmmcli.engine.gaussian.fitting import fit_plan
-from lmmcli.engine.gaussian.plan.plan import Plan
 from lmmcli.errors import FitError
 from lmmcli.formula.structured import Shape
 from lmmcli.formula.terms import Effects, RandomTerm, Term, term_label
 from lmmcli.models.candidate import Candidate
 from lmmcli.models.fitted import Fitted
+from lmmcli.models.kinds import kind_of
 from lmmcli.models.needs import Need
 from lmmcli.options import Options
 from lmmcli.tables import Declaration, Tables
@@ -28,9 +28,6 @@ RANOVA = Declaration(
     keys=("group", "term"),
     values=("chi_sq", "df", "p", "p_mixture"),
 )
-
-SAME_LIKELIHOOD = 1e-7  # a difference in -2l that is within the precision of the search
-_POORER_OPTIMUM = 1e-3  # if a smaller model gains more than this in -2l, imprecision does not explain it
 
 
 class RanovaOptions(Options, frozen=True, kw_only=True):
@@ -49,12 +46,6 @@ class Reduction(NamedTuple):
         effects = self.owner.effects
         goes_whole = not self.owner.shape.is_entrywise and len(effects.terms) + effects.intercept > 1
         return self.owner.group_label, effects.code() if goes_whole else term_label(self.term)
-
-
-class RatioTest(NamedTuple):
-    chi_sq: float
-    df: int
-    p: float
 
 
 def run(context: Context, options: RanovaOptions) -> Tables:
@@ -88,11 +79,11 @@ def _test_by_holding(context: Context, owner: RandomTerm, term: Term) -> RatioTe
         if effect.term == owner:
             held |= dict.fromkeys(part.positions[np.isin(effect.names, names)].tolist(), 0.0)
     try:
-        reduced = fit_plan(Plan(fitted.model.holding(held)), fitted.y, fitted.fit.reml, fitted.mixed.theta)
+        reduced = kind_of(fitted).refitter(fitted.fit, fitted.model.holding(held)).alone(fitted.y)
     except FitError as error:
         return _no_test(context, (owner.group_label, term_label(term)), error)
     df = len(held) - len(fitted.model.held) - (fitted.mixed.n_unidentified - reduced.n_unidentified)
-    return _ratio_test(context, reduced.value - fitted.fit.value, df, f"without the random {term_label(term)}")
+    return ratio_test(context, reduced.value - fitted.fit.value, df, f"without the random {term_label(term)}")
 
 
 def _no_test(context: Context, keys: tuple[str, str], error: FitError) -> RatioTest:
@@ -186,28 +177,6 @@ def _positions_of(fitted: Fitted, term: RandomTerm) -> list[int]:
     return [position for part in parts for position in part.positions.tolist()]
 
 
-def likelihood_ratio(context: Context, larger: Fitted, smaller: Fitted) -> RatioTest:
-    chi_sq = smaller.minus2loglik - larger.minus2loglik
-    df = larger.n_parameters - smaller.n_parameters
-    return _ratio_test(context, chi_sq, df, f"~ {smaller.candidate.formula.code()}")
-
-
-def _ratio_test(context: Context, chi_sq: float, df: int, smaller_model: str) -> RatioTest:
-    if chi_sq < -_POORER_OPTIMUM:
-        is_global = context.settings.optimizer == "differential-evolution"
-        context.warn(
-            "test_undefined",
-            f"The smaller model {smaller_model} fits better than the one that contains it, "
-            "so that one is not at its best optimum, and their test is left empty. "
-            + ("Try another `seed`." if is_global else "Try `optimizer: differential-evolution`."),
-        )
-        return RatioTest(math.nan, df, math.nan)
-    if chi_sq <= SAME_LIKELIHOOD:
-        chi_sq = 0.0
-    p = float(special.chdtrc(df, chi_sq)) if df > 0 else math.nan
-    return RatioTest(chi_sq, df, p)
-
-
 def account(run: Run, options: object) -> Account:
     note = "The mixture p allows for a variance that cannot be negative, and the plain p is conservative."
     return Account(["Random terms were tested by likelihood ratio tests."], [view(run, RANOVA, note)])
@@ -217,7 +186,7 @@ ANALYSIS = Analysis(
     options=RanovaOptions,
     run=run,
     tables=(RANOVA,),
-    needs=Need.NORMAL_ERRORS | Need.MAXIMUM | Need.ONE_FIT,
+    needs=Need.VARIANCES | Need.MAXIMUM | Need.ONE_FIT,
     part="tests",
     account=account,
 )

@@ -61,6 +61,8 @@ def opening_facts(results: Results) -> Facts:
     lines["Model"] = planned_model(spec)
     if (pattern := spec.residual.describe()) != "independent":
         lines["Residuals"] = pattern
+    if not spec.distribution.is_gaussian:
+        lines["Family"] = spec.distribution.describe()
     lines["Method"] = _method(spec.method, spec.ddf, spec.standard_errors)
     if len(results.results) > 1:
         lines["Results"] = f"{len(results.results) - results.n_failed:,} fitted"
@@ -77,8 +79,11 @@ def _facts(lines: dict[str, str | None]) -> Facts:
     return Facts([(label, printable(without_backticks(text))) for label, text in lines.items() if text])
 
 
-def _method(method: str, ddf: str, standard_errors: str) -> str:
-    return f"{method.upper()}; {title_of_tests(ddf, standard_errors)}"
+def _method(method: str, ddf: str, standard_errors: str, approximation: str | None = None) -> str:
+    by = {"laplace": " by Laplace's approximation", "quadrature": " by adaptive quadrature"}.get(
+        approximation or "", ""
+    )
+    return f"{method.upper()}{by}; {title_of_tests(ddf, standard_errors)}"
 
 
 def _of_result(result: Result) -> dict[str, str | None]:
@@ -90,7 +95,10 @@ def _of_result(result: Result) -> dict[str, str | None]:
     lines: dict[str, str | None] = {"Rows": rows, "Groups": groups, "Model": fit["formula"]}
     if fit["residual_pattern"] != "independent":
         lines["Residuals"] = fit["residual_pattern"]
-    lines["Method"] = _method(fit["method"], fit["ddf"], fit["standard_errors"])
+    if fit["family"] != "gaussian":
+        details = [f"{key} {fit[key]}" for key in ("event", "zeros", "dispersion") if fit[key]]
+        lines["Family"] = "; ".join([f"{fit['family']}, {fit['link']} link", *details])
+    lines["Method"] = _method(fit["method"], fit["ddf"], fit["standard_errors"], fit["approximation"])
     if "n_clusters" in fit:
         lines["Clusters"] = f"{fit['n_clusters']:,} ({fit['cluster']})"
     if "n_copies" in fit:

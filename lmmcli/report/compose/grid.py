@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from lmmcli.analyses.account import View
+from lmmcli.analyses.means.notes import BY_RATIO
 from lmmcli.analyses.notices.inflation import INFLATED
 from lmmcli.errors import printable
 from lmmcli.report.compose.headings import heading, heading_of_limits
@@ -13,6 +14,7 @@ from lmmcli.report.numbers import PFormat, column_texts, p_value, without_backti
 from lmmcli.report.significance import P_COLUMNS, deciding_p, name_of_deciding_p
 from lmmcli.tables import Declaration, Table, as_list, is_null, is_number, length, records
 
+_REMARKS = (INFLATED, BY_RATIO)  # the notes of rows that are not empty
 _TITLE = re.compile(r"(.*?)((?: \(|; ).*)?", re.DOTALL)
 _BREAK = re.compile(r"[ :](?=.)")
 _NARROW = " .,:;()[]|-iljtfI'"
@@ -63,9 +65,9 @@ def grid(
         notes.append(f"The first {most:,} of {length(table):,} rows. The CSV, JSON and Excel formats have them all.")
     if declaration.note_is_footnote and "note" in columns:  # but a row that is not empty keeps its note beside it
         notes += [
-            f"Left empty: {reason}." for reason in dict.fromkeys(columns["note"]) if reason not in (None, INFLATED)
+            f"Left empty: {reason}." for reason in dict.fromkeys(columns["note"]) if reason not in (None, *_REMARKS)
         ]
-        columns["note"] = [note if note == INFLATED else None for note in columns["note"]]
+        columns["note"] = [note if note in _REMARKS else None for note in columns["note"]]
     if declaration.footnotes:
         notes += declaration.footnotes(table)
     notes += view.notes
@@ -83,6 +85,8 @@ def grid(
     texts = {name: cells for name, cells in texts.items() if any(cells)}
 
     header = [heading_of_limits(name, limits) if name in pairs else heading(name) for name in texts]
+    if "t" in texts and "df" in columns and all(map(is_null, columns["df"])):
+        header[list(texts).index("t")] = "z"
     header = [printable(view.headings.get(name, usual)) for name, usual in zip(texts, header)]
     numeric = [name in pairs or any(map(is_number, columns[name])) for name in texts]
     notes = [printable(without_backticks(note)) for note in notes]

@@ -29,7 +29,7 @@ from lmmcli.report.numbers import PFormat, p_value, printed_p
 from lmmcli.spec.tables import STATUS, SUMMARY, TABLES, WARNINGS, analysis_of
 from lmmcli.tables import length
 
-_MAIN_CHECKS = ("residual_fitted", "residual_qq")  # the plots of checks that each of several results gets
+_MAIN_CHECKS = ("residual_fitted", "residual_qq", "quantile_qq")  # the plots of checks for each of several results
 
 _TITLES: dict[Part, str] = {
     "selection": "Choice of model",

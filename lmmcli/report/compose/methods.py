@@ -10,6 +10,7 @@ from lmmcli.analyses.summary.account import estimation, inference
 from lmmcli.batch.across import scope_of
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import plural, printable
+from lmmcli.families.registry import FAMILIES
 from lmmcli.report.compose.accounts import account_of
 from lmmcli.report.compose.document import Paragraph
 from lmmcli.report.compose.facts import fit_of, planned_formula, planned_model, units_of
@@ -45,12 +46,30 @@ def _is_mixed(spec: Spec) -> bool:
 def _model(results: Results, fitted: list[Result]) -> Iterator[str]:
     spec = results.spec
     kind = "linear mixed model" if _is_mixed(spec) else "linear model"
+    if not spec.distribution.is_gaussian:
+        kind = f"generalised {kind}"
     responses = distinct(result.response for result in results.results)
     subject = responses[0] if len(responses) == 1 else f"Each of {len(responses):,} responses"
     separately = f", separately for each {joined(spec.by)}," if spec.by else ""
     yield f"{subject} was analysed{separately} with the {kind} {planned_model(spec)}."
+    if spec.family in FAMILIES:
+        yield from _family(spec, fitted)
     if results.n_failed:
         yield f"The fit failed for {results.n_failed:,} of the {len(results.results):,} results."
+
+
+def _family(spec: Spec, fitted: list[Result]) -> Iterator[str]:
+    distribution = spec.distribution
+    yield f"The family was {FAMILIES[spec.family].title}, and the link {distribution.link}."
+    if events := distinct(fit_of(result)["event"] for result in fitted):
+        yield f"The event was the level {' or '.join(events)}."
+    if spec.trials is not None:
+        yield f"The number of trials was {spec.trials if isinstance(spec.trials, str) else format(spec.trials, 'g')}."
+    if distribution.zeros:
+        model = "Extra zeros had" if distribution.zeros == "inflated" else "All zeros came from a hurdle, with"
+        yield f"{model} the logistic model ~ {distribution.effects_of('zeros').code()}."
+    if "dispersion" in dict(distribution.formulas):
+        yield f"The log of the dispersion had the model ~ {distribution.effects_of('dispersion').code()}."
 
 
 def _rows(spec: Spec, fitted: list[Result]) -> Iterator[str]:
@@ -95,7 +114,9 @@ def _covariance(results: Results, fitted: list[Result]) -> Iterator[str]:
         for pattern, count in fallbacks.items():
             which = "It" if len(results.results) == 1 else f"For {plural(count, 'result')} it"
             yield f"{which} could not be estimated, and the covariance used was {pattern}."
-    if spec.weights:
+    if spec.weights and not spec.distribution.is_gaussian:
+        yield f"The log likelihood of each row was multiplied by {spec.weights}."
+    elif spec.weights:
         yield f"The residual variance of a row was inversely proportional to {spec.weights}."
     for name, source in spec.relationships.items():
         origin = f"the additive relationship matrix of the pedigree {source.pedigree}" if source.pedigree else None
@@ -111,7 +132,7 @@ def _is_least_squares(spec: Spec) -> bool:
     With one variance, REML's estimate is the residual mean square, and every method of df gives n - p.
     """
     has_other_errors = spec.method == "ml" or spec.ddf == "asymptotic" or spec.standard_errors != "model"
-    return not (_is_mixed(spec) or has_other_errors or spec.hold or spec.pool)
+    return spec.distribution.is_gaussian and not (_is_mixed(spec) or has_other_errors or spec.hold or spec.pool)
 
 
 def _inference(spec: Spec, fitted: list[Result]) -> Iterator[str]:

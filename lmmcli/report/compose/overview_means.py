@@ -39,7 +39,7 @@ def _lines(result: Result) -> dict[tuple[str, str], _Line]:
     lines: dict[tuple[str, str], _Line] = {}
     rows = [row for row in records(result.tables.get(LSMEANS.name, {})) if row["level"] and not row["slope"]]
     for row in rows:
-        line = lines.setdefault((row["term"], ", ".join(filter(None, [row["by"], row["at"]]))), {})
+        line = lines.setdefault((row["term"], ", ".join(filter(None, [row["by"], row["at"], row.get("category")]))), {})
         earlier = line.get(row["level"])
         if earlier is None or (row.get("letters") and not earlier.get("letters")):
             line[row["level"]] = row

@@ -36,7 +36,10 @@ def _joined(pieces: Iterable[bytes]) -> Iterator[bytes]:
 def _document(results: Results, only: Collection[str]) -> Iterator[bytes]:
     """Yield the JSON with one row a line, so that the file can be searched and compared as text."""
     yield b'{"schema_version":%d,\n' % SCHEMA_VERSION
-    layouts = {name: StoredLayout(table.keys, table.on_request) for name, table in TABLES.items()}
+    layouts = {
+        name: StoredLayout(table.keys, table.on_request + tuple(key for key in table.later if key in table.keys))
+        for name, table in TABLES.items()
+    }
     yield b'"provenance":%s,\n' % _ENCODER.encode(results.provenance | {"layouts": layouts})
     yield from _tables(results.overall, only)
     yield b',\n"results":['

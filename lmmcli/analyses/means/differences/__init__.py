@@ -2,7 +2,15 @@
 
 from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.means.differences.account import account
-from lmmcli.analyses.means.differences.tables import DIFFERENCES, SLICES, DifferenceOptions, needs, run, validate
+from lmmcli.analyses.means.differences.tables import (
+    DIFFERENCES,
+    SLICES,
+    DifferenceOptions,
+    completed,
+    needs,
+    run,
+    validate,
+)
 
 ANALYSIS = Analysis(
     options=tuple[DifferenceOptions, ...],
@@ -10,6 +18,7 @@ ANALYSIS = Analysis(
     tables=(DIFFERENCES, SLICES),
     validate=validate,
     needs=needs,
+    completed=completed,
     part="means",
     account=account,
 )

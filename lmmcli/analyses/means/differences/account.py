@@ -6,7 +6,15 @@ from dataclasses import replace
 from lmmcli.analyses.account import Account, Run, View, distinct, joined, requests_of, view, without
 from lmmcli.analyses.means.differences.tables import DIFFERENCES, SLICES, DifferenceOptions, is_adjusted
 from lmmcli.analyses.means.differences.visits import by_visit
-from lmmcli.analyses.means.wording import DIRECTIONS, as_typed, basis_of, how_averaged, of_random_levels
+from lmmcli.analyses.means.wording import (
+    DIRECTIONS,
+    as_typed,
+    basis_of,
+    how_averaged,
+    name_of_ratio,
+    of_random_levels,
+    on_scale,
+)
 from lmmcli.analyses.references import adjusted_by
 from lmmcli.inference.multiplicity import MOST_FOR_MVT
 
@@ -32,7 +40,9 @@ def account(run: Run, options: DifferenceOptions | tuple[DifferenceOptions, ...]
     notes = list(averaging)
     for request in requests:
         sentences += _comparison(run, request)
-        sentences += _tests_of_slices(run, request)
+        of_scale = on_scale(run, request, "The means that are compared")
+        sentences += of_scale + list(_tests_of_slices(run, request))
+        notes += of_scale
         if request.equivalence:
             sentences.append(_equivalence(request))
             notes.append(_equivalence(request))
@@ -51,7 +61,13 @@ def account(run: Run, options: DifferenceOptions | tuple[DifferenceOptions, ...]
         in_title={"term": lambda title, term: title.replace(" (", f" of {term} (", 1), **DIFFERENCES.in_title},
     )
     # In a test of equivalence, a difference from zero is not the finding.
-    shown = View(declaration, table, distinct(notes), marks_significant="p_equivalence" not in table)
+    shown = View(
+        declaration,
+        table,
+        distinct(notes),
+        marks_significant="p_equivalence" not in table,
+        headings={"ratio": name_of_ratio(run)},
+    )
     return Account(distinct(sentences), [*by_visit(run, averaging), shown, _slices(run, requests)])
 
 
@@ -105,7 +121,8 @@ def _comparison(run: Run, request: DifferenceOptions) -> Iterator[str]:
     elif request.margin:
         yield f"The tests of {request.term} were against a difference of {as_typed(request.margin)}."
     if request.back_transform:
-        yield "Any ratios are differences of logarithms, transformed back with their limits, after any adjustment."
+        ratios = f"{name_of_ratio(run).lower()}s"
+        yield f"Any {ratios} are differences of logarithms, transformed back with their limits, after any adjustment."
 
 
 def _equivalence(request: DifferenceOptions) -> str:

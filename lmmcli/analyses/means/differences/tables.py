@@ -17,6 +17,8 @@ from lmmcli.analyses.means.margins import (
     warn_of_margin_scale,
 )
 from lmmcli.analyses.means.notes import ABSENT, RANDOM_LEVELS, VANISHES, notes
+from lmmcli.analyses.means.rescaled import rescaled, validate_scale
+from lmmcli.analyses.means.scales import SCALE_IN_TITLE, modelled, with_default_back_transform
 from lmmcli.analyses.means.schemes import (
     Comparisons,
     Scheme,
@@ -26,22 +28,24 @@ from lmmcli.analyses.means.schemes import (
     interactions,
     require_few_pairs,
 )
-from lmmcli.analyses.means.slices import MeansOptions, Slice, slices, tested_term, with_levels
+from lmmcli.analyses.means.slices import MeansOptions, Slice, slices, tested_term, tester_of, with_levels
 from lmmcli.analyses.means.transforms import note_on_ratios, ratio_columns, require_log
 from lmmcli.analyses.notices.inflation import note_on_f_test
-from lmmcli.analyses.requests import Constant, find_factors, located, names_constant, stacked, unless_dropped
+from lmmcli.analyses.requests import Constant, find_factors, names_constant, stacked, unless_dropped
 from lmmcli.arrays import Array, each
-from lmmcli.errors import SpecError
+from lmmcli.errors import SpecError, located
 from lmmcli.inference.multiplicity import MOST_FOR_MVT, Adjustment, adjust, adjust_p
 from lmmcli.inference.tests import Alternative, FTest
 from lmmcli.linalg import independent_columns
+from lmmcli.models.candidate import Settings
 from lmmcli.models.needs import Need, all_of
 from lmmcli.tables import F_TEST, T_TEST, Declaration, Table, Tables, as_list, concat, repeated, title_suffix
 
 DIFFERENCES = Declaration(
     name="differences",
     title="Differences of LS-means ({ddf}; {limits})",
-    keys=("name", "term", "by", "at", "slope", "contrast"),
+    keys=("name", "term", "by", "at", "slope", "category", "contrast"),
+    later=("scale", "category"),
     values=(
         "level1",
         "level2",
@@ -59,6 +63,7 @@ DIFFERENCES = Declaration(
     on_request=("ratio", "ratio_lower", "ratio_upper", "p_equivalence", "d", "d_lower", "d_upper", "confidence"),
     hidden=("level1", "level2"),
     in_title={
+        "scale": SCALE_IN_TITLE,
         "adjust": title_suffix("adjustment: {}", words=NAMES_OF_ADJUSTMENTS),
         "n_tests": title_suffix("tests per family: {}", unless=0),
         "alternative": title_suffix("alternative: {}", unless="two-sided"),
@@ -69,10 +74,14 @@ DIFFERENCES = Declaration(
 SLICES = Declaration(
     name="slices",
     title="Tests that all levels are equal ({ddf})",
-    keys=("name", "term", "by", "at", "slope"),
+    keys=("name", "term", "by", "at", "slope", "category"),
+    later=("scale", "category"),
     values=(*F_TEST, "p_adjusted", "note", "slope"),
     on_request=("interaction",),
-    in_title={"interaction": lambda title, _: title.replace("that all levels are equal", "of the interaction")},
+    in_title={
+        "scale": SCALE_IN_TITLE,
+        "interaction": lambda title, _: title.replace("that all levels are equal", "of the interaction"),
+    },
 )
 
 
@@ -104,6 +113,8 @@ class DifferenceOptions(MeansOptions, frozen=True, kw_only=True):
                 check_equivalence(self.equivalence, self.back_transform)
                 if self.alternative != "two-sided" or margin_value(self.margin):
                     raise SpecError("`equivalence` is a test of its own. Put `alternative` and `margin` in another.")
+        if self.effect_size and self.scale != "link":
+            raise SpecError("d is on the model's own scale. Remove `effect_size`, or `scale`.", "effect_size")
         if self.effect_size and self.slope is not None:
             raise SpecError("d compares means, and slopes have other units. Remove `effect_size`.", "effect_size")
 
@@ -129,12 +140,17 @@ class DifferenceOptions(MeansOptions, frozen=True, kw_only=True):
                 "tukey is two-sided. For one-sided tests, use bonferroni or holm, or dunnett with a `control`."
             )
 
+    @property
+    def is_a_ratio(self) -> bool:
+        """Whether each comparison, if it is of logs, is the log of a ratio."""
+        return "polynomial" not in self.scheme
+
     def needs(self) -> Need:
         found = super().needs()
         if self.equivalence or margin_value(self.margin):  # the warnings about these name the response
             found |= Need.ONE_RESPONSE
         if self.effect_size:
-            found |= Need.VARIANCES | Need.ONE_RESPONSE
+            found |= Need.NORMAL_ERRORS | Need.ONE_RESPONSE
         return found
 
     def method(self, largest_family: int) -> Adjustment:
@@ -170,14 +186,20 @@ def needs(requests: tuple[DifferenceOptions, ...]) -> Need:
     return all_of(request.needs() for request in requests)
 
 
+def completed(requests: tuple[DifferenceOptions, ...], settings: Settings) -> tuple[DifferenceOptions, ...]:
+    return tuple(with_default_back_transform(request, settings, of_differences=True) for request in requests)
+
+
 def validate(outline: Outline, requests: tuple[DifferenceOptions, ...]) -> None:
     for position, request in enumerate(requests):
         with located(position), unless_dropped(outline, "differences"):
-            _compared(outline, request, _slices(outline, request))
+            parts = _slices(outline, request)
+            validate_scale(outline, parts, request)
+            _compared(outline, request, parts)
             if request.back_transform:
-                require_log(outline.response)
+                require_log(modelled(outline))
             if request.equivalence:
-                equivalence_limits(outline, request.equivalence, request.back_transform)
+                equivalence_limits(outline, request.equivalence, request.back_transform, request.scale)
 
 
 def run(context: Context, requests: tuple[DifferenceOptions, ...]) -> Tables:
@@ -185,7 +207,7 @@ def run(context: Context, requests: tuple[DifferenceOptions, ...]) -> Tables:
     joint_tests: list[Table] = []
     for request in requests:
         with unless_dropped(context, "differences"):
-            parts = _slices(context, request)
+            parts = rescaled(context, _slices(context, request), request)
             if not parts:
                 continue
             tables = _tables(context, request, parts)
@@ -255,7 +277,8 @@ def _with_control(outline: Outline, part: Slice, control: str, interaction: bool
 
 
 def _tables(context: Context, request: DifferenceOptions, parts: list[Slice]) -> list[Table]:
-    warn_of_margin_scale(context, request.margin, request.back_transform)
+    if request.scale == "link":
+        warn_of_margin_scale(context, request.margin, request.back_transform)
     confidence = context.confidence(request.confidence)
     margin = margin_value(request.margin)
     families = [
@@ -288,7 +311,7 @@ def _table(context: Context, request: DifferenceOptions, family: Family, adjuste
     contrasts = family.comparisons.names()
     count = len(contrasts)
     first, second = family.comparisons.sides()
-    if context.functions is not None and not part.random:  # a row of L for each pair is large
+    if context.functions is not None and part.is_linear:  # a row of L for each pair is large
         context.record(part.title("differences"), contrasts, np.where(family.estimable[:, None], family.rows(), np.nan))
     lower, upper = family.estimates.limits(adjusted.critical, request.alternative)
     table: Table = {
@@ -305,17 +328,17 @@ def _table(context: Context, request: DifferenceOptions, family: Family, adjuste
     }
     reasons = family.notes()
     if request.back_transform:
-        require_log(context.response)
-        table |= ratio_columns(context.response, family.estimates.estimate, lower, upper)
-        no_ratio = note_on_ratios(context.response)
+        require_log(modelled(context))
+        table |= ratio_columns(modelled(context), family.estimates.estimate, lower, upper)
+        no_ratio = note_on_ratios(modelled(context))
         reasons = [reason or no_ratio for reason in reasons]
     table |= {"note": reasons, **repeated(count, slope=part.slope)}
     if request.equivalence:
-        low, high = equivalence_limits(context, request.equivalence, request.back_transform)
+        low, high = equivalence_limits(context, request.equivalence, request.back_transform, request.scale)
         table["p_equivalence"] = p_of_equivalence(family.estimates, low, high)
     if request.effect_size:
         table |= d_columns(context, part, family.estimates, family.confidence, request.alternative)
-    return table | repeated(count, confidence=family.confidence)
+    return table | repeated(count, confidence=family.confidence) | part.later_columns(count)
 
 
 def _joint_tests(context: Context, request: DifferenceOptions, parts: list[Slice]) -> Table:
@@ -327,7 +350,7 @@ def _joint_tests(context: Context, request: DifferenceOptions, parts: list[Slice
     )
     if request.interaction:
         table |= repeated(len(parts), interaction=True)
-    return table
+    return table | concat([part.later_columns(1) for part in parts], [])
 
 
 def _joint_test(context: Context, part: Slice, interaction: bool) -> tuple[FTest, str | None]:
@@ -345,10 +368,11 @@ def _joint_test(context: Context, part: Slice, interaction: bool) -> tuple[FTest
             return FTest(num_df=0), VANISHES
         L = comparisons.of(part.means.L, kept)
         independent = independent_columns(L.T)
-        context.record(part.title("slices"), None, L[independent])
-        tester = context.fitted.tester.of_term(tested_term(context, part))
+        if part.is_linear:
+            context.record(part.title("slices"), None, L[independent])
+        tester = tester_of(context, part).of_term(tested_term(context, part))
         rows = kept[independent]
         tested = comparisons.rows(part.means.tested, rows)
         test = tester.f_test(tested, -comparisons.of(part.means.offsets, rows))
     (reason,) = notes(context, f"differences of {part.label}", np.array([is_estimable]), each(test.p))
-    return test, reason or note_on_f_test(context, part.label, test.den_df, tested)
+    return test, reason or note_on_f_test(context, part.label, test.den_df, tested[..., : context.design.p])

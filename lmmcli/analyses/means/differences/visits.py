@@ -7,6 +7,7 @@ from typing import Any
 from lmmcli.analyses.account import Run, View
 from lmmcli.analyses.means.differences.tables import DIFFERENCES, is_adjusted
 from lmmcli.analyses.means.lsmeans.tables import LSMEANS
+from lmmcli.analyses.means.wording import name_of_ratio
 from lmmcli.analyses.points import Value
 from lmmcli.tables import Declaration, Table, is_null
 
@@ -24,7 +25,7 @@ def by_visit(run: Run, notes: Sequence[str]) -> list[View]:
     """
     requests: dict[tuple[str | None, str], list[_Row]] = {}
     for row in run.rows(DIFFERENCES):
-        if (row["by"] or row["at"]) and not row["slope"]:
+        if (row["by"] or row["at"]) and not row["slope"] and not row.get("category"):
             requests.setdefault((row["name"], row["term"]), []).append(row)
     means = _means_by_cell(run) if requests else {}
     views = [_view(run, rows, means, notes) for rows in requests.values() if len({row["level2"] for row in rows}) == 1]
@@ -50,6 +51,12 @@ def _view(run: Run, rows: list[_Row], means: dict[_Cell, _Row], notes: Sequence[
         line = {"by": row["by"], "at": row["at"], "level": row["level1"]}
         line |= {"n1": first["n"], "estimate1": first["estimate"], "n2": second["n"], "estimate2": second["estimate"]}
         line |= {name: row[name] for name in _COPIED}
+        if (
+            not (run.settings.distribution.is_gaussian or row.get("ratio") is None)
+            and first.get("back_estimate") is not None
+        ):
+            line |= {"estimate1": first["back_estimate"], "estimate2": second["back_estimate"], "std_error": None}
+            line |= {"estimate": row["ratio"], "lower": math.exp(row["lower"]), "upper": math.exp(row["upper"])}
         if is_adjusted([row]):
             line["p_adjusted"] = row["p_adjusted"]
         line |= {
@@ -63,7 +70,8 @@ def _view(run: Run, rows: list[_Row], means: dict[_Cell, _Row], notes: Sequence[
     if len(set(table["level"])) == 1:
         arm = f"{table.pop('level')[0]} "
     headings = {"n1": f"{arm}n", "estimate1": f"{arm}LS-mean", "n2": f"{control} n", "estimate2": f"{control} LS-mean"}
-    headings |= {"estimate": "Difference", "level": rows[0]["term"]}
+    is_ratio = all(line["std_error"] is None for line in lines)
+    headings |= {"estimate": name_of_ratio(run) if is_ratio else "Difference", "level": rows[0]["term"]}
     declaration = Declaration(
         name="visits",
         title=f"{arm or rows[0]['term'] + ' '}against {control}",

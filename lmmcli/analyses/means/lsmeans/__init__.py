@@ -2,7 +2,7 @@
 
 from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.means.lsmeans.account import account
-from lmmcli.analyses.means.lsmeans.tables import LSMEANS, SED, Requests, needs, run, validate
+from lmmcli.analyses.means.lsmeans.tables import LSMEANS, SED, Requests, completed, needs, run, validate
 
 ANALYSIS = Analysis(
     options=Requests,
@@ -10,6 +10,7 @@ ANALYSIS = Analysis(
     tables=(LSMEANS, SED),
     validate=validate,
     needs=needs,
+    completed=completed,
     part="means",
     account=account,
 )

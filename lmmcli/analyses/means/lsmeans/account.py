@@ -6,13 +6,15 @@ from dataclasses import replace
 from lmmcli.analyses.account import Account, Run, View, distinct, requests_of, take, view, without
 from lmmcli.analyses.means.lsmeans.tables import LSMEANS, SED, LsmeansOptions
 from lmmcli.analyses.means.slices import MeansOptions
-from lmmcli.analyses.means.wording import basis_of, how_averaged, of_random_levels, subject_of
+from lmmcli.analyses.means.wording import basis_of, how_averaged, of_random_levels, on_scale, subject_of
 from lmmcli.analyses.references import adjusted_by
 from lmmcli.tables import Table, is_null, records
 
 _OF_EACH_TEST = ("t", "p", "p_across")  # for an LS-mean, they test that it is zero
 _SLOPES = replace(
-    LSMEANS, title="Slopes ({ddf})", in_title={"slope": lambda title, slope: title.replace(" (", f" in {slope} (", 1)}
+    LSMEANS,
+    title="Slopes ({ddf})",
+    in_title={**LSMEANS.in_title, "slope": lambda title, slope: title.replace(" (", f" in {slope} (", 1)},
 )
 
 
@@ -22,6 +24,9 @@ def account(run: Run, options: LsmeansOptions | tuple[LsmeansOptions, ...]) -> A
     notes = how_averaged(run, requests)
     for request in requests:
         sentences.append(_definition(run, request))
+        of_scale = on_scale(run, request, "Slopes" if request.slope else "LS-means")
+        sentences += of_scale
+        notes += of_scale
         if request.back_transform:
             sentences.append("Means and their limits were transformed back to the scale of the data.")
         if request.letters:
@@ -38,8 +43,11 @@ def account(run: Run, options: LsmeansOptions | tuple[LsmeansOptions, ...]) -> A
     means = take(table, [i for i, slope in enumerate(slopes) if not slope])
     trends = take(table, [i for i, slope in enumerate(slopes) if slope])
     lsd = "Average: the root of the mean variance of a difference. The LSD is t times that, and is not adjusted."
+    headings = {"estimate": "LS-mean"}
+    if of_family := {"events": "Probability", "counts": "Rate"}.get(run.settings.distribution.response):
+        headings["back_estimate"] = of_family
     views = [
-        View(LSMEANS, without(means, *_OF_EACH_TEST), notes, marks_significant=False, headings={"estimate": "LS-mean"}),
+        View(LSMEANS, without(means, *_OF_EACH_TEST), notes, marks_significant=False, headings=headings),
         View(_SLOPES, trends, notes, headings={"estimate": "Slope"}),
         view(run, SED, lsd),
     ]
@@ -63,7 +71,7 @@ def _highest_first(table: Table) -> Table:
     last_keys = None
     levels: set[str] = set()
     for position, row in enumerate(rows):
-        keys = (row["term"], row["by"], row["at"], row["slope"])
+        keys = (row["term"], row["by"], row["at"], row["slope"], row.get("category"))
         if keys != last_keys or row["level"] in levels:  # the second, if two requests ask for the same means
             sets.append([])
             levels.clear()

@@ -1,25 +1,31 @@
 """Least-squares means and slopes, with compact letters and the average standard error of a difference."""
 
+import itertools
 import math
+from collections.abc import Iterator
 from contextlib import nullcontext
 from typing import Literal, NamedTuple
 
 import numpy as np
+from msgspec import structs
 
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.family import Family, estimate_means
 from lmmcli.analyses.means.notes import ABSENT, NO_PAIRS, notes
+from lmmcli.analyses.means.rescaled import rescaled, validate_scale
+from lmmcli.analyses.means.scales import SCALE_IN_TITLE, from_link, with_default_back_transform
 from lmmcli.analyses.means.schemes import all_pairs, require_few_pairs
 from lmmcli.analyses.means.slices import MeansOptions, Slice, find_slope, slices
-from lmmcli.analyses.means.transforms import back_transform
 from lmmcli.analyses.notices.inflation import inflated_rows, marked
-from lmmcli.analyses.requests import find_by, find_factors, located, stacked, unless_dropped
+from lmmcli.analyses.requests import find_by, find_factors, stacked, unless_dropped
 from lmmcli.arrays import Array
 from lmmcli.design.hypotheses.grid import is_estimable
+from lmmcli.errors import located
 from lmmcli.formula.terms import Term, Variable, term_label
 from lmmcli.inference.letters import letters
 from lmmcli.inference.multiplicity import Adjustment
 from lmmcli.inference.tests import t_quantile
+from lmmcli.models.candidate import Settings
 from lmmcli.models.needs import Need, all_of
 from lmmcli.tables import T_TEST, Declaration, Table, Tables, repeated
 
@@ -35,7 +41,9 @@ def _explain_letters(table: Table) -> list[str]:
 LSMEANS = Declaration(
     name="lsmeans",
     title="LS-means ({ddf}; {limits})",
-    keys=("term", "level", "by", "at", "slope"),
+    keys=("term", "level", "by", "at", "slope", "category"),
+    later=("scale", "category"),
+    in_title={"scale": SCALE_IN_TITLE},
     values=("cell", "n", *T_TEST, "note", "slope"),
     on_request=("letters", "back_estimate", "back_lower", "back_upper", "confidence"),
     hidden=("cell",),
@@ -45,7 +53,9 @@ LSMEANS = Declaration(
 SED = Declaration(
     name="sed",
     title="Standard errors of differences, and the least significant difference ({ddf}; {limits})",
-    keys=("term", "by", "at", "slope"),
+    keys=("term", "by", "at", "slope", "category"),
+    later=("scale", "category"),
+    in_title={"scale": SCALE_IN_TITLE},
     values=("average", "min", "max", "lsd", "df", "n_pairs", "note", "slope"),
     on_request=("confidence",),
 )
@@ -87,15 +97,21 @@ def needs(requests: Requests) -> Need:
     return all_of(options.needs() for options in _listed(requests))
 
 
+def completed(requests: Requests, settings: Settings) -> Requests:
+    found = tuple(with_default_back_transform(options, settings, of_differences=False) for options in _listed(requests))
+    return found if isinstance(requests, tuple) else found[0]
+
+
 def validate(outline: Outline, requests: Requests) -> None:
     for position, options in enumerate(_listed(requests)):
         with located(position) if isinstance(requests, tuple) else nullcontext():
-            if options != LsmeansOptions():
+            if structs.replace(options, back_transform=None) != LsmeansOptions():
                 parts = _slices(outline, options)
+                validate_scale(outline, parts, options)
                 if options.letters or options.sed:
                     require_few_pairs(parts)
             if options.back_transform:
-                back_transform(outline.response.node, outline.frame, np.ones((3, 1)))
+                from_link(outline, np.ones((3, 1)))
 
 
 def run(context: Context, requests: Requests) -> Tables:
@@ -104,7 +120,7 @@ def run(context: Context, requests: Requests) -> Tables:
     errors = []
     for position, options in enumerate(listed):
         confidence = context.confidence(options.confidence)
-        for part in _slices(context, options):
+        for part in _rescaled_slices(context, options):
             pairs = (
                 Family(context, part, all_pairs(part.levels), confidence) if options.letters or options.sed else None
             )
@@ -128,6 +144,11 @@ def _slices(outline: Outline, options: LsmeansOptions) -> list[Slice]:
             with unless_dropped(outline, "lsmeans"):
                 result += slices(outline, term, options)
     return result
+
+
+def _rescaled_slices(context: Context, options: LsmeansOptions) -> Iterator[Slice]:
+    for _, of_term in itertools.groupby(_slices(context, options), key=lambda part: part.term):
+        yield from rescaled(context, list(of_term), options)
 
 
 def _default_terms(outline: Outline, by: list[Variable], options: LsmeansOptions) -> list[Term]:
@@ -172,7 +193,7 @@ def _means(context: Context, part: Slice, options: LsmeansOptions, pairs: Family
     count = len(means.cells)
     confidence = context.confidence(options.confidence)
     estimable = is_estimable(means.defects)
-    if not part.random:
+    if part.is_linear:
         context.record(part.title("lsmeans"), part.levels, np.where(estimable[:, None], means.L, np.nan))
     estimates = estimate_means(context, part)
     columns = estimates.columns(confidence)
@@ -191,17 +212,18 @@ def _means(context: Context, part: Slice, options: LsmeansOptions, pairs: Family
         table["letters"] = _letters(pairs, estimates.estimate, method)
     if options.back_transform:
         values = np.array([columns["estimate"], columns["lower"], columns["upper"]])
-        estimate, lower, upper = back_transform(context.response.node, context.frame, values)
+        estimate, lower, upper = from_link(context, values)
         table |= {"back_estimate": estimate, "back_lower": lower, "back_upper": upper}
     if part.lacks_level:
         table |= repeated(count, note=ABSENT)
     else:
         table["note"] = notes(context, f"means of {term_label(part.term)}", estimable, estimates.std_error)
     if part.slope:  # unlike a mean, a slope is tested
+        in_beta = means.tested[..., : context.design.p]
         label = f"the slope in {part.slope}"
-        is_inflated = inflated_rows(context, label, estimates.df, lambda tester: tester.estimates(means.tested).df)
+        is_inflated = inflated_rows(context, label, estimates.df, lambda tester: tester.estimates(in_beta).df)
         table["note"] = marked(list(table["note"]), is_inflated)
-    return table | repeated(count, slope=part.slope, confidence=confidence)
+    return table | repeated(count, slope=part.slope, confidence=confidence) | part.later_columns(count)
 
 
 def _letters(pairs: Family, means: Array, method: Adjustment) -> list[str | None]:
@@ -235,4 +257,5 @@ def _sed(pairs: Family) -> Table:
         lsd = float(t_quantile((1 - pairs.confidence) / 2, df)) * average
         row |= {"average": average, "min": float(errors.min()), "max": float(errors.max()), "lsd": lsd, "df": float(df)}
     note = None if len(errors) else NO_PAIRS
-    return repeated(1, **row, n_pairs=len(errors), note=note, slope=pairs.part.slope, confidence=pairs.confidence)
+    table = repeated(1, **row, n_pairs=len(errors), note=note, slope=pairs.part.slope, confidence=pairs.confidence)
+    return table | pairs.part.later_columns(1)
