@@ -23,7 +23,6 @@ class CohortContext(Context):
 
     def __init__(self, fitted: FittedCohort, members: Sequence[Member], observed: Array) -> None:
         super().__init__(fitted.designs, fitted, members[0].response, observed, _no_replicates)
-        self.cohort = fitted
         self._members = members
         self.is_set_aside = np.zeros(len(members), bool)
 

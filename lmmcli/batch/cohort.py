@@ -16,14 +16,17 @@ from lmmcli.analyses.notices.pitfalls import pitfall_notices
 from lmmcli.analyses.notices.reading import reading_notices
 from lmmcli.analyses.notices.reused_ids import may_reuse_ids, reused_id_notices
 from lmmcli.analyses.summary.tables import summarise_fit, variables
+from lmmcli.arrays import Array
 from lmmcli.batch.job import Prepared, prepare, run_analysis
 from lmmcli.batch.results import Result
 from lmmcli.design.frame import Frame
 from lmmcli.engine.gaussian.cohort.fit import fit_cohort
 from lmmcli.engine.gaussian.cohort.plan import suits_cohorts
 from lmmcli.errors import LmmError, Notice, bug_report
+from lmmcli.models.candidate import Candidate
 from lmmcli.models.cohort import FittedCohort
-from lmmcli.models.notices import singular_notices
+from lmmcli.models.designs import Designs
+from lmmcli.models.notices import singular_notices, structural_notices
 from lmmcli.study.cohorts import common_layout
 from lmmcli.study.study import Study
 from lmmcli.tables import Slices, Table, Tables, split_by_member
@@ -102,40 +105,76 @@ def _fit(study: Study, prepared: dict[int, Prepared]) -> tuple[CohortContext, li
         raise NotTogether
     frame = Frame(first.variables, layout.rows, first.pool if in_one_group else layout.rows, study.spec.weights)
     designs = own[0].designs.on(frame)
-    design, model = designs.fixed(candidate.formula.fixed), designs.model(candidate)
-    if not suits_cohorts(model) or design.p < design.standard.width or (design.notices() and not in_one_group):
+    design = designs.fixed(candidate.formula.fixed)
+    if design.p < design.standard.width or (design.notices() and not in_one_group):
         raise NotTogether
 
     observed = np.full((len(own), frame.n), np.nan)
     for values, places, one in zip(observed, layout.places, own):
         values[places] = one.observed
-    fit = fit_cohort(model, observed, study.spec.method == "reml")
-    if fit is None:
-        raise NotTogether
-    observed = observed[fit.members]
-    frame.present = None if fit.cohort.present.all() else ~np.isnan(observed)
-    indices: list[int] = np.array(list(prepared))[fit.members].tolist()
+    reml = study.spec.method == "reml"
+    if candidate.distribution.is_gaussian:
+        fitted, kept = _fit_gaussian(designs, candidate, observed, reml)
+    else:
+        fitted, kept = _fit_generalised(designs, candidate, observed, reml, own, layout.places)
+    observed = observed[kept]
+    frame.present = ~np.isnan(observed) if np.isnan(observed).any() else None
+    indices: list[int] = np.array(list(prepared))[kept].tolist()
     members = []
-    for position, index in zip(fit.members, indices):
+    for position, index in zip(kept, indices):
         response, _ = study.job(index)
         members.append(
             Member(own[position].designs, candidate, response, own[position].observed, layout.places[position])
         )
-    context = CohortContext(FittedCohort(designs, candidate, observed, fit), members, observed)
-    return context, indices
+    return CohortContext(fitted, members, observed), indices
+
+
+def _fit_gaussian(designs: Designs, candidate: Candidate, observed: Array, reml: bool) -> tuple[FittedCohort, Array]:
+    """Return the fit, and which members it has. Beside an offset, one with gaps would need means of its own."""
+    model = designs.model(candidate)
+    offered = np.flatnonzero(~np.isnan(observed).any(axis=1) | (not candidate.formula.offsets))
+    y = observed[offered] - designs.offset(candidate.formula)
+    fit = fit_cohort(model, y, reml) if len(y) and suits_cohorts(model) else None
+    if fit is None:
+        raise NotTogether
+    return FittedCohort(designs, candidate, y[fit.members], fit, fit.cohort.X_squares), offered[fit.members]
+
+
+def _fit_generalised(
+    designs: Designs, candidate: Candidate, observed: Array, reml: bool, own: list[Prepared], places: list[Array]
+) -> tuple[FittedCohort, Array]:
+    """Return the same. A member needs all rows in their order, since its checks draw a number for each in turn."""
+    from lmmcli.models.generalised import fit_together
+
+    in_order = np.arange(designs.frame.n)
+    outcomes = [one.designs.outcomes for one in own]
+    offered = np.flatnonzero(
+        [np.array_equal(rows, in_order) and one.event == outcomes[0].event for rows, one in zip(places, outcomes)]
+    )
+    if not len(offered):
+        raise NotTogether
+    if outcomes[0].trials.ndim:
+        designs = designs.for_outcomes(outcomes[0]._replace(trials=np.array([outcomes[i].trials for i in offered])))
+    fit = fit_together(designs, candidate, observed[offered], reml)
+    if fit is None:
+        raise NotTogether
+    return FittedCohort(designs, candidate, fit.data.y, fit), offered[fit.members]
 
 
 def _add_model_notices(context: CohortContext) -> None:
-    """Give each member the warnings about its model.
-
-    Of the warnings about theta, a plain case can have only that of a singular G.
-    """
-    fitted = context.cohort
-    of_design = context.design.notices()
+    """Add each member's. Of the warnings about theta's estimate, a plain case has at most that of a singular G."""
+    fitted = context.fitted
+    of_design = context.design.notices() + structural_notices(fitted)
     checks_ids = may_reuse_ids(context, fitted.model)
+    all_residuals = fitted.mixed.residuals
     for position, member in enumerate(context.members):
         member.notices += of_design + singular_notices(fitted, position)
-        residuals = fitted.residuals[position, member.places]
+        residuals = all_residuals[position, member.places]
         if checks_ids:
             member.notices += reused_id_notices(member, member.designs.model(member.candidate), residuals)
         member.notices += jumping_code_notices(member, residuals)
+    if not context.candidate.distribution.is_gaussian:
+        from lmmcli.analyses.notices.families import family_notices
+
+        for member, notices in zip(context.members, family_notices(context)):
+            member.notices += notices

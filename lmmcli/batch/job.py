@@ -19,7 +19,7 @@ from lmmcli.analyses.summary.tables import summarise
 from lmmcli.arrays import Array
 from lmmcli.batch.results import Result
 from lmmcli.dataset.suspects import non_answers
-from lmmcli.engine.gaussian.fit import GaussianFit
+from lmmcli.engine.fit import MixedFit
 from lmmcli.errors import FitError, LmmError, Notice, bug_report, located
 from lmmcli.families.registry import FAMILIES
 from lmmcli.formula.terms import Response
@@ -168,7 +168,7 @@ def _model_notices(context: Context) -> list[Notice]:
         notices += fitted.notices()
     else:
         notices += covariance_notices(fitted) + fitted.own_tester.notices()
-    if isinstance(fitted.fit, GaussianFit) and not fitted.is_layout:  # these two look for patterns in the residuals
+    if isinstance(fitted.fit, MixedFit) and not fitted.is_layout:  # these two look for patterns in the residuals
         notices += reused_id_notices(context, fitted.model, fitted.fit.residuals)
         notices += jumping_code_notices(context, fitted.fit.residuals)
     if fitted.candidate.distribution.family in FAMILIES:

@@ -50,6 +50,7 @@ class MixedFit(ABC):
     """A `Fit` with covariance parameters. theta refers to the model's scaled random columns and weights."""
 
     beta: Array
+    residuals: Array  # of least squares, in which some warnings look for patterns
 
     def __init__(
         self, model: Model, theta: Array, value: Any, reml: bool, iterations: Any, flat: Array | None = None

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import polynomial
 from scipy import special
 
 from lmmcli.arrays import Array
@@ -153,9 +152,19 @@ def _joined(x: Array, small: float, series: Array, closed_form: Callable[[Array]
     for of_large in closed_form(x[is_large]):
         values = np.empty(x.shape)
         values[is_large] = of_large
-        values[is_small] = polynomial.polyval(of_small, series)
+        values[is_small] = _polynomial(of_small, series)
         yield values
         series = series[1:] * np.arange(1, len(series))
+
+
+def _polynomial(x: Array, coefficients: Array) -> Array:
+    """Return its values by Horner's rule. It works in place, which makes it twice as fast as numpy's."""
+    total = np.full(x.shape, coefficients[-1])
+    for coefficient in coefficients[-2::-1].tolist():
+        total *= x
+        if coefficient:
+            total += coefficient
+    return total
 
 
 def log_rising(alpha: Taylor, y: Operand) -> Taylor:

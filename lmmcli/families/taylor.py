@@ -61,7 +61,8 @@ class Taylor:
 
     def __mul__(self, other: Operand) -> "Taylor":
         if not isinstance(other, Taylor):
-            other = Taylor.constant(other)
+            in_side = {name: tuple(_times(one, other) for one in own) for name, own in self.in_side.items()}
+            return Taylor(tuple(_times(one, other) for one in self.in_eta), in_side, self.order)
         order = max(self.order, other.order)
         in_side = {
             name: _sum(
@@ -79,7 +80,11 @@ class Taylor:
         return self * -1.0
 
     def __sub__(self, other: Operand) -> "Taylor":
-        return self + -other
+        if not isinstance(other, Taylor):
+            return self + -other
+        names = {**self.in_side, **other.in_side}
+        in_side = {name: _difference(self.in_side.get(name, ()), other.in_side.get(name, ())) for name in names}
+        return Taylor(_difference(self.in_eta, other.in_eta), in_side, max(self.order, other.order))
 
     def __rsub__(self, other: Operand) -> "Taylor":
         return -self + other
@@ -123,17 +128,24 @@ def _sum(a: Derivatives, b: Derivatives) -> Derivatives:
     return (*(one + other for one, other in zip(a, b)), *a[len(b) :], *b[len(a) :])
 
 
+def _difference(a: Derivatives, b: Derivatives) -> Derivatives:
+    return (*(one - other for one, other in zip(a, b)), *a[len(b) :], *(-other for other in b[len(a) :]))
+
+
 def _product(a: Derivatives, b: Derivatives, most: int) -> Derivatives:
     """Return at most so many derivatives of a product, by Leibniz's rule."""
     if not a or not b:
         return ()
-    found = []
-    for k in range(min(len(a) + len(b) - 1, most)):
-        first, *others = (
-            _times(_times(float(math.comb(k, i)), a[i]), b[k - i])
-            for i in range(max(0, k - len(b) + 1), min(k + 1, len(a)))
-        )
-        found.append(sum(others, first))
+    if len(b) == 1:
+        return tuple(_times(one, b[0]) for one in a[:most])
+    found: list[Any] = []
+    for i, one in enumerate(a[:most]):
+        for k, other in enumerate(b[: most - i], start=i):
+            term = _times(one, other) if i in (0, k) else _times(one, other) * math.comb(k, i)
+            if k < len(found):
+                found[k] = found[k] + term
+            else:
+                found.append(term)
     return tuple(found)
 
 

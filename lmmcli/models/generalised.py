@@ -9,6 +9,7 @@ from lmmcli import limits
 from lmmcli.arrays import Array
 from lmmcli.design.fixed.matrix import FixedDesign
 from lmmcli.engine.laplace.after import LaplaceProjector, LaplaceSampler
+from lmmcli.engine.laplace.cohort import LaplaceCohortFit, can_fit_together, fit_laplace_cohort
 from lmmcli.engine.laplace.fit import LaplaceFit
 from lmmcli.engine.laplace.fitting import Estimate, fit_laplace
 from lmmcli.engine.laplace.observations import Observations
@@ -72,6 +73,14 @@ def observations(designs: Designs, candidate: Candidate, observed: Array) -> Obs
     return Observations(distribution.built(), observed, designs.outcomes.trials, designs.frame.weights, offset, columns)
 
 
+def fit_together(designs: Designs, candidate: Candidate, observed: Array, reml: bool) -> LaplaceCohortFit | None:
+    """Return the fit of those (members, n) responses that are plain cases, if the model suits a cohort."""
+    plan, data = laplace_plan(designs, candidate), observations(designs, candidate, observed)
+    if not can_fit_together(plan, data) or plan.model.n <= plan.model.p:
+        return None
+    return fit_laplace_cohort(plan, data, reml, candidate.distribution.quadrature)
+
+
 def _estimate_of(fit: LaplaceFit, theta: Array, keeps_family: bool = True) -> Estimate:
     if not keeps_family or len(fit.endless):
         return Estimate(theta)
@@ -87,7 +96,7 @@ class _Refitter(NamedTuple):
 
     @property
     def suits_cohorts(self) -> bool:
-        return False
+        return can_fit_together(self.plan, self.data)
 
     def alone(self, y: Array) -> LaplaceFit:
         is_degenerate = y.min() == y.max() and np.ptp(self.data.trials) == 0
@@ -98,7 +107,7 @@ class _Refitter(NamedTuple):
         return fit_laplace(self.plan, self.data._replace(y=y), self.reml, self.points, self.near)
 
     def together(self, responses: Array) -> Cohort | None:
-        return None
+        return fit_laplace_cohort(self.plan, self.data._replace(y=responses), self.reml, self.points, self.near)
 
 
 class _Generalised(MixedKind):

@@ -23,12 +23,18 @@ def splits_variance_arbitrarily(fitted: Fitted) -> bool:
     return bool((arbitrary & (fit.space.in_G | fit.space.is_variance)).any())
 
 
+def structural_notices(fitted: Fitted) -> list[Notice]:
+    """Return those that the model calls for, whatever its estimates."""
+    model = fitted.model
+    of_effects = dict.fromkeys(notice for effect in model.effects for notice in effect.notices)
+    return [*model.residual.notices, *_fixed_and_random(fitted), *of_effects]
+
+
 def covariance_notices(fitted: Fitted) -> list[Notice]:
     fit = fitted.fit
     if not isinstance(fit, MixedFit):
         return []
-    notices = fit.model.residual.notices + _fixed_and_random(fitted)
-    notices += dict.fromkeys(notice for effect in fit.model.effects for notice in effect.notices)
+    notices = structural_notices(fitted)
     arbitrary = np.zeros(fit.space.size, bool)
     if fit.n_unidentified:
         _, jacobian = in_user_terms(fit.model, fit.theta, fitted.weight_unit)

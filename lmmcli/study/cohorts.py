@@ -12,6 +12,7 @@ from lmmcli.analyses.needs import with_need
 from lmmcli.arrays import Array, combine, rank_within, representatives, slices
 from lmmcli.design.frame import Variables
 from lmmcli.engine.gaussian.cohort.plan import cohort_size
+from lmmcli.families.registry import FAMILIES
 from lmmcli.formula.functions import LEARNERS
 from lmmcli.models.needs import Need
 from lmmcli.study.study import Study
@@ -47,10 +48,14 @@ def cohorts_of(study: Study) -> list[range]:
 
 def _suits_cohorts(study: Study) -> bool:
     """Return whether results can be fitted in cohorts, as far as the spec can tell. The engine judges the model."""
-    spec, (formula, pattern, _) = study.spec, study.attempts[0]
-    if spec.family != "gaussian":
-        return False
-    if spec.pool or spec.hold or spec.needs_units or spec.optimizer != "newton" or formula.offsets:
+    spec, pattern = study.spec, study.attempts[0].residual
+    if (
+        spec.pool
+        or spec.hold
+        or spec.needs_units
+        or spec.optimizer != "newton"
+        or spec.family not in ("gaussian", *FAMILIES)
+    ):
         return False
     if pattern.correlated or pattern.columns() or not pattern.is_simple:
         return False
@@ -61,7 +66,9 @@ def _learns_from_rows(study: Study) -> bool:
     """Return whether a centre or a basis would differ between groups."""
     formula = study.attempts[0].formula
     effects = [formula.fixed, *(term.effects for term in formula.random)]
-    nodes = [node for part in effects for variable in part.variables() for node in variable.node.walk()]
+    variables = [variable for part in effects for variable in part.variables()]
+    variables += [*formula.offsets, *study.attempts[0].distribution.variables()]
+    nodes = [node for variable in variables for node in variable.node.walk()]
     return any(node.is_call(*LEARNERS) for node in nodes)
 
 

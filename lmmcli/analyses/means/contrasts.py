@@ -78,8 +78,12 @@ def needs(requests: tuple[ContrastOptions, ...]) -> Need:
 
     An `rhs` that is an expression rules out cohorts, since its warnings name the response.
     """
-    suit_cohorts = all(request.adjust != "mvt" and not isinstance(request.rhs[0], str) for request in requests)
+    suit_cohorts = all(request.adjust != "mvt" and not _may_warn(request) for request in requests)
     return all_of(request.needs() for request in requests) | (Need.NOTHING if suit_cohorts else Need.ONE_RESPONSE)
+
+
+def _may_warn(request: ContrastOptions) -> bool:
+    return isinstance(request.rhs[0], str) or bool(request.back_transform and request.rhs[0])
 
 
 def completed(requests: tuple[ContrastOptions, ...], settings: Settings) -> tuple[ContrastOptions, ...]:
@@ -177,7 +181,9 @@ def _table(context: Context, row: _Row, adjusted: _Adjusted | None) -> Table:
         )
     if request.back_transform:
         require_log(modelled(context))
-        note = note or note_on_ratios(modelled(context))
+        if no_ratio := note_on_ratios(modelled(context)):
+            context.require_single_response()  # the note names it
+        note = note or no_ratio
     table: Table = {
         "name": [request.name],
         **{name: as_list(columns[name]) for name in ("estimate", "std_error", "lower", "upper")},

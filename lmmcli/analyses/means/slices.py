@@ -48,7 +48,7 @@ class MeansOptions(Options, frozen=True, kw_only=True):
     confidence: Probability | None = None
 
     def needs(self) -> Need:
-        suits_cohorts = self.weights == "equal" and self.slope is None and not self.back_transform
+        suits_cohorts = self.weights == "equal" and self.slope is None
         return needs_of_scale(self.scale) | (Need.NOTHING if suits_cohorts else Need.ONE_RESPONSE)
 
     def __post_init__(self) -> None:

@@ -165,7 +165,7 @@ def _distribution(context: Context) -> dict[str, object]:
 
 def _shares_of_variance(fitted: Fitted, parts: Contributions | None) -> dict[str, float]:
     """Return the intraclass correlation and the two R^2, as "Likelihood" in docs/methods.md defines them."""
-    if parts is None:
+    if parts is None or (isinstance(fitted.fit, MixedFit) and fitted.fit.endless[:, : fitted.model.p].any()):
         return dict.fromkeys(("icc", "r2_marginal", "r2_conditional"), math.nan)
     fixed = _variance_of_fixed_part(fitted.mixed)
     random = math.nan if splits_variance_arbitrarily(fitted) else parts.random

@@ -19,6 +19,8 @@ from lmmcli.engine.algebra.sparsity import Bordered
 from lmmcli.engine.laplace.plan import LaplacePlan
 from lmmcli.linalg import cholesky, eigen, is_positive_definite, triangular_inverse
 
+_STEP_IN_W = 1e-7  # of what a row may add to its own leverage
+
 
 class Prior:
     """The covariance of the random effects at one theta, which is (..., parameters)."""
@@ -55,11 +57,17 @@ def _as_small(matrix: Array) -> Array:
     return (matrix if matrix.ndim == 2 else matrix.transpose(1, 2, 0))[..., None]
 
 
+def row_products(one: Array, other: Array) -> Array:
+    """Return the (..., a, b) products over the last axis of (a, ..., n) and (b, ..., n) values."""
+    return one @ other.T if one.ndim == 2 else one.swapaxes(0, 1) @ other.transpose(1, 2, 0)
+
+
 class Curvature:
     """`log_det` is log|M|. It is NaN where M is not positive definite, and nothing else then has a meaning."""
 
     def __init__(self, prior: Prior, w: Array) -> None:
         self.plan = plan = prior.plan
+        self._prior = prior
         self.w = w
         self.log_det: Any = np.zeros(w.shape[:-1])
         if plan.blocks:
@@ -131,6 +139,25 @@ class Curvature:
             h += plan.blocks.forms(self.K1 + small.congruence(self.K1, self._B_K2_B))
             h -= 2 * plan.coupling.row_products(self.K1, self._B_K2)
         return h
+
+    def squared_hat_products(self, values: Array) -> Array:
+        """Return v' (H * H) v for all pairs of the (d, ..., n) values, where H * H is taken entry by entry.
+
+        That is tr(K Z'VZ K Z'VZ). Beside crossed terms it comes from differences, since dh = -(H * H) dw.
+        """
+        blocks = self.plan.blocks
+        if self.plan.crossed:
+            largest_changes = np.abs(values * self.leverages).max(axis=1)
+            steps = _STEP_IN_W / np.where(largest_changes > 0, largest_changes, 1)
+            moved = (Curvature(self._prior, self.w + step * change).leverages for step, change in zip(steps, values))
+            products = np.array([values @ (self.leverages - h) / step for h, step in zip(moved, steps)])
+            return (products + products.T).reshape(len(values), len(values)) / 2
+        products = np.zeros((*self.w.shape[:-1], len(values), len(values)))
+        if blocks:
+            KA = small.product(self.K1[:, :, None], blocks.cross_product(values))
+            for a, b in np.ndindex(KA.shape[:2]):
+                products += row_products(KA[a, b], KA[b, a])
+        return products
 
     @cached_property
     def shrinkage(self) -> Array:

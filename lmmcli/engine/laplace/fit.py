@@ -1,5 +1,6 @@
 """A fitted generalised model: the optimum, and the covariance of all its parameters."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -52,12 +53,13 @@ class LaplaceFit(MixedFit):
         self._of_others = slice(0, self._joint.phi.stop)
         self._kept = np.delete(np.arange(model.p), separation.held_beta if separation else [])
         self.beta = self.beta_of(point.mode.beta)
-        self._joint_stiffness = minimum.wall_stiffness
+        rough = self.data.family.rough_eta(self.data.y, self.data.trials) - self.data.offset
+        self.residuals = rough - rough @ self.plan.X.T @ self.plan.X
         if minimum.wall_stiffness is not None:
             self._wall_stiffness = minimum.wall_stiffness[self._joint.theta, self._joint.theta]
         is_stuck = np.zeros(point.theta.shape, bool)
         is_stuck[..., self._joint.theta] = self.at_bound | self.dormant
-        self.spectrum = spectrum_of(point, is_stuck, self._joint_stiffness)
+        self.spectrum = spectrum_of(point, is_stuck, minimum.wall_stiffness)
         self._flat_in_all = np.zeros((0, self._joint.size))
         if point.theta.ndim == 1:
             self._find_flat_directions()
@@ -184,16 +186,28 @@ class LaplaceFit(MixedFit):
             found.append(np.pad(self._runaway_phi(), ((0, 0), (p + r, 0))))
         return np.vstack(found)
 
+    @property
+    def _open_sides(self) -> Iterator[tuple[slice, Array, Array]]:
+        """The place in phi of each side that can run off, and the eigenvalues and vectors of its covariance."""
+        covariance = self.covariance[..., self._joint.phi, self._joint.phi]
+        for side, where, design, _ in self.data.predictors:
+            if design is not None and side.scale != "plain":
+                yield where, *eigen(covariance[..., where, where])
+
+    @property
+    def has_runaway_phi(self) -> Array:
+        found = np.zeros(self.theta.shape[:-1], bool)
+        for _, variances, _ in self._open_sides:
+            found |= variances[..., -1] > _ENDLESS_VARIANCE
+        return found
+
     def _runaway_phi(self) -> Array:
         """Return the directions of phi that the data leave open, as where one level has no extra zeros at all."""
-        covariance = self.covariance[self._joint.phi, self._joint.phi]
         found = [self._flat_in_phi, self._flat_in_all[:, self._joint.phi]]
-        for predictor in self.data.predictors:
-            if predictor.design is not None and predictor.side.scale != "plain":
-                variances, vectors = eigen(covariance[predictor.where, predictor.where])
-                directions = np.zeros((np.count_nonzero(variances > _ENDLESS_VARIANCE), len(covariance)))
-                directions[:, predictor.where] = vectors[:, variances > _ENDLESS_VARIANCE].T
-                found.append(directions)
+        for where, variances, vectors in self._open_sides:
+            directions = np.zeros((np.count_nonzero(variances > _ENDLESS_VARIANCE), len(self.phi)))
+            directions[:, where] = vectors[:, variances > _ENDLESS_VARIANCE].T
+            found.append(directions)
         directions = np.vstack(found)
         directions = directions[directions.any(axis=1)]
         return directions / np.linalg.norm(directions, axis=1, keepdims=True)
@@ -208,8 +222,6 @@ class LaplaceFit(MixedFit):
         return self.data.values(self.phi)
 
     def fixed_part(self) -> Array:
-        if self.separation and len(self.separation.endless):
-            return np.full(self.model.n, np.nan)
         return self.beta @ self.plan.X
 
     @cached_property

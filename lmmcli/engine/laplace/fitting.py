@@ -12,7 +12,7 @@ from lmmcli.engine.laplace.observations import Observations
 from lmmcli.engine.laplace.parameters import JointSpace
 from lmmcli.engine.laplace.plan import LaplacePlan
 from lmmcli.engine.laplace.separation import find_separation
-from lmmcli.engine.laplace.starts import Start, other_starts, rough_fit, yardstick_of
+from lmmcli.engine.laplace.starts import FIRST_SHARE, Start, other_starts, rough_fit, yardstick_of
 from lmmcli.engine.search.feasible import feasible
 from lmmcli.engine.search.newton import Minimum
 from lmmcli.engine.search.optimize import Search
@@ -20,7 +20,6 @@ from lmmcli.errors import FitError
 
 _COSTLY_ROWS = 5_000  # from here, or with as large a factor, the search does without the Hessian until its end
 _COSTLY_COLUMNS = 150
-_FIRST_SHARE = 1.0  # of the yardstick, which the first start shares out
 _SETTLED = 1e-6  # the gain that a Newton step may still promise where a rough search has ended
 
 
@@ -50,12 +49,11 @@ def _fit(plan: LaplacePlan, data: Observations, reml: bool, points: int, near: E
     data = separation.data
     X = np.delete(plan.X, separation.held_beta, axis=0) if len(separation.held_beta) else plan.X
     yardstick = yardstick_of(data)
-    usual = feasible(model.space, model.space.start(_FIRST_SHARE * yardstick))
-    start = rough_fit(plan, X, data, usual) if near is None else _from_estimate(plan, X, data, near, usual)
+    usual = feasible(model.space, model.space.start(FIRST_SHARE * yardstick))
+    start = rough_fit(plan, X, data, usual) if near is None else from_estimate(plan, X, data, near, usual)
     held_phi = tuple((int(i), float(start.phi[i])) for i in separation.held_phi)
     space = JointSpace(model, data, 0 if reml else len(X), yardstick, held_phi)
-    is_costly = model.n >= _COSTLY_ROWS or (plan.crossed is not None and plan.crossed.q >= _COSTLY_COLUMNS)
-    problem = Problem(plan, X, data, space, reml, 1, is_costly)
+    problem = Problem(plan, X, data, space, reml, 1, is_costly(plan))
 
     best = _search(problem, start, usual if near is None else near.theta)
     if near is not None and not (best and best.converged):
@@ -68,7 +66,7 @@ def _fit(plan: LaplacePlan, data: Observations, reml: bool, points: int, near: E
             problem._replace(points=points), at_laplace.theta, at_laplace.mode.beta, at_laplace.mode.eta
         )
         best = _descend(first)
-    if is_costly:
+    if problem.is_costly:
         best = _confirmed(best)
     if not best.converged:
         raise FitError(f"The fit did not converge. {_diagnosis(best.point)}")
@@ -78,10 +76,16 @@ def _fit(plan: LaplacePlan, data: Observations, reml: bool, points: int, near: E
     return fit
 
 
-def _from_estimate(plan: LaplacePlan, X: Array, data: Observations, near: Estimate, usual: Array) -> Start:
+def is_costly(plan: LaplacePlan) -> bool:
+    return plan.model.n >= _COSTLY_ROWS or (plan.crossed is not None and plan.crossed.q >= _COSTLY_COLUMNS)
+
+
+def from_estimate(plan: LaplacePlan, X: Array, data: Observations, near: Estimate, usual: Array) -> Start:
     if near.eta is None or near.fixed_part is None or near.phi is None or len(near.phi) != data.n_parameters:
         return rough_fit(plan, X, data, usual)
-    return Start(near.phi, X @ near.fixed_part, near.eta)
+    leading = data.y.shape[:-1]
+    values = (near.phi, X @ near.fixed_part, near.eta)
+    return Start(*(np.broadcast_to(one, (*leading, len(one))) for one in values))
 
 
 def _searcher(problem: Problem, start: Start) -> Search[Laplace]:
@@ -91,7 +95,7 @@ def _searcher(problem: Problem, start: Start) -> Search[Laplace]:
             raise np.linalg.LinAlgError
         return point
 
-    return Search(objective, problem.space, _FIRST_SHARE * problem.space.yardstick, problem.space.is_held)
+    return Search(objective, problem.space, FIRST_SHARE * problem.space.yardstick, problem.space.is_held)
 
 
 def _descend(point: Laplace) -> Minimum[Laplace]:

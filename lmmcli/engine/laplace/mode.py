@@ -58,7 +58,11 @@ class _Step(NamedTuple):
 
 
 class ModeFinder:
-    def __init__(self, prior: Prior, densities: Densities, X: Array, moves_beta: bool) -> None:
+    def __init__(
+        self, prior: Prior, densities: Densities, X: Array, moves_beta: bool, last_step: float = _LAST_STEP
+    ) -> None:
+        """The search ends after a step whose gain is below `last_step`."""
+        self._last_step = last_step
         self._prior = prior
         self._densities = densities
         self._X = X
@@ -123,7 +127,7 @@ class ModeFinder:
         while True:
             w = -state.density.derivative(2)
             step = self._step(state.density.derivative(1), state.rho, w)
-            has_converged = (step.gain < _NOTHING_LEFT) | (last_gain < _LAST_STEP)
+            has_converged = (step.gain < _NOTHING_LEFT) | (last_gain < self._last_step)
             goes_on = ~has_converged & np.isfinite(state.value + step.gain) & (iterations > 0)
             if not goes_on.all():
                 break
@@ -143,7 +147,7 @@ class ModeFinder:
     def _only(self, chosen: Array) -> "ModeFinder":
         prior = Prior(self._prior.plan, self._prior.theta[chosen])
         densities = Densities(self._densities.data.only(chosen), self._densities.phi[chosen])
-        return ModeFinder(prior, densities, self._X, self._moves_beta)
+        return ModeFinder(prior, densities, self._X, self._moves_beta, self._last_step)
 
     def _line_search(self, state: _State, step: _Step) -> _State:
         """Return the state after the longest of step, step / 2 ... that lowers f. Without one, its f is infinite."""

@@ -1,16 +1,18 @@
 """The second derivatives of -2l, which complete the likelihood as an `Objective`.
 
 The metric is the curvature that the densities would give if W stayed as it is. The Hessian comes from differences of
-the exact gradient.
+the exact gradient, but for its block in beta, which may have hundreds of columns.
 """
 
 from functools import cached_property
 
 import numpy as np
 
-from lmmcli.arrays import Array, diagonal, diagonal_matrix, outer
+from lmmcli.arrays import Array, chunk, diagonal, diagonal_matrix, each, outer
+from lmmcli.engine.laplace.curvature import row_products
 from lmmcli.engine.laplace.likelihood import LaplacePoint
 from lmmcli.engine.laplace.observations import Densities
+from lmmcli.engine.laplace.plan import suits_cohorts
 from lmmcli.engine.space import Part
 from lmmcli.linalg import cholesky, eigen, triangular_inverse
 
@@ -54,8 +56,8 @@ class Laplace(LaplacePoint):
                 change = after.derivative(0, other.side.name) - before.derivative(0, other.side.name)
                 second = np.broadcast_to(change / _SIDE_STEP, eta.shape)
                 of_phi[..., one.where, other.where] -= 2 * (columns * second[..., None, :]) @ other.columns(n).T
-        of_phi -= 2 * np.einsum("a...n,b...n->...ab", r_slopes, self.curvature.hat(r_slopes))
-        mixed = -2 * np.einsum("a...n,b...n->...ab", r_slopes, self.with_fixed.D)
+        of_phi -= 2 * row_products(r_slopes, self.curvature.hat(r_slopes))
+        mixed = -2 * row_products(r_slopes, self.with_fixed.D)
         if self.problem.reml:
             of_phi -= mixed @ self.with_fixed.Phi @ mixed.mT / 2
         else:
@@ -87,19 +89,62 @@ class Laplace(LaplacePoint):
     @cached_property
     def hessian(self) -> Array:
         """It is zero in the rows and columns of held parameters."""
-        directions, is_free = self.directions, ~self.space.is_held
+        space = self.space
+        has_algebra = not self.problem.reml and self.problem.points == 1
+        count = space.beta.start if has_algebra else space.size
+        directions, is_free = self.directions[..., :count, :], ~space.is_held[:count]
         changes = np.zeros(directions.shape)
-        for i in np.flatnonzero(is_free):
-            changes[..., i, :] = self.gradient_at(self.theta + directions[..., i, :]) - self.gradient
+        changes[..., is_free, :] = self._changes_of_gradient(directions[..., is_free, :])
         along = changes @ directions.mT * outer(is_free, is_free)
-        inverse = np.linalg.inv(directions)
-        return inverse @ ((along + along.mT) / 2) @ inverse.mT
-
-    def gradient_at(self, theta: Array) -> Array:
-        point = self.at(theta)
-        if np.isnan(point.curvature.log_det).all():
+        inverse = np.linalg.inv(directions[..., :count])
+        H = np.zeros((*self.theta.shape, space.size))
+        H[..., :count, :count] = inverse @ ((along + along.mT) / 2) @ inverse.mT
+        if has_algebra:
+            H[..., :count, count:] = inverse @ changes[..., count:]
+            H[..., count:, :count] = H[..., :count, count:].mT
+            H[..., count:, count:] = self._hessian_in_beta()
+        is_known = np.isfinite(H).all(axis=(-2, -1), keepdims=True)
+        if self.theta.ndim == 1 and not is_known.all():
             raise np.linalg.LinAlgError
-        return point.gradient
+        return np.where(is_known, H, 0)  # such a member of a cohort will seem flat, and so be fitted alone
+
+    def _hessian_in_beta(self) -> Array:
+        """Return 2 X'WD + D' [diag(h w'' - s w') - W' (H * H) W'] D, where H * H is taken entry by entry.
+
+        w'' is a difference, so that a family needs only three derivatives.
+        """
+        curvature, D, eta = self.curvature, self.with_fixed.D, self.mode.eta
+        step = _STEP / np.sqrt(np.abs(curvature.w).mean(axis=-1, keepdims=True) + 1 / self.space.yardstick)
+        first = -self.at_mode.derivative(3)
+        second = (-self.densities.kernel(eta + step, 3).derivative(3) - first) / step
+        h = curvature.leverages
+        of_rows = h * second - curvature.hat(h * first) * first
+        return (
+            2 * self.with_fixed.information + row_products(D * of_rows, D) - curvature.squared_hat_products(D * first)
+        )
+
+    def _changes_of_gradient(self, steps: Array) -> Array:
+        """Return the change over each of the (..., steps, parameters)."""
+        moved = self.theta[..., None, :] + steps
+        if self._can_move_together(len(moved)):
+            return self._gradient_at(moved) - self.gradient
+        changes = np.empty(steps.shape)
+        for i in range(steps.shape[-2]):
+            changes[..., i, :] = self._gradient_at(moved[..., i, :]) - self.gradient
+        return changes
+
+    def _can_move_together(self, count: int) -> bool:
+        """Return whether the steps from a single point can be taken as the members of a cohort."""
+        is_small = count * self.mode.eta.size * max(len(self.problem.X) * self.problem.reml, 1) <= chunk() // 4
+        return self.theta.ndim == 1 and count > 1 and is_small and suits_cohorts(self.problem.plan)
+
+    def _gradient_at(self, theta: Array) -> Array:
+        """Return NaN where there is no mode."""
+        beta = np.broadcast_to(self.mode.beta, (*theta.shape[:-1], self.mode.beta.shape[-1]))
+        eta = np.broadcast_to(self.mode.eta, (*theta.shape[:-1], self.mode.eta.shape[-1]))
+        point = self.near(self.problem, theta, beta, eta)
+        has_mode = np.isfinite(point.mode.value + point.curvature.log_det)
+        return np.where(each(has_mode), point.gradient, np.nan) if has_mode.any() else np.nan * theta
 
 
 def _information_in_G(part: Part, theta: Array, T: Array, n_levels: int) -> Array:

@@ -35,7 +35,7 @@ class Predictor(NamedTuple):
 
 
 class Observations(NamedTuple):
-    """In a cohort, y is (members, n), and a member's gaps have a weight of 0."""
+    """In a cohort, y is (members, n), and so may the trials be."""
 
     family: Family
     y: Array
@@ -50,10 +50,10 @@ class Observations(NamedTuple):
     def n_parameters(self) -> int:
         return max((predictor.where.stop for predictor in self.predictors), default=0)
 
-    def only(self, chosen: Array) -> "Observations":
-        has_own_weights = self.weights is not None and self.weights.ndim > 1
-        weights = self.weights[chosen] if self.weights is not None and has_own_weights else self.weights
-        return self._replace(y=self.y[chosen], weights=weights)
+    def only(self, chosen: Array | int) -> "Observations":
+        """Return some members of a cohort. What has no axis for them is the same for all."""
+        y, trials = (values[chosen] if values.ndim > 1 else values for values in (self.y, self.trials))
+        return self._replace(y=y, trials=trials)
 
     def with_predictors(self) -> "Observations":
         """Return it with the predictors that its family and its response call for, and nothing settled."""

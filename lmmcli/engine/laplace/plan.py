@@ -98,3 +98,8 @@ def _count_pairs(model: Model, split: Split) -> float:
         _, cells = renumber(split.blocks * effect.size + effect.codes, n_blocks * effect.size)
         widths += len(effect.z) * np.bincount(cells // effect.size, minlength=n_blocks)
     return float(widths @ widths)
+
+
+def suits_cohorts(plan: LaplacePlan) -> bool:
+    """Return whether the algebra can take a first axis for many responses, or for many values of the parameters."""
+    return plan.crossed is None and plan.model.space.linear and not plan.model.space.walls

@@ -95,6 +95,16 @@ def find_separation(X: Array, data: Observations) -> Separation:
     return _separation(data, directions, len(X), is_separated | np.isnan(pull))
 
 
+def are_separated(X: Array, data: Observations) -> Array:
+    """Return which members of a cohort are. Mostly the rows that pull nowhere settle it, by determining all of beta."""
+    is_anchored = data.family.pull(data.y, data.trials) == 0
+    is_doubtful = np.linalg.eigvalsh((X * is_anchored[:, None]) @ X.T).min(axis=1, initial=1) < _NULL
+    is_separated = np.zeros(len(data.y), bool)
+    for member in np.flatnonzero(is_doubtful | ("zeros" in data.designs)).tolist():
+        is_separated[member] = len(find_separation(X, data.only(member)).endless) > 0
+    return is_separated
+
+
 def _of_categories(X: Array, data: Observations) -> Separation:
     """A row pulls its eta above the threshold below its category, and the threshold above it over its eta."""
     lower, upper = data.predictors

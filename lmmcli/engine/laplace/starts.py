@@ -11,6 +11,7 @@ from lmmcli.engine.laplace.curvature import Prior
 from lmmcli.engine.laplace.mode import ModeFinder
 from lmmcli.engine.laplace.objective import Laplace
 from lmmcli.engine.laplace.observations import Densities, Observations, threshold_basis
+from lmmcli.engine.laplace.parameters import JointSpace
 from lmmcli.engine.laplace.plan import LaplacePlan
 from lmmcli.engine.search.newton import Minimum
 from lmmcli.families.ordinal import Ordinal
@@ -18,12 +19,14 @@ from lmmcli.families.ordinal import Ordinal
 _FEW_ROWS = 500
 _RANDOM_STARTS = 6
 _OTHER_SIZE = 8.0  # of the variances of a further start, against those of the first
+FIRST_SHARE = 1.0  # of the yardstick, which the first start shares out
+_ROUGH_GAIN = 1.0  # a start need be no nearer than a standard error
 _LEAST_SPREAD = 1e-12  # of the mean square of the rough eta
 
 
 def yardstick_of(data: Observations) -> float:
     """Return the variance, on the link scale, against which a variance counts as zero and starts are chosen."""
-    if data.family.link.name not in ("identity", "inverse", "sqrt"):  # the others have no unit
+    if data.family.link.ends:  # such a link has no unit
         return 1.0
     rough = data.family.rough_eta(data.y, data.trials)
     return float(np.var(rough - data.offset) + _LEAST_SPREAD * np.mean(rough**2))
@@ -54,8 +57,8 @@ def rough_fit(plan: LaplacePlan, X: Array, data: Observations, theta: Array) -> 
     flat = np.broadcast_to(rough.mean(axis=-1, keepdims=True), rough.shape)  # valid under any link
     level = (flat - np.mean(data.offset)) @ X.T
     phi = _rough_phi(data, flat)
-    prior = Prior(plan, theta)
-    mode, _ = ModeFinder(prior, Densities(data, phi), X, moves_beta=True).find(level, rough)
+    prior = Prior(plan, np.broadcast_to(theta, (*rough.shape[:-1], len(theta))))
+    mode, _ = ModeFinder(prior, Densities(data, phi), X, moves_beta=True, last_step=_ROUGH_GAIN).find(level, rough)
     was_found = each(np.isfinite(mode.value))
     eta = np.where(was_found, mode.eta, flat)
     suiting = _rough_phi(data, eta)
@@ -72,10 +75,21 @@ def other_starts(best: Minimum[Laplace], first: Array) -> Iterator[Array]:
         for _ in range(_RANDOM_STARTS if has_few_rows else 1):
             factors = np.where(space.is_of_kind("loading"), rng.normal(size=space.size), rng.lognormal(size=space.size))
             yield np.where(space.in_G & (space.degree > 0), first * factors, first)
-    if not (has_few_rows or not best.converged):
-        return
-    is_on_bound = (point.theta == space.lower) & ~space.is_held
-    is_singular = any(part.eigenvalues(point.theta)[0] < SINGULAR * space.yardstick for part in space.G_parts)
-    if is_on_bound.any() or is_singular or not best.converged:
+    if is_doubtful(best):
+        yield from other_sizes(space, first)
+
+
+def is_doubtful(best: Minimum[Laplace]) -> Array:
+    """Return whether the search failed, or ended on the boundary with few rows."""
+    point = best.point
+    space = point.space
+    is_on_bound = ((point.theta == space.lower) & ~space.is_held).any(axis=-1)
+    for part in space.G_parts:
+        is_on_bound = is_on_bound | (part.eigenvalues(point.theta)[..., 0] < SINGULAR * space.yardstick)
+    return (is_on_bound & (point.problem.plan.model.n < _FEW_ROWS)) | ~np.asarray(best.converged)
+
+
+def other_sizes(space: JointSpace, first: Array) -> Iterator[Array]:
+    if (space.in_G & ~space.is_held).any():
         yield space.with_G_scaled(first, _OTHER_SIZE)
         yield space.with_G_scaled(first, 1 / _OTHER_SIZE**2)

@@ -109,9 +109,14 @@ def better(
     best: Minimum[AnyObjective], found: Minimum[AnyObjective], tie: float = SAME_OPTIMUM
 ) -> Minimum[AnyObjective]:
     """Return the lower minimum. Within `tie` in -2l, that is the one that converged, or else the earlier."""
-    margin = tie + 10 * best.point.noise
-    fall = best.point.value - found.point.value
-    settles_it = fall > -margin and found.converged and not best.converged
-    if fall > margin or settles_it:
+    if improves_on(best, found, tie):
         return found._replace(iterations=best.iterations + found.iterations)
     return best
+
+
+def improves_on(best: Minimum[AnyObjective], found: Minimum[AnyObjective], tie: float = SAME_OPTIMUM) -> Array:
+    """Return whether `found` is the better, for one response or for each member of a cohort."""
+    margin = tie + 10 * best.point.noise
+    fall = best.point.value - found.point.value
+    settles_it = (fall > -margin) & found.converged & np.logical_not(best.converged)
+    return np.asarray((fall > margin) | settles_it)

@@ -330,7 +330,8 @@ def _table(context: Context, request: DifferenceOptions, family: Family, adjuste
     if request.back_transform:
         require_log(modelled(context))
         table |= ratio_columns(modelled(context), family.estimates.estimate, lower, upper)
-        no_ratio = note_on_ratios(modelled(context))
+        if no_ratio := note_on_ratios(modelled(context)):
+            context.require_single_response()  # the note names it
         reasons = [reason or no_ratio for reason in reasons]
     table |= {"note": reasons, **repeated(count, slope=part.slope)}
     if request.equivalence:

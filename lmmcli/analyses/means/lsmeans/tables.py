@@ -21,6 +21,7 @@ from lmmcli.analyses.requests import find_by, find_factors, stacked, unless_drop
 from lmmcli.arrays import Array
 from lmmcli.design.hypotheses.grid import is_estimable
 from lmmcli.errors import located
+from lmmcli.formula.functions import LEARNERS
 from lmmcli.formula.terms import Term, Variable, term_label
 from lmmcli.inference.letters import letters
 from lmmcli.inference.multiplicity import Adjustment
@@ -69,7 +70,7 @@ class LsmeansOptions(MeansOptions, frozen=True, kw_only=True):
     sed: bool = False
 
     def needs(self) -> Need:
-        return super().needs() | (Need.ONE_RESPONSE if self.letters or self.sed else Need.NOTHING)
+        return super().needs() | (Need.ONE_RESPONSE if self.sed else Need.NOTHING)
 
 
 Requests = LsmeansOptions | tuple[LsmeansOptions, ...]
@@ -211,6 +212,8 @@ def _means(context: Context, part: Slice, options: LsmeansOptions, pairs: Family
         method = "tukey" if options.letters is True else options.letters
         table["letters"] = _letters(pairs, estimates.estimate, method)
     if options.back_transform:
+        if any(node.is_call(*LEARNERS) for node in context.response.node.walk()):
+            context.require_single_response()  # each has a centre and a scale of its own
         values = np.array([columns["estimate"], columns["lower"], columns["upper"]])
         estimate, lower, upper = from_link(context, values)
         table |= {"back_estimate": estimate, "back_lower": lower, "back_upper": upper}
@@ -226,19 +229,23 @@ def _means(context: Context, part: Slice, options: LsmeansOptions, pairs: Family
     return table | repeated(count, slope=part.slope, confidence=confidence) | part.later_columns(count)
 
 
-def _letters(pairs: Family, means: Array, method: Adjustment) -> list[str | None]:
-    """Return the letters of each mean, or None for a mean that is not estimable.
-
-    All are None if two estimable means cannot be compared.
-    """
-    first, second = np.triu_indices(len(means), 1)
+def _letters(pairs: Family, means: Array, method: Adjustment) -> Array | list[str | None]:
+    """Return the letters of the (..., means) estimates."""
     p, _ = pairs.adjusted(method)
+    if means.ndim == 1:
+        return _letters_of_one(means, p, 1 - pairs.confidence)
+    return np.array([_letters_of_one(*of_member, 1 - pairs.confidence) for of_member in zip(means, p)], object)
+
+
+def _letters_of_one(means: Array, p: Array, alpha: float) -> list[str | None]:
+    """Return None for a mean that is not estimable, and for all if two that are cannot be compared."""
+    first, second = np.triu_indices(len(means), 1)
     known = ~np.isnan(means)
     result = np.full(len(means), None)
     if np.isnan(p[known[first] & known[second]]).any():
         return result.tolist()
     alike = np.zeros((len(means), len(means)), bool)
-    alike[first, second] = p >= 1 - pairs.confidence
+    alike[first, second] = p >= alpha
     alike |= alike.T
     result[known] = letters(means[known], alike[np.ix_(known, known)])
     return result.tolist()
