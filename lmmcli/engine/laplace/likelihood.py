@@ -25,7 +25,6 @@ from lmmcli.engine.laplace.plan import LaplacePlan
 from lmmcli.engine.laplace.quadrature import Correction
 from lmmcli.families.taylor import Taylor
 
-_ROUNDING = 1e-14  # of the terms that -2l is the sum of
 _LOG_2PI = math.log(2 * math.pi)
 
 
@@ -118,7 +117,7 @@ class LaplacePoint:
 
     @property
     def noise(self) -> Array:
-        return _ROUNDING * self.mode.size
+        return self.mode.noise
 
     @cached_property
     def at_mode(self) -> Taylor:

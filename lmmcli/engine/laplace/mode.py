@@ -22,6 +22,8 @@ _MOST_HALVINGS = 25
 _NOTHING_LEFT = 1e-22
 _LAST_STEP = 1e-11  # the step after this one would be lost in rounding error
 _SURE = 1e-6  # such a step needs no check that f fell, which rounding could fail
+_ROUNDING = 1e-14  # of the terms that f is the sum of
+_STALL_RATIO = 0.5  # Newton's gain shrinks far faster than this, unless it is all rounding error
 _FAR = 1.0  # in eta: a start that is predicted to move it further may have overshot
 
 
@@ -33,7 +35,7 @@ class Mode(NamedTuple):
     eta: Array
     w: Array  # minus the second derivative of each row's log density
     value: Array  # f without the normalisers; infinite if no mode was found
-    size: Array  # of the terms that f is the sum of
+    noise: Array  # how far rounding may have moved f
 
     def only(self, chosen: Array) -> "Mode":
         return Mode(*(field[chosen] for field in self))
@@ -48,6 +50,7 @@ class _State(NamedTuple):
     eta: Array
     density: Taylor
     value: Array
+    noise: Array
 
 
 class _Step(NamedTuple):
@@ -81,7 +84,8 @@ class ModeFinder:
         density = self._densities.kernel(eta, 2)
         value = np.vecdot(rho, random) - 2 * density.value.sum(axis=-1)
         is_usable = np.isfinite(value + density.derivative(2).sum(axis=-1))
-        return _State(beta, rho, eta, density, np.where(is_usable, value, np.inf))
+        noise = _ROUNDING * np.abs(density.value).sum(axis=-1)
+        return _State(beta, rho, eta, density, np.where(is_usable, value, np.inf), noise)
 
     def _start(self, beta: Array, near: Array) -> _State:
         """Return the mode that the densities would have if quadratic around `near`, unless u = 0 is better."""
@@ -127,19 +131,21 @@ class ModeFinder:
         while True:
             w = -state.density.derivative(2)
             step = self._step(state.density.derivative(1), state.rho, w)
-            has_converged = (step.gain < _NOTHING_LEFT) | (last_gain < self._last_step)
+            has_stalled = (step.gain < state.noise) & (step.gain > _STALL_RATIO * last_gain)
+            has_converged = (step.gain < _NOTHING_LEFT) | (last_gain < self._last_step) | has_stalled
             goes_on = ~has_converged & np.isfinite(state.value + step.gain) & (iterations > 0)
             if not goes_on.all():
                 break
             state, last_gain, iterations = self._line_search(state, step), step.gain, iterations - 1
         # The last step is too short to move eta, but it takes the rounding error of large counts out of rho.
         value = np.where(has_converged, state.value, np.inf)
-        size = np.abs(state.density.value).sum(axis=-1)
-        mode = Mode(state.beta, state.rho + step.rho, state.eta, w, value, size)
+        mode = Mode(state.beta, state.rho + step.rho, state.eta, w, value, state.noise)
         if not goes_on.any():
             return mode, step.curvature
         rest = self._only(goes_on)
-        before = _State(state.beta[goes_on], state.rho[goes_on], state.eta, state.density, state.value[goes_on])
+        before = state._replace(
+            beta=state.beta[goes_on], rho=state.rho[goes_on], value=state.value[goes_on], noise=state.noise[goes_on]
+        )
         their_step = _Step(step.beta[goes_on], step.rho[goes_on], step.gain[goes_on], None)
         found, _ = rest._descend(rest._line_search(before, their_step), their_step.gain, iterations - 1)
         return mode.replaced(goes_on, found), None
@@ -154,7 +160,7 @@ class ModeFinder:
         share = np.ones(step.gain.shape)
         for _ in range(_MOST_HALVINGS):
             trial = self._state(state.beta + each(share) * step.beta, state.rho + each(share) * step.rho)
-            is_lower = (trial.value < state.value) | ((step.gain < _SURE) & np.isfinite(trial.value))
+            is_lower = (trial.value < state.value) | ((step.gain < _SURE + state.noise) & np.isfinite(trial.value))
             if is_lower.all():
                 break
             share = np.where(is_lower, share, share / 2)

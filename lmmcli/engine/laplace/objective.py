@@ -4,6 +4,7 @@ The metric is the curvature that the densities would give if W stayed as it is. 
 the exact gradient, but for its block in beta, which may have hundreds of columns.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +18,7 @@ from lmmcli.engine.space import Part
 from lmmcli.linalg import cholesky, eigen, triangular_inverse
 
 _STEP = 1e-6  # in standard errors. The errors of a forward difference and of the gradient are then both near 1e-6
+_NOISE_OF_GRADIENT = 0.02  # of that of -2l, over the root of the number of rows
 _SIDE_STEP = 1e-5  # in a side's predictor, for the metric
 _LEAST_EIGENVALUE = 1e-12  # of the metric, at a unit diagonal
 
@@ -64,12 +66,18 @@ class Laplace(LaplacePoint):
             metric[..., space.phi, space.beta] = mixed
             metric[..., space.beta, space.phi] = mixed.mT
 
+    @property
+    def _step(self) -> Array:
+        """The length of a difference's step, in standard errors. Counts in the millions need a longer one."""
+        noise = _NOISE_OF_GRADIENT * self.noise / math.sqrt(self.mode.eta.shape[-1])
+        return each(np.maximum(_STEP, np.sqrt(noise)))
+
     @cached_property
     def directions(self) -> Array:
         """Short steps that stay within the space, and span it: (..., steps, parameters)."""
         space, metric = self.space, self.metric
         sizes = np.abs(self.theta) + space.units(space.yardstick)
-        lengths = _STEP / np.sqrt(np.maximum(diagonal(metric), sizes**-2.0))
+        lengths = self._step / np.sqrt(np.maximum(diagonal(metric), sizes**-2.0))
         directions = diagonal_matrix(np.where(self.theta + lengths < space.upper, lengths, -lengths))
         for structure, where in space.cones:  # a covariance moves with its two variances
             covariances = range(where.start + structure.n_variances, where.stop)
@@ -83,7 +91,7 @@ class Laplace(LaplacePoint):
         # The rows may tell far more of some combinations of coefficients than of others.
         loose = np.flatnonzero(~space.in_G & ~space.reaches_lower & ~space.is_held)
         root = cholesky(metric[..., loose[:, None], loose])
-        directions[..., loose[:, None], loose] = _STEP * triangular_inverse(root, lower=True)
+        directions[..., loose[:, None], loose] = each(self._step) * triangular_inverse(root, lower=True)
         return directions
 
     @cached_property
