@@ -4,7 +4,9 @@ If the model is right, they are independent and standard normal, whatever the fa
 so than chance would, so each check flags less often than its level.
 """
 
+import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -19,6 +21,7 @@ from lmmcli.models.distribution import Distribution
 
 _EXTREME = 1e-15  # the least probability in a tail that a distribution function resolves
 _FEWEST_ROWS = 8
+_ERROR_OF_SQUARES = 8  # a variance that is off by this times e moves a normal distribution function by at most e
 
 
 class Quantiles:
@@ -41,6 +44,18 @@ class Quantiles:
         # With weights, a row stands for several, which the checks cannot take as independent.
         self.can_test = (self.n >= _FEWEST_ROWS + fit.model.p) & (context.frame.weights is None)
 
+    @cached_property
+    def _error(self) -> Array:
+        """How far the approximations may move the distribution function of the residuals. Each check allows for it.
+
+        It is the first term of Edgeworth's series, for the mean skewness of a row's eta given the data: once for the
+        draw, and once for the fit.
+        """
+        point = self.fit.point
+        skewness = np.abs(point.at_mode.derivative(3)) * np.abs(point.curvature.leverages) ** 1.5
+        error: Array = 2 * skewness.mean(axis=-1) / (6 * math.sqrt(2 * math.pi))
+        return error
+
     def _cdf(self, y: Array) -> Array:
         return self._data.family.cdf(y, self._data.trials, self._eta, self.fit.values)
 
@@ -48,7 +63,8 @@ class Quantiles:
         """Return the mean square of the residuals, and its two-sided p. The lower tail allows for the fit."""
         squares = sum_of_known(self.normal**2)
         fewest_df = np.maximum(self.n - self.fit.model.p - self.fit.n_other_parameters, 1)
-        p = 2 * np.minimum(special.chdtrc(self.n, squares), special.chdtr(fewest_df, squares))
+        factor = 1 + _ERROR_OF_SQUARES * self._error
+        p = 2 * np.minimum(special.chdtrc(self.n, squares / factor), special.chdtr(fewest_df, squares * factor))
         return squares / self.n, np.minimum(p, 1)
 
     def zeros(self) -> tuple[Array, Array, Array]:
@@ -57,11 +73,13 @@ class Quantiles:
         seen = np.count_nonzero(self.is_known & (self._data.y == 0), axis=-1)
         expected = np.maximum(chances.sum(axis=-1), np.finfo(float).tiny ** 0.25)
         share = np.clip((chances**2).sum(axis=-1) / expected, expected / self.n, 1 - _EXTREME)
-        size = np.maximum(expected / share, seen)
+        allowance = self._error * np.minimum(expected, self.n - expected)
+        tested = seen - np.clip(seen - expected, -allowance, allowance).round()
+        size = np.maximum(expected / share, tested)
         share = expected / size
-        at_least = np.where(seen > 0, special.betainc(np.maximum(seen, 1), size - seen + 1, share), 1)
-        at_most = np.where(seen < size, special.betainc(np.maximum(size - seen, _EXTREME), seen + 1, 1 - share), 1)
-        return seen, expected, np.minimum(2 * np.minimum(at_least, at_most), 1)
+        at_least = np.where(tested > 0, special.betainc(np.maximum(tested, 1), size - tested + 1, share), 1)
+        at_most = special.betainc(np.maximum(size - tested, _EXTREME), tested + 1, 1 - share)
+        return seen, expected, np.minimum(2 * np.minimum(at_least, np.where(tested < size, at_most, 1)), 1)
 
     def uniformity(self) -> tuple[Array, Array]:
         """Return Kolmogorov and Smirnov's distance, and its p by the approximation of Stephens (1970)."""
@@ -69,7 +87,7 @@ class Quantiles:
         above = np.arange(1, self.uniform.shape[-1] + 1) / n - np.sort(self.uniform)
         distance = np.nan_to_num(np.maximum(above, 1 / n - above)).max(axis=-1)
         root = np.sqrt(self.n)
-        return distance, special.kolmogorov((root + 0.12 + 0.11 / root) * distance)
+        return distance, special.kolmogorov((root + 0.12 + 0.11 / root) * np.maximum(distance - self._error, 0))
 
 
 def expected_response(fit: LaplaceFit, eta: Array) -> Array:
