@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lmmcli.analyses.notices.discrete import Likeness, likeness
 from lmmcli.arrays import combine
 from lmmcli.batch.run import run_in_process
 from lmmcli.dataset.numbers import MANY_LEVELS
@@ -24,6 +25,8 @@ _GROUP = re.compile(
 )
 _CODES = re.compile(r"product|sample|treat|trt|variety|group|^arm|picture|period|sex|gender|diet", re.IGNORECASE)
 _TIME = re.compile(r"time|day|week|month|year|visit|^age|dose", re.IGNORECASE)
+_OUTCOME = re.compile(r"respon[sd]|outcome|event|success|correct|dead|died|surviv|rating|count$|^y$", re.IGNORECASE)
+_YES_OR_NO = ({"yes", "no"}, {"y", "n"}, {"true", "false"})
 _PLACE = re.compile(r"^(row|col(umn)?|east(ing)?|north(ing)?|latitude|longitude)$", re.IGNORECASE)
 
 # A grouping needs a few levels to have a variance, and more if its name gives no hint.
@@ -53,6 +56,7 @@ class _Profile(NamedTuple):
     words: tuple[str, ...] = ()  # that stand among its numbers, if they are few enough to be markers of gaps
     follows_group: bool = False  # it has one value in each group, as an age or a baseline has
     is_replicated: bool = False  # it is a factor that varies within groups, which have several rows at each level
+    likeness: Likeness | None = None  # the family that it would need as a response
 
     @property
     def is_named_otherwise(self) -> bool:
@@ -71,6 +75,10 @@ class _Guess(NamedTuple):
     formula: str
     response: _Profile
     markers: list[str]  # the words among the numbers of its columns
+
+    @property
+    def family(self) -> str:
+        return self.response.likeness.family if self.response.likeness else "gaussian"
 
     def data_key(self, location: str) -> dict[str, Any]:
         return {"path": location, "missing": [*self.markers, *MISSING]} if self.markers else {"path": location}
@@ -97,7 +105,9 @@ def _profile(data: Dataset, name: str) -> _Profile:
     gaps = f", {column.missing.sum():,} missing" if column.missing.any() else ""
     if column.missing.all() or column.holds_levels():
         summary = f"text with {plural(factor.size, 'level')}{gaps}: {listing(factor.levels, 4)}"
-        return _Profile(name, numeric=False, n_distinct=factor.size, whole=False, summary=summary)
+        is_answer = {level.casefold() for level in factor.levels} in _YES_OR_NO and factor.size == 2
+        like = Likeness("binomial", "has two levels") if is_answer else None
+        return _Profile(name, numeric=False, n_distinct=factor.size, whole=False, summary=summary, likeness=like)
     values = column.parsed.values[~np.isnan(column.parsed.values)]
     words = column.few_words(np.flatnonzero(column.unreadable))
     n_distinct = factor.size - len(words)
@@ -107,7 +117,8 @@ def _profile(data: Dataset, name: str) -> _Profile:
     elif column.unreadable.any():
         summary += ", and some text"
     whole = bool((values == values.round()).all())
-    return _Profile(name, numeric=True, n_distinct=n_distinct, whole=whole, summary=summary, words=tuple(words))
+    like = likeness(values) if whole else None
+    return _Profile(name, True, n_distinct, whole, summary, words=tuple(words), likeness=like)
 
 
 def _follows(data: Dataset, column: _Profile, group: _Profile) -> bool:
@@ -172,11 +183,13 @@ def _likely_group(columns: list[_Profile], n_rows: int) -> _Profile | None:
 
 
 def _likely_responses(columns: list[_Profile], n_rows: int) -> list[_Profile]:
-    def doubts(column: _Profile) -> tuple[bool, bool, bool, bool, int]:
+    def doubts(column: _Profile) -> tuple[int, ...]:
         numbers_the_rows = column.whole and column.n_distinct == n_rows
-        return column.is_named_otherwise, column.follows_group, numbers_the_rows, column.whole, -column.n_distinct
+        is_like_others = not (column.likeness and _OUTCOME.search(column.name))
+        strong = is_like_others, column.is_named_otherwise, column.follows_group, numbers_the_rows
+        return *strong, not column.numeric, column.whole, -column.n_distinct
 
-    varying = [column for column in columns if column.numeric and column.n_distinct > 1]
+    varying = [column for column in columns if (column.numeric or column.likeness) and column.n_distinct > 1]
     return sorted(varying, key=doubts)[:_RESPONSES_TRIED]
 
 
@@ -211,7 +224,8 @@ def _attributes(data: Dataset, columns: list[_Profile], response: _Profile) -> s
 def _fault(path: Path, guess: _Guess) -> str | None:
     """Return the reason why this formula makes a poor start, or None if there is none."""
     try:
-        result = run_in_process({"data": guess.data_key(str(path)), "formula": guess.formula}, None).results[0]
+        spec = {"data": guess.data_key(str(path)), "formula": guess.formula, "family": guess.family}
+        result = run_in_process(spec, None).results[0]
     except LmmError as refusal:
         return str(refusal)
     if result.error:
@@ -230,6 +244,14 @@ def _data_lines(location: str, guess: _Guess) -> str:
         f"# `missing` takes {words} for gaps, whose rows are left out. If they are values, correct the cells instead.\n"
         f"data: {as_yaml(guess.data_key(location))}"
     )
+
+
+def _family_line(response: _Profile) -> str:
+    if response.likeness:
+        return printable(f"family: {response.likeness.family}  # since {response.name} {response.likeness.evidence}")
+    if response.whole:
+        return "# family: negative-binomial  # for counts; ordinal for ratings; binomial, with `trials`, for events"
+    return "# family: gamma  # for skewed amounts; beta for shares; student for outliers"
 
 
 def _spec_text(path: Path, data: Dataset, columns: list[_Profile], guess: _Guess) -> str:
@@ -262,6 +284,7 @@ def _spec_text(path: Path, data: Dataset, columns: list[_Profile], guess: _Guess
 # If each visit has a column of its own, stack them into rows:
 # data: {{path: {as_yaml(location)}, stack: {{columns: [first..last], names_to: visit, values_to: y, rows_to: id}}}}
 formula: {as_yaml(formula)}
+{_family_line(guess.response)}
 
 # factors: [{code_names}]  # columns of numbers that are codes for groups
 # responses: {responses}  # the same model for each of these, in place of the formula's response

@@ -3,28 +3,20 @@
 from collections.abc import Iterator
 from functools import partial
 
-import numpy as np
-
 from lmmcli.analyses.context import Outline
 from lmmcli.analyses.notices.collinearity import collinear_notices
+from lmmcli.analyses.notices.discrete import discrete_response
 from lmmcli.arrays import Array, combine, is_nested, renumber
 from lmmcli.dataset.levels import Factor
 from lmmcli.design.fixed.coding import coding_of
 from lmmcli.design.random.effects import grouping
 from lmmcli.errors import Notice, listing
 from lmmcli.formula.terms import Term, Variable
-from lmmcli.models.outcomes import is_whole
-
-# Poisson counts have a fifth of zeros at a mean of 1.6, where they are still far from normal.
-_MANY_ZEROS = 0.2  # of the rows
-_USUAL_TOP = 10  # of a scale that starts at 0
-_FEWEST_AT_TOP = 3  # rows; fewer may share the largest count by chance
-_SMALL_COUNT = 5  # their median, at most
 
 
 def pitfall_notices(outline: Outline, observed: Array) -> list[Notice]:
     is_gaussian = outline.candidate.distribution.is_gaussian
-    notices = list(_discrete_response(outline.response.label, observed)) if is_gaussian else []
+    notices = list(discrete_response(outline.response.label, observed)) if is_gaussian else []
     if notices and outline.settings.hold and outline.designs.model(outline.candidate).space.is_held.all():
         notices = []  # the expected means of a planned study
     return notices + outline.designs.once((pitfall_notices, outline.candidate), partial(_of_model, outline))
@@ -72,43 +64,6 @@ def _clusters(outline: Outline) -> list[Term]:
         if settings.cluster and settings.standard_errors != "model"
         else []
     )
-
-
-def _discrete_response(label: str, observed: Array) -> Iterator[Notice]:
-    lowest = observed.min()
-    highest = observed.max()
-    n_lowest = np.count_nonzero(observed == lowest)
-    if n_lowest + np.count_nonzero(observed == highest) == len(observed):
-        found = f"{label} has only the values {lowest:g} and {highest:g}"
-        cure = (
-            "Add `family: binomial`."
-            if is_whole(observed).all()
-            else "Recode it to 0 and 1, and add `family: binomial`."
-        )
-    elif lowest == 0 and n_lowest >= _MANY_ZEROS * len(observed) and _are_small_counts(observed):
-        zeros = f"with {n_lowest / len(observed):.0%} zeros"
-        if _ends_at_top_of_scale(observed):
-            found = f"{label} looks like ratings from 0 to {highest:g}, {zeros}"
-            cure = "Add `family: ordinal`."
-        else:
-            found = f"{label} looks like small counts, {zeros}"
-            cure = "Add `family: negative-binomial`, or `family: binomial` with `trials` if they have a total."
-    else:
-        return
-    message = f"{found}, but the model assumes normal errors, so its tests and limits may be far off."
-    yield Notice("discrete_response", f"{message} {cure}")
-
-
-def _ends_at_top_of_scale(values: Array) -> bool:
-    """Return whether the highest value is the end of a scale. Counts have no end, and thin out instead."""
-    highest = values.max()
-    n_highest, n_just_below = np.count_nonzero(values == highest), np.count_nonzero(values >= highest - 2)
-    n_just_below -= n_highest
-    return bool(highest == _USUAL_TOP or (n_highest >= _FEWEST_AT_TOP and n_highest >= n_just_below / 4))
-
-
-def _are_small_counts(values: Array) -> bool:
-    return bool((values == values.round()).all() and np.median(values) <= _SMALL_COUNT)
 
 
 def _coding_matters(outline: Outline) -> Iterator[Notice]:
