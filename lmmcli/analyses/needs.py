@@ -4,7 +4,10 @@ An analysis that a spec asks for in vain is refused before any fit. One that run
 """
 
 from collections.abc import Iterator, Mapping
+from copy import copy
 from typing import Any, NamedTuple
+
+from msgspec import NODEFAULT, structs
 
 from lmmcli.analyses.context import Context
 from lmmcli.analyses.registry import ANALYSES, BY_DEFAULT
@@ -14,6 +17,7 @@ from lmmcli.models.fitted import Fitted
 from lmmcli.models.kinds import KINDS
 from lmmcli.models.needs import Need
 from lmmcli.models.notices import splits_variance_arbitrarily
+from lmmcli.options import Options
 
 
 class Lack(NamedTuple):
@@ -26,11 +30,15 @@ class Lack(NamedTuple):
 
 def _lacks(settings: Settings) -> Iterator[Lack]:
     lacking = ~KINDS[settings.family].provides
-    has_no = (
-        f"`{{name}}`, as it is asked for here, needs %s, which `family: {settings.family}` does not have. Remove it."
-    )
+    has_no = f"`{{name}}` needs %s, which `family: {settings.family}` does not have. Remove it."
     yield Lack(lacking & Need.VARIANCES, has_no % "a model of the variances")
     yield Lack(lacking & Need.NORMAL_ERRORS, has_no % "normal residuals")
+    if settings.weights and settings.family != "gaussian":
+        reason = (
+            "`{name}` draws new responses, but a row with a weight stands for several, which one draw cannot. "
+            "Give each its own row, or count events with `trials`, and remove `weights`."
+        )
+        yield Lack(Need.DRAWS, reason)
     if settings.optimizer == "mivque":
         reason = "`{name}` needs the maximum of the likelihood, and MIVQUE does not seek it. Use newton."
         yield Lack(Need.MAXIMUM, reason, "optimizer")
@@ -46,12 +54,35 @@ def can_be_met(needs: Need, settings: Settings) -> bool:
     return not any(needs & lack.needs for lack in _lacks(settings))
 
 
-def require_met(name: str, needs: Need, settings: Settings) -> None:
+def require_met(name: str, needs: Need, settings: Settings, option: str | None = None) -> None:
     """Raise SpecError if the spec's fits cannot give the analysis of this name what it needs."""
     for lack in _lacks(settings):
         if needs & lack.needs:
             key = (lack.key,) if lack.key else ("analyses", name)
-            raise SpecError(lack.reason.replace("{name}", name), *key)
+            raise SpecError(lack.reason.replace("{name}", f"{name}.{option}" if option else name), *key)
+
+
+def require_possible(name: str, options: Any, settings: Settings) -> None:
+    """Do that for an analysis with these options. If it would do without one of them, the error names that key."""
+    analysis = ANALYSES[name]
+    needs = analysis.needs_with(options)
+    if can_be_met(needs, settings):
+        return
+    requests = options if isinstance(options, tuple) else (options,)
+    if all(isinstance(request, Options) for request in requests):
+        for field in structs.fields(requests[0]):
+            if field.default is not NODEFAULT:
+                without = tuple(_with_default(request, field) for request in requests)
+                if can_be_met(analysis.needs_with(without if isinstance(options, tuple) else without[0]), settings):
+                    require_met(name, needs, settings, field.name)
+    require_met(name, needs, settings)
+
+
+def _with_default(request: Options, field: structs.FieldInfo) -> Options:
+    """Return a copy in which this key has its default, whether or not that suits the others."""
+    changed = copy(request)
+    structs.force_setattr(changed, field.name, field.default)
+    return changed
 
 
 def with_need(analyses: Mapping[str, Any], need: Need) -> list[str]:

@@ -55,4 +55,5 @@ def ratio_test_of(context: Context, fitted: Fitted, L: Array, what: str) -> Rati
     except FitError as error:
         context.warn("refit_failed", f"There is no likelihood ratio test of {what}. {error}")
         return RatioTest(math.nan, len(L), math.nan)
-    return ratio_test(context, restricted.value - full.fit.value, len(L), f"without {what}")
+    df = full.mixed.n_coefficients - restricted.n_coefficients
+    return ratio_test(context, restricted.value - full.fit.value, df, f"without {what}")

@@ -165,16 +165,16 @@ def _add_model_notices(context: CohortContext) -> None:
     """Add each member's. Of the warnings about theta's estimate, a plain case has at most that of a singular G."""
     fitted = context.fitted
     of_design = context.design.notices() + structural_notices(fitted)
+    of_family: list[list[Notice]] = [[] for _ in context.members]
+    if not context.candidate.distribution.is_gaussian:
+        from lmmcli.analyses.notices.families import family_notices
+
+        of_family = family_notices(context)
     checks_ids = may_reuse_ids(context, fitted.model)
     all_residuals = fitted.mixed.residuals
     for position, member in enumerate(context.members):
-        member.notices += of_design + singular_notices(fitted, position)
+        member.notices += of_design + singular_notices(fitted, position) + of_family[position]
         residuals = all_residuals[position, member.places]
         if checks_ids:
             member.notices += reused_id_notices(member, member.designs.model(member.candidate), residuals)
         member.notices += jumping_code_notices(member, residuals)
-    if not context.candidate.distribution.is_gaussian:
-        from lmmcli.analyses.notices.families import family_notices
-
-        for member, notices in zip(context.members, family_notices(context)):
-            member.notices += notices

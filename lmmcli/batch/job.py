@@ -30,13 +30,12 @@ from lmmcli.models.fitted import Fitted
 from lmmcli.models.holds import require_rows
 from lmmcli.models.kinds import KINDS
 from lmmcli.models.notices import covariance_notices
-from lmmcli.models.pooled import Copy, Pooled, fit_copies, naming_copy
+from lmmcli.models.pooled import Copy, Pooled, fit_copies, merged_notices, naming_copy
 from lmmcli.parallel.workers import serial_map
 from lmmcli.study.imputations import require_alike, split_into_copies
 from lmmcli.study.observing import observe
 from lmmcli.study.samples import Group, Pool
 from lmmcli.study.study import Study
-from lmmcli.tables import Tables
 
 
 class PlotRequest(NamedTuple):
@@ -154,40 +153,51 @@ def _analyse(context: Context, analyses: Mapping[str, Any], n_dropped: int, copi
     describing = {name: options for name, options in analyses.items() if name not in selecting}
     for name in selecting:
         run_analysis(context, name, analyses[name])
-    context.notices += _model_notices(context)
-    context.tables |= _summary_tables(context, n_dropped, copies)
+    of_copies = _contexts_of(copies, context)
+    context.notices += _model_notices(context, of_copies)
+    tables = summarise(context, n_dropped)
+    if of_copies:
+        summaries = [summarise(copy, n_dropped) for copy in of_copies.values()]
+        tables = pool_summaries(tables, summaries, context.settings.confidence)
+    context.tables |= tables
     for name in determined(context, describing):
         run_analysis(context, name, analyses[name])
     warn_of_inflated_df(context)
 
 
-def _model_notices(context: Context) -> list[Notice]:
+def _contexts_of(copies: Mapping[str, Copy], context: Context) -> dict[str, Context]:
+    """Return one for each imputed copy, if there are any."""
+    fits = context.fitted.copies if isinstance(context.fitted, Pooled) else {}
+    return {
+        label: Context(designs, fits[label], context.response, observed, context.map)
+        for label, (designs, observed) in copies.items()
+    }
+
+
+def _model_notices(context: Context, of_copies: Mapping[str, Context]) -> list[Notice]:
     fitted = context.fitted
     notices = context.design.notices()
-    if isinstance(fitted, Pooled):
-        notices += fitted.notices()
+    if of_copies:
+        found = {label: _estimate_notices(copy) for label, copy in of_copies.items()}
+        notices += merged_notices(found, context.settings.pool)
     else:
-        notices += covariance_notices(fitted) + fitted.own_tester.notices()
+        notices += _estimate_notices(context)
     if isinstance(fitted.fit, MixedFit) and not fitted.is_layout:  # these two look for patterns in the residuals
         notices += reused_id_notices(context, fitted.model, fitted.fit.residuals)
         notices += jumping_code_notices(context, fitted.fit.residuals)
+    return notices
+
+
+def _estimate_notices(context: Context) -> list[Notice]:
+    """Return the warnings that the estimates from one data set call for."""
+    fitted = context.fitted
+    notices = covariance_notices(fitted) + fitted.own_tester.notices()
     if fitted.candidate.distribution.family in FAMILIES:
         from lmmcli.analyses.notices.families import family_notices
 
         (of_family,) = family_notices(context)
         notices += of_family
     return notices
-
-
-def _summary_tables(context: Context, n_dropped: int, copies: Mapping[str, Copy]) -> Tables:
-    tables = summarise(context, n_dropped)
-    if not isinstance(context.fitted, Pooled):
-        return tables
-    of_copies = []
-    for label, (designs, observed) in copies.items():
-        copy = Context(designs, context.fitted.copies[label], context.response, observed, context.map)
-        of_copies.append(summarise(copy, n_dropped))
-    return pool_summaries(tables, of_copies, context.settings.confidence)
 
 
 def run_analysis(context: Context, name: str, options: Any) -> None:

@@ -93,7 +93,7 @@ def run_study(study: Study, workers: Workers, plots: PlotRequest | None, journal
     if len(study) > 1 or any(rule.table == SUMMARY.name for rule in spec.checks):
         from lmmcli.batch.summary import summary
 
-        results.overall[SUMMARY.name] = summary(results.results, bool(spec.across))
+        results.overall[SUMMARY.name] = summary(results.results, spec)
     if spec.analyses.response_correlations:
         with blas_threads(1):
             results.overall[RESPONSE_CORRELATIONS.name] = response_correlations(study)

@@ -176,7 +176,7 @@ class Task:
         if SUMMARY.name in self.destination.tables and SUMMARY.name not in results.overall:
             from lmmcli.batch.summary import summary
 
-            results.overall[SUMMARY.name] = summary(results.results, bool(spec.across))
+            results.overall[SUMMARY.name] = summary(results.results, spec)
         if asked and not n_filed and not embeds and not request.quiet:
             say("Warning: plots are files, so none were drawn. Add --out DIR, or use --format html.")
 

@@ -134,7 +134,7 @@ class Column:
             condition = f"I({backticked(self.name)} {sign} {json.dumps(cell, ensure_ascii=False)})"
             return DataError(
                 f"{found}{others}, but numbers are needed here. To count that as {counts}, write "
-                f"{condition}; otherwise choose a column of numbers."
+                f"{condition}. A response of words needs `family: binomial` or `ordinal`."
             )
         if self.holds_text():
             return DataError(

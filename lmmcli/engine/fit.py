@@ -102,6 +102,11 @@ class MixedFit(ABC):
         return self.n_covariance_parameters
 
     @property
+    def n_coefficients(self) -> int:
+        """The number of those that the likelihood depends on."""
+        return self.model.p
+
+    @property
     def others(self) -> Array:
         """All parameters beside beta: theta, and then any of the family's own."""
         return self.theta

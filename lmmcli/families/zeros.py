@@ -7,19 +7,20 @@ from lmmcli.families.family import Family, Side, Sides, Values
 from lmmcli.families.functions import exp, log, log1m_exp, log1p
 from lmmcli.families.taylor import Taylor, where
 
-_ZEROS = Side("zeros", "logit", "the probability of an extra zero", "no extra zeros")
 _STAND_IN = 0.5  # for a zero, within the range of any continuous family
 _MOST_DOUBLINGS = 64
 
 
 class _WithZeros(Family):
+    zeros: Side
+
     def __init__(self, base: Family) -> None:
         super().__init__(base.link)
         self.base = base
         self.name = base.name
         self.title = base.title
         self.response = base.response
-        self.sides = (*base.sides, _ZEROS)
+        self.sides = (*base.sides, self.zeros)
 
     def rough_eta(self, y: Array, trials: Array) -> Array:
         return self.base.rough_eta(self._filled(y), trials)
@@ -46,6 +47,8 @@ class _WithZeros(Family):
 class Inflated(_WithZeros):
     """The family's counts may be 0 as well (Lambert 1992)."""
 
+    zeros = Side("zeros", "logit", "the probability of an extra zero", "no extra zeros")
+
     def kernel(self, y: Array, trials: Array, eta: Taylor, sides: Sides) -> Taylor:
         pi, own = sides["zeros"], self.base.kernel(y, trials, eta, sides)
         return where(y == 0, log(pi + (1.0 - pi) * exp(own)), log1p(-pi) + own)
@@ -71,6 +74,8 @@ class Inflated(_WithZeros):
 
 class Hurdle(_WithZeros):
     """All zeros are its own, and the family is truncated to lie above 0 (Mullahy 1986)."""
+
+    zeros = Side("zeros", "logit", "the probability of a zero", "no zeros")
 
     def kernel(self, y: Array, trials: Array, eta: Taylor, sides: Sides) -> Taylor:
         own = self.base.kernel(np.where(y == 0, _STAND_IN, y), trials, eta, sides)

@@ -185,6 +185,8 @@ def parse_formula(source: str) -> tuple[Node | None, Formula]:
 
 
 def _check_left_side(left: Node) -> None:
+    if left.is_call(*TO_FACTOR):
+        raise left.error("Name the response alone. `family: ordinal` or `binomial` makes levels of its values.")
     if not left.is_call("cbind"):
         check_functions(left)
         return

@@ -31,6 +31,7 @@ class Settings(Options, frozen=True, kw_only=True):
 
     by: tuple[str, ...] = ()
     pool: str | None = None
+    weights: str | None = None
     method: Literal["reml", "ml"] = "reml"
     ddf: Ddf = "satterthwaite"
     information: Information = "auto"

@@ -39,7 +39,8 @@ class Fitted:
         self.design = designs.fixed(candidate.formula.fixed)
         # The engine's X is orthonormal, and the REML criterion is for X in the spec's coding.
         self.minus2loglik = fit.value + 2 * self.design.log_volume if fit.reml else fit.value
-        self.n_parameters = self.model.p + fit.n_other_parameters
+        n_coefficients = fit.n_coefficients if isinstance(fit, MixedFit) else self.model.p
+        self.n_parameters = n_coefficients + fit.n_other_parameters
 
     @property
     def mixed(self) -> MixedFit:
@@ -54,6 +55,14 @@ class Fitted:
     @property
     def n_covariance_parameters(self) -> int:
         return self.fit.n_covariance_parameters if isinstance(self.fit, MixedFit) else 0
+
+    @property
+    def is_separated(self) -> bool:
+        """Whether estimates are missing because some effects are endless, and not for want of a variance."""
+        fit = self.fit
+        if not isinstance(fit, MixedFit) or not len(fit.endless):
+            return False
+        return not fit.n_unidentified or bool(fit.endless[:, : self.model.p].any())
 
     @cached_property
     def own_tester(self) -> Tester:

@@ -22,7 +22,7 @@ from lmmcli.models.designs import Designs
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.kinds import Cohort, MixedKind, Sampler
 from lmmcli.models.needs import Need
-from lmmcli.models.outcomes import require_in_range
+from lmmcli.models.outcomes import require_in_range, require_trials
 from lmmcli.models.starts import carried_over
 
 _SECONDS_PER_FIT = 0.02
@@ -119,6 +119,7 @@ class _Generalised(MixedKind):
         distribution = candidate.distribution
         if near and near.candidate.distribution != distribution:
             require_in_range(designs.frame, distribution, observed, designs.outcomes.label)
+            require_trials(distribution, designs.outcomes)
         data = observations(designs, candidate, observed)
         if data.family.sides and data.family.response != "categories" and plan.model.n <= plan.model.p:
             raise DataError(

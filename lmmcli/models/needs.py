@@ -16,6 +16,7 @@ class Need(Flag):
     # These depend on the spec, and on the data.
     MAXIMUM = auto()  # the maximum of the likelihood, to compare with those of other models or of simulated data
     G_AND_R_APART = auto()  # how V divides into the two, which predictions and residuals rest on
+    DRAWS = auto()  # new responses from the fitted model
     ONE_DATA_SET = auto()  # Rubin's rules pool only what comes from the tester
     ONE_RESPONSE = auto()  # its code has no axis for the members of a cohort
 

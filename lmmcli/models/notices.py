@@ -83,6 +83,8 @@ def _cure(fitted: Fitted, arbitrary: Array) -> str:
     in_R = arbitrary[~model.space.in_G].any()
     if model.size > model.n - model.p:
         return f"There are more parameters ({model.p + model.size:,}) than rows ({model.n:,}); simplify the model."
+    if fitted.is_separated:
+        return "Separation leaves too few rows that could tell of them."
     if in_G and in_R:
         return "A random term and the residual describe the same variation; drop that term, or simplify one of the two."
     if in_G and np.isnan(fitted.tester.estimates(fitted.design.coefficients).std_error).any():

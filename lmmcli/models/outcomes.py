@@ -62,3 +62,10 @@ def require_in_range(frame: Frame, distribution: Distribution, y: Array, label: 
         refuse(y == 0, f"takes values above 0. To model the zeros apart, add `zeros: {{model: hurdle}}`. {of_trials}")
         mirrored = f"If no value is 0, fit 1 - {label} with `zeros: {{model: hurdle}}`."
         refuse(y == 1, f"takes values below 1. {of_trials} {mirrored}")
+
+
+def require_trials(distribution: Distribution, outcomes: Outcomes) -> None:
+    if distribution.family == "beta-binomial" and outcomes.trials.max() == 1:
+        raise DataError(
+            "Each row has one trial, which cannot show a dispersion. Use `family: binomial`.", "bad_response"
+        )

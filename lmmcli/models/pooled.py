@@ -1,7 +1,7 @@
 """One model, fitted to each imputed copy of the data."""
 
 import math
-from collections import defaultdict
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -18,7 +18,8 @@ from lmmcli.models.candidate import Candidate
 from lmmcli.models.designs import Designs
 from lmmcli.models.fallback import fit_with_fallback
 from lmmcli.models.fitted import Fitted
-from lmmcli.models.notices import covariance_notices
+
+_MEASURED = re.compile(r"[\d,]+(\.\d+|%| rows?)")  # what may differ between copies in one and the same warning
 
 
 class Copy(NamedTuple):
@@ -58,22 +59,28 @@ class Pooled(Fitted):
         translations = [block_diag(of_beta, of_others) for of_beta in self._translations]
         return PooledTester([fitted.joint_tester for fitted in self.copies.values()], translations)
 
+    @property
+    def is_separated(self) -> bool:
+        return any(fitted.is_separated for fitted in self.copies.values())
+
     def criteria(self) -> dict[str, float]:
         return dict.fromkeys(super().criteria(), math.nan)
 
     def residual_variance(self) -> float:
         return math.nan
 
-    def notices(self) -> list[Notice]:
-        """Each warning once, with the copies that have it unless all do."""
-        labels = defaultdict(list)
-        for label, fitted in self.copies.items():
-            for notice in covariance_notices(fitted) + fitted.own_tester.notices():
-                labels[notice].append(label)
-        return [
-            notice if len(found) == len(self.copies) else _of_copies(notice, self.settings.pool, found)
-            for notice, found in labels.items()
-        ]
+
+def merged_notices(of_copies: Mapping[str, Sequence[Notice]], column: str | None) -> list[Notice]:
+    """Return each warning once, with the copies that have it unless all do. Its numbers are those of the first."""
+    found: dict[str, tuple[Notice, list[str]]] = {}
+    for label, notices in of_copies.items():
+        for notice in notices:
+            _, labels = found.setdefault(_MEASURED.sub("", notice.message), (notice, []))
+            labels.append(label)
+    return [
+        notice if len(labels) == len(of_copies) else _of_copies(notice, column, labels)
+        for notice, labels in found.values()
+    ]
 
 
 def fit_copies(copies: Mapping[str, Copy], attempts: Sequence[Candidate]) -> tuple[Pooled, list[Notice]]:

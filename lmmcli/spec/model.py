@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from msgspec import Meta, defstruct
 
-from lmmcli.analyses.needs import can_be_met, require_met
+from lmmcli.analyses.needs import can_be_met, require_met, require_possible
 from lmmcli.analyses.plots.registry import PLOTS, SHOWS
 from lmmcli.analyses.registry import ANALYSES, BASIC_TABLES, BY_DEFAULT
 from lmmcli.analyses.summary.tables import FAMILY_PARAMETERS
@@ -139,7 +139,6 @@ class Spec(Settings, frozen=True, kw_only=True):
     responses: tuple[str, ...] = ()
     filter: str | None = None
     factors: tuple[str, ...] | dict[str, FactorOptions | None] = ()
-    weights: str | None = None
     residual: ResidualOptions = ResidualOptions()
     relationships: dict[str, RelationshipOptions] = {}
     analyses: Analyses = Analyses()
@@ -229,7 +228,7 @@ class Spec(Settings, frozen=True, kw_only=True):
 
     def _check_needs(self) -> None:
         for name, options in self.chosen_analyses().items():
-            require_met(name, ANALYSES[name].needs_with(options), self)
+            require_possible(name, options, self)
         if self.analyses.response_correlations:
             require_met("response_correlations", Need.ONE_DATA_SET, self)
 

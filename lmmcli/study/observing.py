@@ -13,7 +13,7 @@ from lmmcli.formula.expressions import is_condition
 from lmmcli.formula.syntax import Node
 from lmmcli.formula.terms import Response
 from lmmcli.models.candidate import Settings
-from lmmcli.models.outcomes import Outcomes, is_whole, refuse_rows, require_in_range
+from lmmcli.models.outcomes import Outcomes, is_whole, refuse_rows, require_in_range, require_trials
 from lmmcli.options import as_yaml
 from lmmcli.study.samples import Sample
 
@@ -26,6 +26,7 @@ def observe(response: Response, sample: Sample, frame: Frame, settings: Settings
     outcomes = Outcomes(response.label)
     if distribution.response == "events":
         observed, outcomes = _events(response, sample, frame, settings)
+        require_trials(distribution, outcomes)
     elif distribution.response == "categories":
         observed, outcomes = _categories(response, sample, frame)
     else:
@@ -34,6 +35,11 @@ def observe(response: Response, sample: Sample, frame: Frame, settings: Settings
         observed = observed.round() if distribution.response == "counts" else observed
         if observed.min() == observed.max():
             raise _constant(response, f"{observed[0]:g}", frame)
+        if distribution.zeros and distribution.response == "counts" and observed.max() == 1:
+            raise DataError(
+                f"{response.label} is never above 1, so its zeros are all that it tells. Use `family: binomial`.",
+                "bad_response",
+            )
     return observed, outcomes
 
 
@@ -79,7 +85,7 @@ def trials_of(response: Response, frame: Frame, settings: Settings) -> Array | N
 def _events(response: Response, sample: Sample, frame: Frame, settings: Settings) -> tuple[Array, Outcomes]:
     trials = trials_of(response, frame, settings)
     if trials is None:
-        return _two_levels(response, sample, frame, settings.event)
+        return _two_levels(response, sample, frame, settings)
     label = response.label
     events = _numbers(_sides_of(response.node)[0] if response.node.is_call("cbind") else response.node, sample, frame)
     refuse_rows(
@@ -112,16 +118,12 @@ def _events(response: Response, sample: Sample, frame: Frame, settings: Settings
     )
     if not events.any() or (events == trials).all():
         raise _constant(response, "all of its trials" if events.any() else "0", frame)
-    if settings.family == "beta-binomial" and trials.max() == 1:
-        raise DataError(
-            "Each row has one trial, which cannot show a dispersion. Use `family: binomial`.", "bad_response"
-        )
     return events.round(), Outcomes(label, trials)
 
 
-def _two_levels(response: Response, sample: Sample, frame: Frame, event: str | None) -> tuple[Array, Outcomes]:
+def _two_levels(response: Response, sample: Sample, frame: Frame, settings: Settings) -> tuple[Array, Outcomes]:
     """Return 1 for the event and 0 for the other level. The levels are those of all rows, so all groups agree."""
-    label = response.label
+    label, event = response.label, settings.event
     factor = _as_factor(response, sample, frame)
     if factor:
         levels, codes = list(factor.levels), factor.codes[sample.rows]
@@ -148,6 +150,12 @@ def _two_levels(response: Response, sample: Sample, frame: Frame, event: str | N
         )
     if len(present) == 1:
         raise _constant(response, levels[codes[0]], frame)
+    if len(levels) > 2 and settings.by and event is None:
+        raise DataError(
+            f"{label} has the levels {listing(levels, 6)} in the file, so the groups of `by` might differ in which "
+            "is the event. Name it under `event`.",
+            "bad_response",
+        )
     chosen = present[-1] if event is None else _find_level(event, present, label)
     return 1.0 * (codes == levels.index(chosen)), Outcomes(label, event=chosen)
 

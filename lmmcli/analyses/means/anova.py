@@ -41,6 +41,7 @@ from lmmcli.design.hypotheses.types import hypotheses, is_sequential
 from lmmcli.errors import FitError, SpecError, listing
 from lmmcli.formula.terms import Term, Variable, term_label
 from lmmcli.inference.tests import FTest
+from lmmcli.models.candidate import Settings
 from lmmcli.models.needs import Need
 from lmmcli.options import Options
 from lmmcli.tables import F_TEST, Declaration, Tables
@@ -88,6 +89,13 @@ def needs(options: AnovaOptions) -> Need:
     if options.test == "likelihood-ratio":
         found |= Need.VARIANCES | Need.MAXIMUM | Need.ONE_FIT
     return found
+
+
+def tests_by_chi_square(settings: Settings, options: AnovaOptions | None) -> bool:
+    """Return whether users expect chi-square as the statistic of a term, and not F."""
+    if options and options.test == "likelihood-ratio":
+        return True
+    return settings.ddf == "asymptotic" and not settings.distribution.is_gaussian
 
 
 def validate(outline: Outline, options: AnovaOptions) -> None:
@@ -142,10 +150,11 @@ def _rows(context: Context, kind: int, point: Point, method: str) -> Iterator[tu
             context.record(f"{title} {at}" if at else title, None, tested[term])
             test, note = _test(context, term, tested[term]) if method == "wald" else (FTest(), None)
             chi_sq = plain(np.where(test.den_df == np.inf, test.f * (test.num_df or 0), np.nan))
-            if method != "wald" or (note == ENDLESS and not context.settings.pool):
+            is_lost = isinstance(note, str) and note == ENDLESS  # a cohort has a note for each member, and no such one
+            if method != "wald" or (is_lost and not context.settings.pool):
                 ratio = _ratio_test(context, kind, term, tested)
                 test, chi_sq = FTest(num_df=ratio.df, p=ratio.p), ratio.chi_sq
-                note = BY_RATIO if note else None if ratio.df else NO_HYPOTHESIS
+                note = NO_HYPOTHESIS if not ratio.df else BY_RATIO if is_lost else None
         mean_sq = variance * test.unscaled
         sum_sq = (test.num_df or 0) * mean_sq
         yield kind, term_label(term), at, sum_sq, mean_sq, test.f, test.num_df, test.den_df, test.p, note, chi_sq
@@ -299,7 +308,7 @@ def _view(run: Run, options: AnovaOptions, notes: list[str]) -> View:
     if options.test == "wald" and run.settings.distribution.is_gaussian:
         return shown._replace(table=without(table, "chi_sq"))
     table = {name: table[name] for name in ("chi_sq",) if name in table} | table
-    if options.test == "wald" and run.settings.ddf != "asymptotic":
+    if not tests_by_chi_square(run.settings, options):
         return shown._replace(table=table)
     how = "Wald chi-square tests" if options.test == "wald" else "likelihood ratio tests"
     declaration = replace(ANOVA, title=f"ANOVA ({how})")

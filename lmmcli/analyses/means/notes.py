@@ -6,7 +6,7 @@ import numpy as np
 
 from lmmcli.analyses.context import Context
 from lmmcli.arrays import Array
-from lmmcli.engine.fit import has_endless_effects, is_identified
+from lmmcli.engine.fit import is_identified
 from lmmcli.inference.tests import FTest
 from lmmcli.models.fitted import Fitted
 
@@ -29,9 +29,9 @@ def note_on_term(fitted: Fitted, test: FTest) -> str | None:
         return None
     if test.num_df == 0:
         return NO_HYPOTHESIS
-    if not is_identified(fitted.fit):
-        return UNDETERMINED
-    return ENDLESS if has_endless_effects(fitted.fit) else TOO_FEW_DF
+    if fitted.is_separated:
+        return ENDLESS
+    return TOO_FEW_DF if is_identified(fitted.fit) else UNDETERMINED
 
 
 def notes(context: Context, what: str, estimable: Array, results: Array) -> list[str | None]:
@@ -39,8 +39,7 @@ def notes(context: Context, what: str, estimable: Array, results: Array) -> list
     if not estimable.all():
         message = f"Some {what} cannot be estimated, because of empty cells or aliased effects, and are left empty."
         context.warn("not_estimable", message)
-    is_separated = has_endless_effects(context.fitted.fit) and is_identified(context.fitted.fit)
     reasons = np.full(len(estimable), None)
-    reasons[context.set_aside(np.isnan(results))] = ENDLESS if is_separated else UNDETERMINED
+    reasons[context.set_aside(np.isnan(results))] = ENDLESS if context.fitted.is_separated else UNDETERMINED
     reasons[~estimable] = NOT_ESTIMABLE
     return reasons.tolist()

@@ -17,9 +17,9 @@ from lmmcli.tables import title_suffix
 Scale = Literal["link", "response", "population"]
 AnyOptions = TypeVar("AnyOptions", bound=Any)
 
-SCALE_IN_TITLE = title_suffix(
-    "{}", unless="link", words={"response": "on the response scale", "population": "averaged over the population"}
-)
+SCALE_WORDS = {"response": "on the response scale", "population": "averaged over the population"}
+SCALE_IN_TITLE = title_suffix("{}", unless="link", words=SCALE_WORDS)
+
 _OF_LINKS = {"logit": "log odds", "log": "log mean", "cloglog": "log hazard", "inverse": "inverse mean"}
 _ANY_LOG = parse("log(y)")
 

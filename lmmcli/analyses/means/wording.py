@@ -90,12 +90,11 @@ def on_scale(run: Run, request: Any, subject: str) -> list[str]:
     """Return the sentences that say which scale a request's numbers are on, unless that is the data's own."""
     distribution = run.settings.distribution
     quantity = {"events": "probabilities", "categories": "the probabilities of each category"}
-    what = quantity.get(distribution.response, "expected responses")
+    what = quantity.get(distribution.response, "the family's means" if distribution.zeros else "expected responses")
     if request.scale == "population":
-        return [
-            f"{subject} are {what}, averaged over the rows, the random effects"
-            f"{' and the zeros' if distribution.zeros else ''}, with errors by the delta method."
-        ]
+        what = quantity.get(distribution.response, "expected responses")
+        over = joined(["the rows", "the random effects", *(["the zeros"] if distribution.zeros else [])])
+        return [f"{subject} are {what}, averaged over {over}, with errors by the delta method."]
     sentences = []
     if request.scale == "response":
         group = "" if getattr(request, "random", False) else " for a typical group, whose random effects are 0"

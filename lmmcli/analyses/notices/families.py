@@ -10,19 +10,19 @@ from lmmcli import limits
 from lmmcli.analyses.checks.check import MemberIndex
 from lmmcli.analyses.checks.quantiles import Quantiles, cure_for_dispersion, has_own_spread, pearson_residuals
 from lmmcli.analyses.context import Context
+from lmmcli.analyses.notices.separation import separation_notices
 from lmmcli.arrays import Array, diagonal, sum_of_known
-from lmmcli.dataset.levels import Factor
-from lmmcli.design.random.effects import group_cells, grouping
 from lmmcli.engine.laplace.after import steps_by_quadrature
 from lmmcli.engine.laplace.fit import LaplaceFit, as_laplace
-from lmmcli.errors import Notice, listing, plural
+from lmmcli.errors import Notice, listing
 from lmmcli.formula.terms import term_label
-from lmmcli.inference.functions import Rows, moves_along
 from lmmcli.inference.term_df import Containment
 from lmmcli.models.fitted import Fitted
 
 _FEW_DF = 30
 _PLENTY_OF_GROUPS = 3 * _FEW_DF  # beyond the fixed columns: the count of df is then spared
+_SETTLING = 30  # times the variance behind a single trial: groups that vary so much leave a row no say
+
 # Overdispersion.
 _FAR_MORE = 1.5  # Pearson's statistic over its df
 _BEYOND_DOUBT = 1e-3  # the p of the check of the dispersion
@@ -38,57 +38,17 @@ _Found = Iterator[tuple[MemberIndex, Notice]]
 def family_notices(context: Context) -> list[list[Notice]]:
     """Return those of each member."""
     fit = as_laplace(context.fitted.fit)
-    shared = [*_separation(context, fit), *_one_level_for_each_row(context, fit), *_few_groups(context)]
+    shared = [*separation_notices(context, fit), *_one_level_for_each_row(context, fit), *_few_groups(context)]
     notices = [list(shared) for _ in context.members]
-    for member, notice in itertools.chain(_at_limits(fit), _overdispersed(context, fit), _laplace_rough(context, fit)):
+    for member, notice in itertools.chain(
+        _at_limits(fit), _settled_by_groups(context, fit), _overdispersed(context, fit), _laplace_rough(context, fit)
+    ):
         notices[member[0] if member else 0].append(notice)
     return notices
 
 
 def _members(flags: Array) -> Iterator[MemberIndex]:
     return map(tuple, np.argwhere(flags))
-
-
-def _separation(context: Context, fit: LaplaceFit) -> Iterator[Notice]:
-    separation = fit.separation
-    if separation and len(separation.endless) and separation.endless.any():
-        message = (
-            f"Some effects are endless, since {_cause(context, fit, separation.rows)}. Their estimates, and the means "
-            "and Wald tests that depend on them, are left empty; `anova` tests their terms by likelihood ratio. All "
-            "other numbers hold. For estimates, merge those levels with others, or drop the term."
-        )
-        yield Notice("separation", message)
-    for predictor in fit.data.predictors:
-        directions = fit.endless[:, fit.model.p + fit.space.size :][:, predictor.where]
-        if predictor.side.name in dict(context.candidate.distribution.formulas) and directions.any():
-            side = predictor.side
-            design = context.designs.fixed(context.candidate.distribution.effects_of(side.name))
-            names = itertools.compress(design.names, moves_along(Rows(design.coefficients), directions))
-            message = (
-                f"In the formula of `{side.name}`, {listing(names, 6)} cannot be estimated: for some rows "
-                f"{side.meaning} is at an end of its range. All other numbers hold. Simplify that formula."
-            )
-            yield Notice("separation", message)
-
-
-def _cause(context: Context, fit: LaplaceFit, is_separated: Array) -> str:
-    """Return the levels whose rows are all separated, or else the coefficients that are endless."""
-    frame, design = context.frame, context.design
-    cells = []
-    is_left = is_separated.copy()
-    for term in design.effects.terms:
-        if all(isinstance(frame.value(variable), Factor) for variable in term):
-            codes, size = grouping(frame, term)
-            is_whole = (np.bincount(codes, ~is_separated, size) == 0) & (np.bincount(codes, is_left, size) > 0)
-            for cell in itertools.compress(group_cells(frame, term), is_whole):
-                cells.append(" and ".join(f"{variable.label} = {level}" for variable, level in zip(term, cell)))
-            is_left &= ~is_whole[codes]
-    if cells:
-        return f"{context.response.label} is at an end of its range in every row with {listing(cells, 6)}"
-    shown = context.fitted.shown_coefficients
-    is_endless = moves_along(Rows(design.coefficients[shown]), fit.endless[:, : fit.model.p])
-    names = listing(itertools.compress(design.names[shown], is_endless), 6)
-    return f"{names} can predict {context.response.label} without any error in {plural(int(is_separated.sum()), 'row')}"
 
 
 def _one_level_for_each_row(context: Context, fit: LaplaceFit) -> Iterator[Notice]:
@@ -137,6 +97,20 @@ def _at_limits(fit: LaplaceFit) -> _Found:
             for member in _members(fit.phi[..., where.start] == 0):
                 message = f"The estimate of {side.meaning}, is at its limit, so the fit is that of {side.at_zero}."
                 yield member, Notice("boundary", message if "," in side.meaning else message.replace(", is", " is"))
+
+
+def _settled_by_groups(context: Context, fit: LaplaceFit) -> _Found:
+    if context.candidate.distribution.response not in ("events", "categories"):
+        return
+    for position, (effect, part) in enumerate(zip(fit.model.effects, fit.model.G_parts)):
+        variance = (part.matrix(fit.theta) * fit.mean_squares(position)).sum(axis=(-2, -1))
+        for member in _members(variance > _SETTLING * fit.latent_variance):
+            message = (
+                f"The groups of {effect.describe()} all but settle the response, so their variance of "
+                f"{variance[member]:,.1f} and every test are unreliable: p values can be far too small. Summarise "
+                "each group in one row, and drop that term."
+            )
+            yield member, Notice("separation", message)
 
 
 def _overdispersed(context: Context, fit: LaplaceFit) -> _Found:

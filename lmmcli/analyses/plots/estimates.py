@@ -10,7 +10,7 @@ from lmmcli.analyses.means.differences.tables import DifferenceOptions, is_adjus
 from lmmcli.analyses.means.family import NAMES_OF_ADJUSTMENTS
 from lmmcli.analyses.means.lsmeans.tables import reported_means
 from lmmcli.analyses.means.margins import margin_value
-from lmmcli.analyses.means.scales import modelled
+from lmmcli.analyses.means.scales import SCALE_IN_TITLE, modelled
 from lmmcli.analyses.means.transforms import gives_ratios, log_base, original_scale
 from lmmcli.analyses.plots.marks import ACCENT, GREY, NAMED_DOWN
 from lmmcli.analyses.points import describe
@@ -102,10 +102,11 @@ def _means_of_term(context: Context, term: str, rows: list[_Row]) -> Plot:
         caption += f" The first {_MOST_PANELS} of {len(by_panel)} panels."
     response = _quantity(context, on_link=not is_back_transformed and rows[0]["scale"] == "link")
     name = response if context.candidate.distribution.is_gaussian else context.response.label
+    title = f"{name}: slopes in {slope} for {term}" if slope else f"{name}: LS-means of {term}"
     return Plot(
         name="means",
         term=f"{term} slope {slope}" if slope else term,
-        title=f"{name}: slopes in {slope} for {term}" if slope else f"{name}: LS-means of {term}",
+        title=SCALE_IN_TITLE(title, rows[0]["scale"]),
         x_label=layout.axis,
         y_label=f"Change in {response} for one unit of {slope}" if slope else response.removeprefix("the "),
         panels=panels,

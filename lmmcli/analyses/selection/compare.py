@@ -144,6 +144,11 @@ def validate(outline: Outline, options: CompareOptions) -> None:
             raise SpecError("Weights mean precisions in a Gaussian model and repeats in any other, so the two differ.")
 
 
+def needs(options: CompareOptions) -> Need:
+    always = Need.VARIANCES | Need.MAXIMUM | Need.ONE_FIT
+    return always | Need.DRAWS if options.bootstrap else always
+
+
 def run(context: Context, options: CompareOptions) -> Tables:
     candidates = _resolved_candidates(context, options)
     reml = context.settings.method == "reml" and all(_same_means(context, other) for other in candidates.values())
@@ -313,7 +318,7 @@ ANALYSIS = Analysis(
     tables=(COMPARE,),
     validate=validate,
     alternatives=alternatives,
-    needs=Need.VARIANCES | Need.MAXIMUM | Need.ONE_FIT,
+    needs=needs,
     part="selection",
     account=account,
 )

@@ -91,6 +91,11 @@ class _Parameters(NamedTuple):
         return moves_along(Rows(self.L), fit.endless[:, : fit.model.p])
 
 
+def needs(options: ConfintOptions) -> Need:
+    always = Need.VARIANCES | Need.MAXIMUM | Need.G_AND_R_APART | Need.ONE_FIT
+    return always | Need.DRAWS if options.method == "bootstrap" else always
+
+
 def run(context: Context, options: ConfintOptions) -> Tables:
     try:
         fitted = context.refit(context.candidate, reml=False) if options.method == "profile" else context.fitted
@@ -295,6 +300,8 @@ def _warn_of_missing_limits(context: Context, fitted: Fitted, limits: Array) -> 
     names = [*map(str, labels(fitted.model)), *fitted.design.names[fitted.shown_coefficients]]
     is_missing = np.isnan(limits.sum(axis=1))
     is_missing[: fitted.model.size] &= ~fitted.mixed.space.is_held
+    coefficients = Rows(fitted.design.coefficients[fitted.shown_coefficients])
+    is_missing[fitted.model.size :] &= ~moves_along(coefficients, fitted.mixed.endless[:, : fitted.model.p])
     if missing := [name for name, lacks_limit in zip(names, is_missing) if lacks_limit]:
         message = f"No profile limit was found for {listing(missing)}: the likelihood is too flat there."
         context.warn("limit_not_found", f"{message} Try `method: bootstrap`.")
@@ -315,7 +322,7 @@ ANALYSIS = Analysis(
     options=ConfintOptions,
     run=run,
     tables=(CONFINT,),
-    needs=Need.VARIANCES | Need.MAXIMUM | Need.G_AND_R_APART | Need.ONE_FIT,
+    needs=needs,
     part="variances",
     account=account,
 )

@@ -157,7 +157,7 @@ ANALYSIS = Analysis(
     run=run,
     tables=(SIMULATION,),
     validate=validate,
-    needs=Need.VARIANCES | Need.MAXIMUM | Need.ONE_FIT,
+    needs=Need.VARIANCES | Need.MAXIMUM | Need.DRAWS | Need.ONE_FIT,
     part="further",
     account=account,
 )

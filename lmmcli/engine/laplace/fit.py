@@ -172,6 +172,10 @@ class LaplaceFit(MixedFit):
         return cross
 
     @property
+    def n_coefficients(self) -> int:
+        return self.model.p - (self.separation.n_idle if self.separation else 0)
+
+    @property
     def n_other_parameters(self) -> int:
         return self.n_covariance_parameters + self.data.n_parameters
 

@@ -48,6 +48,7 @@ def _fit(plan: LaplacePlan, data: Observations, reml: bool, points: int, near: E
     separation = find_separation(plan.X, data)
     data = separation.data
     X = np.delete(plan.X, separation.held_beta, axis=0) if len(separation.held_beta) else plan.X
+    _require_disagreement(plan, data, separation.rows)
     yardstick = yardstick_of(data)
     usual = feasible(model.space, model.space.start(FIRST_SHARE * yardstick))
     start = rough_fit(plan, X, data, usual) if near is None else from_estimate(plan, X, data, near, usual)
@@ -59,7 +60,7 @@ def _fit(plan: LaplacePlan, data: Observations, reml: bool, points: int, near: E
     if near is not None and not (best and best.converged):
         return _fit(plan, data.with_predictors(), reml, points, None)
     if best is None:
-        raise FitError(f"The fit failed: no start gave every row a possible mean. {_cure(plan, data)}")
+        raise FitError(f"The fit failed from every start. {_cure(plan, data)}")
     if points > 1 and plan.blocks:
         at_laplace = best.point
         first = Laplace.near(
@@ -74,6 +75,25 @@ def _fit(plan: LaplacePlan, data: Observations, reml: bool, points: int, near: E
     if fit.spectrum.values.min(initial=1) < -100 * FLAT_IN_METRIC:
         raise FitError(f"The fit stopped at a saddle of the likelihood, and not at its maximum. {_cure(plan, data)}")
     return fit
+
+
+def _require_disagreement(plan: LaplacePlan, data: Observations, is_separated: Array) -> None:
+    """Raise FitError if the groups of a random intercept settle the response, since its variance is then endless."""
+    if data.family.response not in ("events", "categories") or is_separated.all():
+        return
+    shares = data.y / data.trials
+    if data.family.response == "events" and ((shares > 0) & (shares < 1)).any():
+        return
+    for effect, part in zip(plan.model.effects, plan.model.G_parts):
+        has_repeats = np.broadcast_to(data.trials, shares.shape).sum() > len(np.unique(effect.codes))
+        of_groups = np.zeros(effect.size)
+        of_groups[effect.codes] = shares
+        is_free = effect.term.effects.intercept and not plan.model.space.is_held[part.where].any()
+        if is_free and has_repeats and np.array_equal(of_groups[effect.codes], shares):
+            raise FitError(
+                f"The response never varies within a group of {effect.describe()}, so that variance has no end. "
+                "Keep one row for each group, and drop the term."
+            )
 
 
 def is_costly(plan: LaplacePlan) -> bool:
@@ -149,7 +169,7 @@ def _cure(plan: LaplacePlan, data: Observations) -> str:
     if family.link.ends is None and family.response != "numbers":
         return f"Under the {family.link.name} link a mean can leave its range. Use `link: log`."
     if family.name == "student":
-        return "If many rows have the same value, the scale shrinks without end; use `family: ordinal` or `gaussian`."
+        return "For a skewed response, use its log or `family: gamma`. If many rows are tied, use `family: ordinal`."
     if data.designs:
         return "Simplify the formula of `zeros` or `dispersion`."
     if any(len(effect.names) > 1 for effect in plan.model.effects):

@@ -31,6 +31,7 @@ class Separation(NamedTuple):
     held_beta: Array  # positions: with these at 0 and those below at their starts, no direction is left
     held_phi: Array
     rows: Array  # those whose eta is settled, or tells nothing
+    n_idle: int = 0  # directions of beta that no row's density depends on, as under a hurdle for a level of only zeros
 
 
 def _null_directions(columns: Array) -> Array:
@@ -92,7 +93,9 @@ def find_separation(X: Array, data: Observations) -> Separation:
         settled = np.where(is_certain, _CERTAIN * pull_on_zeros, np.nan)
         data = data._replace(predictors=(*others, last._replace(settled=settled)))
         directions = np.vstack([directions, np.pad(of_zeros, ((0, 0), (len(X) + last.where.start, 0)))])
-    return _separation(data, directions, len(X), is_separated | np.isnan(pull))
+    is_idle = np.isnan(pull)
+    n_idle = len(_null_directions(X[:, ~is_idle])) if len(of_beta) and is_idle.any() else 0
+    return _separation(data, directions, len(X), is_separated | is_idle)._replace(n_idle=n_idle)
 
 
 def are_separated(X: Array, data: Observations) -> Array:

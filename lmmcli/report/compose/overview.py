@@ -5,7 +5,7 @@ from itertools import zip_longest
 from typing import Any, NamedTuple
 
 from lmmcli.analyses.account import View
-from lmmcli.analyses.means.anova import ANOVA
+from lmmcli.analyses.means.anova import ANOVA, tests_by_chi_square
 from lmmcli.analyses.notices.inflation import INFLATED
 from lmmcli.batch.effects import d_tilde, term_sizes
 from lmmcli.batch.results import Result, Results
@@ -67,6 +67,11 @@ def tests_of(results: Results, kind: str) -> Tests:
     return _tests(results, [row for row in records(results.overall[SUMMARY.name]) if row["kind"] == kind])
 
 
+def name_of_statistic(results: Results) -> str:
+    """Return what the tests of fixed terms show."""
+    return "Chi-square" if tests_by_chi_square(results.spec, results.spec.chosen_analyses().get("anova")) else "F"
+
+
 def _tests_in(results: Results, declaration: Declaration) -> Tests:
     rows = []
     for result in results.results:
@@ -93,7 +98,9 @@ def overview(results: Results) -> Overview:
     fixed = tests_of(results, "fixed")
     if is_screen(len(results.results)):
         return _screen(results, fixed)
-    grids = [_with_remarks(_tests_grid(results, "F of each fixed term", fixed), results.results)]
+    grids = [
+        _with_remarks(_tests_grid(results, f"{name_of_statistic(results)} of each fixed term", fixed), results.results)
+    ]
     if len(grids[0].header) == 1:  # it would only list the results
         grids = []
     grids += flags_grids(results)
@@ -231,7 +238,10 @@ def _screen(results: Results, fixed: Tests) -> Overview:
         notes.append("A test whose df a zero variance has inflated can be significant for that reason alone.")
     grids = [
         grid(View(_COUNTS, _COUNTS.from_rows(counts), notes, headings=headings)),
-        grid(View(_TOP, _TOP.from_rows(top_rows), measures), confidence=confidence),
+        grid(
+            View(_TOP, _TOP.from_rows(top_rows), measures, headings={"f": name_of_statistic(results)}),
+            confidence=confidence,
+        ),
     ]
     grids = [shown for shown in grids if shown.rows] + flags_grids(results)
     in_turn = [i for rank in zip_longest(*rankings) for i in rank if i is not None]

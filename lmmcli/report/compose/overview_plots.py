@@ -13,7 +13,7 @@ from lmmcli.analyses.summary.tables import COEFFICIENTS
 from lmmcli.batch.effects import term_sizes
 from lmmcli.batch.results import Result, Results
 from lmmcli.plots import Panel, Plot, Series
-from lmmcli.report.compose.overview import Tests, cell_text, effect_sizes, meaning_of_stars, tests_of
+from lmmcli.report.compose.overview import Tests, cell_text, effect_sizes, meaning_of_stars, name_of_statistic, tests_of
 from lmmcli.report.compose.screens import is_screen
 from lmmcli.report.significance import P_COLUMNS, deciding_p, name_of_deciding_p
 from lmmcli.tables import is_null, records
@@ -62,7 +62,7 @@ def _heat_maps(results: Results, fixed: Tests) -> Iterator[Plot]:
                 cells[i, j] = (math.log(max(row["statistic"], 1)), cell_text(row, fixed.p_column))
     caption = f"Darker is larger, on a log scale. {meaning_of_stars(fixed.p_column)}{cut}"
     if cells:
-        yield _heat_map(results, "F of each fixed term", caption, terms, cells)
+        yield _heat_map(results, f"{name_of_statistic(results)} of each fixed term", caption, terms, cells)
 
     terms, sizes = effect_sizes(results, fixed)
     terms = terms[:_MOST_TERMS]
