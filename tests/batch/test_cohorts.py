@@ -12,6 +12,7 @@ import lmmcli
 from lmmcli.analyses import replicates
 from lmmcli.batch import run as batch_run
 
+from family_oracle import draw, keys_of, survey
 from helpers import run
 
 N_RESPONSES = 14
@@ -43,7 +44,7 @@ def responses(rng, data, gaps):
     return pd.DataFrame(y.T, columns=[f"y{i:02}" for i in range(N_RESPONSES)])
 
 
-def run_both_ways(monkeypatch, data, formula, analyses, **keys):
+def run_both_ways(monkeypatch, data, formula, analyses, tolerance=1e-6, **keys):
     """Compares all tables, and returns the results with the number that were fitted alone."""
     alone = []
     run_job = batch_run.run_job
@@ -55,7 +56,7 @@ def run_both_ways(monkeypatch, data, formula, analyses, **keys):
     assert_frame_equal(together.table("status"), apart.table("status"))
     assert together.table_names() == apart.table_names()
     for name in apart.table_names():
-        assert_frame_equal(together.table(name), apart.table(name), rtol=1e-6, atol=1e-9, obj=name)
+        assert_frame_equal(together.table(name), apart.table(name), rtol=tolerance, atol=tolerance / 1000, obj=name)
     return together, n_alone
 
 
@@ -171,7 +172,7 @@ def test_simulated_data_sets_get_what_they_get_alone(random, monkeypatch):
     formula = f"y ~ arm + x + {random}"
     apart = run(data, formula, analyses, weights="w")
     monkeypatch.setattr(replicates, "_FEWEST_TOGETHER", 2)
-    monkeypatch.setattr(replicates, "fit_plan", None)
+    monkeypatch.setattr("lmmcli.models.gaussian.fit_plan", None)
     together = run(data, formula, analyses, weights="w")
     for name in ("confint", "compare", "simulation", "warnings"):
         assert_frame_equal(together.table(name), apart.table(name), rtol=1e-6, atol=1e-7, obj=name)
@@ -183,3 +184,50 @@ def test_a_bug_in_a_cohort_is_reported_and_not_passed_over(monkeypatch):
     monkeypatch.setattr("lmmcli.batch.cohort.fit_cohort", lambda *_: 1 / 0)
     results = lmmcli.fit(data.join(responses(rng, data, 0)), "~ arm + (1 | id)", responses="y*")
     assert set(results.table("status").code) == {"internal_error"}
+
+
+FAMILY_CASES = [
+    ("binomial", "arm + x + (1 | id)", {"quadrature": 5}),
+    ("binomial", "arm * f + (x | id)", {"link": "probit"}),
+    ("beta-binomial", "arm + x + (1 | id)", {"method": "reml", "ddf": "satterthwaite"}),
+    ("poisson", "arm + f + offset(log(w)) + (x || id)", {"across": {}}),
+    ("poisson", "arm + x + (1 | id)", {"zeros": {"model": "hurdle", "formula": "~ f"}}),
+    ("negative-binomial", "arm + x + offset(log(w)) + (1 | id)", {"zeros": "inflated"}),
+    ("negative-binomial-linear", "arm + x", {"dispersion": "~ arm"}),
+    ("gamma", "arm + x + (1 | id)", {"ddf": "satterthwaite", "weights": "w"}),
+    ("beta", "f + x + (1 | id)", {}),
+]
+
+
+@pytest.mark.parametrize(("seed", "case"), list(enumerate(FAMILY_CASES)), ids=str)
+def test_generalised_responses_get_what_they_get_alone(seed, case, monkeypatch):
+    family, terms, keys = case
+    rng, data = np.random.default_rng(seed), survey(seed, family, groups=14)
+    link = "log" if family[0] in "png" else "logit"
+    for i in range(9):
+        eta = 0.7 + i % 3 * 0.5 * rng.normal(size=14)[data.id]
+        data[f"y{i}"] = draw(rng, family, link, keys.get("zeros"), eta, data.n)
+    data.loc[3, "y0"] = np.nan
+    data["y1"] = 0
+    data["y2"] *= (data.arm == "A") | (family in ("gamma", "beta"))
+    analyses = {"lsmeans": {"letters": True}, "differences": {"term": terms.split()[0]}, "diagnostics": True}
+    keys = keys_of(family, responses=["y0..y8"], **keys)
+    results, n_alone = run_both_ways(monkeypatch, data, f"~ {terms}", analyses, tolerance=2e-4, **keys)
+    assert n_alone <= 5 and list(results.table("status").status).count("failed") == 1
+
+
+def test_offsets_letters_and_ratios_keep_gaussian_responses_together(monkeypatch):
+    rng = np.random.default_rng(3)
+    data = layout(rng)
+    analyses = {"lsmeans": {"letters": True, "back_transform": True}, "diagnostics": True}
+    analyses["differences"] = {"term": "visit", "back_transform": True}
+    formula = "log(.) ~ arm + visit + offset(log(w)) + (1 | id)"
+    _, n_alone = run_both_ways(monkeypatch, data.join(responses(rng, data, 0)), formula, analyses, responses=["y*"])
+    assert n_alone == 0
+
+
+def test_a_generalised_bootstrap_is_the_same_together_and_alone(monkeypatch):
+    arguments = survey(1, "binomial"), "y ~ arm + (1 | id)", {"confint": {"method": "bootstrap", "runs": 50}}
+    together = run(*arguments, **keys_of("binomial")).table("confint")
+    monkeypatch.setattr("lmmcli.analyses.replicates._FEWEST_TOGETHER", 51)
+    assert_frame_equal(together, run(*arguments, **keys_of("binomial")).table("confint"), rtol=1e-5, atol=1e-6)
