@@ -332,7 +332,7 @@ def _table(context: Context, request: DifferenceOptions, family: Family, adjuste
         table |= ratio_columns(modelled(context), family.estimates.estimate, lower, upper)
         if no_ratio := note_on_ratios(modelled(context)):
             context.require_single_response()  # the note names it
-        reasons = [reason or no_ratio for reason in reasons]
+            reasons = [reason or no_ratio for reason in reasons]
     table |= {"note": reasons, **repeated(count, slope=part.slope)}
     if request.equivalence:
         low, high = equivalence_limits(context, request.equivalence, request.back_transform, request.scale)
