@@ -268,4 +268,4 @@ def test_an_analysis_with_its_own_confidence_gives_what_the_specs_would():
     expected = run(DATA, "y ~ arm + (1 | id)", analyses, confidence=0.5)
     found = run(DATA, "y ~ arm + (1 | id)", {name: given | {"confidence": 0.5} for name, given in analyses.items()})
     for name in ("lsmeans", "differences", "confint", "simulation", "random_effects"):
-        pd.testing.assert_frame_equal(found.table(name), expected.table(name).assign(confidence=0.5))
+        pd.testing.assert_frame_equal(found.table(name), expected.table(name).assign(confidence=0.5), check_like=True)

@@ -58,7 +58,7 @@ def test_ratings_are_not_taken_for_counts():
     ratings = rng.normal(2.5, 3.5, 200).round().clip(0, 10)
     assert "Poisson" not in messages(run(pd.DataFrame({"y": ratings}), "y ~ 1"))
     assert "ratings from 0 to 4" in messages(run(pd.DataFrame({"y": ratings.clip(0, 4)}), "y ~ 1"))
-    assert "Poisson" in messages(run(pd.DataFrame({"y": rng.poisson(1.2, 200)}), "y ~ 1"))
+    assert "small counts" in messages(run(pd.DataFrame({"y": rng.poisson(1.2, 200)}), "y ~ 1"))
 
 
 @pytest.mark.parametrize(("formula", "has_interaction"), [("y ~ a * b", True), ("y ~ id", False)])

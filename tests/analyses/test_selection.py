@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import lmmcli
-from lmmcli.analyses import replicates
 from lmmcli.errors import FitError
+from lmmcli.models import gaussian
 
 from helpers import TVBO, codes, messages, read, run, trial
 from oracle import Dense
@@ -202,14 +202,14 @@ def test_failed_replicates_are_counted_and_the_seed_matters(monkeypatch):
     analyses = {"confint": {"method": "bootstrap", "runs": 20}}
     lower = [run("ergostool", STOOLS, analyses, seed=seed).table("confint").lower[1] for seed in (1, 1, 2)]
     assert lower[0] == lower[1] != lower[2]
-    real, calls = replicates.fit_plan, iter(range(20))
+    real, calls = gaussian._Refitter.alone, iter(range(20))
 
     def sometimes(*arguments):
         if next(calls) % 4 == 0:
             raise FitError("injected")
         return real(*arguments)
 
-    monkeypatch.setattr(replicates, "fit_plan", sometimes)
+    monkeypatch.setattr(gaussian._Refitter, "alone", sometimes)
     assert "5 of 20 simulated data sets" in messages(run("ergostool", STOOLS, analyses))
 
 

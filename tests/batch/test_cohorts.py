@@ -172,7 +172,7 @@ def test_simulated_data_sets_get_what_they_get_alone(random, monkeypatch):
     formula = f"y ~ arm + x + {random}"
     apart = run(data, formula, analyses, weights="w")
     monkeypatch.setattr(replicates, "_FEWEST_TOGETHER", 2)
-    monkeypatch.setattr("lmmcli.models.gaussian.fit_plan", None)
+    monkeypatch.setattr("lmmcli.models.gaussian._Refitter.alone", None)
     together = run(data, formula, analyses, weights="w")
     for name in ("confint", "compare", "simulation", "warnings"):
         assert_frame_equal(together.table(name), apart.table(name), rtol=1e-6, atol=1e-7, obj=name)

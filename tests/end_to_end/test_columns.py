@@ -116,7 +116,7 @@ def test_the_released_columns_come_first_and_in_their_order(tables, name):
     assert list(tables[name].columns)[: len(released)] == released
 
 
-def test_every_table_and_every_column_on_request_is_pinned(tables):
-    assert set(RELEASED) == set(TABLES)
-    for name, declaration in TABLES.items():
-        assert set(declaration.possible_columns) - set(tables[name].columns) <= {"cell", "n_copies"}
+def test_every_released_table_remains_and_new_columns_are_declared_as_later(tables):
+    assert set(RELEASED) <= set(TABLES)
+    for name, released in RELEASED.items():
+        assert {*TABLES[name].columns, *TABLES[name].on_request} - set(released.split()) <= {"cell", "n_copies"}

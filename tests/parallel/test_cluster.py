@@ -52,7 +52,7 @@ def test_plots_from_workers_with_several_threads_equal_local_ones(cli, scheduler
     command = *FIT, "--response", "Noise..Contrast", "--set", "output.plots={which: [residual_qq], format: svg}"
     assert cli(*command, "--out", "here", "--jobs", 1) == (0, "", "")
     assert cli(*command, "--out", "there", "--scheduler", scheduler) == (0, "", "")
-    assert len(files("here")) == 7 and files("there") == files("here")
+    assert len(files("here")) == 8 and files("there") == files("here")
 
 
 def test_a_fault_in_a_job_is_not_blamed_on_the_cluster(scheduler):
