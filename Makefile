@@ -30,7 +30,7 @@ clean:
 	@touch $@
 
 .venv/peers: .venv/product
-	$(BIN)/pip install --quiet mixedlm==1.3.0 mixedlm-rs==0.2.0 flash-mm==0.1.0
+	$(BIN)/pip install --quiet mixedlm==1.3.0 mixedlm-rs==0.2.0 flash-mm==0.1.0 gpboost==1.8.0
 	@touch $@
 
 .venv/test .venv/lint: .venv/%: .venv/product

@@ -32,7 +32,7 @@ ROOT = HERE.parent.parent
 SCRATCH = Path(tempfile.gettempdir()) / "lmmcli-make-bench"
 ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith(("OPENBLAS_", "OMP_"))}
 PEER_SECONDS = 300  # after which a peer is stopped
-R_USES_BOTH_CORES = ("step_all", "features", "bootstrap")
+R_USES_BOTH_CORES = ("step_all", "features", "bootstrap", "genes", "herds")
 # Forked from this process, a child would start with its memory on record. So a small one runs it, and reports.
 WATCH = """
 import os, subprocess, sys, time
@@ -137,6 +137,8 @@ def beside_release(name):
 def alone(name):
     job, most_megabytes = ALONE[name]
     ours = time_lmmcli(job, 1)
+    if "family" in job.spec:
+        return str(ours), ours.megabytes <= most_megabytes
     study = Study(Source(SCRATCH / "spec.yaml").spec, SCRATCH)
     model = prepare(study, *study.job(0)).designs.model(study.attempts[0])
     estimate = memory_estimate(model, choose_split(model)) / 2**20

@@ -7,12 +7,18 @@ if (job == "export") {
   write.csv(data, file, row.names = FALSE, na = "", quote = FALSE)
   quit()
 }
-if (!job %in% c("mmrm", "visits", "series", "spatial")) suppressMessages(library(lmerTest))
+if (!job %in% c("mmrm", "visits", "series", "spatial", "binary", "genes", "binary_slopes", "binary_ratios", "counts", "ratings", "environments")) suppressMessages(library(lmerTest))
 d <- read.csv(file, stringsAsFactors = TRUE)
-for (name in intersect(names(d), c("Picture", "Repeat", "Assessor", "service", "USUBJID", "year"))) d[[name]] <- factor(d[[name]])
+for (name in intersect(names(d), c("Picture", "Repeat", "Assessor", "service", "USUBJID", "year", "period"))) d[[name]] <- factor(d[[name]])
 fit <- function(formula) do.call(lmer, list(as.formula(formula), quote(d)), envir = globalenv())
 last_f <- function(model, ...) tail(anova(model, ...)$`F value`, 1)
 on_both_cores <- function(x, f) tail(unlist(parallel::mclapply(x, f, mc.cores = 2)), 1)
+tmb <- function(formula, family) glmmTMB::glmmTMB(as.formula(formula), d, family)
+last_wald <- function(model) { # the Wald test of the last coefficient, as an F
+  table <- coef(summary(model))
+  tail((if (is.list(table)) table$cond else table)[, "z value"], 1)^2
+}
+slopes <- "+ (a | subject) + (a | item)"
 panel <- "~ TVset * Picture + (1 | Assessor) + (1 | Assessor:TVset) + (1 | Assessor:Picture)"
 more <- "+ (1 | Assessor:Picture:TVset) + (1 | Repeat) + (1 | Repeat:Picture) + (1 | Repeat:TVset) + (1 | Repeat:TVset:Picture)"
 
@@ -33,6 +39,27 @@ cat(suppressMessages(suppressWarnings(switch(job,
     m <- fit("Reaction ~ Days + (Days | Subject)")
     lme4::bootMer(m, function(b) c(lme4::getME(b, "theta"), lme4::fixef(b)), 10000, parallel = "multicore", ncpus = 2)
     last_f(m)
+  },
+  binary = last_wald(tmb("y ~ arm + x + (1 | person) + (1 | item)", binomial)),
+  genes = on_both_cores(grep("^g", names(d), value = TRUE), function(y) {
+    m <- tmb(paste(y, "~ arm * visit + offset(log(depth)) + (1 | id)"), glmmTMB::nbinom2)
+    b <- glmmTMB::fixef(m)$cond[6:8]
+    tryCatch(drop(b %*% solve(vcov(m)$cond[6:8, 6:8], b)) / 3, error = function(e) NA)
+  }),
+  binary_slopes = last_wald(tmb(paste("y ~ a * b", slopes), binomial)),
+  binary_ratios = { # Type III, as afex does it
+    d <- transform(d, A = 2 * (a == "q") - 1, B = 2 * (b == "s") - 1)
+    fits <- lapply(c("A * B", "B + A:B", "A + A:B", "A + B"), function(terms) tmb(paste("y ~", terms, slopes), binomial))
+    2 * (logLik(fits[[1]]) - logLik(fits[[4]]))
+  },
+  counts = last_wald(tmb("y ~ arm + x + (1 | id)", poisson)),
+  counts_quadrature = last_wald(lme4::glmer(y ~ arm + x + (1 | id), d, poisson, nAGQ = 9)),
+  ratings = last_wald(ordinal::clmm(factor(y) ~ arm + x + (1 | person) + (1 | item), data = d)),
+  herds = {
+    m <- lme4::glmer(cbind(incidence, size - incidence) ~ period + (1 | herd), d, binomial)
+    lme4::bootMer(m, function(b) c(lme4::getME(b, "theta"), lme4::fixef(b)), 1000, parallel = "multicore", ncpus = 2)
+    b <- lme4::fixef(m)[-1]
+    drop(b %*% solve(as.matrix(vcov(m))[-1, -1], b)) / 3
   },
   schools = last_f(fit("y ~ year + x + (1 | pupil) + (1 | teacher) + (1 | school)")),
   nested = last_f(fit("y ~ x + (1 | school) + (1 | room) + (x | pupil)")),

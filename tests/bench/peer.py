@@ -23,6 +23,17 @@ def by_mixedlm_rs(data, spec):
     return -2 * mixedlm_rs.mixedlm("y ~ arm * time + x", data, groups="id", re_formula="~time").fit().llf
 
 
+def by_gpboost(data, spec):
+    """For `binary` alone, with standard errors. Its likelihood is a stochastic estimate."""
+    import gpboost
+
+    X = np.column_stack([np.ones(len(data)), data.arm == "B", data.x])
+    model = gpboost.GPModel(group_data=data[["person", "item"]], likelihood="bernoulli_logit")
+    model.fit(y=data.y, X=X)
+    model.get_coef(std_err=True)
+    return np.nan
+
+
 def by_flash_mm(data, spec):
     """For `cells` alone. It takes matrices, and tests each coefficient. Its likelihood has another constant."""
     from flash_mm import lmmfit, lmmtest
@@ -38,5 +49,5 @@ def by_flash_mm(data, spec):
 if __name__ == "__main__":
     package, file, spec, seconds = sys.argv[1:]
     signal.alarm(int(seconds))
-    fit = {"mixedlm": by_mixedlm, "mixedlm-rs": by_mixedlm_rs, "flash-mm": by_flash_mm}[package]
+    fit = {"mixedlm": by_mixedlm, "mixedlm-rs": by_mixedlm_rs, "flash-mm": by_flash_mm, "gpboost": by_gpboost}[package]
     print(fit(pd.read_csv(file), json.loads(spec)))

@@ -168,6 +168,50 @@ def herd(rng, count):
     return data.assign(sex=rng.choice(["F", "M"], count), y=merit + 1.5 * rng.normal(size=count))
 
 
+def answering(rng, people):
+    """Each person meets 50 of 200 items. y is the latent response, with a logistic error."""
+    data = crossing(person=people, turn=50)
+    data["item"] = np.concatenate([rng.permutation(200)[:50] for _ in range(people)])
+    data["arm"] = np.array(["A", "B"])[data.person % 2]
+    data["x"] = rng.normal(size=len(data))
+    eta = 0.3 * data.x + 0.2 * (data.arm == "B") + effects(rng, data.person) + 0.7 * effects(rng, data["item"])
+    return data.assign(y=eta + rng.logistic(size=len(data)))
+
+
+def in_classes(data, *cuts):
+    return data.assign(y=np.digitize(data.y, cuts))
+
+
+def answers(rng):
+    """60 subjects answer 100 items, in two conditions that vary within both."""
+    data = crossing(subject=60, item=100)
+    a, b = (data.subject + data["item"]) % 2, (data.subject // 2 + data["item"] // 2) % 2
+    eta = 0.4 * a + 0.2 * b + 0.3 * a * b + rng.logistic(size=len(data))
+    for groups in (data.subject, data["item"]):
+        level = effects(rng, groups)
+        eta += 0.8 * level + a * (0.2 * level + 0.5 * effects(rng, groups))
+    return data.assign(a=np.array(["p", "q"])[a], b=np.array(["r", "s"])[b], y=1 * (eta > 0))
+
+
+def counts(rng, groups):
+    data = crossing(id=groups, turn=10)
+    data["arm"] = np.array(["A", "B"])[data.id % 2]
+    data["x"] = rng.normal(size=len(data))
+    return data.assign(y=rng.poisson(np.exp(0.5 + 0.02 * data.x + 0.5 * effects(rng, data.id))))
+
+
+def genes(rng, count):
+    """Negative binomial counts of 30 subjects at four visits, in libraries of unequal depth."""
+    design = crossing(id=30, visit=4)
+    design["visit"] = "V" + design.visit.astype(str)
+    design["arm"] = np.array(["A", "B"])[design.id % 2]
+    design["depth"] = rng.lognormal(0, 0.3, len(design))
+    of_subjects = rng.normal(size=(30, count)) * rng.uniform(0, 0.8, count)
+    means = design.depth.to_numpy()[:, None] * np.exp(rng.uniform(1, 6, count) + of_subjects[design.id])
+    k = rng.uniform(2, 20, count)
+    return design.join(pd.DataFrame(rng.negative_binomial(k, k / (k + means))).add_prefix("g"))
+
+
 def trial_x10(rng, trial):
     data = pd.concat([trial.assign(USUBJID=trial.USUBJID + 1000 * copy) for copy in range(10)])
     return data.assign(BCVA_CHG=data.BCVA_CHG + rng.normal(0, 0.1, len(data)))
@@ -207,6 +251,16 @@ SIMULATED = {
     "slopes_x10": lambda rng, read: slopes(rng, 600, 400),
     "crossed_4000": lambda rng, read: crossed(rng, 4000),
     "crossed_8000": lambda rng, read: crossed(rng, 8000),
+    "binary": lambda rng, read: in_classes(answering(rng, 2000), 0),
+    "binary_x10": lambda rng, read: in_classes(answering(rng, 20_000), 0),
+    "ratings": lambda rng, read: in_classes(answering(rng, 400), -2, -0.5, 0.7, 2),
+    "answers": lambda rng, read: answers(rng),
+    "counts": lambda rng, read: counts(rng, 100_000),
+    "counts_tenth": lambda rng, read: counts(rng, 10_000),
+    "genes": lambda rng, read: genes(rng, 2000),
+    "genes_x10": lambda rng, read: genes(rng, 20_000),
+    "animals_binary": lambda rng, read: in_classes(herd(rng, 20_000), 0),
+    "binary_200": lambda rng, read: in_classes(varieties(rng, 199, 100, 50), 0),
     "bcva_x10": lambda rng, read: trial_x10(rng, read("bcva")),
     "carrots_5k": lambda rng, read: resampled(read("carrots"), 4000),
 }

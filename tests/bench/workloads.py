@@ -49,6 +49,12 @@ VARIETIES = job("varieties", "y ~ variety + (1 | block)", **KR).with_defaults()
 SCREEN = FEATURES.on("screen").with_defaults(differences={"term": "arm"}).having(across={"adjust": "fdr"})
 CELLS = job("cells", "~ cell * trt + (1 | sample)", responses="g*")
 BOOTSTRAP = job("sleepstudy", SLEEP, {"confint": {"method": "bootstrap", "runs": 10_000}})
+BINARY = job("binary", "y ~ arm + x + (1 | person) + (1 | item)", family="binomial")
+GENES = job("genes", "~ arm * visit + offset(log(depth)) + (1 | id)", responses="g*", family="negative-binomial")
+COUNTS = job("counts", "y ~ arm + x + (1 | id)", family="poisson")
+ANSWERS = job("answers", "y ~ a * b + (a | subject) + (a | item)", family="binomial")
+RATINGS = job("ratings", "y ~ arm + x + (1 | person) + (1 | item)", family="ordinal")
+HERDS = job("cbpp", "incidence ~ period + (1 | herd)", family="binomial", trials="size", factors="period")
 
 # A job, how many times as fast as R it must be, and its most MB. R's side has the same name in peer.R.
 BESIDE_R = {
@@ -83,6 +89,18 @@ BESIDE_R = {
         400,
     ),
     "bootstrap": (BOOTSTRAP, 50, 150),
+    "binary": (BINARY, 12, 300),
+    "genes": (GENES, 40, 300),
+    "binary_slopes": (ANSWERS, 10, 300),
+    "binary_ratios": (
+        ANSWERS.having(analyses=ANSWERS.spec["analyses"] | {"anova": {"test": "likelihood-ratio"}}),
+        10,
+        300,
+    ),
+    "counts": (COUNTS, 10, 1000),
+    "counts_quadrature": (COUNTS.having(quadrature=9), 10, 1000),
+    "ratings": (RATINGS, 10, 300),
+    "herds": (HERDS.having(analyses=HERDS.spec["analyses"] | {"confint": {"method": "bootstrap"}}), 10, 150),
 }
 
 # A job, the package in peer.py that does it too, and how many times as fast as that lmmcli must be.
@@ -96,6 +114,7 @@ BESIDE_PYTHON = {
     "mixedlm_wide": (WIDE, "mixedlm", 1),
     "mixedlm_carrots": (CARROTS, "mixedlm", 1),
     "mixedlm_rs_million": (MILLION, "mixedlm-rs", 1),
+    "gpboost_binary": (BINARY, "gpboost", 2),
     "flash_mm_cells": (CELLS, "flash-mm", 2),
 }
 
@@ -111,6 +130,10 @@ BESIDE_ITSELF = {
     "nested_defaults": (NESTED.with_defaults(), NESTED, 2),
     "series_defaults": (SERIES.with_defaults(), SERIES, 2),
     "visits_defaults": (VISITS.with_defaults(), VISITS, 2),
+    "binary_defaults": (BINARY.with_defaults(), BINARY, 2),
+    "genes_defaults": (GENES.with_defaults(), GENES, 2),
+    "counts_defaults": (COUNTS.with_defaults(), COUNTS, 2),
+    "ratings_defaults": (RATINGS.with_defaults(), RATINGS, 2),
     "tukey": (VARIETIES.with_defaults(lsmeans={"letters": "tukey"}, differences={"term": "variety"}), VARIETIES, 4),
     "dunnett": (
         VARIETIES.on("treatments").with_defaults(differences={"term": "variety", "control": "v0"}),
@@ -123,6 +146,9 @@ BESIDE_ITSELF = {
     "length_x10": (SERIES.on("series_x10"), SERIES, 12),
     "subjects_x10": (MMRM.on("bcva_x10"), MMRM, 12),
     "slopes_x10": (SLOPES.on("slopes_x10"), SLOPES, 12),
+    "counts_x10": (COUNTS, COUNTS.on("counts_tenth"), 12),
+    "binary_x10": (BINARY.on("binary_x10"), BINARY, 12),
+    "genes_x10": (GENES.on("genes_x10"), GENES, 12),
     "responses_x10": (SCREEN, SCREEN.on("screen_tenth"), 12),
 }
 
@@ -154,6 +180,16 @@ ALONE = {
         job("animals", "y ~ sex + (1 | gr(animal, cov = A))", relationships={"A": {"pedigree": "animals.csv"}}),
         2000,
     ),
+    "animals_binary": (
+        job(
+            "animals_binary",
+            "y ~ sex + (1 | gr(animal, cov = A))",
+            relationships={"A": {"pedigree": "animals_binary.csv"}},
+            family="binomial",
+        ),
+        1000,
+    ),
+    "binary_200": (job("binary_200", "y ~ x + variety + (1 | block)", family="binomial"), 1000),
     "visits_30": (VISITS.on("visits_30"), 1000),
     "field": (
         job(
