@@ -95,7 +95,8 @@ def beside_r(name):
     seconds = time.perf_counter() - start
     ratio = seconds / ours.seconds
     line = f"{ours}; R {seconds:.1f} s; {'over ' if f is None else ''}{ratio:.1f}x (target {target})"
-    if f is not None and not math.isclose(ours.last("anova", "f"), f, rel_tol=0.01):  # R stops early
+    statistic = ours.last("anova", "f") or ours.last("anova", "chi_sq")
+    if f is not None and not math.isclose(statistic, f, rel_tol=0.01):  # R stops early
         return f"{line}, F VALUES DIFFER", False
     return line, ratio >= target and ours.megabytes <= most_megabytes
 
