@@ -80,10 +80,10 @@ class Indexed(_Combination):
         self.linear = structure.linear
         self.markov = structure.markov and groups is None and bool((np.diff(rows) >= 0).all())
         self.curvature = structure.curvature
-        self._structure = structure
-        self._rows = rows
-        self._groups = groups
+        self.structure = structure
+        self.rows = rows
+        self.groups = groups
 
     def entries(self, theta: Jet, a: Array, b: Array) -> Jet:
-        entries = self._structure.entries(theta, self._rows[a], self._rows[b])
-        return entries if self._groups is None else entries * (self._groups[a] == self._groups[b])
+        entries = self.structure.entries(theta, self.rows[a], self.rows[b])
+        return entries if self.groups is None else entries * (self.groups[a] == self.groups[b])

@@ -35,6 +35,10 @@ class ReducedRank(Structure):
             total += loadings[a] * loadings[b]
         return total
 
+    def loadings(self, theta: Array) -> Array:
+        """Return L, (rows, factors)."""
+        return (theta[self._places] * (self._places >= 0)).T
+
     def report(self, theta: Array) -> tuple[Array, Array]:
         """Return the reported values and their Jacobian.
 
@@ -70,6 +74,12 @@ class FactorAnalytic(Pattern):
     def entries(self, theta: Jet, a: Array, b: Array) -> Jet:
         specific = theta[a if self.layout.heterogeneous else np.zeros(len(a), np.intp)]
         return specific * (a == b) + self._common.entries(theta[self._n_specific :], a, b)
+
+    def loadings(self, theta: Array) -> Array:
+        return self._common.loadings(theta[self._n_specific :])
+
+    def specific_variances(self, theta: Array) -> Array:
+        return np.broadcast_to(theta[: self._n_specific], self.size)
 
     def report(self, theta: Array) -> tuple[Array, Array]:
         n = self._n_specific

@@ -37,6 +37,12 @@ class Whole:
             return self._constant_jacobian
         return self.jet(theta, order=1).jacobian(len(theta))
 
+    def derivatives(self, theta: Array) -> Array:
+        """Return those of the whole matrix, (parameters, size, size)."""
+        slopes = np.zeros((len(theta), self.structure.size, self.structure.size))
+        slopes[:, self.rows, self.columns] = self.jacobian(theta)
+        return slopes
+
     def matrix(self, theta: Array) -> Array:
         """Return the whole matrix at theta. For a linear structure, theta may be (..., parameters)."""
         size = self.structure.size

@@ -44,6 +44,7 @@ class Kinship:
         self.relationship = relationship
         self.positions = positions
         self.with_data = with_data
+        self._spectra: dict[bytes, tuple[Array, Array]] = {}
 
     @property
     def has_sparse_inverse(self) -> bool:
@@ -62,6 +63,18 @@ class Kinship:
         """
         columns = self.relationship.columns(self.with_data)
         return columns @ _inverse_root(columns[self.with_data])
+
+    def spectrum(self, levels: Array, sizes: Array) -> tuple[Array, Array]:
+        """Return the eigenvalues and eigenvectors of diag(sizes) K diag(sizes), among these of K's levels.
+
+        The last answer is kept, since each refit with other fixed effects asks the same.
+        """
+        key = levels.tobytes() + sizes.tobytes()
+        if key not in self._spectra:
+            K = self.relationship.columns(levels)[levels]
+            K *= np.outer(sizes, sizes)
+            self._spectra = {key: eigen(K)}
+        return self._spectra[key]
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """Draw (count, groups) normal values with these correlations."""

@@ -106,9 +106,9 @@ def residual_design(source: Source, options: PatternOptions, fitted: Array | Non
     strata = Factor(grouping(frame, by)[0], group_labels(frame, by)) if by else Factor(np.zeros(frame.n, np.intp), [""])
     if strata.size > limits.COVARIANCE_PARAMETERS:
         raise _too_many_parameters(options)
-    components = [_component(frame, part, strata, fitted, options.is_markov) for part in options.components]
+    components = [_component(frame, part, strata, fitted, options.has_any_length) for part in options.components]
     subject = _joined([c.series for c in components if not c.options.is_diagonal])
-    if subject and not options.is_markov:
+    if subject and not options.has_any_length:
         _require_short(frame, options, subject)
     overall = read_scaling(frame, options.variance, fitted) if options.sum else None
     composition = Composition(options, components, overall, subject, source.holdable)
@@ -223,8 +223,8 @@ def _require_short(frame: Frame, options: ComponentOptions, series: Grouping) ->
         who = _who(frame, options, int(np.argmax(series[0] == counts.argmax())))
         raise DataError(
             f"{who} has {counts.max():,} rows; this residual pattern allows {limits.CORRELATED_ROWS:,} for one "
-            "subject. Check that `subject` names the right column, or use ar1 or ar-time without a nugget, or a random "
-            "intercept, which have no such limit.",
+            "subject. Check that `subject` names the right column, or use ar1 or ar-time without a nugget, a `product` "
+            "of two ar1, or a random intercept, which have no such limit.",
             "too_large",
         )
 

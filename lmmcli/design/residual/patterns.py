@@ -280,6 +280,12 @@ class PatternOptions(ComponentOptions, frozen=True, kw_only=True):
         return not (self.sum or self.product or self.nugget) and self.kind.markov
 
     @property
+    def has_any_length(self) -> bool:
+        """Whether the engine can do without a matrix over a subject's rows."""
+        is_grid = len(self.product) == 2 and self.factors[0].kind.markov and not (self.sum or self.variance)
+        return self.is_markov or is_grid
+
+    @property
     def is_linear(self) -> bool:
         if not self.is_simple:
             return False
