@@ -89,8 +89,8 @@ def every_split(model):
 
 
 def tolerance_of_differences(split, information):
-    """A sparse factor's second derivatives are forward differences of the gradient. All else in it is exact."""
-    return {"atol": 1e-4 * np.abs(information).max()} if split.fill else {}
+    """Without a whole inverse, second derivatives are forward differences of the gradient. All else is exact."""
+    return {"atol": 1e-4 * np.abs(information).max()} if split.fill or split.form == "grid" else {}
 
 
 @pytest.fixture(autouse=True)

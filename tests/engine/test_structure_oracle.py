@@ -49,15 +49,6 @@ SHAPES = [
 ]
 
 
-@pytest.fixture(scope="module")
-def relationships(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("relationships")
-    lines = [",".join([LEVELS[i], *(LEVELS[p] for p in known), "0", ""][:3]) for i, known in enumerate(PARENTS)]
-    (folder / "A.csv").write_text("\n".join(["animal,sire,dam", *reversed(lines)]))
-    pd.DataFrame(RELATED["K"], LEVELS, LEVELS).to_csv(folder / "K.csv", index_label="animal")
-    return {"A": {"pedigree": str(folder / "A.csv")}, "K": {"matrix": str(folder / "K.csv")}}
-
-
 def periods(rng):
     """Eight animals, each at four times in two periods, with gaps, in any order and crossed with raters."""
     animal, period, time = np.indices((8, 2, 4)).reshape(3, -1)
@@ -181,12 +172,17 @@ class OneDraw:
 
 @pytest.mark.parametrize("seed", range(COMBINATIONS))
 def test_likelihood_derivatives_and_kenward_roger_terms(seed, relationships):
-    """Second derivatives are compared along one random direction v, which is enough to expose any wrong entry."""
     rng = np.random.default_rng(seed)
     data = periods(rng)
-    formula, keys, oracle = case_of(
+    case = case_of(
         data, some_terms(rng, data), some_residual(rng), relationships, has_fixed=seed % 10 > 0, reml=seed % 4 > 0
     )
+    compare_derivatives(rng, data, case, every_split, with_draws=seed % 4 == 0)
+
+
+def compare_derivatives(rng, data, case, splits, with_draws):
+    """Second derivatives are compared along one random direction v, which is enough to expose any wrong entry."""
+    formula, keys, oracle = case
     designs, candidate, y = prepared(data, formula, **keys)
     model, design = designs.model(candidate), designs.fixed(candidate.formula.fixed)
     theta = feasible(model.space, model.space.typical(2.0, pick(rng, [1, -1])) * rng.uniform(0.8, 1, model.size))
@@ -205,7 +201,7 @@ def test_likelihood_derivatives_and_kenward_roger_terms(seed, relationships):
     VF = np.tensordot(v, dV, 1) @ F
     B = design.coefficients
     is_related = any(effect.kinship for effect in model.effects)
-    for split in every_split(model):
+    for split in splits(model):
         if is_related and split.sparse and not split.fill:  # Z B is dense
             continue
         plan = Plan(model, split)
@@ -225,7 +221,7 @@ def test_likelihood_derivatives_and_kenward_roger_terms(seed, relationships):
         if model.space.has_curvature and all(s.linear or s.curvature == "defined" for s, _ in model.space.parts):
             full = linear - F.T @ np.tensordot(v, ddV_v, 1) @ F / 4
             assert_allclose(B @ sensitivity.kenward_roger(np.outer(v, v), True) @ B.T, full, **CLOSE)
-    if seed % 4 == 0:
+    if with_draws:
         sampler = GaussianSampler(model, np.zeros(model.p), theta)
         root = np.array([sampler.draw(OneDraw(i)) for i in range(3 * len(data))])
         assert_allclose(root.T @ root, oracle.V(oracle.theta), atol=1e-8)
@@ -248,7 +244,11 @@ FITTED = [
 @pytest.mark.parametrize(("terms", "residual"), FITTED)
 def test_the_tables_of_a_fit_follow_from_its_variance_table(terms, residual, relationships):
     data = periods(np.random.default_rng(3))
-    formula, keys, oracle = case_of(data, [random_term(data, *term) for term in terms], residual, relationships)
+    compare_tables(data, case_of(data, [random_term(data, *term) for term in terms], residual, relationships))
+
+
+def compare_tables(data, case):
+    formula, keys, oracle = case
     results = run(data, formula, {"residuals": {"subject": "id"}, "random_effects": True}, **keys)
     variance = results.table("variance")
     oracle.at(variance.estimate.fillna(0.5).to_numpy(float))  # what is empty has no effect
@@ -280,3 +280,4 @@ def test_the_tables_of_a_fit_follow_from_its_variance_table(terms, residual, rel
                 expected.append((c @ oracle.a, prior - c @ oracle.S @ c, prior - c @ oracle.P @ c))
     found = results.table("random_effects")
     assert_allclose(np.column_stack([found.estimate, found.cond_sd**2, found.std_error**2]), expected, **CLOSE)
+    return results

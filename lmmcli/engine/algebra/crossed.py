@@ -141,8 +141,12 @@ class Crossed:
 
     def derivative_times(self, theta: Array, values: Array) -> Array:
         """Return dG2 / dtheta_r times the (q, ...) values, for each of G2's parameters."""
-        per_entry = np.zeros((len(self.places), *values.shape))
-        per_entry[self.entry_of, self.rows] = values[self.columns]
-        return (
-            self.jacobian(theta).dot(per_entry.reshape(len(per_entry), -1)).reshape(len(self.parameters), *values.shape)
-        )
+        products = np.zeros((len(self.parameters), *values.shape))
+        first = 0
+        for term in self.terms.values():
+            slopes = term.part.whole.derivatives(theta[term.part.where])
+            of_term = values[term.columns]
+            by_column = slopes @ of_term.reshape(term.part.structure.size, -1)
+            products[first : first + len(slopes), term.columns] = by_column.reshape(len(slopes), *of_term.shape)
+            first += len(slopes)
+        return products

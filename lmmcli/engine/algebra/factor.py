@@ -7,7 +7,7 @@ See "The crossed terms" in docs/derivations.md.
 """
 
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -29,7 +29,7 @@ class Solution(NamedTuple):
 
 
 class AnyInverse(Protocol):
-    """What the likelihood asks of M^-1, whether the factor is dense or sparse. `Inverse` describes the methods."""
+    """What the likelihood asks of M^-1, whichever factor holds it. `Inverse` describes the methods."""
 
     @property
     def Phi(self) -> Array: ...
@@ -41,7 +41,6 @@ class AnyInverse(Protocol):
     def E_times(self, values: Array) -> Array: ...
     def T_times(self, values: Array) -> Array: ...
     def entry_traces(self, crossed: Crossed) -> Array: ...
-    def traces(self, matrices: Any) -> Array: ...
 
 
 class DenseFactor:
@@ -200,3 +199,13 @@ def _places(crossed: Crossed) -> tuple[Array | slice, Array | slice]:
     if crossed.diagonal:
         return slice(None), slice(None)
     return crossed.rows, crossed.columns
+
+
+def as_columns(values: Array) -> Array:
+    """Return the (..., rows, d) values as (rows, all the rest)."""
+    return np.moveaxis(values, -2, 0).reshape(values.shape[-2], -1)
+
+
+def shaped_like(columns: Array, values: Array) -> Array:
+    """Undo `as_columns`."""
+    return np.moveaxis(columns.reshape(len(columns), *values.shape[:-2], values.shape[-1]), 0, -2)

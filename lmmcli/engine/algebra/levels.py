@@ -4,6 +4,7 @@ import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.design.random.effects import RandomEffect
+from lmmcli.engine.algebra.block_factor import BlockInverse
 from lmmcli.engine.algebra.crossed import Crossed
 from lmmcli.engine.algebra.factor import Inverse
 from lmmcli.engine.algebra.sparse_factor import SparseInverse
@@ -19,15 +20,26 @@ def level_scores(effect: RandomEffect, z: Array, values: Array) -> Array:
     return scores
 
 
-def crossed_level_blocks(crossed: Crossed, i: int, effect: RandomEffect, inverse: Inverse | SparseInverse) -> Array:
+def crossed_level_blocks(
+    crossed: Crossed, i: int, effect: RandomEffect, inverse: Inverse | SparseInverse | BlockInverse
+) -> Array:
     """Return the (columns, columns, levels) blocks of T, or of K T K, for the crossed effect at position i."""
     if isinstance(inverse, SparseInverse):
         return inverse.level_blocks(i, effect.level_variances())
     term = crossed.terms[i]
     columns = np.arange(term.columns.start, term.columns.stop).reshape(-1, term.n_levels)
     if not effect.kinship:
+        if isinstance(inverse, BlockInverse):
+            return inverse.level_blocks(crossed, i)
         return inverse.T_entries(columns[:, None], columns)
     B = effect.kinship.root
-    return np.array(
-        [[(B @ inverse.T_entries(one[:, None], other) * B).sum(axis=1) for other in columns] for one in columns]
-    )
+    if isinstance(inverse, Inverse):
+        return np.array(
+            [[(B @ inverse.T_entries(one[:, None], other) * B).sum(axis=1) for other in columns] for one in columns]
+        )
+    blocks = []
+    for one in columns:
+        spread = np.zeros((crossed.q, len(B)))
+        spread[one] = B.T
+        blocks.append((inverse.T_times(spread)[columns] * B.T).sum(axis=1))
+    return np.array(blocks)

@@ -9,7 +9,7 @@ from lmmcli.linalg import eigen
 
 # What stands for a zero eigenvalue, as a share of the largest parameter. That is zero to the likelihood, yet Cholesky
 # factors keep the tiny entries to full relative precision, so dividing by it afterwards gives exact derivatives.
-_ZERO_VARIANCE = 1e-40
+ZERO_VARIANCE = 1e-40
 
 
 class Root:
@@ -27,7 +27,7 @@ class Root:
                 eigenvalues, U = eigen(part.matrix(theta))
                 self._rotations[i] = U
             variances[term.columns] = eigenvalues.repeat(term.n_levels)
-        variances[: crossed.q] = np.maximum(variances[: crossed.q], _ZERO_VARIANCE * (np.abs(theta).max() or 1))
+        variances[: crossed.q] = np.maximum(variances[: crossed.q], ZERO_VARIANCE * (np.abs(theta).max() or 1))
         self._scale = np.sqrt(variances)
 
     def times(self, values: Array) -> Array:

@@ -16,7 +16,7 @@ import numpy as np
 from lmmcli.arrays import Array, chunk, slices
 from lmmcli.engine.algebra.crossed import Crossed, CrossedTerm
 from lmmcli.engine.algebra.elimination import Elimination
-from lmmcli.engine.algebra.factor import ROUNDING, WEAK, Solution
+from lmmcli.engine.algebra.factor import ROUNDING, WEAK, Solution, as_columns, shaped_like
 from lmmcli.engine.algebra.root import Root
 from lmmcli.engine.algebra.sparsity import Bordered
 from lmmcli.linalg import cholesky, cholesky_solve, triangular_inverse
@@ -106,13 +106,13 @@ class SparseInverse:
         return self._Z2_low_rank @ self._Phi_root.T
 
     def K_times(self, values: Array) -> Array:
-        columns = _as_columns(values)
+        columns = as_columns(values)
         product = self.low_rank @ (self.low_rank.T @ columns)
         product[: self._q] += self._random.K_times(columns[: self._q])
-        return _like(product, values)
+        return shaped_like(product, values)
 
     def E_times(self, values: Array) -> Array:
-        return _like(self._E_times(_as_columns(values)), values)
+        return shaped_like(self._E_times(as_columns(values)), values)
 
     def _E_times(self, columns: Array) -> Array:
         weighted = self._random.crossed.prior_times(columns)
@@ -122,9 +122,9 @@ class SparseInverse:
 
     def T_times(self, values: Array) -> Array:
         """Return Z2' S W E times the values, which needs no difference of near-identities at a zero variance."""
-        coefficients = self._E_times(_as_columns(values))
+        coefficients = self._E_times(as_columns(values))
         without_y = np.concatenate([coefficients, np.zeros((1, coefficients.shape[1]))])
-        return _like((self._random.C @ without_y)[: self._q], values)
+        return shaped_like((self._random.C @ without_y)[: self._q], values)
 
     def entry_traces(self, crossed: Crossed) -> Array:
         traces = []
@@ -182,13 +182,3 @@ class SparseInverse:
             here = (column_of >= some.start) & (column_of < some.stop)
             entries[unknown[here]] = self._random.K_times(units)[rows[unknown[here]], column_of[here] - some.start]
         return entries
-
-
-def _as_columns(values: Array) -> Array:
-    """Return the (..., rows, d) values as (rows, all the rest)."""
-    return np.moveaxis(values, -2, 0).reshape(values.shape[-2], -1)
-
-
-def _like(columns: Array, values: Array) -> Array:
-    """Undo `_as_columns`."""
-    return np.moveaxis(columns.reshape(len(columns), *values.shape[:-2], values.shape[-1]), 0, -2)

@@ -12,11 +12,13 @@ from lmmcli.errors import DataError
 
 Grouping = tuple[Array, int]  # the group of each row, and the number of groups
 
-# How V1's derivatives are handled. Each form has a class in `likelihood/`.
+# How V1's derivatives are handled. Each form has a class in `gaussian/forms/`.
 #   stacked: a matrix for each parameter and block
 #   patterned: one matrix for each parameter, over all the times of R
 #   markov: no matrix at all, since R has a tridiagonal inverse
-Form = Literal["stacked", "patterned", "markov"]
+#   grid: a matrix for each direction of a field, since R is their product
+#   spectral: blocks of one row, since the rows are turned to the eigenvectors of a term with related levels
+Form = Literal["stacked", "patterned", "markov", "grid", "spectral"]
 
 _LARGEST_REMAINDER = 5e7  # numbers in the cross-products of the removed rows, over all classes of rows
 _MOST_CLASSES = 50  # under a variance function. Each costs a pass over the rows

@@ -10,8 +10,11 @@ import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine import stacks
+from lmmcli.engine.algebra.block_factor import BlockFactor
 from lmmcli.engine.gaussian.after.rows import Projector
 from lmmcli.engine.gaussian.chain import Innovations, following, preceding
+from lmmcli.engine.gaussian.field import FieldRoot
+from lmmcli.engine.gaussian.forms.grid import GridBlocks
 from lmmcli.engine.gaussian.forms.markov import MarkovBlocks
 
 
@@ -32,6 +35,10 @@ def row_moments(projector: Projector) -> RowMoments:
     columns = np.empty((len(RowMoments._fields), model.n))
     if series := projector.series:
         columns[:, series.series.chain.order] = _along_chain(projector, series)
+        return RowMoments(*columns)
+    if grids := projector.grids:
+        for number, R in enumerate(grids.fields):
+            columns[:, R.field.rows] = _in_field(projector, grids, number)
         return RowMoments(*columns)
     indices = model.correlated_rows()
     for index, P in zip(indices, projector.blocks(indices)):
@@ -90,6 +97,29 @@ def _along_chain(projector: Projector, series: MarkovBlocks) -> RowMoments:
         RP=1 - (RE * E).sum(axis=0),
         RPR=variances - (RE * RE).sum(axis=0),
         UPU=1 - (UE * UE).sum(axis=0),
+    )
+
+
+def _in_field(projector: Projector, grids: GridBlocks, number: int) -> RowMoments:
+    """Here P = S - S E E' S, with E = W K^1/2, and U S = U^-T."""
+    point, R = projector.fit.point, grids.fields[number]
+    assert isinstance(point.factor, BlockFactor)
+    cells, root = R.field.cells, FieldRoot(R.field, point.theta)
+    sums = np.zeros((4, len(cells)))
+    for filled in grids.root_products(number, point.data.columns, point.factor.of_P):
+        E, SE = filled[cells], R.turned_back(R.turned_solution(filled))[cells]
+        UE = root.solve(E)
+        sums += [np.vecdot(SE, SE), np.vecdot(E, SE), np.vecdot(E, E), np.vecdot(UE, UE)]
+    variances = np.outer(R.A.diagonal(), R.B.diagonal()).ravel()[cells] + R.nugget
+    RPy = R.times(R.field.on_grid(projector.a[None]))[cells]
+    return RowMoments(
+        RPy=RPy[:, 0],
+        UPy=root.solve(RPy)[:, 0],
+        R=variances,
+        P=R.diagonal()[cells] - sums[0],
+        RP=1 - sums[1],
+        RPR=variances - sums[2],
+        UPU=1 - sums[3],
     )
 
 

@@ -13,10 +13,12 @@ import numpy as np
 
 from lmmcli.arrays import Array, chunk, pairs_within_blocks, pieces, rank_within, slices
 from lmmcli.engine import stacks
+from lmmcli.engine.algebra.block_factor import BlockFactor
 from lmmcli.engine.algebra.levels import crossed_level_blocks, level_scores
 from lmmcli.engine.algebra.sparse_factor import SparseFactor, SparseInverse
 from lmmcli.engine.gaussian.fit import GaussianFit
 from lmmcli.engine.gaussian.forms.blocks import Blocks
+from lmmcli.engine.gaussian.forms.grid import GridBlocks
 from lmmcli.engine.gaussian.forms.markov import MarkovBlocks
 
 _CHUNKS_OF_Y = 8  # that are held at a time
@@ -39,6 +41,7 @@ class Projector:
         self._plan = fit.plan
         self._blocks = blocks = fit.point.within.blocks
         self.series = blocks if isinstance(blocks, MarkovBlocks) else None
+        self.grids = blocks if isinstance(blocks, GridBlocks) else None
         removed, classes = fit.point.within.removed, fit.plan.classes
         self._D = removed.precisions[classes.codes] if removed and classes else np.zeros(fit.model.n)
 
@@ -76,6 +79,8 @@ class Projector:
         if self.series:
             order = self._plan.rotation.source
             residuals[order] = self.series.R.R_times(self.a[order])
+        elif self.grids:
+            residuals = self.grids.R_times(self.a[None])[0]
         else:
             for index in self.model.correlated_rows():
                 residuals[index] = stacks.times(self.a[index][None], self.model.R_blocks(self.fit.theta, index))[0]
@@ -94,8 +99,10 @@ class Projector:
     def blocks(self, indices: list[Array]) -> list[Array]:
         """Return the (k, k, m) blocks of P for each (k, m) array of rows."""
         plan = self._plan
-        results = [self._S_blocks(index) for index in indices]
         factor = self._point.factor
+        if isinstance(factor, BlockFactor):
+            return [self._blocks_by_projection(index) for index in indices]
+        results = [self._S_blocks(index) for index in indices]
         if isinstance(factor, SparseFactor):
             for index, result in zip(indices, results):
                 self._subtract_sparse_part(factor.of_V, index, result)
@@ -118,6 +125,15 @@ class Projector:
                     Y += Q[rows] @ correction
                     result[:, :, some] -= _squares(Y.reshape(-1, k, width))
         return results
+
+    def _blocks_by_projection(self, index: Array) -> Array:
+        k, m = index.shape
+        P = np.empty((k * m, k))
+        for some in slices(k * m, max(_FEWEST_COLUMNS_OF_Y, chunk(4) // self.model.n)):
+            entries = np.arange(some.start, some.stop)
+            units = index.ravel()[entries, None] == np.arange(self.model.n)
+            P[some] = np.take_along_axis(self.project(units.astype(float)), index.T[entries % m], axis=1)
+        return P.reshape(k, m, k).swapaxes(1, 2)
 
     @cached_property
     def _S_Z2(self) -> Any:
@@ -165,7 +181,7 @@ class Projector:
         rotation, d = self._plan.rotation, coefficients.shape[1]
         values = self._point.data.columns.times(np.hstack([coefficients.T, np.zeros((d, 1))]))
         correction = np.zeros((rotation.N + 1, d))
-        correction[:-1] = (self._blocks.solve(values) - values * self._D[rotation.source]).T
+        correction[:-1] = rotation.turned_back(self._blocks.solve(values) - values * self._D[rotation.source]).T
         return correction
 
     @cached_property
@@ -187,6 +203,8 @@ class Projector:
         block = self._plan.split.blocks[index]
         if self.series:
             return self.series.S_entries(self._plan.rotation.targets[0, index]) * (block[:, None] == block)
+        if self._plan.spectrum:
+            return self._turned_S_blocks(index)
         lookup, rotation = self._lookup, self._plan.rotation
         layers = [(Q[index], targets[index]) for Q, targets in zip(rotation.values, rotation.targets)]
         S = np.zeros((len(index), *index.shape))
@@ -195,6 +213,18 @@ class Projector:
                 places = lookup.base[row_targets][:, None] + lookup.offset[column_targets]
                 S += lookup.values.take(places, mode="clip") * row_Q[:, None] * column_Q
         return S * (block[:, None] == block) + np.eye(len(index))[:, :, None] * self._D[index]
+
+    def _turned_S_blocks(self, index: Array) -> Array:
+        rotation = self._plan.rotation
+        assert rotation.turn is not None
+        k, m = index.shape
+        excess = self._blocks.solve(np.ones((1, rotation.N)))[0] - self._D[0]  # S_c - D_c is diagonal
+        S = np.eye(k)[:, :, None] * self._D[index]
+        for some in slices(m, chunk() // (k * rotation.N)):
+            rows = index[:, some].T
+            Q = rotation.turn.take(rotation.targets[0, rows], axis=0, mode="clip") * rotation.values[0, rows, None]
+            S[:, :, some] += (Q * excess @ Q.mT).transpose(1, 2, 0)
+        return S
 
     def level_scores(self, i: int) -> Array:
         """Z' P y for each group of effect i, (columns, levels). For related levels it is K Z' P y, for all of K's."""
@@ -206,6 +236,10 @@ class Projector:
         inverse = self._point.factor.of_P if fixed else self._point.factor.of_V
         if plan.crossed and i in plan.crossed.terms:
             return crossed_level_blocks(plan.crossed, i, effect, inverse)
+        if plan.spectrum:
+            solved = self._blocks.solve(plan.spectrum.links)
+            on_W = self._point.data.columns.project(solved)[:, :-1]
+            return (np.vecdot(solved, plan.spectrum.links) - np.vecdot(on_W, inverse.K_times(on_W.T).T))[None, None]
         if self.series:
             block_of_group = np.empty(effect.size, np.intp)
             block_of_group[effect.codes] = plan.split.blocks

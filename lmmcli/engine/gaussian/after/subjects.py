@@ -97,7 +97,7 @@ def _changes_from_blocks(projector: Projector, rows: Array, P: Array, sds: Array
 def _change_by_deletion(fit: GaussianFit, rows: Array) -> Array:
     """Take the blocks that these rows touch out of W'SW, put back their other rows, and solve again."""
     plan, blocks = fit.plan, fit.plan.split.blocks
-    if not isinstance(fit.point.factor, DenseFactor):
+    if plan.spectrum or not isinstance(fit.point.factor, DenseFactor):
         return _change_by_refit(fit, rows)
     touched = np.isin(blocks, blocks[rows], kind="table").nonzero()[0]
     C = fit.point.within.C - _cross_product(fit, touched)
@@ -113,8 +113,10 @@ def _change_by_deletion(fit: GaussianFit, rows: Array) -> Array:
 
 
 def _change_by_refit(fit: GaussianFit, rows: Array) -> Array:
-    """A sparse factor of the other rows has other places, so those rows get a plan of their own."""
+    """Give the other rows a plan of their own, where the factor has no whole C to take these rows out of."""
     others = np.delete(np.arange(fit.model.n), rows)
+    if not len(others):
+        return np.full(fit.model.p, np.nan)
     plan = Plan(fit.model.take(others))
     try:
         point = Point(plan, plan.load(fit.residuals[others]), fit.theta, reml=True)

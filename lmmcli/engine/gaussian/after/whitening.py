@@ -4,7 +4,10 @@ import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine.gaussian.chain import Chain, Innovations
+from lmmcli.engine.gaussian.field import Field, FieldRoot, fields_of
 from lmmcli.engine.model import Model
+
+_LARGE_FIELD = 100  # rows on average, from which a filter is quicker than a dense factor
 
 
 class _BlockRoot:
@@ -46,6 +49,26 @@ class _ChainRoot:
         return result
 
 
-def root_of_R(model: Model, theta: Array) -> _BlockRoot | _ChainRoot:
+class _FieldsRoot:
+    def __init__(self, fields: list[Field], theta: Array) -> None:
+        self._roots = [(field.rows, FieldRoot(field, theta)) for field in fields]
+
+    def times(self, values: Array) -> Array:
+        result = np.empty_like(values)
+        for rows, root in self._roots:
+            result[:, rows] = root.times(values[:, rows].T).T
+        return result
+
+    def solve(self, values: Array) -> Array:
+        result = np.empty_like(values)
+        for rows, root in self._roots:
+            result[:, rows] = root.solve(values[:, rows].T).T
+        return result
+
+
+def root_of_R(model: Model, theta: Array) -> _BlockRoot | _ChainRoot | _FieldsRoot:
     """`times` gives independent values the covariance R, and `solve` takes it away."""
-    return _ChainRoot(model, theta) if model.residual.is_markov else _BlockRoot(model, theta)
+    if model.residual.is_markov:
+        return _ChainRoot(model, theta)
+    fields = fields_of(model)
+    return _FieldsRoot(fields, theta) if fields and model.n >= _LARGE_FIELD * len(fields) else _BlockRoot(model, theta)

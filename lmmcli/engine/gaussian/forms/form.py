@@ -39,11 +39,15 @@ class AnyForm(Protocol):
     def quadratic(self, a: Array) -> Array:
         """Return a' V_r a."""
 
-    def sandwiches(self, columns: Columns, inverse: AnyInverse, slopes: Any) -> tuple[Array, Array]:
-        """Return A_r = W' S V_r S W, and tr(S V_r S V_s) - 2 tr(K W' S V_r S V_s S W)."""
-
     def add_curvature(self, slopes: Any, H: Array) -> None:
         """Add tr(P V_rs) - y'P V_rs P y to the Hessian of the whole theta."""
 
     def kenward_roger(self, F: Columns, W_inner: Array, W: Array | None) -> Array:
         """Return sum_rs W_rs F' (V_r S V_s - V_rs / 4) F. The term in V_rs needs W, for the whole theta."""
+
+
+class ExactForm(AnyForm, Protocol):
+    """One that can also give the exact expected information, beside a dense factor."""
+
+    def sandwiches(self, columns: Columns, inverse: AnyInverse, slopes: Any) -> tuple[Array, Array]:
+        """Return A_r = W' S V_r S W, and tr(S V_r S V_s) - 2 tr(K W' S V_r S V_s S W)."""

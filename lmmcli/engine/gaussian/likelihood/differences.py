@@ -1,4 +1,4 @@
-"""The Hessian as differences of the exact gradient, where a sparse factor has no whole inverse to give it."""
+"""The Hessian as differences of the exact gradient, where the factor has no whole inverse to give it."""
 
 import numpy as np
 

@@ -5,12 +5,13 @@ V_r = Z2 G_r Z2', where G_r is the derivative of G2. See "Derivatives" in docs/d
 """
 
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine.algebra.factor import Inverse
+from lmmcli.engine.gaussian.forms.form import ExactForm
 from lmmcli.engine.gaussian.likelihood.differences import hessian_by_differences
 from lmmcli.engine.gaussian.likelihood.likelihood import Point
 from lmmcli.engine.space import Space
@@ -38,7 +39,7 @@ class Derivatives(Point):
 
     @property
     def is_costly(self) -> bool:
-        return self.plan.sparsity is not None or max(self.plan.c, self.plan.largest_block) > _WIDE
+        return self.plan.lacks_whole_inverse or max(self.plan.c, self.plan.largest_block) > _WIDE
 
     @property
     def metric(self) -> Array:
@@ -111,7 +112,7 @@ class Derivatives(Point):
         if not isinstance(inverse, Inverse):
             return 2 * self.average + self.curvature - hessian_by_differences(self, self.average)
         # A_r = W' S V_r S W, and traces = tr(S V_r S V_s) - 2 tr(K W' S V_r S V_s S W).
-        A, traces = self.within.blocks.sandwiches(self.data.columns, inverse, self.block_slopes)
+        A, traces = cast(ExactForm, self.within.blocks).sandwiches(self.data.columns, inverse, self.block_slopes)
         if removed := self.within.removed:
             removed.add_sandwiches(A)
             traces += removed.pair_traces(self.removed_traces)

@@ -16,11 +16,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmmcli.arrays import Array
-from lmmcli.engine.algebra.factor import AnyInverse, DenseFactor
-from lmmcli.engine.algebra.sparse_factor import SparseFactor
+from lmmcli.engine.algebra.block_factor import BlockFactor
+from lmmcli.engine.algebra.factor import AnyInverse, DenseFactor, Inverse
+from lmmcli.engine.algebra.sparse_factor import SparseFactor, SparseInverse
 from lmmcli.engine.algebra.split import Form
 from lmmcli.engine.gaussian.forms.blocks import Blocks
 from lmmcli.engine.gaussian.forms.form import AnyForm
+from lmmcli.engine.gaussian.forms.grid import GridBlocks
 from lmmcli.engine.gaussian.forms.markov import MarkovBlocks
 from lmmcli.engine.gaussian.forms.patterned import PatternedBlocks
 from lmmcli.engine.gaussian.likelihood.removed import Removed
@@ -31,6 +33,8 @@ _FORMS: dict[Form, Callable[[Plan, ResidualAt], AnyForm]] = {
     "stacked": Blocks,
     "patterned": PatternedBlocks,
     "markov": MarkovBlocks,
+    "grid": GridBlocks,
+    "spectral": Blocks,
 }
 _LOG_2PI = float(np.log(2 * np.pi))
 _ROUNDING = 1e-13  # of -2l, which is a sum of many terms
@@ -69,8 +73,10 @@ class Point:
         self.reml = reml
         plan.model.space.require_within_walls(theta)
         self.within = Within(plan, data, theta)
-        self.factor: DenseFactor | SparseFactor
-        if plan.crossed and plan.sparsity:
+        self.factor: DenseFactor | SparseFactor | BlockFactor
+        if plan.grids:
+            self.factor = BlockFactor(plan.grids.layout, self.within.C, theta)
+        elif plan.crossed and plan.sparsity:
             self.factor = SparseFactor(plan.crossed, self.within.C, theta)
         else:
             self.factor = DenseFactor(plan.crossed, self.within.C, theta)
@@ -113,6 +119,7 @@ class Point:
     @cached_property
     def removed_traces(self) -> Array:
         """tr(K W'W) over the removed rows of each class."""
+        assert isinstance(self.traced, Inverse | SparseInverse)
         return self.traced.traces(self.data.remainder)
 
     @cached_property

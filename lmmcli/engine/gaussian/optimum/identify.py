@@ -36,7 +36,9 @@ def _null_space(point: Derivatives, variance: float) -> Array:
     known = np.diag(space.is_held)
     if point.is_costly:  # a regular average information proves the expected one regular
         flat = _null_space_of(point.average * units * units[:, None] + known)
-        if not len(flat) or point.plan.sparsity:  # differences of the gradient are too coarse to find a null space
+        if (
+            not len(flat) or point.plan.lacks_whole_inverse
+        ):  # differences of the gradient are too coarse to find a null space
             return flat
     return _null_space_of(point.expected * units * units[:, None] + known)
 

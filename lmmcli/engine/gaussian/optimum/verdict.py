@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import lstsq
 
 from lmmcli.arrays import Array, groups_by_size, pieces
+from lmmcli.engine.gaussian.forms.grid import GridBlocks
 from lmmcli.engine.gaussian.forms.markov import MarkovBlocks
 from lmmcli.engine.gaussian.likelihood.information import Derivatives
 from lmmcli.engine.gaussian.optimum.identify import resolution
@@ -101,6 +102,8 @@ def _has_eigenvalue_below(point: Derivatives, least: float) -> bool:
     model, theta = point.plan.model, point.theta
     if isinstance(blocks := point.within.blocks, MarkovBlocks):  # here R is inverted alone, so R is what counts
         return blocks.R.has_eigenvalue_below(least * model.R_diagonal(theta)[point.plan.rotation.source])
+    if isinstance(blocks, GridBlocks):
+        return any(R.least_eigenvalue() < least for R in blocks.fields)
     for index in model.correlated_rows():
         k, m = index.shape
         for some in pieces(m, k * k):

@@ -113,13 +113,12 @@ class _Stack(NamedTuple):
 
 
 def make_buckets(
-    model: Model, split: Split, inner: InnerParameters, rotation: Rotation, width: int
+    model: Model, split: Split, inner: InnerParameters, rotation: Rotation, z: dict[int, Array], width: int
 ) -> tuple[list[Bucket], dict[int, Array]]:
-    """The buckets, and the compressed z of each inner effect. Puts the rotation's rows in the buckets' order."""
-    z = {i: rotation.compress_array(model.z[i]) for i in split.inner}
+    """Return the buckets, and the compressed z of each inner effect in their order. The rotation takes that too."""
     if not rotation.N:
         return [], z
-    stacked = split.form == "stacked"
+    stacked = split.form != "patterned"
     r = inner.size if stacked else 1
     layout = list(_stacks(model, split, rotation.source, z, r, width))
     memory = 8.0 * (r + _OTHER_STACKS) * sum(len(stack.rows) * stack.distinct.size for stack in layout)

@@ -11,10 +11,12 @@ from lmmcli.engine.algebra.split import Split
 from lmmcli.engine.gaussian.plan.buckets import Bucket, InnerParameters, make_buckets
 from lmmcli.engine.gaussian.plan.classes import Classes
 from lmmcli.engine.gaussian.plan.columns import Columns, SparseColumns
+from lmmcli.engine.gaussian.plan.grids import Grids
 from lmmcli.engine.gaussian.plan.planner import choose_split
 from lmmcli.engine.gaussian.plan.rotation import Rotation
 from lmmcli.engine.gaussian.plan.schedule import Schedule
 from lmmcli.engine.gaussian.plan.series import Series
+from lmmcli.engine.gaussian.plan.spectrum import TurnedTerm
 from lmmcli.engine.model import Model, Rows
 
 _THIN = 4  # a block with this many times as many rows as W has columns is best multiplied by W first
@@ -44,15 +46,21 @@ class Plan:
         self.rotation = Rotation(model, split)
         dense_columns = model.p if split.sparse else self.c
         self.series = Series(model, split) if split.form == "markov" else None
+        self.spectrum = TurnedTerm(model, split.inner[0], self.rotation) if split.form == "spectral" else None
         self.buckets: list[Bucket] = []
         self.z: dict[int, Array] = {}
         if self.series:
             self.rotation.reorder(self.series.chain.order)
-        else:
-            self.buckets, self.z = make_buckets(model, split, self.inner, self.rotation, dense_columns)
+        elif self.spectrum:
+            z = {split.inner[0]: self.spectrum.z}
+            self.buckets, self.z = make_buckets(self.spectrum.unrelated, split, self.inner, self.rotation, z, self.c)
+        elif split.form != "grid":
+            z = {i: self.rotation.compress_array(model.z[i]) for i in split.inner}
+            self.buckets, self.z = make_buckets(model, split, self.inner, self.rotation, z, dense_columns)
         self.classes = Classes(model, self.inner, self.rotation) if split.cells else None
         compressed_X = self.rotation.compress(self.weighted_X, model.p)
         self._columns = self._compressed_columns(compressed_X)
+        self.grids = Grids(model, self.crossed, self._columns) if split.form == "grid" else None
         self._removed_borders = self._removed_X(compressed_X)
         self._removed_squares = [
             self._removed_Z2(number) for number in range(len(self._removed_borders) if self.q else 0)
@@ -63,6 +71,11 @@ class Plan:
         self.is_thin = not split.sparse and self.largest_block > max(_THIN * self.c, _LARGE_BLOCK)
         self.log_weights = 0.0 if model.root_weights is None else 2 * float(np.log(model.root_weights).sum())
         self.unidentified: dict[bool, Array] = {}  # the flat directions of REML (True) and of ML, once known
+
+    @property
+    def lacks_whole_inverse(self) -> bool:
+        """Whether second derivatives must come from differences of the gradient."""
+        return bool(self.sparsity or self.grids)
 
     @property
     def dense_width(self) -> float:
@@ -81,7 +94,8 @@ class Plan:
         Z = self.rotation.as_sparse().T.tocsr()[:N] @ self.crossed.Z
         if self.sparsity or (self.split.sparse and N):
             return Columns(self.buckets, dense, SparseColumns(Z, self.buckets, self.sparsity))
-        return Columns(self.buckets, np.concatenate([self.crossed.mix(Z.toarray().T), dense]), None)
+        Z2 = self.rotation.turned(self.crossed.mix(Z.toarray().T))
+        return Columns(self.buckets, np.concatenate([Z2, dense]), None)
 
     def cross(self, columns: Columns, blocks: list[Array]) -> Any:
         """W' B W for a stack of blocks for each bucket, in the form that the factor takes."""

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmcli import limits
-from lmmcli.arrays import Array, is_nested, representatives
+from lmmcli.arrays import Array, is_nested, renumber, representatives
 from lmmcli.design.fixed.matrix import STORED
+from lmmcli.engine.algebra.block_factor import is_local, n_common
 from lmmcli.engine.algebra.layout import (
     DENSEST,
     FEWEST_SPARSE_COLUMNS,
@@ -23,6 +24,7 @@ from lmmcli.engine.algebra.split import (
     too_large,
     with_sparse_factor,
 )
+from lmmcli.engine.gaussian.field import Field, fields_of
 from lmmcli.engine.model import Model
 
 # Costs are in floating-point operations of a dense product. These ratios were measured, and need only be rough.
@@ -32,6 +34,9 @@ _COST_OF_BLOCK_ENTRY = 100  # all the passes over one entry of one dV
 _COST_OF_M_ENTRY = 300  # all the passes over one entry of M, or of a front
 _COST_OF_CHAIN_ENTRY = 1000  # all the passes over one row of one column, for one parameter
 _CALLS_OF_CHAIN = 10  # its Python time, in those of one bucket
+_CALLS_OF_FIELD = 30  # likewise for one field
+_USUAL_ITERATIONS = 10
+_COST_OF_EIGENVECTORS = 1  # times the cube of their number: one decomposition, shared among some ten iterations
 _COST_OF_SPARSE_COLUMN = 1e5  # at the least, in a sparse factor
 
 # Memory at the peak of a run. The benchmark holds the estimate against the real peak.
@@ -68,6 +73,9 @@ def choose_split(model: Model) -> Split:
     estimates = [estimate for split in splits for estimate in _estimates(model, split)]
     if model.residual.is_markov:
         estimates += [_along_chain(model, as_markov(model, split)) for split in splits]
+    if fields := fields_of(model):
+        estimates.append(_on_grids(model, fields))
+    estimates += [_by_eigenvectors(model, split) for split in spectral_splits(model)]
     while (best := min(estimates, key=lambda estimate: estimate.rank)).is_guess:
         estimates = [estimate for estimate in estimates if estimate is not best]
         if best.memory <= limits.ENGINE_BYTES and (
@@ -84,6 +92,10 @@ def memory_estimate(model: Model, split: Split) -> float:
     """The bytes that a run with this split may take."""
     if split.form == "markov":
         return _along_chain(model, split).memory
+    if split.form == "grid":
+        return _on_grids(model, fields_of(model) or []).memory
+    if split.form == "spectral":
+        return _by_eigenvectors(model, split).memory
     estimate = _with_sparse_factor if split.fill else _with_dense_factor
     return estimate(model, split, _Blocks(model, split)).memory
 
@@ -117,8 +129,7 @@ class _Blocks:
         self.k: Array = rows
         if split.cells:
             cells, n_cells = split.cells
-            n_columns = len({name for i in split.inner for name in model.effects[i].names})
-            kept = np.minimum(np.bincount(cells, minlength=n_cells), n_columns)
+            kept = np.minimum(np.bincount(cells, minlength=n_cells), _columns_in_cells(model, split))
             self.k = np.bincount(split.blocks[representatives(cells, n_cells)], kept)
         self.N = self.k.sum()
         self.entries = self.k @ self.k
@@ -132,6 +143,22 @@ class _Blocks:
         self.operations = stacks * (4 * (self.k * self.k) @ self.k + _COST_OF_BLOCK_ENTRY * self.entries)
         self.operations += _COST_OF_CALLS * passes
         self.numbers = 2 * self.entries + (8 + 3 * stacks) * self.k.max() ** 2 + (6 + 2 * self.r) * self.N
+
+
+def _columns_in_cells(model: Model, split: Split) -> Array:
+    """Return how many of V1's distinct random columns are not zero in each cell."""
+    assert split.cells
+    cells, n_cells = split.cells
+    is_used: dict[str, Array] = {}
+    for effect in (model.effects[i] for i in split.inner):
+        for name, z in zip(effect.names, effect.z):
+            is_used[name] = is_used.get(name, False) | (np.bincount(cells, z != 0, n_cells) > 0)
+    return sum(is_used.values(), np.zeros(n_cells))
+
+
+def _with_differences(model: Model, operations: float) -> float:
+    """Return an iteration's cost with its share of a Hessian that takes a gradient for each parameter."""
+    return operations * max(1, model.size / _USUAL_ITERATIONS)
 
 
 def _estimates(model: Model, split: Split) -> Iterator[_Estimate]:
@@ -178,6 +205,53 @@ def _along_chain(model: Model, split: Split) -> _Estimate:
     return _Estimate(operations, _in_bytes(model, numbers), 8 * of_Z2, split)
 
 
+def spectral_splits(model: Model) -> list[Split]:
+    """Return one for each related term of one column, if R has a single variance."""
+    if model.residual.subject is not None or len(model.residual.classes[1]) > 1:
+        return []
+    single = [i for i, effect in enumerate(model.effects) if effect.kinship and len(effect.names) == 1]
+    return [split_at(model, model.effects[i].codes, [i])._replace(form="spectral") for i in single]
+
+
+def _by_eigenvectors(model: Model, split: Split) -> _Estimate:
+    N = len(model.effects[split.inner[0]].levels)
+    q = crossed_width(model, split.outer)
+    c = q + model.p
+    operations = _COST_OF_EIGENVECTORS * N**3 + 6 * N * c * c + c**3 + _COST_OF_M_ENTRY * c * c + _COST_OF_CALLS
+    of_Z2 = (_NUMBERS_PER_M_ENTRY + 2 * _NUMBERS_PER_M_ENTRY_AND_PARAMETER) * c * c + 4 * N * c
+    return _Estimate(operations, _in_bytes(model, 5 * N * N + of_Z2), 8 * of_Z2, split)
+
+
+def as_grids(model: Model) -> Split:
+    assert model.residual.subject
+    split = split_at(model, model.residual.subject[0], [])
+    return split._replace(sparse=bool(split.outer) and not has_relatives(model), form="grid")
+
+
+def _on_grids(model: Model, fields: list[Field]) -> _Estimate:
+    split = as_grids(model)
+    n_blocks = int(split.blocks.max()) + 1
+    widths = np.full(n_blocks, model.p + 1.0)  # the columns of [W, y] that each field touches
+    g = model.p  # the columns of Gamma
+    for effect in model.effects:
+        g += n_common(effect, is_local(effect, split.blocks)) * len(effect.levels)
+        for rows in map(np.flatnonzero, effect.z):
+            _, touched = renumber(split.blocks[rows] * effect.size + effect.codes[rows], n_blocks * effect.size)
+            counts = np.bincount(touched // effect.size, minlength=n_blocks)
+            widths += (counts > 0) * len(effect.levels) if effect.kinship else counts
+    w = widths[[split.blocks[field.rows[0]] for field in fields]]
+    a, b = np.array([field.shape for field in fields], float).T
+    gaps = a * b - [len(field.rows) for field in fields]
+    c = crossed_width(model, split.outer) + model.p
+
+    of_R = 30 * (a**3 + b**3) + 4 * a * b * gaps**2 + a * b * (2 * w + g) * (4 * (a + b) + _COST_OF_BLOCK_ENTRY)
+    of_factor = (w**3 + 6 * w * w * g + _COST_OF_BLOCK_ENTRY * w * w).sum() + 4 * c * g * g
+    operations = of_R.sum() + of_factor + _CALLS_OF_FIELD * _COST_OF_CALLS * len(fields)
+    of_Z2 = 5 * w @ w + 12 * c * g + (4 * model.n * c if has_relatives(model) else 0) + 2 * model.size * c * model.p
+    numbers = of_Z2 + (a * b * (6 * gaps + 3 * (a + b) + 10 * model.p) + 30 * (a * a + b * b)).sum()
+    return _Estimate(_with_differences(model, operations), _in_bytes(model, numbers), 8 * of_Z2, split)
+
+
 def _with_dense_factor(model: Model, split: Split, blocks: _Blocks) -> _Estimate:
     """Return the cost of the split with a dense factor, and with the cheaper storage of Z2."""
     q = crossed_width(model, split.outer)
@@ -204,4 +278,5 @@ def _with_sparse_factor(model: Model, split: Split, blocks: _Blocks) -> _Estimat
     else:
         operations += _COST_OF_SPARSE_COLUMN * q
     numbers = blocks.numbers + of_Z2 + 6 * blocks.N * model.p
+    operations = _with_differences(model, operations)
     return _Estimate(operations, _in_bytes(model, numbers), 8 * of_Z2, split, is_guess=not split.fill)

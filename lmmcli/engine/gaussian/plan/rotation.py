@@ -20,11 +20,13 @@ _NEW_SQUARES = 1e-26  # of a column's sum of squares in a cell: less than (1e-13
 class Rotation:
     """Q, (n, N) with orthonormal columns. Row j has values[i, j] in column targets[i, j], for each i.
 
-    Column N is a sink for zeros. `source` gives one original row for each compressed one.
+    Column N is a sink for zeros. `source` gives one original row for each compressed one. In the spectral
+    form, Q is that matrix times the dense and orthogonal `turn`.
     """
 
     def __init__(self, model: Model, split: Split) -> None:
         self.n = model.n
+        self.turn: Array | None = None
         if split.cells is None:
             self.N = model.n
             self.values = np.ones((1, model.n))
@@ -40,8 +42,18 @@ class Rotation:
         cell_of_compressed, _ = present.T.nonzero()
         self.source = representatives(cells, n_cells)[cell_of_compressed]
 
+    def turned(self, values: Array) -> Array:
+        """Return the (d, N) values times `turn`, if there is one."""
+        return values if self.turn is None else values @ self.turn
+
+    def turned_back(self, values: Array) -> Array:
+        return values if self.turn is None else values @ self.turn.T
+
     def reorder(self, order: Array) -> None:
         """Put the compressed rows in this order."""
+        if self.turn is not None:  # these all have one variance, so any source will do
+            self.turn = self.turn if (np.diff(order) > 0).all() else self.turn[:, order]
+            return
         position = np.full(self.N + 1, self.N)
         position[order] = np.arange(self.N)
         self.targets = position[self.targets]
@@ -57,7 +69,7 @@ class Rotation:
             piece = matrix(rows)
             for values, targets in zip(self.values, self.targets):
                 np.add.at(result.ravel(), (targets[rows] + offsets).ravel(), (piece * values[rows]).ravel())
-        return result[:, :-1].copy()  # contiguous, or each `take` from it would copy it whole
+        return self.turned(result[:, :-1].copy())  # contiguous, or each `take` from it would copy it whole
 
     def compress_array(self, matrix: Array) -> Array:
         return self.compress(lambda rows: matrix[:, rows], len(matrix))
@@ -66,13 +78,14 @@ class Rotation:
         """Q times a (d, N) matrix, on these rows: (d, rows)."""
         if not self.N:
             return 0.0
+        compressed = self.turned_back(compressed)
         return sum(
             compressed.take(targets[rows], axis=1, mode="clip") * values[rows]  # the sink has a value of 0
             for values, targets in zip(self.values, self.targets)
         )
 
     def as_sparse(self) -> Any:
-        """Q with its sink, (n, N + 1)."""
+        """Return Q with its sink and without `turn`, (n, N + 1)."""
         from scipy import sparse
 
         pointers = len(self.values) * np.arange(self.n + 1)
