@@ -33,6 +33,7 @@ _ROUGHLY_CONVERGED = 1e-8  # 1e-4 standard errors, for steps that converge only 
 _GOOD_AT_LAST_ITERATION = 1e-7
 _GOOD_WITHOUT_DESCENT = 1e-5  # where no step lowers -2l any more
 _NOISE_AT_STALL, _NOISE_WITHOUT_DESCENT = 10, 100  # a gain may be this many times the rounding error of -2l there
+_ARRIVING = 0.1  # a search within a quarter of a standard error of a known optimum will end there
 _STALL_RATIO = 0.7  # Newton's gain shrinks far faster than this, unless it is all rounding error
 
 # Iterations.
@@ -40,6 +41,8 @@ _MOST_ITERATIONS = 200
 _SCORING_ITERATIONS = 8  # after these, scoring has shown itself slow, and Newton takes over even if not near
 _ASKED_SCORING_ITERATIONS = 40  # the same for `optimizer: fisher`
 _ROUGH_ITERATIONS = 15  # after these, the exact matrices are worth their cost
+_PARAMETERS_PER_ROUGH_ITERATION = 2  # that cost grows with the parameters, so many of them allow more
+_MANY_PARAMETERS = 20  # with so many, a search from a further start takes rough steps until it nears an optimum
 
 # The line search.
 _MOST_HALVINGS = 30
@@ -66,12 +69,14 @@ class _Rules(NamedTuple):
     held: Array
     fisher: bool
     most: int
+    known: Objective | None
 
 
 class _Step(NamedTuple):
     chart: Chart
     change: Array  # in the chart's coordinates
     gain: Array
+    metric: Array  # in theta
     exact: bool  # it does not rest on the rough metric
     newton: Array  # it rests on the Hessian
 
@@ -96,19 +101,27 @@ def dormant(space: Space, theta: Array, information: Array, least: float, yardst
 
 
 def minimise(
-    point: AnyObjective, floor: float, held: Array, fisher: bool = False, most: int = _MOST_ITERATIONS
+    point: AnyObjective,
+    floor: float,
+    held: Array,
+    fisher: bool = False,
+    most: int = _MOST_ITERATIONS,
+    known: AnyObjective | None = None,
 ) -> Minimum[AnyObjective]:
     """Return the minimum that lies downhill from the point.
 
-    `floor` bounds R's variances, and the parameters in `held` stay as they are. `fisher` asks for scoring.
+    `floor` bounds R's variances, and the parameters in `held` stay as they are. `fisher` asks for scoring. A search
+    that comes near the `known` minimum of a single response returns that, and saves its last iterations.
     """
     nothing_yet = _Memory(point.theta, point.theta, np.full(np.shape(point.value), np.inf))
-    return _iterate(point, nothing_yet, 0, _Rules(floor, held, fisher, most))
+    return _iterate(point, nothing_yet, 0, _Rules(floor, held, fisher, most, known))
 
 
 def _iterate(point: AnyObjective, last: _Memory, first: int, rules: _Rules) -> Minimum[AnyObjective]:
     for iteration in range(first, rules.most):
         step = _next_step(point, last, iteration, rules)
+        if rules.known and _is_arriving(point, step, rules.known):
+            return Minimum(cast(AnyObjective, rules.known), iteration, True)
         converged = _has_converged(step, last.gain, point.noise)
         last = _Memory(point.theta, point.gradient, step.gain)
         point, has_moved = _line_search(point, step, ~converged)
@@ -127,7 +140,7 @@ def _iterate(point: AnyObjective, last: _Memory, first: int, rules: _Rules) -> M
 
 def _next_step(point: Objective, last: _Memory, iteration: int, rules: _Rules) -> _Step:
     space = point.space
-    exact = rules.fisher or not point.is_costly or iteration >= _ROUGH_ITERATIONS
+    exact = not _is_rough(point, last, iteration, rules)
     metric = point.metric if exact else _with_secant(point.rough_metric, point, last)
     zero = _ZERO_VARIANCE * space.residual_variance(point.theta)
     chart = Chart(space, point.theta, point.gradient, metric, zero, rules.floor)
@@ -138,7 +151,7 @@ def _next_step(point: Objective, last: _Memory, iteration: int, rules: _Rules) -
 
     def step_by(matrix: Array, newton: Array) -> _Step:
         change = bounded_step(chart, matrix, free, local_metric if newton.any() else None)
-        return _Step(chart, change, -np.vecdot(chart.gradient, change), exact, newton)
+        return _Step(chart, change, -np.vecdot(chart.gradient, change), metric, exact, newton)
 
     may_use_newton = exact and not rules.fisher
     scoring_is_slow = exact and iteration >= (_ASKED_SCORING_ITERATIONS if rules.fisher else _SCORING_ITERATIONS)
@@ -153,10 +166,30 @@ def _next_step(point: Objective, last: _Memory, iteration: int, rules: _Rules) -
     return step_by(np.where(each(newton_is_due, 2), chart.local(point.hessian), local_metric), newton_is_due)
 
 
+def _is_rough(point: Objective, last: _Memory, iteration: int, rules: _Rules) -> bool:
+    """Return whether this step should rest on the rough metric."""
+    size = point.space.size
+    if rules.fisher or iteration >= max(_ROUGH_ITERATIONS, size // _PARAMETERS_PER_ROUGH_ITERATION):
+        return False
+    is_exploring = rules.known is not None and size >= _MANY_PARAMETERS and bool(last.gain > _ARRIVING)
+    return point.is_costly or is_exploring
+
+
 def _has_converged(step: _Step, last_gain: Array, noise: Array) -> Array:
     is_tiny = step.gain < (_CONVERGED if step.exact else _ROUGHLY_CONVERGED)
     has_stalled = step.newton & (step.gain > _STALL_RATIO * last_gain)
     return is_tiny | (has_stalled & (step.gain < _ROUGHLY_CONVERGED + _NOISE_AT_STALL * noise))
+
+
+def _is_arriving(point: Objective, step: _Step, known: Objective) -> bool:
+    """Return whether the point is near the known minimum, and its step promises nothing better."""
+    excess = point.value - known.value
+    if not step.gain / 4 <= excess < _ARRIVING:
+        return False
+    # V is the same if an SD, or all the loadings of a factor, change their sign.
+    mirrored = np.where(point.space.degree == 1, np.copysign(known.theta, point.theta), known.theta)
+    difference = point.theta - mirrored
+    return bool(difference @ step.metric @ difference < 2 * _ARRIVING)
 
 
 def _line_search(point: AnyObjective, step: _Step, is_waiting: Array) -> tuple[AnyObjective, Array]:

@@ -49,9 +49,11 @@ class Search(Generic[AnyObjective]):
     def at(self, start: Array) -> AnyObjective:
         return self.objective(feasible(self.space, start))
 
-    def descend(self, point: AnyObjective) -> Minimum[AnyObjective]:
+    def descend(self, point: AnyObjective, best: Minimum[AnyObjective] | None = None) -> Minimum[AnyObjective]:
+        """Return the minimum downhill from the point, which may be the `best` so far."""
         if not self.space.has_corners.any():
-            return minimise(point, self.floor, self._held, self._fisher)
+            known = best.point if best and best.converged else None
+            return minimise(point, self.floor, self._held, self._fisher, known=known)
 
         # A search creeps towards a corner, and leaves the other parameters unsettled. So the two take turns.
         iterations = 0
@@ -84,7 +86,7 @@ class Search(Generic[AnyObjective]):
                     point = self._with_corners_held(point).point
                     if point.value > best.point.value + _NEAR_BEST:
                         continue
-                best = better(best, self.descend(point))
+                best = better(best, self.descend(point, best))
             except np.linalg.LinAlgError:  # no covariance matrix lies at this start
                 continue
         return best

@@ -15,6 +15,7 @@ from lmmcli.engine.gaussian.forms.form import ExactForm
 from lmmcli.engine.gaussian.likelihood.differences import hessian_by_differences
 from lmmcli.engine.gaussian.likelihood.likelihood import Point
 from lmmcli.engine.space import Space
+from lmmcli.linalg import eigen
 
 _WIDE = 250  # columns of W, or rows of a block, past which the expected information costs several iterations
 _EMPTY_PART = 1e-9  # degrees of freedom: a part of V with fewer has no scale to correct
@@ -63,7 +64,20 @@ class Derivatives(Point):
             trace, quadratic = traces[where].sum(), quadratics[where].sum()
             if min(trace, quadratic) > _EMPTY_PART:
                 scale[where] = np.sqrt(trace / quadratic)
-        return self.average * scale * scale[:, None]
+        return self.average * scale * scale[:, None] + self._stiffness_of_loadings()
+
+    def _stiffness_of_loadings(self) -> Array:
+        """Return the positive part of the curvature in the loadings.
+
+        The average information is blind to it, so without it a step far from the optimum turns the factors wildly.
+        """
+        stiffness = np.zeros(self.average.shape)
+        loadings = np.flatnonzero(self.space.is_of_kind("loading"))
+        if len(loadings):
+            among_loadings = np.ix_(loadings, loadings)
+            values, vectors = eigen(self.curvature[among_loadings])
+            stiffness[among_loadings] = vectors * np.maximum(values, 0) @ vectors.T
+        return stiffness
 
     def _assemble(self, inner: Array, mixed: Array, outer: Array) -> Array:
         """One symmetric matrix in the order of theta."""

@@ -10,6 +10,7 @@ from lmmcli.arrays import Array, each
 from lmmcli.covariance.linear import Entrywise
 from lmmcli.covariance.parameter import Kind
 from lmmcli.engine.gaussian.likelihood.information import Derivatives
+from lmmcli.engine.gaussian.optimum.factors import other_factors
 from lmmcli.engine.model import Model
 from lmmcli.engine.search.feasible import feasible
 from lmmcli.engine.search.newton import Minimum, dormant, minimise
@@ -63,7 +64,7 @@ def other_starts(best: Minimum[Derivatives], variance: float) -> Iterator[Array]
     yield from _other_shares(best, variance)
     yield from _revivals(best)
     yield from _for_arma_on_bound(best, variance)
-    yield from _other_factors(best, variance)
+    yield from other_factors(model, best.point.theta, variance)
     yield from _other_variances(model, variance)
     yield from _other_sizes_of_G(best, objective, variance)
     yield from _for_singular_G(best, variance)
@@ -189,7 +190,7 @@ def _has_few_data(point: Derivatives, kinds: set[Kind]) -> bool:
         variances = 2 * positive_inverse(point.average).diagonal()
         if variances[is_coefficient].max() > _VAGUE**2:
             return True
-    shaped = [effect for effect in model.effects if not effect.structure.linear]
+    shaped = [effect for effect in model.effects if any(p.other_starts for p in effect.structure.parameters)]
     return model.n - model.p < _FEW_ROWS or any(len(effect.levels) < _FEW_LEVELS for effect in shaped)
 
 
@@ -250,24 +251,6 @@ def _other_shares(best: Minimum[Derivatives], variance: float) -> Iterator[Array
         theta[parts[0]] += theta[parts[-1]]
         theta[parts[-1]] = 0
         yield from _on_each_rung(theta, ladders)
-
-
-def _other_factors(best: Minimum[Derivatives], variance: float) -> Iterator[Array]:
-    """Loadings, and SDs that may be zero, often have several optima, as one row or another takes the lead."""
-    model = best.point.plan.model
-    space = model.space
-    if not (space.degree == 1).any():
-        return
-    is_loading = space.is_of_kind("loading")
-    is_correlation = np.array([p.kind == "correlation" and not p.lag for p in space.parameters]) & space.in_G
-    rng = np.random.default_rng(0)
-    for _ in range(2 * _RANDOM_STARTS if model.n < _FEW_ROWS_BESIDE_G else _RANDOM_STARTS // 2):
-        theta = space.start(variance)
-        spread = np.abs(theta / space.scales)[space.degree == 1].max()
-        theta *= np.where(space.degree > 0, rng.lognormal(size=space.size) ** (space.degree / 2), 1)
-        theta[is_loading] = spread * space.scales[is_loading] * rng.normal(size=is_loading.sum())
-        theta[is_correlation] = rng.uniform(space.lower[is_correlation], space.upper[is_correlation])
-        yield theta
 
 
 def _other_variances(model: Model, variance: float) -> Iterator[Array]:

@@ -36,6 +36,7 @@ _COST_OF_CHAIN_ENTRY = 1000  # all the passes over one row of one column, for on
 _CALLS_OF_CHAIN = 10  # its Python time, in those of one bucket
 _CALLS_OF_FIELD = 30  # likewise for one field
 _USUAL_ITERATIONS = 10
+_COST_OF_INFORMATION = 8  # times the cube of Z2's columns, for each further parameter of V1, once in a fit
 _COST_OF_EIGENVECTORS = 1  # times the cube of their number: one decomposition, shared among some ten iterations
 _COST_OF_SPARSE_COLUMN = 1e5  # at the least, in a sparse factor
 
@@ -260,6 +261,7 @@ def _with_dense_factor(model: Model, split: Split, blocks: _Blocks) -> _Estimate
     sparse_cost = _COST_OF_SPARSE_PRODUCT * blocks.pairs + _COST_OF_CALLS + 2 * blocks.N * model.p**2
     sparse = bool(q and sparse_cost < dense_cost and not has_relatives(model) and split.form == "stacked")
     operations = blocks.operations + (sparse_cost if sparse else dense_cost) + c**3 + _COST_OF_M_ENTRY * c * c
+    operations += _COST_OF_INFORMATION * (blocks.r - 1) * q**3 / _USUAL_ITERATIONS
     per_entry = _NUMBERS_PER_M_ENTRY + _NUMBERS_PER_M_ENTRY_AND_PARAMETER * blocks.r
     of_Z2 = per_entry * (c * c - model.p**2) + (_NUMBERS_PER_PAIR * blocks.pairs if sparse else 4 * blocks.N * q)
     numbers = blocks.numbers + of_Z2 + per_entry * model.p**2 + 4 * blocks.N * model.p
