@@ -138,6 +138,13 @@ def _squares_off_diagonal(matrix: Array, subscripts: str) -> Array:
     return squares
 
 
+def _for_each_level(root: Array, n_levels: int) -> Array:
+    """Return root (x) I."""
+    repeated = np.zeros((len(root), n_levels, root.shape[1], n_levels))
+    repeated[:, np.arange(n_levels), :, np.arange(n_levels)] = root
+    return repeated.reshape(len(root) * n_levels, -1)
+
+
 class BlockFactor:
     """From each block's C = [W, y]' S [W, y]. Raises LinAlgError unless M is positive definite."""
 
@@ -154,7 +161,7 @@ class BlockFactor:
         self.blocks = [_Block(own, C, stand_ins) for own, C in zip(layout.blocks, Cs)]
 
         terms = list(zip(layout.terms.values(), roots))
-        self._J_Gamma = block_diag(*(np.kron(root, np.eye(term.n_levels)) for term, root in terms), np.eye(p + 1))
+        self._J_Gamma = block_diag(*(_for_each_level(root, term.n_levels) for term, root in terms), np.eye(p + 1))
         self._CJ_Gamma = np.zeros(self._J_Gamma.shape)
         for block in self.blocks:  # no block changes the rows that another reads
             columns = block.own.columns

@@ -9,7 +9,8 @@ from lmmcli.engine.gaussian.likelihood.likelihood import Point
 _STEP = 1e-6
 
 
-def hessian_by_differences(point: Point, average: Array) -> Array:
+def hessian_by_differences(point: Point, average: Array, quadratic: Array) -> Array:
+    """`average` is the average information, and `quadratic` is y'P V_r P y."""
     space, theta = point.plan.model.space, point.theta
     standard_errors = 1 / np.sqrt(np.maximum(average.diagonal(), np.finfo(float).tiny))
     sizes = np.maximum(np.abs(theta), np.minimum(space.units(space.residual_variance(theta)), standard_errors))
@@ -21,7 +22,15 @@ def hessian_by_differences(point: Point, average: Array) -> Array:
         steps[covariances, one] = steps[one, one]
         steps[covariances, other] = steps[other, other]
     changes = np.zeros_like(steps)
-    for step, change in zip(steps, changes):
+    # A change of the response's unit multiplies V by a number, and its effect on the gradient is known. That
+    # direction stands in for the best-determined variance of R.
+    of_unit = theta * space.degree / 2
+    spared = np.argmax(np.abs(of_unit) / standard_errors * ~space.in_G)
+    for position, (step, change) in enumerate(zip(steps, changes)):
+        if position == spared and of_unit[spared] and not space.in_G[spared]:
+            step[:] = _STEP * of_unit
+            change[:] = _STEP * (quadratic - point.gradient * space.degree / 2)
+            continue
         try:
             change[:] = _gradient(point, theta + step) - point.gradient
         except np.linalg.LinAlgError:  # it lies at a wall

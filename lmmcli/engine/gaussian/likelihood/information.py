@@ -124,7 +124,7 @@ class Derivatives(Point):
         """The expected information tr(P V_r P V_s)."""
         inverse = self.traced
         if not isinstance(inverse, Inverse):
-            return 2 * self.average + self.curvature - hessian_by_differences(self, self.average)
+            return 2 * self.average + self.curvature - hessian_by_differences(self, self.average, self.quadratic)
         # A_r = W' S V_r S W, and traces = tr(S V_r S V_s) - 2 tr(K W' S V_r S V_s S W).
         A, traces = cast(ExactForm, self.within.blocks).sandwiches(self.data.columns, inverse, self.block_slopes)
         if removed := self.within.removed:
