@@ -2,6 +2,7 @@
 
 import platform
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -23,9 +24,11 @@ from lmmcli.batch.results import Result, Results
 from lmmcli.batch.shelves import replicate_shelf, result_shelf
 from lmmcli.engine.gaussian.cohort.plan import GAIN_OF_COHORTS
 from lmmcli.errors import DataError, FitError, LmmError, Notice
+from lmmcli.heartbeat import listening
 from lmmcli.models.kinds import KINDS
 from lmmcli.models.needs import Need
 from lmmcli.parallel.blas import blas_threads
+from lmmcli.parallel.progress import Progress
 from lmmcli.parallel.workers import Workers
 from lmmcli.spec.ignored import ignored_options
 from lmmcli.spec.load import Source
@@ -53,7 +56,8 @@ _CLUSTER_LOST = Notice("cluster_lost", "The cluster was lost before this result 
 class _Replicates:
     """Spreads the work inside one result, such as its simulated data sets, over the workers."""
 
-    def __init__(self, workers: Workers, journal: Journal | None, index: int) -> None:
+    def __init__(self, workers: Workers, journal: Journal | None, index: int, fitting: Progress) -> None:
+        self.fitting = fitting  # the bar of the result's own fit, which gives way to that of the work
         self.workers = workers
         self.journal = journal
         self.index = index  # of the result
@@ -66,7 +70,9 @@ class _Replicates:
         shelf = replicate_shelf(
             self.journal, f"{self.index} {self.n_calls}", "cohort" if sizes else "simulated data set"
         )
-        results = self.workers(function, count, seconds, label, shelf, sizes)
+        self.fitting.close()
+        with listening(None):
+            results = self.workers(function, count, seconds, label, shelf, sizes)
         if self.workers.are_lost:  # limits from some of the data sets would pass for those from all
             raise FitError(_CLUSTER_LOST.message, _CLUSTER_LOST.code)
         return results
@@ -111,7 +117,9 @@ def _run_here(study: Study, workers: Workers, plots: PlotRequest | None, journal
     shelf = result_shelf(journal)
     result = shelf.get(index)
     if result is None:
-        result = run_job(study, plots, index, _Replicates(workers, journal, index))
+        fitting = Progress(f"{workers.label_prefix}fitting", None, workers.show_progress)
+        with closing(fitting), listening(fitting.advance):
+            result = run_job(study, plots, index, _Replicates(workers, journal, index, fitting))
         shelf.put(index, result)
     return result
 

@@ -25,6 +25,7 @@ from lmmcli.engine.search.chart import Chart
 from lmmcli.engine.search.objective import AnyObjective, CohortObjective, Objective
 from lmmcli.engine.search.step import bounded_step
 from lmmcli.engine.space import Space
+from lmmcli.heartbeat import beat
 
 # Gains.
 _NEAR = 1.0  # within a standard error of the optimum, the Hessian beats the metric
@@ -119,6 +120,7 @@ def minimise(
 
 def _iterate(point: AnyObjective, last: _Memory, first: int, rules: _Rules) -> Minimum[AnyObjective]:
     for iteration in range(first, rules.most):
+        beat()
         step = _next_step(point, last, iteration, rules)
         if rules.known and _is_arriving(point, step, rules.known):
             return Minimum(cast(AnyObjective, rules.known), iteration, True)
@@ -171,8 +173,8 @@ def _is_rough(point: Objective, last: _Memory, iteration: int, rules: _Rules) ->
     size = point.space.size
     if rules.fisher or iteration >= max(_ROUGH_ITERATIONS, size // _PARAMETERS_PER_ROUGH_ITERATION):
         return False
-    is_exploring = rules.known is not None and size >= _MANY_PARAMETERS and bool(last.gain > _ARRIVING)
-    return point.is_costly or is_exploring
+    is_exploring = rules.known is not None and bool(last.gain > _ARRIVING)
+    return point.is_costly or (is_exploring and (size >= _MANY_PARAMETERS or bool(point.space.has_corners.any())))
 
 
 def _has_converged(step: _Step, last_gain: Array, noise: Array) -> Array:

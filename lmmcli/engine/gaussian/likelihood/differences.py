@@ -4,6 +4,7 @@ import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.engine.gaussian.likelihood.likelihood import Point
+from lmmcli.heartbeat import beat
 
 # Of a parameter's size. The Hessian is then good to about as much, and the gradient's rounding error is still far less.
 _STEP = 1e-6
@@ -40,4 +41,5 @@ def hessian_by_differences(point: Point, average: Array, quadratic: Array) -> Ar
 
 
 def _gradient(point: Point, theta: Array) -> Array:
+    beat()
     return Point(point.plan, point.data, theta, point.reml).gradient
