@@ -1,5 +1,6 @@
 """Plot descriptions: what analyses hand to the code that draws."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from lmmcli.arrays import Array
@@ -9,8 +10,9 @@ class Series(NamedTuple):
     """Marks of one kind.
 
     The kinds are points, intervals (points with limits), profile (intervals joined by a line), line, band (the area
-    between the limits), guide (a thin grey line), trace (a faint line among many), shades (places in a map, each
-    coloured by its `shade`) and cells (the same in a heat map, with x the row and y the column).
+    between the limits), guide (a thin grey line), trace (a faint line among many), arrows (from the origin), shades
+    (places in a map, each coloured by its `shade`), cells (the same in a heat map, with x the row and y the column) and
+    signed cells (a heat map in two colours).
     """
 
     kind: str
@@ -20,7 +22,8 @@ class Series(NamedTuple):
     upper: Array | None = None
     label: str | None = None
     colour: int = 0  # in the palette; -1 is grey
-    shade: Array | None = None  # for shades, in standard deviations from zero; for cells, any size from 0 up
+    shade: Array | None = None  # for shades, in SDs from zero; for cells, from 0 up; for signed cells, from -1 to 1
+    names: Sequence[str] = ()  # to write beside its points or arrows; an empty one is left out
 
 
 class Panel(NamedTuple):
@@ -44,11 +47,12 @@ class Plot(NamedTuple):
     sideways: bool = False  # x runs down the page, for long category names
     separate_scales: bool = False  # panels do not share their axes
     lettered: bool = False  # the marks are letters that group means, and not the names of outliers
+    is_map: bool = False  # a unit is as long across as it is up, and both axes pass through zero
 
     def texts(self) -> list[str]:
         found = [self.title, self.x_label, self.y_label, self.caption, self.legend]
         for panel in self.panels:
             found += [panel.title, *(panel.categories or ()), *(panel.columns or ())]
-            found += [series.label for series in panel.series]
+            found += [text for series in panel.series for text in (series.label, *series.names)]
             found += [text for _, _, text in panel.marks]
         return [text for text in found if text]

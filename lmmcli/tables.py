@@ -15,7 +15,7 @@ Table = dict[str, list[Any] | Array]  # by column; NaN, infinity and None all st
 Tables = dict[str, Table]
 # For each text in the columns `by` and `at` of a result's tables, the value of each variable that it names.
 Slices = dict[str, dict[str, float | str]]
-Rounding = Literal["column", "median", "value"]
+Rounding = Literal["column", "median", "value", "table"]
 Retitle = Callable[[str, Any], str]  # from a title and a value, to the title that mentions the value
 
 _BATCH_ROWS = 20_000
@@ -46,6 +46,7 @@ class Declaration:
     # "column": each column has one number of decimals, and estimates and limits take that of `std_error`.
     # "median": the same, but set by the typical value, for columns with values near zero.
     # "value": each number keeps four digits, for rows in different units.
+    # "table": all columns share their decimals, which the typical value sets.
     rounding: Rounding = "column"
 
     @property

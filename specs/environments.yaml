@@ -1,10 +1,13 @@
-# A multi-environment trial: one factor explains how genotypes rank across the environments.
+# A multi-environment trial: two factors explain how genotypes differ across the sites, and a ranking follows.
 # Data: simulated for lmmcli.
-data: ../data/trials.csv
-formula: y ~ env + fa(0 + env | gen, d = 1)
+data: ../data/sites.csv
+formula: y ~ env + fa(0 + env | gen, d = 2)
+residual: {by: env}
 analyses:
-  random_effects: true
+  loadings: {group: gen}
+  matrices: [g_correlation]
+  lsmeans: false
   compare:
     models:
       one correlation: y ~ env + (1 | gen) + (1 | gen:env)
-      unstructured: y ~ env + (0 + env | gen)
+      one factor: y ~ env + fa(0 + env | gen, d = 1)

@@ -33,6 +33,8 @@ class View(NamedTuple):
     marks_significant: bool = True  # False where a small p is no finding
     headings: Mapping[str, str] = {}  # of the columns that do not have their usual one
     leads: bool = False  # it sums up its part of the report, and comes first there
+    drawn_as: tuple[str, str | None] | None = None  # the name and term of a plot that has it all, and takes its place
+    decimals: int | None = None  # of all its numbers, if not as its declaration rounds them
 
 
 class Account(NamedTuple):

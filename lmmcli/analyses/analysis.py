@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import UnionType
-from typing import Any, Literal, NamedTuple, get_args, get_origin
+from typing import Any, NamedTuple, get_args, get_origin
 
 from msgspec import structs
 
@@ -31,18 +31,19 @@ class Analysis(NamedTuple):
     configure: Callable[[Context, Any], None] | None = None  # what it sets for all analyses, before any runs
     completed: Callable[[Any, Settings], Any] | None = None  # its options, with the defaults that the spec settles
     selects: bool = False  # it runs before the summary, and may adopt another model
+    when_true: Any = None  # the options that `true` stands for, if those are not the defaults
 
     def needs_with(self, options: Any) -> Need:
         return self.needs if isinstance(self.needs, Need) else self.needs(options)
 
     def plain_options(self) -> Any:
-        """Return what `true` stands for: the defaults, or every choice. None if some option has no default."""
+        """Return what `true` stands for, or None if some option has no default."""
+        if self.when_true is not None:
+            return self.when_true
         is_one_or_more = get_origin(self.options) in (tuple, UnionType)
         item = get_args(self.options)[0] if is_one_or_more else self.options
         if get_origin(item) is dict:
             return None
-        if get_origin(item) is Literal:
-            return get_args(item)
         if any(field.required for field in structs.fields(item)):
             return None
         return (item(),) if get_origin(self.options) is tuple else item()

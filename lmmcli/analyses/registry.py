@@ -21,6 +21,7 @@ ANALYSES: Registry[Analysis] = Registry(
         "variance_f": "variances.variance_f:ANALYSIS",
         "derived": "variances.derived:ANALYSIS",
         "heritability": "variances.heritability:ANALYSIS",
+        "loadings": "breeding.loadings:ANALYSIS",
         "scaling": "variances.scaling:ANALYSIS",
         "compare": "selection.compare:ANALYSIS",
         "confint": "uncertainty.confint:ANALYSIS",

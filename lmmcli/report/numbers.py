@@ -27,6 +27,7 @@ _FIXED_DECIMALS = {
     "df": 1,
     "den_df": 1,
     "correlation": 3,
+    "explained": 3,
     "rejection_rate": 3,
 }
 _AS_TYPED = ("alpha", "margin", "confidence")  # these come from the spec
@@ -90,9 +91,11 @@ def _decimals_to_show(x: float, digits: int) -> int:
     return max(0, digits - 1 - math.floor(math.log10(abs(x))))
 
 
-def column_texts(columns: dict[str, list[Any]], rounding: Rounding, p_format: PFormat = p_value) -> list[list[str]]:
-    """Return the cells of each column of a table."""
-    decimals = _decimals(columns, rounding)
+def column_texts(
+    columns: dict[str, list[Any]], rounding: Rounding, p_format: PFormat = p_value, given: int | None = None
+) -> list[list[str]]:
+    """Return the cells of each column of a table. `given` decimals take the place of the rounding."""
+    decimals = _decimals(columns, rounding) if given is None else dict.fromkeys(columns, given)
     return [[_text(name, value, decimals[name], p_format) for value in column] for name, column in columns.items()]
 
 
@@ -120,6 +123,9 @@ def _text(name: str, value: Any, decimals: int | None, p_format: PFormat) -> str
 def _decimals(columns: dict[str, list[Any]], rounding: Rounding) -> dict[str, int | None]:
     if rounding == "value":
         return dict.fromkeys(columns)
+    if rounding == "table":
+        sizes = [size for column in columns.values() for size in _sizes(column) if size]
+        return dict.fromkeys(columns, _column_decimals(sizes, "median"))
     decimals = {name: _column_decimals(_sizes(column), rounding) for name, column in columns.items()}
     errors = _sizes(columns.get("std_error", ()))
     if any(errors):  # estimates and limits are shown to the precision of their standard errors

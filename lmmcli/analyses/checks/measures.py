@@ -33,7 +33,7 @@ class Prediction(NamedTuple):
     @property
     def group(self) -> str:
         """The name of the grouping, followed by the stratum if there is one."""
-        return f"{self.effect.group} in {self.effect.stratum}" if self.effect.stratum else self.effect.group
+        return self.effect.group_and_stratum
 
 
 class Subjects(NamedTuple):

@@ -1,12 +1,12 @@
 """Marks that several plots share. Each keeps a plot of a million rows to a few thousand points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import special
 
 from lmmcli.arrays import Array
-from lmmcli.plots import Panel, Series
+from lmmcli.plots import Panel, Plot, Series
 
 GREY = -1
 ACCENT = 1  # the colour of what should stand out from the data
@@ -22,6 +22,8 @@ _GRID_WIDTH = 200  # cells of about a point's size, across a plot
 _GRID_HEIGHT = 130
 _QQ_POINTS = 1500
 _MOST_LABELS = 6
+_MOST_NAMES_ON_MAP = 30
+_MOST_COLUMNS_WITH_TEXT = 24  # of a heat map
 _SMOOTHER_BINS = 400
 _SMOOTHER_POINTS = 60
 _BANDWIDTHS_IN_RANGE = 6
@@ -107,3 +109,35 @@ def normal_quantiles(title: str | None, values: Array, name: Callable[[int], str
 def axis_of_levels(group: str, size: int) -> str:
     """Return the label of an axis that runs across the levels of a group."""
     return group if size <= NAMED_ACROSS else f"Position among the levels of {group}"
+
+
+def heat_map(
+    rows: Sequence[str], columns: Sequence[str], shades: Array, text: Callable[[int, int], str], signed: bool = False
+) -> Panel:
+    """Return a panel of the (rows, columns) shades, with a text in each cell if there is room. NaN leaves one blank."""
+    i, j = np.nonzero(np.isfinite(shades))
+    cells = Series("signed cells" if signed else "cells", i, j, shade=shades[i, j])
+    has_room = len(columns) <= _MOST_COLUMNS_WITH_TEXT
+    marks = tuple((row, column, text(row, column)) for row, column in zip(i.tolist(), j.tolist()) if has_room)
+    return Panel(None, [cells], categories=list(rows), marks=marks, columns=list(columns))
+
+
+def biplot_panel(levels: Sequence[str], scores: Array, variables: Sequence[str], loadings: Array) -> Panel:
+    """Return the levels as points and the variables as arrows, on two axes.
+
+    The arrows are stretched to the reach of the points. Of many, only those furthest from the origin are named.
+    """
+    reach = np.linalg.norm(scores, axis=1).max() / (np.linalg.norm(loadings, axis=1).max() or 1)
+    tips = loadings * (reach or 1)
+    arrows = Series("arrows", tips[:, 0], tips[:, 1], colour=ACCENT, names=_outermost(variables, tips))
+    return Panel(None, [arrows, Series("points", scores[:, 0], scores[:, 1], names=_outermost(levels, scores))])
+
+
+def _outermost(names: Sequence[str], places: Array) -> list[str]:
+    named = set(np.argsort(-np.linalg.norm(places, axis=1), kind="stable")[:_MOST_NAMES_ON_MAP].tolist())
+    return [name if position in named else "" for position, name in enumerate(names)]
+
+
+def correlation_plot(name: str, term: str | None, title: str, names: Sequence[str], correlations: Array) -> Plot:
+    panel = heat_map(names, names, correlations, lambda i, j: f"{correlations[i, j]:z.2f}", signed=True)
+    return Plot(name, term, title, "", "", [panel], "Blue is positive, and red is negative.", sideways=True)

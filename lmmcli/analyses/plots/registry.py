@@ -16,6 +16,8 @@ PLOTS: Registry[Callable[[Context], Iterable[Plot]]] = Registry(
         "differences": "estimates:differences",
         "simulation": "simulation:simulation",
         "power": "power:power",
+        "biplot": "factors:biplot",
+        "g_correlation": "factors:g_correlation",
         "subjects": "subjects:subjects",
         "caterpillar": "random_effects:caterpillar",
         "marginal_residuals": "residuals:marginal_residuals",
@@ -38,8 +40,17 @@ SHOWS = {
     "differences": "differences",
     "simulation": "simulate",
     "power": "power",
+    "biplot": "loadings",
 }
-_FOR_ANY_FAMILY = ("curves", "caterpillar", "quantile_qq", "quantile_fitted", "random_effect_index", "random_effect_qq")
+_FOR_ANY_FAMILY = (
+    "curves",
+    "g_correlation",
+    "caterpillar",
+    "quantile_qq",
+    "quantile_fitted",
+    "random_effect_index",
+    "random_effect_qq",
+)
 
 
 def describe_plots(context: Context, which: Sequence[str] | None) -> list[Plot]:

@@ -1,13 +1,16 @@
 """The matrices behind the tables, one entry a row."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from lmmcli import limits
+from lmmcli.analyses.account import Account, Run, View, take
 from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context
+from lmmcli.analyses.pivots import Cell, pivoted
+from lmmcli.analyses.variances.whole_g import where_determined, whole_Gs
 from lmmcli.arrays import Array
 from lmmcli.dataset.origin import Origin
 from lmmcli.design.random.effects import group_labels, grouping
@@ -15,7 +18,7 @@ from lmmcli.engine import MixedFit
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.needs import Need
 from lmmcli.models.parameters import in_user_terms, labels
-from lmmcli.tables import Declaration, Table, Tables, concat, repeated
+from lmmcli.tables import Declaration, Table, Tables, concat, records, repeated
 
 MATRICES = Declaration(
     name="matrices",
@@ -25,12 +28,11 @@ MATRICES = Declaration(
     rounding="value",
 )
 
-Matrix = Literal["vcov", "correlation", "hessian", "asymptotic", "v", "l"]
+Matrix = Literal["vcov", "correlation", "hessian", "asymptotic", "v", "l", "g", "g_correlation"]
+_USUAL: tuple[Matrix, ...] = ("vcov", "correlation", "hessian", "asymptotic", "v", "l")  # what `true` stands for
+_OF_G = {"g": "Covariances of the effects of {}", "g_correlation": "Correlations between the effects of {}"}
 
 _SUBJECTS_SHOWN = 3
-# An entry of V is undetermined if a small step along a flat direction moves it by more than rounding could.
-_FLAT_STEP = 1e-6
-_UNMOVED = 1e-9  # of the largest entry
 _ROUNDING = 1e-13  # the relative error of a product of matrices
 
 
@@ -42,9 +44,9 @@ class _Labelled(NamedTuple):
 
 
 def needs(wanted: tuple[Matrix, ...]) -> Need:
-    """`true` stands for all matrices, of which a family without V then gives the others."""
-    is_all = wanted == get_args(Matrix)
-    return Need.VARIANCES | Need.ONE_FIT | (Need.NORMAL_ERRORS if "v" in wanted and not is_all else Need.NOTHING)
+    """`true` stands for the usual matrices, of which a family without V then gives the others."""
+    is_usual = wanted == _USUAL
+    return Need.VARIANCES | Need.ONE_FIT | (Need.NORMAL_ERRORS if "v" in wanted and not is_usual else Need.NOTHING)
 
 
 def configure(context: Context, wanted: tuple[Matrix, ...]) -> None:
@@ -156,16 +158,9 @@ def _row_names(origin: Origin) -> list[str]:
 
 def _block_of_V(fit: MixedFit, rows: Array) -> Array:
     """Return V among these rows, on the scale of the data, with NaN for the entries that the data do not determine."""
-
-    def at(theta: Array) -> Array:
-        return fit.model.V_blocks(theta, rows[:, None])[:, :, 0]
-
-    V = at(fit.theta)
-    moved = np.zeros(V.shape, bool)
-    for direction in fit.flat_directions:
-        moved |= np.abs(at(fit.theta + _FLAT_STEP * direction) - V) > _UNMOVED * V.max()
+    V = where_determined(fit, lambda theta: fit.model.V_blocks(theta, rows[:, None])[:, :, 0])
     root_weights = fit.model.weighted(np.ones(len(rows)), rows)
-    return np.where(moved, np.nan, V) / np.outer(root_weights, root_weights)
+    return V / np.outer(root_weights, root_weights)
 
 
 def _l(context: Context) -> Iterator[_Labelled]:
@@ -182,6 +177,16 @@ def _l(context: Context) -> Iterator[_Labelled]:
         yield _Labelled(of, rows, design.names, np.where(is_whole, whole, values))
 
 
+def _g(context: Context) -> Iterator[_Labelled]:
+    for G in whole_Gs(context.fitted.mixed).values():
+        yield _Labelled(G.of, G.names, G.names, G.covariance)
+
+
+def _g_correlation(context: Context) -> Iterator[_Labelled]:
+    for G in whole_Gs(context.fitted.mixed).values():
+        yield _Labelled(G.of, G.names, G.names, G.correlation)
+
+
 _MATRICES: dict[Matrix, Callable[[Context], Iterator[_Labelled]]] = {
     "vcov": _vcov,
     "correlation": _correlation,
@@ -189,7 +194,27 @@ _MATRICES: dict[Matrix, Callable[[Context], Iterator[_Labelled]]] = {
     "asymptotic": _asymptotic,
     "v": _v,
     "l": _l,
+    "g": _g,
+    "g_correlation": _g_correlation,
 }
+
+
+def account(run: Run, wanted: tuple[Matrix, ...]) -> Account:
+    """Show each G as a square, among the variances. The other matrices stay a list of entries."""
+    table = run.tables.get(MATRICES.name, {})
+    of_G: dict[tuple[str, str], list[Cell]] = {}
+    others = []
+    for position, row in enumerate(records(table)):
+        if row["matrix"] in _OF_G:
+            of_G.setdefault((row["matrix"], row["of"]), []).append(Cell(row["row"], row["column"], row["value"]))
+        else:
+            others.append(position)
+    views = [View(MATRICES, take(table, others))]
+    for (matrix, of), cells in of_G.items():
+        square = pivoted(_OF_G[matrix].format(of), "Term", cells, of=MATRICES)
+        decimals = 2 if matrix == "g_correlation" else None
+        views.append(square._replace(part="variances", drawn_as=(matrix, of), decimals=decimals))
+    return Account([], views)
 
 
 ANALYSIS = Analysis(
@@ -199,4 +224,6 @@ ANALYSIS = Analysis(
     configure=configure,
     needs=needs,
     part="details",
+    account=account,
+    when_true=_USUAL,
 )

@@ -62,6 +62,10 @@ class RandomEffect(NamedTuple):
         return self.term.group_label
 
     @property
+    def group_and_stratum(self) -> str:
+        return f"{self.group} in {self.stratum}" if self.stratum else self.group
+
+    @property
     def full_rank(self) -> int:
         """The highest rank that its G can have."""
         return self.term.shape.rank if isinstance(self.structure, ReducedRank) else len(self.names)

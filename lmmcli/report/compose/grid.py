@@ -16,6 +16,7 @@ from lmmcli.tables import Declaration, Table, as_list, is_null, is_number, lengt
 
 _REMARKS = (INFLATED, BY_RATIO)  # the notes of rows that are not empty
 _TITLE = re.compile(r"(.*?)((?: \(|; ).*)?", re.DOTALL)
+_PERCENTAGE = re.compile(r"[\d.]+%")
 _BREAK = re.compile(r"[ :](?=.)")
 _NARROW = " .,:;()[]|-iljtfI'"
 _BROAD = "mwMW%@"
@@ -79,7 +80,7 @@ def grid(
             title = retitle(title, columns.pop(name)[0])
     pairs = _pairs_of_limits([name for name in columns if name not in view.headings])
     marked, mark_means = _marked_rows(columns, confidence if view.marks_significant else None)
-    texts = dict(zip(columns, column_texts(columns, declaration.rounding, p_format)))
+    texts = dict(zip(columns, column_texts(columns, declaration.rounding, p_format, view.decimals)))
     for lower, upper in pairs.items():
         texts[lower] = _intervals(texts[lower], texts.pop(upper))
     texts = {name: cells for name, cells in texts.items() if any(cells)}
@@ -88,9 +89,14 @@ def grid(
     if "t" in texts and "df" in columns and all(map(is_null, columns["df"])):
         header[list(texts).index("t")] = "z"
     header = [printable(view.headings.get(name, usual)) for name, usual in zip(texts, header)]
-    numeric = [name in pairs or any(map(is_number, columns[name])) for name in texts]
+    numeric = [name in pairs or any(map(_is_quantity, columns[name])) for name in texts]
     notes = [printable(without_backticks(note)) for note in notes]
     return TextTable(printable(title), header, list(zip(*texts.values())), numeric, notes, marked, mark_means)
+
+
+def _is_quantity(value: Any) -> bool:
+    """Return whether it is a number, or a share that is already written as a percentage."""
+    return is_number(value) or (isinstance(value, str) and bool(_PERCENTAGE.fullmatch(value)))
 
 
 def _shown_columns(declaration: Declaration, table: Table) -> list[str]:

@@ -151,6 +151,10 @@ def _parts(results: Results, position: int, pictures: list[Picture], style: _Sty
     unplaced = [picture for picture in pictures if picture.result == position]
     for view in _views(results, result):
         blocks = parts[view.part or "further"]
+        if drawn := [picture for picture in unplaced if (picture.plot.name, picture.plot.term) == view.drawn_as]:
+            blocks.append(Figures(drawn))
+            unplaced = [picture for picture in unplaced if picture is not drawn[0]]
+            continue
         blocks.append(_grid(results, result, view, style))
         if following := [picture for picture in unplaced if picture.plot.name in view.declaration.plots]:
             blocks.append(Figures(following))

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure  # noqa: E402
 from lmmcli.errors import printable  # noqa: E402
 from lmmcli.plots import Plot  # noqa: E402
 from lmmcli.report.figures.fonts import fonts_for  # noqa: E402
+from lmmcli.report.figures.names import write_names  # noqa: E402
 from lmmcli.report.figures.panels import MANY_CATEGORIES, draw_panel, shortened  # noqa: E402
 
 _STYLE = {
@@ -88,6 +89,10 @@ def figure(plot: Plot) -> Figure:
         labels = [shortened(label, 24) for label in artists]
         title = shortened(plot.legend, 24) if plot.legend else None
         page.legend(artists.values(), labels, title=title, loc="outside right center", alignment="left")
+    if any(series.names for panel in plot.panels for series in panel.series):
+        page.draw_without_rendering()
+        for axes, panel in zip(all_axes, plot.panels):
+            write_names(axes, panel)
     return page
 
 
@@ -118,7 +123,7 @@ def _panel_height(plot: Plot, rows: int) -> float:
             height *= 1 + 0.3 * (len(first.series) - 1)
         return max(1.2, height)
     if rows == 1:
-        return 3.3
+        return 4.6 if plot.is_map else 3.3
     return 2.2 if len(plot.panels) <= 9 else 1.45
 
 

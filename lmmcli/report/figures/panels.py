@@ -9,7 +9,7 @@ from lmmcli.errors import printable
 from lmmcli.plots import Panel, Plot, Series
 
 # Okabe and Ito's colours, which readers with any colour vision can tell apart, and then grey.
-_PALETTE = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C8C8C"]
+PALETTE = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C8C8C"]
 _MARKERS = "osD^vPXo"  # one for each colour, for print without colours
 _DASHED_COLOUR = 2
 _GUIDE = {"color": "#777777", "lw": 0.8}
@@ -71,6 +71,11 @@ def draw_panel(axes: Any, panel: Panel, plot: Plot, width: float) -> dict[str, A
     for value in panel.guides:
         is_limit = value != 0 and len(panel.guides) > 1
         rule(value, ls="--" if is_limit else "-", zorder=1, **_GUIDE)
+    if plot.is_map:
+        axes.axhline(0, zorder=1, **_GUIDE)
+        axes.axvline(0, zorder=1, **_GUIDE)
+        axes.margins(_ROOM_FOR_MARKS)
+        axes.set_aspect("equal", adjustable="datalim")
     if panel.title:
         axes.set_title(shortened(panel.title, int(_TITLE_CHARACTERS_PER_INCH * width)))
     if panel.categories:
@@ -90,12 +95,17 @@ def _draw_heat_map(axes: Any, panel: Panel, width: float) -> None:
     (cells,) = panel.series
     assert panel.categories and panel.columns and cells.shade is not None
     shades = np.full((len(panel.categories), len(panel.columns)), np.nan)
-    shades[cells.x, cells.y] = cells.shade / (cells.shade.max() or 1)
     axes.grid(False)
-    axes.imshow(shades, cmap="Blues", vmin=0, vmax=_DARKEST, aspect="auto", interpolation="nearest")
+    if cells.kind == "signed cells":
+        shades[cells.x, cells.y] = cells.shade
+        colours = {"cmap": "RdBu", "vmin": -_DARKEST, "vmax": _DARKEST}
+    else:
+        shades[cells.x, cells.y] = cells.shade / (cells.shade.max() or 1)
+        colours = {"cmap": "Blues", "vmin": 0, "vmax": _DARKEST}
+    axes.imshow(shades, aspect="auto", interpolation="nearest", **colours)
     size = 8 if len(panel.columns) <= _ROOMY_COLUMNS else 6
     for row, column, text in panel.marks:
-        colour = "white" if shades[int(row), int(column)] > _DARK else "black"
+        colour = "white" if abs(shades[int(row), int(column)]) > _DARK else "black"
         axes.text(column, row, text, ha="center", va="center", size=size, color=colour)
     _name_categories(axes, [shortened(name) for name in panel.columns], False, _SHARE_FOR_CELLS * width)
     _name_categories(axes, [shortened(name) for name in panel.categories], True, width)
@@ -128,11 +138,13 @@ def _draw_series(axes: Any, series: Series, sideways: bool, n_marks: int) -> Any
 
     `n_marks` is the length of the panel's longest series, which sets the size of all marks.
     """
-    colour = _PALETTE[series.colour]
+    colour = PALETTE[series.colour]
     if series.kind == "band":
         return axes.fill_between(series.x, series.lower, series.upper, color=colour, alpha=0.2, lw=0)
     if series.kind == "shades":
         return _draw_shades(axes, series)
+    if series.kind == "arrows":
+        return _draw_arrows(axes, series, colour)
     if series.kind in ("intervals", "profile"):
         limits = axes.hlines if sideways else axes.vlines
         thickness = _LIMIT_WIDTH if n_marks < _CROWDED_INTERVALS else 0.7
@@ -140,6 +152,14 @@ def _draw_series(axes: Any, series: Series, sideways: bool, n_marks: int) -> Any
     style = {"color": colour} | _style(series, n_marks)
     (line,) = axes.plot(*_on_page(series.x, series.y, sideways), **style)
     return line
+
+
+def _draw_arrows(axes: Any, series: Series, colour: str) -> Any:
+    style = {"arrowstyle": "-|>", "color": colour, "lw": 0.8, "alpha": 0.7, "shrinkA": 0, "shrinkB": 0}
+    for tip in zip(series.x, series.y):
+        axes.annotate("", tip, (0, 0), arrowprops=style, zorder=1)
+    (tips,) = axes.plot(series.x, series.y, ls="", color=colour)  # only data widen the axes
+    return tips
 
 
 def _draw_shades(axes: Any, series: Series) -> Any:
@@ -167,7 +187,7 @@ def _style(series: Series, n_marks: int) -> dict[str, Any]:
             return {
                 "marker": _MARKERS[series.colour],
                 "ms": _mark_size(n_marks, {MANY_CATEGORIES: 5, _CROWDED_INTERVALS: 3.5}),
-                "mfc": "white" if series.colour < 0 else _PALETTE[series.colour],
+                "mfc": "white" if series.colour < 0 else PALETTE[series.colour],
                 "ls": "-" if series.kind == "profile" else "",
                 "lw": 1.2,
             }
@@ -235,7 +255,7 @@ def _open_limits(axes: Any, panel: Panel) -> None:
         if series.lower is None or series.upper is None:
             continue
         if (np.isnan(series.lower) != np.isnan(series.upper)).all():
-            one_sided.append((series.x, series.lower, series.upper, _PALETTE[series.colour]))
+            one_sided.append((series.x, series.lower, series.upper, PALETTE[series.colour]))
     for x, lower, upper, colour in one_sided:
         axes.plot(np.fmax(lower, upper), x, "|", color=colour)
     for x, lower, upper, colour in one_sided:

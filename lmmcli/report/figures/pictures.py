@@ -28,7 +28,8 @@ class Picture(NamedTuple):
     def is_wide(self) -> bool:
         """Whether it is too detailed to be read at half the width of a page."""
         panels = self.plot.panels
-        return len(panels) > 1 or len(panels[0].categories or ()) > _FEW_CATEGORIES or bool(panels[0].columns)
+        is_crowded = len(panels) > 1 or len(panels[0].categories or ()) > _FEW_CATEGORIES
+        return is_crowded or self.plot.is_map or bool(panels[0].columns)
 
 
 def draw_pictures(

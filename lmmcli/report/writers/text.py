@@ -38,7 +38,7 @@ def plain_text(report: Report) -> str:
 
 def report_lines(report: Report, width: int | None) -> Iterator[Line]:
     """Yield the lines of the report. With a `width`, lines are wrapped to it, and a wider table is cut into pieces."""
-    document = compose(report, _MOST_ROWS)
+    document = compose(report._replace(pictures=[]), _MOST_ROWS)
     if document.title:
         yield from _heading(document.title, "=", "title")
     yield from _lines(document.blocks, width, is_top=True)

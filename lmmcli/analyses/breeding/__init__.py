@@ -1,0 +1,1 @@
+"""What selection needs from a trial at several sites."""
