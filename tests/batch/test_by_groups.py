@@ -32,6 +32,7 @@ EVERY_ANALYSIS = {
     "residuals": True,
     "matrices": True,
 }
+FOR_SPECIAL_MODELS = ["loadings"]  # their own tests have a case with `by`
 WITHOUT_REFITS = [name for name in EVERY_ANALYSIS if name not in ("step", "ranova", "compare", "confint", "simulate")]
 ABOUT_OTHER_GROUPS = ["level_absent", "reference_changed"]
 SERIES = {"subject": "id", "time": "time"}
@@ -74,7 +75,7 @@ def unlike_groups(seed):
 
 
 def test_every_analysis_is_covered():
-    assert set(EVERY_ANALYSIS) == set(ANALYSES)
+    assert set(EVERY_ANALYSIS) | set(FOR_SPECIAL_MODELS) == set(ANALYSES)
 
 
 @pytest.mark.parametrize(("seed", "model"), list(enumerate(MODELS)))

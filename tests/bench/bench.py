@@ -1,14 +1,13 @@
-"""Time lmmcli beside R, Python packages, an earlier release and itself, whole process against whole process.
+"""Time lmmcli beside R, Python packages and itself, whole process against whole process.
 
 usage: bench.py [NAME ...]      The names are in workloads.py, and may be globs. `help` times --help.
-The jobs beside R need Rscript, and those beside the release need this project's git history.
+The jobs beside R need Rscript.
 """
 
 import fnmatch
 import json
 import math
 import os
-import shutil
 import statistics
 import subprocess
 import sys
@@ -20,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from simulated import SIMULATED
-from workloads import ALONE, BEFORE_COHORTS, BESIDE_ITSELF, BESIDE_PYTHON, BESIDE_R, BESIDE_RELEASE
+from workloads import ALONE, BESIDE_ITSELF, BESIDE_PYTHON, BESIDE_R, MANY_FITS
 
 from lmmcli.batch.job import prepare
 from lmmcli.engine.gaussian.plan.planner import choose_split, memory_estimate
@@ -67,19 +66,17 @@ def data_file(name):
     return path
 
 
-def measure(command, repeats=3, folder=ROOT):
+def measure(command, repeats=3):
     watched = [sys.executable, "-c", WATCH, *command]
-    runs = [
-        subprocess.run(watched, capture_output=True, env=ENVIRONMENT, cwd=folder, check=True) for _ in range(repeats)
-    ]
+    runs = [subprocess.run(watched, capture_output=True, env=ENVIRONMENT, cwd=ROOT, check=True) for _ in range(repeats)]
     seconds, megabytes = zip(*(map(float, run.stderr.split()[-2:]) for run in runs))
     return Timing(statistics.median(seconds), max(megabytes), runs[0].stdout)
 
 
-def time_lmmcli(job, repeats=3, source=ROOT):
+def time_lmmcli(job, repeats=3):
     spec = SCRATCH / "spec.yaml"
     spec.write_text(json.dumps(job.spec | {"data": str(data_file(job.data))}))
-    return measure([sys.executable, "-m", "lmmcli", "run", spec, "--format", "json", "--quiet"], repeats, source)
+    return measure([sys.executable, "-m", "lmmcli", "run", spec, "--format", "json", "--quiet"], repeats)
 
 
 def beside_r(name):
@@ -125,14 +122,10 @@ def beside_itself(name):
     return line, max(ratio, ours.megabytes / base.megabytes) <= most
 
 
-def beside_release(name):
-    job, most_megabytes = BESIDE_RELEASE[name]
-    source = SCRATCH / BEFORE_COHORTS
-    if not source.exists():
-        subprocess.run(["git", "archive", "--output", f"{source}.zip", BEFORE_COHORTS], cwd=ROOT, check=True)
-        shutil.unpack_archive(f"{source}.zip", source)
-    ours, before = time_lmmcli(job), time_lmmcli(job, 1, source)
-    return f"{ours}; the release {before}; {before.seconds / ours.seconds:.1f}x", ours.megabytes <= most_megabytes
+def many_fits(name):
+    job, most_megabytes = MANY_FITS[name]
+    ours = time_lmmcli(job)
+    return str(ours), ours.megabytes <= most_megabytes
 
 
 def alone(name):
@@ -158,7 +151,7 @@ def main(patterns):
         (BESIDE_R, beside_r),
         (BESIDE_PYTHON, beside_python),
         (BESIDE_ITSELF, beside_itself),
-        (BESIDE_RELEASE, beside_release),
+        (MANY_FITS, many_fits),
         (ALONE, alone),
         (["help"], start_up),
     ]

@@ -125,16 +125,40 @@ def scattered(rng, count):
     return pd.DataFrame({"east": points[:, 0], "north": points[:, 1], "x": rng.normal(size=count), "y": y})
 
 
-def field(rng, rows, columns):
-    """Plots of 250 varieties, with correlations of 0.6 and 0.4 between neighbours."""
+def field(rng, rows, columns, replicates=2):
+    """Replicated varieties, with correlations of 0.6 and 0.4 between neighbours, a nugget, and 3% of the plots lost."""
 
     def root(size, rho):
         return np.linalg.cholesky(rho ** np.abs(np.arange(size)[:, None] - np.arange(size)))
 
     data = crossing(row=rows, col=columns)
-    data["variety"] = rng.permutation(len(data)) % 250
+    data["variety"] = rng.permutation(len(data)) // replicates
     errors = root(rows, 0.6) @ rng.normal(size=(rows, columns)) @ root(columns, 0.4).T
-    return data.assign(y=effects(rng, data.variety) + errors.ravel())
+    data["error"] = errors.ravel() + rng.normal(0, 0.5, len(data))
+    return data.assign(y=effects(rng, data.variety) + data.error).sample(frac=0.97, random_state=1)
+
+
+def sites(rng, count, rows, columns):
+    """A field at each site, with the same varieties. Two factors and a specific part make their effects."""
+    n_varieties = rows * columns // 2
+    loadings = rng.normal([1, 0], 0.4, (count, 2))
+    u = loadings @ rng.normal(size=(2, n_varieties)) + rng.normal(0, 0.5, (count, n_varieties))
+    fields = [field(rng, rows, columns).assign(site=f"s{site}") for site in range(count)]
+    return pd.concat(one.assign(y=u[site, one.variety] + one.error) for site, one in enumerate(fields))
+
+
+def genomic(rng, lines):
+    """A relationship matrix from 3,000 markers."""
+    markers = rng.normal(size=(lines, 3000))
+    names = [f"L{line}" for line in range(lines)]
+    return pd.DataFrame(markers @ markers.T / 3000, pd.Index(names, name="line"), names).reset_index()
+
+
+def traits(rng, matrix, count):
+    """Traits of one record for each line, half of whose variance is genetic."""
+    root = np.linalg.cholesky(matrix.iloc[:, 1:].to_numpy())
+    values = root @ rng.normal(size=(len(root), count)) + rng.normal(size=(len(root), count))
+    return pd.DataFrame(values).add_prefix("t").assign(line=matrix.line, x=rng.normal(size=len(root)))
 
 
 def varieties(rng, count, replicates, size):
@@ -241,7 +265,12 @@ SIMULATED = {
     "visits_20": lambda rng, read: visits(rng, 20),
     "visits_30": lambda rng, read: visits(rng, 30),
     "scattered": lambda rng, read: scattered(rng, 1200),
-    "field": lambda rng, read: field(rng, 100, 50),
+    "field": lambda rng, read: field(rng, 50, 50),
+    "field_10000": lambda rng, read: field(rng, 100, 100),
+    "sites": lambda rng, read: sites(rng, 10, 16, 10),
+    "sites_30": lambda rng, read: sites(rng, 30, 30, 20),
+    "genomic": lambda rng, read: genomic(rng, 1500),
+    "traits": lambda rng, read: traits(rng, read("genomic"), 10),
     "animals": lambda rng, read: herd(rng, 50_000),
     "varieties": lambda rng, read: varieties(rng, 100, 4, 10),
     "treatments": lambda rng, read: varieties(rng, 21, 6, 7),

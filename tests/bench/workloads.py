@@ -55,6 +55,11 @@ COUNTS = job("counts", "y ~ arm + x + (1 | id)", family="poisson")
 ANSWERS = job("answers", "y ~ a * b + (a | subject) + (a | item)", family="binomial")
 RATINGS = job("ratings", "y ~ arm + x + (1 | person) + (1 | item)", family="ordinal")
 HERDS = job("cbpp", "incidence ~ period + (1 | herd)", family="binomial", trials="size", factors="period")
+ROWS_BY_COLUMNS = [{"structure": "ar1", "time": "row"}, {"structure": "ar1", "time": "col"}]
+FIELD = job("field", "y ~ (1 | variety)", residual={"product": ROWS_BY_COLUMNS, "nugget": True})
+ENVIRONMENTS = job("sites", "y ~ site + fa(0 + site | variety, d = 2)", residual={"by": "site"})
+SITES = ENVIRONMENTS.having(residual={"subject": "site", "by": "site", "product": ROWS_BY_COLUMNS})
+KINSHIP = job("traits", "~ x + (1 | gr(line, cov = K))", responses="t*", relationships={"K": {"matrix": "genomic.csv"}})
 
 # A job, how many times as fast as R it must be, and its most MB. R's side has the same name in peer.R.
 BESIDE_R = {
@@ -152,9 +157,8 @@ BESIDE_ITSELF = {
     "responses_x10": (SCREEN, SCREEN.on("screen_tenth"), 12),
 }
 
-# The jobs that cohorts speed up, beside the last release that fitted each by itself. With their most MB.
-BEFORE_COHORTS = "04c1cf6"
-BESIDE_RELEASE = {
+# The jobs that are fitted in cohorts, with their most MB.
+MANY_FITS = {
     "screen": (SCREEN, 1000),
     "screen_slope": (SCREEN.having(formula="~ arm * time + (time | id)"), 1000),
     "screen_crossed": (SCREEN.having(formula="~ arm * visit + (1 | id) + (1 | run)"), 1000),
@@ -191,14 +195,13 @@ ALONE = {
     ),
     "binary_200": (job("binary_200", "y ~ x + variety + (1 | block)", family="binomial"), 1000),
     "visits_30": (VISITS.on("visits_30"), 1000),
-    "field": (
-        job(
-            "field",
-            "y ~ (1 | variety)",
-            residual={"product": [{"structure": "ar1", "time": "row"}, {"structure": "ar1", "time": "col"}]},
-        ),
-        16_000,
-    ),
+    "environments": (ENVIRONMENTS, 200),
+    "sites": (SITES, 300),
+    "field": (FIELD, 300),
+    "kinship": (KINSHIP, 400),
+    "field_10000": (FIELD.on("field_10000"), 2000),
+    "environments_30": (ENVIRONMENTS.on("sites_30"), 2000),
+    "sites_30": (SITES.on("sites_30"), 2000),
     "fixed_2000": (WIDE.on("fixed_2000"), 16_000),
     "crossed_4000": (job("crossed_4000", "y ~ x + (1 | a) + (1 | b)"), 16_000),
     "crossed_8000": (job("crossed_8000", "y ~ x + (1 | a) + (1 | b)"), 16_000),
