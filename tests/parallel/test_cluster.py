@@ -167,7 +167,7 @@ def test_a_bootstrap_that_loses_its_cluster_fails_and_gives_no_limits(cli, sched
         return real(connected, call)
 
     done = []
-    monkeypatch.setattr(Progress, "advance", lambda progress, count: done.append(progress))
+    monkeypatch.setattr(Progress, "advance", lambda progress, count=1: progress.count and done.append(progress))
     monkeypatch.setattr(cluster.Cluster, "_watching", watching)
     bootstrap = "analyses.confint={method: bootstrap, runs: 20}"
     status, out, _ = cli(*FIT, "--response", "Noise", "--set", bootstrap, "--scheduler", scheduler)
