@@ -33,12 +33,15 @@ class _Worksheet(NamedTuple):
     title: str
     content: Any  # calamine's
     survey: Survey
+    kind: str
 
     def rows(self, most: int | None = None) -> list[list[Any]]:
         """Return the rows from A1, all equally long, with "" for an empty cell."""
         return self.content.to_python(skip_empty_area=False, nrows=most)
 
     def merges(self) -> list[Merge]:
+        if self.kind == "ods":  # calamine has no merged cells for it, and the survey has them all
+            return self.survey.merges
         ranges = self.content.merged_cell_ranges or []
         return self.survey.merges + [Merge(top, bottom, left) for (top, left), (bottom, _) in ranges if bottom > top]
 
@@ -80,7 +83,7 @@ def _read(
     def load(title: str) -> _Worksheet:
         survey = survey_of(title)
         _require_small(title, survey)
-        return _Worksheet(title, book.get_sheet_by_name(title), survey)
+        return _Worksheet(title, book.get_sheet_by_name(title), survey, kind)
 
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     titles = [sheet.name for sheet in sheets]
