@@ -65,7 +65,9 @@ def interrupt(cli, *command, after):
     """Ctrl-C, once that many jobs of any kind have finished."""
     finished = []
 
-    def advance(progress, count):
+    def advance(progress, count=1):
+        if progress.count is None:  # a step of one fit
+            return
         finished.append(progress)
         if len(finished) == after:
             raise KeyboardInterrupt

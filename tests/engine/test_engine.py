@@ -107,6 +107,7 @@ def force_sparse_factor(monkeypatch):
             with_sparse_factor(model, split, measure_fill(model, split.outer, split.blocks)) if split.outer else split
         )
 
+    monkeypatch.setattr(planner, "spectral_splits", lambda model: [])  # that form has no sparse factor
     monkeypatch.setattr("lmmcli.engine.gaussian.plan.plan.choose_split", choose)
 
 

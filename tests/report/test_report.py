@@ -277,7 +277,7 @@ def test_the_python_interface():
 
 
 def test_each_analysis_has_its_place_in_the_report():
-    assert [name for name, analysis in ANALYSES.items() if not analysis.account] == ["matrices"]
+    assert all(analysis.account for analysis in ANALYSES.values())
 
 
 def test_the_methods_tell_each_adjustment_that_was_made_and_no_other():
