@@ -12,6 +12,7 @@ TIMES = 1_000  # of a residual pattern that has parameters for each
 CORRELATED_ROWS = 6_000  # of one subject or field
 RELATED_LEVELS = 10_000  # of a relationship matrix
 ANIMALS = 1_000_000  # of a pedigree
+VISITS = 60  # of a trial whose dropout is described or imputed
 CATEGORIES = 50  # of an ordinal response
 QUADRATURE_POINTS = 101  # in each dimension
 QUADRATURE_COLUMNS = 3  # of the random effects of one group

@@ -8,7 +8,7 @@ from lmmcli.models.candidate import Settings
 from lmmcli.tables import Declaration, Slices, Table, Tables, as_list, records
 
 # The sections of a report, in their order.
-Part = Literal["selection", "tests", "means", "variances", "further", "checks", "details"]
+Part = Literal["observed", "selection", "tests", "means", "dropout", "variances", "further", "checks", "details"]
 _MOST_NAMED = 12  # in one sentence
 
 
@@ -42,6 +42,7 @@ class Account(NamedTuple):
 
     methods: list[str]
     views: list[View]
+    findings: Sequence[str] = ()  # sentences on this result alone, for the opening of a report
 
 
 def view(run: Run, declaration: Declaration, *notes: str) -> View:

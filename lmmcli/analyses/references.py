@@ -21,6 +21,11 @@ REFERENCES = {
         "Brockhoff, P. B., Schlich, P. and Skovgaard, I. (2015). Taking individual scaling differences into account "
         "by analyzing profile data with the mixed assessor model. Food Quality and Preference 39, 156-166."
     ),
+    "Carpenter et al. 2013": (
+        "Carpenter, J. R., Roger, J. H. and Kenward, M. G. (2013). Analysis of longitudinal trials with protocol "
+        "deviation: a framework for relevant, accessible assumptions, and inference via multiple imputation. Journal "
+        "of Biopharmaceutical Statistics 23, 1352-1371."
+    ),
     "Cullis et al. 2006": (
         "Cullis, B. R., Smith, A. B. and Coombes, N. E. (2006). On the design of early generation variety trials "
         "with correlated data. Journal of Agricultural, Biological, and Environmental Statistics 11, 381-393."
@@ -86,6 +91,10 @@ REFERENCES = {
     "Satterthwaite 1946": (
         "Satterthwaite, F. E. (1946). An approximate distribution of estimates of variance components. Biometrics "
         "Bulletin 2, 110-114."
+    ),
+    "Wolbers et al. 2022": (
+        "Wolbers, M., Noci, A., Delmar, P., Gower-Page, C., Yiu, S. and Bartlett, J. W. (2022). Standard and "
+        "reference-based conditional mean imputation. Pharmaceutical Statistics 21, 1246-1257."
     ),
 }
 

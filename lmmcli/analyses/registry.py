@@ -12,11 +12,13 @@ ANALYSES: Registry[Analysis] = Registry(
     "lmmcli.analyses",
     {
         "step": "selection.step:ANALYSIS",
+        "describe": "describe:ANALYSIS",
         "anova": "means.anova:ANALYSIS",
         "lsmeans": "means.lsmeans:ANALYSIS",
         "differences": "means.differences:ANALYSIS",
         "contrasts": "means.contrasts:ANALYSIS",
         "predict": "predictions.predict:ANALYSIS",
+        "sensitivity": "dropout.sensitivity:ANALYSIS",
         "ranova": "variances.ranova:ANALYSIS",
         "variance_f": "variances.variance_f:ANALYSIS",
         "derived": "variances.derived:ANALYSIS",

@@ -6,7 +6,7 @@ import numpy as np
 
 from lmmcli.arrays import Array
 from lmmcli.dataset.table import Dataset
-from lmmcli.errors import Notice, SpecError, plural
+from lmmcli.errors import Notice, SpecError, located, plural
 from lmmcli.formula.expressions import Evaluator, is_condition, parse_condition
 from lmmcli.formula.functions import column_names, resolve_pi
 from lmmcli.formula.syntax import Node, backticked
@@ -24,12 +24,7 @@ def apply_filter(
 
     A row is of use only if it has all the `needed` columns, and all the columns of at least one of the `responses`.
     """
-    try:
-        condition = _parse(source, data)
-        truth = np.broadcast_to(Evaluator(data)(condition), len(data))
-    except SpecError as error:
-        raise error.under("filter") from None
-    notices = list(_unknown_levels(data, condition))
+    condition, truth, notices = evaluate_condition(data, source, "filter")
     if np.isnan(truth).any():
         undecided = np.isnan(truth) & _could_be(True, condition, data)
         notices += _missing_notices(data, condition, _of_use(data, undecided, needed, responses))
@@ -40,10 +35,22 @@ def apply_filter(
     return data.take(kept), notices
 
 
-def _parse(source: str, data: Dataset) -> Node:
+def evaluate_condition(data: Dataset, source: str, key: str) -> tuple[Node, Array, list[Notice]]:
+    """Return the condition under this key of the spec, its value in each row, and warnings of misspelt levels."""
+    with located(key):
+        condition = _parse(source, data, key)
+        truth = np.broadcast_to(Evaluator(data)(condition), len(data))
+    return condition, truth, list(unknown_levels(data, condition, _subject(key)))
+
+
+def _subject(key: str) -> str:
+    return "The filter" if key == "filter" else f"`{key}`"
+
+
+def _parse(source: str, data: Dataset, key: str) -> Node:
     condition = resolve_pi(parse_condition(source), data.names)
     if not is_condition(condition):
-        raise condition.error('A filter is a condition, such as: Time >= 1 and Drug != "Placebo".')
+        raise condition.error(f'{_subject(key)} must be a condition, such as: Time >= 1 and Drug != "Placebo".')
     for name in column_names(condition):
         try:
             data.position(name)
@@ -56,7 +63,7 @@ def _operator(node: Node) -> str | None:
     return node.operators[0] if node.kind == "chain" else None
 
 
-def _unknown_levels(data: Dataset, condition: Node) -> Iterator[Notice]:
+def unknown_levels(data: Dataset, condition: Node, subject: str) -> Iterator[Notice]:
     for node in condition.walk():
         if _operator(node) not in _EQUAL + _UNEQUAL:
             continue
@@ -65,7 +72,7 @@ def _unknown_levels(data: Dataset, condition: Node) -> Iterator[Notice]:
             continue
         for part in node.walk():
             if part.kind == "text" and part.value and not (data.texts(left.value) == part.value).any():
-                comparison = f"The filter compares '{left.value}' with \"{part.value}\""
+                comparison = f"{subject} compares '{left.value}' with \"{part.value}\""
                 yield Notice("unknown_level", f"{comparison}, which no row has. Check its spelling and case.")
 
 

@@ -1,6 +1,6 @@
 """Plots of means and differences, drawn from the same rows as their tables."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +12,9 @@ from lmmcli.analyses.means.lsmeans.tables import reported_means
 from lmmcli.analyses.means.margins import margin_value
 from lmmcli.analyses.means.scales import SCALE_IN_TITLE, modelled
 from lmmcli.analyses.means.transforms import gives_ratios, log_base, original_scale
-from lmmcli.analyses.plots.marks import ACCENT, GREY, NAMED_DOWN
+from lmmcli.analyses.plots.marks import ACCENT, GREY, NAMED_DOWN, intervals
 from lmmcli.analyses.points import describe
-from lmmcli.plots import Panel, Plot, Series
+from lmmcli.plots import Panel, Plot
 from lmmcli.tables import concat, records
 
 _MOST_LINES = 7  # the colours of the palette
@@ -40,11 +40,6 @@ _MEANS = _Columns("estimate", "lower", "upper")
 _BACK_TRANSFORMED = _Columns("back_estimate", "back_lower", "back_upper")
 _DIFFERENCES = _Columns("estimate", "lower_adjusted", "upper_adjusted")
 _RATIOS = _Columns("ratio", "ratio_lower", "ratio_upper")
-
-
-def _intervals(kind: str, x: Sequence[float], rows: Sequence[_Row], columns: _Columns) -> Series:
-    y, lower, upper = (np.array([row[name] for row in rows], float) for name in columns)
-    return Series(kind, np.array(x), y, lower, upper)
 
 
 class _Placement(NamedTuple):
@@ -161,11 +156,11 @@ def _panel_of_means(title: str | None, rows: list[_Row], layout: _Placement, col
     series = []
     for colour, (label, line) in enumerate(by_line.items()):
         line = sorted(line, key=layout.x) if layout.is_numeric else line
-        intervals = _intervals(kind, [layout.x(row) for row in line], line, columns)._replace(colour=colour)
+        drawn = intervals(kind, [layout.x(row) for row in line], line, columns)._replace(colour=colour)
         if layout.is_band:
-            series += [intervals._replace(kind="band"), intervals._replace(kind="line", label=label)]
+            series += [drawn._replace(kind="band"), drawn._replace(kind="line", label=label)]
         else:
-            series.append(intervals._replace(label=label))
+            series.append(drawn._replace(label=label))
     is_named = len(layout.positions) <= _MOST_NAMED and not layout.is_numeric
     categories = [_text(level) for level in layout.positions] if is_named else None
     lettered = [] if layout.line or layout.is_numeric else [row for row in rows if row.get("letters")]
@@ -209,8 +204,8 @@ def _differences_of_request(context: Context, request: DifferenceOptions, rows: 
         chosen = {x: row for x, row in shown.items() if (row["p_adjusted"] < alpha) == significant}
         if chosen:
             columns = _RATIOS if as_ratios else _DIFFERENCES
-            intervals = _intervals("intervals", list(chosen), list(chosen.values()), columns)
-            series.append(intervals._replace(label=label, colour=colour))
+            marks = intervals("intervals", list(chosen), list(chosen.values()), columns)
+            series.append(marks._replace(label=label, colour=colour))
 
     guides: tuple[float, ...] = (null,)
     if request.equivalence:

@@ -1,6 +1,7 @@
 """Marks that several plots share. Each keeps a plot of a million rows to a few thousand points."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -10,10 +11,12 @@ from lmmcli.plots import Panel, Plot, Series
 
 GREY = -1
 ACCENT = 1  # the colour of what should stand out from the data
+N_COLOURS = 7  # before grey
 NAMED_DOWN = 110  # categories that an axis can still name, down the page
 NAMED_ACROSS = 30  # and across it
 MOST_INTERVALS = 200
 FALSE_ALARM = 0.05  # the share of sound data sets in which some point passes an outlier limit
+LIMITS = ("estimate", "lower", "upper")
 QQ_CAPTION = "If the model is right, each point has a 99% chance to lie in the band."
 
 _QQ_BAND = (0.005, 0.995)
@@ -141,3 +144,11 @@ def _outermost(names: Sequence[str], places: Array) -> list[str]:
 def correlation_plot(name: str, term: str | None, title: str, names: Sequence[str], correlations: Array) -> Plot:
     panel = heat_map(names, names, correlations, lambda i, j: f"{correlations[i, j]:z.2f}", signed=True)
     return Plot(name, term, title, "", "", [panel], "Blue is positive, and red is negative.", sideways=True)
+
+
+def intervals(
+    kind: str, x: Sequence[float], rows: Sequence[Mapping[str, Any]], columns: Sequence[str] = LIMITS
+) -> Series:
+    """Return a series of these rows' estimates and limits, which `columns` name."""
+    estimate, lower, upper = (np.array([row[name] for row in rows], float) for name in columns)
+    return Series(kind, np.array(x), estimate, lower, upper)

@@ -14,6 +14,9 @@ PLOTS: Registry[Callable[[Context], Iterable[Plot]]] = Registry(
         "means": "estimates:means",
         "curves": "curves:curves",
         "differences": "estimates:differences",
+        "dropout": "dropout:dropout",
+        "forest": "dropout:forest",
+        "tipping": "dropout:tipping",
         "simulation": "simulation:simulation",
         "power": "power:power",
         "biplot": "factors:biplot",
@@ -41,6 +44,8 @@ SHOWS = {
     "simulation": "simulate",
     "power": "power",
     "biplot": "loadings",
+    "dropout": "describe",
+    "tipping": "sensitivity",
 }
 _FOR_ANY_FAMILY = (
     "curves",

@@ -10,7 +10,8 @@ from lmmcli.report.compose.keys import with_named_keys
 def account_of(name: str, run: Run, options: Any) -> Account:
     """Return the account, with each of the analysis's tables among its views, and each view in its part."""
     analysis = ANALYSES[name]
-    methods, views = analysis.account(run, options) if analysis.account else Account([], [])
+    methods, views, findings = analysis.account(run, options) if analysis.account else Account([], [])
     shown = {view.declaration.name for view in views}
     views += [view(run, table) for table in analysis.tables if table.name not in shown]
-    return Account(methods, [with_named_keys(run, view)._replace(part=view.part or analysis.part) for view in views])
+    views = [with_named_keys(run, view)._replace(part=view.part or analysis.part) for view in views]
+    return Account(methods, views, findings)

@@ -16,7 +16,7 @@ from lmmcli.tables import Declaration, Table, as_list, is_null, is_number, lengt
 
 _REMARKS = (INFLATED, BY_RATIO)  # the notes of rows that are not empty
 _TITLE = re.compile(r"(.*?)((?: \(|; ).*)?", re.DOTALL)
-_PERCENTAGE = re.compile(r"[\d.]+%")
+_PERCENTAGE = re.compile(r"[\d.]+%|\d+ \(\d+%\)")
 _BREAK = re.compile(r"[ :](?=.)")
 _NARROW = " .,:;()[]|-iljtfI'"
 _BROAD = "mwMW%@"

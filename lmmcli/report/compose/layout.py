@@ -32,9 +32,11 @@ from lmmcli.tables import length
 _MAIN_CHECKS = ("residual_fitted", "residual_qq", "quantile_qq")  # the plots of checks for each of several results
 
 _TITLES: dict[Part, str] = {
+    "observed": "What was observed",
     "selection": "Choice of model",
     "tests": "Tests",
     "means": "Means and comparisons",
+    "dropout": "Sensitivity to dropout",
     "variances": "Variances and random effects",
     "further": "Further results",
     "checks": "Checks of the model",

@@ -1,0 +1,1 @@
+"""Who left a trial, and what follows if they did worse than those who stayed."""
