@@ -4,7 +4,7 @@ from lmmcli.batch.journal import Journal
 from lmmcli.batch.results import Results
 from lmmcli.parallel.workers import Workers
 from lmmcli.report.compose.layout import is_among_main_plots
-from lmmcli.report.compose.overview_plots import overview_plots
+from lmmcli.report.compose.overview.volcanoes import overview_plots
 from lmmcli.report.compose.screens import n_with_plots
 from lmmcli.report.figures.pictures import Picture, blank_overview, blank_pictures, draw_pictures
 from lmmcli.spec.model import PlotOptions

@@ -18,7 +18,7 @@ from lmmcli.plots import Plot
 from lmmcli.report.compose.document import Figures, Paragraph, Section, walk
 from lmmcli.report.compose.grid import TextTable, grid
 from lmmcli.report.compose.layout import compose
-from lmmcli.report.compose.overview_plots import overview_plots
+from lmmcli.report.compose.overview.volcanoes import overview_plots
 from lmmcli.report.contents import Report
 from lmmcli.report.figures.pictures import Picture
 from lmmcli.report.numbers import column_texts, printed_p

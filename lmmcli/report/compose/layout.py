@@ -21,7 +21,7 @@ from lmmcli.report.compose.facts import fit_of, opening_facts, result_facts
 from lmmcli.report.compose.grid import TextTable, grid
 from lmmcli.report.compose.grouping import grouped
 from lmmcli.report.compose.methods import methods
-from lmmcli.report.compose.overview import Overview, overview
+from lmmcli.report.compose.overview.tests import Overview, overview
 from lmmcli.report.compose.screens import is_screen
 from lmmcli.report.contents import Report
 from lmmcli.report.figures.pictures import Picture

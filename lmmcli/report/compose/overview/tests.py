@@ -14,7 +14,7 @@ from lmmcli.errors import printable
 from lmmcli.report.compose.flags import flags_grids
 from lmmcli.report.compose.grid import TextTable, grid
 from lmmcli.report.compose.methods import how_adjusted_across
-from lmmcli.report.compose.overview_means import means_grids
+from lmmcli.report.compose.overview.means import means_grids
 from lmmcli.report.compose.screens import is_screen
 from lmmcli.report.numbers import number
 from lmmcli.report.significance import name_of_deciding_p

@@ -13,7 +13,14 @@ from lmmcli.analyses.summary.tables import COEFFICIENTS
 from lmmcli.batch.effects import term_sizes
 from lmmcli.batch.results import Result, Results
 from lmmcli.plots import Panel, Plot, Series
-from lmmcli.report.compose.overview import Tests, cell_text, effect_sizes, meaning_of_stars, name_of_statistic, tests_of
+from lmmcli.report.compose.overview.tests import (
+    Tests,
+    cell_text,
+    effect_sizes,
+    meaning_of_stars,
+    name_of_statistic,
+    tests_of,
+)
 from lmmcli.report.compose.screens import is_screen
 from lmmcli.report.significance import P_COLUMNS, deciding_p, name_of_deciding_p
 from lmmcli.tables import is_null, records

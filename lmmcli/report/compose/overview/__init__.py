@@ -1,0 +1,1 @@
+"""The opening of a report on several results."""
