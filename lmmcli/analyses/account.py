@@ -8,7 +8,9 @@ from lmmcli.models.candidate import Settings
 from lmmcli.tables import Declaration, Slices, Table, Tables, as_list, records
 
 # The sections of a report, in their order.
-Part = Literal["observed", "selection", "tests", "means", "dropout", "variances", "further", "checks", "details"]
+Part = Literal[
+    "observed", "selection", "tests", "means", "dropout", "assessors", "variances", "further", "checks", "details"
+]
 _MOST_NAMED = 12  # in one sentence
 
 
@@ -34,6 +36,7 @@ class View(NamedTuple):
     headings: Mapping[str, str] = {}  # of the columns that do not have their usual one
     leads: bool = False  # it sums up its part of the report, and comes first there
     drawn_as: tuple[str, str | None] | None = None  # the name and term of a plot that has it all, and takes its place
+    is_in_overview: bool = False  # among several results, the overview has it for all
     decimals: int | None = None  # of all its numbers, if not as its declaration rounds them
 
 

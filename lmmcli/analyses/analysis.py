@@ -1,24 +1,45 @@
 """What an analysis declares about itself."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import UnionType
-from typing import Any, NamedTuple, get_args, get_origin
+from typing import Any, NamedTuple, Protocol, get_args, get_origin
 
 from msgspec import structs
 
 from lmmcli.analyses.account import Account, Part, Run
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.requests import ColumnUse, FileUse
+from lmmcli.errors import Notice
 from lmmcli.formula.syntax import Node
 from lmmcli.models.candidate import Candidate, Settings
 from lmmcli.models.needs import Need
 from lmmcli.tables import Declaration, Tables
 
 
+class Finished(Protocol):
+    """One result, after all its analyses."""
+
+    @property
+    def response(self) -> str: ...
+
+    @property
+    def where(self) -> str | None:
+        """Its `by` group."""
+
+    @property
+    def error(self) -> Notice | None: ...
+
+    @property
+    def warnings(self) -> list[Notice]: ...
+
+    @property
+    def tables(self) -> Tables: ...
+
+
 class Analysis(NamedTuple):
     options: Any  # the type of its key's value
     run: Callable[[Context, Any], Tables]
-    tables: tuple[Declaration, ...]  # those that `run` returns
+    tables: tuple[Declaration, ...]  # those that `run` returns, and then those of `across_results`
     validate: Callable[[Outline, Any], None] | None = None  # raises SpecError, before anything is fitted
     # What it needs of the fit, or a function from its options to that. `needs.py` acts on it.
     needs: Need | Callable[[Any], Need] = Need.ONE_FIT
@@ -31,6 +52,7 @@ class Analysis(NamedTuple):
     configure: Callable[[Context, Any], None] | None = None  # what it sets for all analyses, before any runs
     completed: Callable[[Any, Settings], Any] | None = None  # its options, with the defaults that the spec settles
     selects: bool = False  # it runs before the summary, and may adopt another model
+    across_results: Callable[[Sequence[Finished], Any], Tables] | None = None  # its tables that span all results
     when_true: Any = None  # the options that `true` stands for, if those are not the defaults
 
     def needs_with(self, options: Any) -> Need:

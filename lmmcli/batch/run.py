@@ -14,6 +14,7 @@ import numpy as np
 import scipy
 
 from lmmcli.analyses.needs import with_need
+from lmmcli.analyses.registry import ANALYSES
 from lmmcli.batch.across import add_p_across
 from lmmcli.batch.checks import apply_checks
 from lmmcli.batch.cohort import Outcome, run_cohort
@@ -103,6 +104,10 @@ def run_study(study: Study, workers: Workers, plots: PlotRequest | None, journal
     if spec.analyses.response_correlations:
         with blas_threads(1):
             results.overall[RESPONSE_CORRELATIONS.name] = response_correlations(study)
+    for name, options in study.analyses.items():
+        if across_results := ANALYSES[name].across_results:
+            with blas_threads(1):
+                results.overall |= across_results(results.results, options)
     apply_checks(results, spec.checks)
     return results
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from msgspec import Meta, defstruct
 
 from lmmcli.analyses.needs import can_be_met, require_met, require_possible
-from lmmcli.analyses.plots.registry import PLOTS, SHOWS
+from lmmcli.analyses.plots.registry import OVER_RESULTS, PLOTS, SHOWS
 from lmmcli.analyses.registry import ANALYSES, BASIC_TABLES, BY_DEFAULT
 from lmmcli.analyses.summary.tables import FAMILY_PARAMETERS
 from lmmcli.dataset.options import DataOptions, FactorOptions
@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     Analyses = Any
 else:
     Format = Literal[tuple(WRITERS)]
-    PlotName = Literal[tuple(PLOTS)]
+    PlotName = Literal[(*PLOTS, *OVER_RESULTS)]
     Analyses = defstruct(
         "Analyses",
         [(name, Annotated[Any, Deferred(partial(_type_of_analysis, name))], name in BY_DEFAULT) for name in ANALYSES]

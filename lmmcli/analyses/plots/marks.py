@@ -14,6 +14,7 @@ ACCENT = 1  # the colour of what should stand out from the data
 N_COLOURS = 7  # before grey
 NAMED_DOWN = 110  # categories that an axis can still name, down the page
 NAMED_ACROSS = 30  # and across it
+MOST_ASSESSORS = 24  # that get a panel each, or a column of a heat map
 MOST_INTERVALS = 200
 FALSE_ALARM = 0.05  # the share of sound data sets in which some point passes an outlier limit
 LIMITS = ("estimate", "lower", "upper")

@@ -17,6 +17,7 @@ PLOTS: Registry[Callable[[Context], Iterable[Plot]]] = Registry(
         "dropout": "dropout:dropout",
         "forest": "dropout:forest",
         "tipping": "dropout:tipping",
+        "panel": "assessors:panel",
         "simulation": "simulation:simulation",
         "power": "power:power",
         "biplot": "factors:biplot",
@@ -46,7 +47,11 @@ SHOWS = {
     "biplot": "loadings",
     "dropout": "describe",
     "tipping": "sensitivity",
+    "panel": "panel",
+    "map": "map",
 }
+# The overview of several results draws these. Those that are in PLOTS are drawn for a single result too.
+OVER_RESULTS = ("forest", "panel", "map", "profile")
 _FOR_ANY_FAMILY = (
     "curves",
     "g_correlation",
@@ -61,13 +66,13 @@ _FOR_ANY_FAMILY = (
 def describe_plots(context: Context, which: Sequence[str] | None) -> list[Plot]:
     """Return the plots named, or all that apply. One that cannot be made is a warning."""
     plots: list[Plot] = []
-    for name in PLOTS if which is None else dict.fromkeys(which):
+    for name in PLOTS if which is None else filter(PLOTS.__contains__, dict.fromkeys(which)):
         try:
             found = list(PLOTS[name](context)) if _can_be_made(context, name) else []
         except Exception as error:  # a plot must never cost the tables
             context.warn("plot_failed", f"The plot `{name}` could not be made ({type(error).__name__}: {error}).")
             continue
-        if which and not found:
+        if which and not found and name not in OVER_RESULTS:
             context.warn("plot_failed", f"The plot `{name}` was not drawn: this model has nothing for it to show.")
         plots += found
     return plots

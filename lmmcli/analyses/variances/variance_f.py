@@ -1,7 +1,8 @@
 """The exact F test of each variance component: least squares with its column of Z against least squares without."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -18,6 +19,7 @@ from lmmcli.engine.gaussian.after.least_squares import least_squares
 from lmmcli.engine.gaussian.after.whitening import root_of_R
 from lmmcli.errors import DataError
 from lmmcli.inference.tests import FTest
+from lmmcli.models.fitted import Fitted
 from lmmcli.models.needs import Need
 from lmmcli.options import Options
 from lmmcli.tables import F_TEST, Declaration, Tables
@@ -46,16 +48,29 @@ class _Squares(NamedTuple):
 
 
 def run(context: Context, options: VarianceFOptions) -> Tables:
-    columns = _single_columns(context)
-    keys = list(dict.fromkeys(map(_key, columns)))
+    return {"variance_f": VARIANCE_F.from_rows(f_tests(context, context.fitted, "variance_f"))}
+
+
+def f_tests(
+    context: Context, fitted: Fitted, table: str, is_wanted: Callable[[RandomEffect], bool] = lambda column: True
+) -> list[tuple[Any, ...]]:
+    """Return a row of `variance_f` for each wanted column of this fit. Warnings name the `table`."""
+    columns = _single_columns(fitted)
+    keys = list(dict.fromkeys(_key(column) for column in columns if is_wanted(column)))
+    if not keys:
+        return []
     try:
-        model, y = _with_plain_residuals(context, columns)
+        model, y = _with_plain_residuals(fitted, columns)
         error = _residual_squares(model, model.effects, y)
         rows = [_row(model, y, error, key) for key in keys]
     except DataError as fault:
-        context.warn("test_undefined", f"`variance_f` is left empty. {fault}")
-        rows = [_empty_row(key, "no test; see the warning") for key in keys]
-    return {"variance_f": VARIANCE_F.from_rows(rows)}
+        context.warn("test_undefined", f"`{table}` is left empty. {fault}")
+        return [_empty_row(key, "no test; see the warning") for key in keys]
+    if fitted.model.residual.n_parameters > 1:
+        context.warn(
+            "approximate_test", f"`{table}` treats the fitted residual pattern as known, so here it is not exact."
+        )
+    return rows
 
 
 def _key(column: RandomEffect) -> _Key:
@@ -98,14 +113,14 @@ def _f_test(effect: _Squares, error: _Squares) -> FTest:
     return FTest(f, effect.df, error.df, float(special.fdtrc(effect.df, error.df, f)))
 
 
-def _single_columns(context: Context) -> list[RandomEffect]:
+def _single_columns(fitted: Fitted) -> list[RandomEffect]:
     """Return each column of each random term as a term by itself, as the user wrote it.
 
     The engine's columns will not do: their span is the same, but not once one is left out.
     """
     columns = []
-    for effect in context.fitted.model.effects:
-        names, Z = random_columns(context.frame, effect.term, context.settings.coding)
+    for effect in fitted.model.effects:
+        names, Z = random_columns(fitted.designs.frame, effect.term, fitted.settings.coding)
         in_stratum = effect.z.any(axis=0)
         for name in effect.names:
             z = Z[names.index(name)] * in_stratum
@@ -113,21 +128,18 @@ def _single_columns(context: Context) -> list[RandomEffect]:
     return columns
 
 
-def _with_plain_residuals(context: Context, columns: list[RandomEffect]) -> tuple[Model, Array]:
+def _with_plain_residuals(fitted: Fitted, columns: list[RandomEffect]) -> tuple[Model, Array]:
     """Return the model and y with independent residuals of equal variance.
 
     A fitted R is divided out, as if it were known.
     """
-    fit = context.fitted.gaussian
+    fit = fitted.gaussian
     model = fit.model
     if model.residual.n_parameters == 1 or not columns:
         return Model(model.X, model.p, columns, plain_residual(model.n), model.root_weights), fit.residuals
     subject = model.residual.subject
     if subject and not all(is_nested(*subject, column.codes) for column in columns):
         raise DataError("Correlated residuals cut across the groups of a random term. Use `ranova` instead.")
-    context.warn(
-        "approximate_test", "`variance_f` treats the fitted residual pattern as known, so here it is not exact."
-    )
     root = root_of_R(model, fit.theta)
 
     def whiten(values: Array) -> Array:

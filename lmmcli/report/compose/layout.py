@@ -37,6 +37,7 @@ _TITLES: dict[Part, str] = {
     "tests": "Tests",
     "means": "Means and comparisons",
     "dropout": "Sensitivity to dropout",
+    "assessors": "Assessors",
     "variances": "Variances and random effects",
     "further": "Further results",
     "checks": "Checks of the model",

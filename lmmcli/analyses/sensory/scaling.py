@@ -11,17 +11,18 @@ from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context, Outline
 from lmmcli.analyses.means.notes import note_on_term, notes
 from lmmcli.analyses.requests import ColumnUse, with_confidence
+from lmmcli.analyses.variances.variance_f import VARIANCE_F, f_tests
 from lmmcli.arrays import Array
 from lmmcli.design.hypotheses.grid import is_estimable
 from lmmcli.design.hypotheses.types import hypotheses
-from lmmcli.design.random.effects import grouping
+from lmmcli.design.random.effects import RandomEffect, grouping
 from lmmcli.errors import DataError, FitError, SpecError, suggestion
 from lmmcli.formula.terms import Term, Variable, term_label
 from lmmcli.models.fitted import Fitted
 from lmmcli.models.kinds import fit_candidate
 from lmmcli.models.needs import Need
 from lmmcli.options import Options, Probability
-from lmmcli.tables import F_TEST, T_TEST, Declaration, Table, Tables
+from lmmcli.tables import F_TEST, T_TEST, Declaration, Table, Tables, records
 
 SCALING = Declaration(
     name="scaling",
@@ -36,8 +37,15 @@ SCALING_SLOPES = Declaration(
     values=(*T_TEST, "note"),
     on_request=("confidence",),
 )
+DISAGREEMENT = Declaration(
+    name="disagreement",
+    title="Disagreement between assessors, net of scaling",
+    keys=("term",),
+    values=(*F_TEST, "note"),
+)
 
 _MEAN = Variable.named("(product mean)")
+NET_OF_SCALING = "Disagreement is the interaction of assessors and products that remains once scaling is taken out."
 _NO_SPREAD = 1e-10  # of the response's SD: product means that differ by less are equal but for rounding
 
 
@@ -75,7 +83,7 @@ def _product_factors(outline: Outline, assessor: Variable) -> Term:
 
 def run(context: Context, options: ScalingOptions) -> Tables:
     assessor = _assessor(context, options)
-    empty = {"scaling": SCALING.from_rows([]), "scaling_slopes": SCALING_SLOPES.from_rows([])}
+    empty = {table.name: table.from_rows([]) for table in ANALYSIS.tables}
     products = _product_factors(context, assessor)
     if not products:
         context.warn("term_dropped", "`step` removed all product terms, so `scaling` has no rows. See `step.keep`.")
@@ -86,7 +94,24 @@ def run(context: Context, options: ScalingOptions) -> Tables:
         context.warn("refit_failed", f"The mixed assessor model could not be fitted. {error}")
         return empty
     slopes = _slopes(context, fitted, assessor, context.confidence(options.confidence))
-    return {"scaling": _tests(context, fitted, assessor), "scaling_slopes": with_confidence(slopes, options)}
+    return {
+        SCALING.name: _tests(context, fitted, assessor),
+        SCALING_SLOPES.name: with_confidence(slopes, options),
+        DISAGREEMENT.name: _disagreement(context, fitted, assessor, products),
+    }
+
+
+def _disagreement(context: Context, fitted: Fitted, assessor: Variable, products: Term) -> Table:
+    """Return the F test of each random intercept of the assessor with some product factors."""
+
+    def is_with_products(column: RandomEffect) -> bool:
+        others = set(column.term.group) - {assessor}
+        return (
+            assessor in column.term.group and bool(others) and others <= set(products) and not column.term.effects.terms
+        )
+
+    rows = records(VARIANCE_F.from_rows(f_tests(context, fitted, DISAGREEMENT.name, is_with_products)))
+    return DISAGREEMENT.from_rows((row["group"], *(row[name] for name in DISAGREEMENT.values)) for row in rows)
 
 
 def _centred_means(context: Context, products: Term) -> Array:
@@ -142,16 +167,25 @@ def account(run: Run, options: ScalingOptions) -> Account:
         f"The mixed assessor model (Brockhoff et al. 2015) added a slope on the product means for each level of "
         f"{options.assessor}, and was tested by Type I."
     )
+    source = (
+        "LS-means, comparisons of products and all other tests come from the model without those slopes, in which "
+        "scaling counts as disagreement."
+    )
     slopes = view(
         run, SCALING_SLOPES, "An assessor with a slope above 1 spreads the products more than the panel does."
     )
-    return Account([sentence], [view(run, SCALING), slopes._replace(part="further", headings={"estimate": "Slope"})])
+    views = [
+        view(run, SCALING, source),
+        view(run, DISAGREEMENT, NET_OF_SCALING),
+        slopes._replace(part="assessors", headings={"estimate": "Slope"}, is_in_overview=True),
+    ]
+    return Account([sentence, source], views)
 
 
 ANALYSIS = Analysis(
     options=ScalingOptions,
     run=run,
-    tables=(SCALING, SCALING_SLOPES),
+    tables=(SCALING, SCALING_SLOPES, DISAGREEMENT),
     validate=validate,
     columns=columns,
     needs=Need.NORMAL_ERRORS | Need.ONE_FIT,

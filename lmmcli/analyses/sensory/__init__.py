@@ -1,0 +1,1 @@
+"""What a sensory panel's study needs beyond its tests: the assessors' performance, and the product map."""
