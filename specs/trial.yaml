@@ -1,13 +1,23 @@
-# A trial's primary analysis (MMRM), on the observed data. `trial_imputed` is its sensitivity analysis.
-# Data: simulated. For robust errors, add: --set ddf=satterthwaite --set standard_errors=cr2
-# For subgroups, add: --set by=sex
-data: ../data/trial.csv
-filter: imputation == 0
-formula: change ~ base + sex + arm * week
-factors: {week: null, arm: {reference: Placebo}}
-residual: {structure: unstructured, subject: id, time: week, fallback: [toeplitz, ar1]}
+# A trial's analysis plan: who remained, the primary analysis (MMRM), and its sensitivity to dropout.
+# Data: the DIA working group on missing data, from the R package rbmi (Apache 2.0).
+# For one document with the subgroups too:
+#   lmmcli run trial.yaml trial_subgroups.yaml --combine --format docx --out results
+data: ../data/antidepressant.csv
+formula: CHANGE ~ BASVAL * VISIT + THERAPY * VISIT
+factors: {VISIT: null, THERAPY: {reference: PLACEBO}}
+residual: {structure: unstructured, subject: PATIENT, time: VISIT, fallback: [toeplitz, ar1]}
 ddf: kenward-roger
 analyses:
-  lsmeans: {terms: arm, by: week}
-  differences: {term: arm, by: week, control: Placebo}
-  contrasts: {name: primary, term: arm, levels: {Drug: 1, Placebo: -1}, at: {week: 8}}
+  describe: {terms: "THERAPY:VISIT"}
+  lsmeans: {terms: THERAPY, by: VISIT}
+  differences: {term: THERAPY, by: VISIT, control: PLACEBO}
+  contrasts: {name: primary, term: THERAPY, levels: {DRUG: 1, PLACEBO: -1}, at: {VISIT: 7}}
+  sensitivity:
+    arm: THERAPY
+    reference: PLACEBO
+    assume: [mar, jump-to-reference, copy-reference, copy-increments]
+    delta: [0, 1, 2, 3, 4, 5, 6]
+report:
+  title: Primary analysis, and sensitivity to dropout
+  labels: {CHANGE: Change in HAMD-17, BASVAL: Baseline, VISIT: Visit, THERAPY: Therapy}
+  decimals: 2

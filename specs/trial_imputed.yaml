@@ -1,4 +1,4 @@
-# A trial's sensitivity analysis: ten imputed copies, pooled by Rubin's rules.
+# Ten copies of a trial that another program imputed, pooled by Rubin's rules.
 # Data: simulated. Those who left the drug were imputed 2 points worse than those who stayed.
 data: ../data/trial.csv
 filter: imputation > 0

@@ -30,15 +30,17 @@ def copy_example(name: str, folder: Path) -> str:
     specs = _specs()
     if name not in specs:
         raise LmmError(f"There is no example '{name}'. {suggestion(name, specs, 'examples')}")
-    data_names = re.findall(r"\.\./data/([\w.]+)", specs[name])
-    files = {folder / data: (ROOT / "data" / data).read_bytes() for data in data_names}
-    files[folder / f"{name}.yaml"] = specs[name].replace("../data/", "").encode()
+    names = list(dict.fromkeys([name, *re.findall(r"\b(\w+)\.yaml", specs[name])]))  # it may go with others
+    patterns = [pattern for one in names for pattern in re.findall(r"\.\./data/([\w./*]+)", specs[one])]
+    data = [path for pattern in patterns for path in sorted((ROOT / "data").glob(pattern))]
+    files = {folder / path.relative_to(ROOT / "data"): path.read_bytes() for path in data}
+    files |= {folder / f"{one}.yaml": specs[one].replace("../data/", "").encode() for one in names}
     try:
         for path, content in files.items():
             if path.exists() and path.read_bytes() != content:
                 raise LmmError(f"{path} exists and differs from the example. Remove it, or choose another --out.")
-        folder.mkdir(parents=True, exist_ok=True)
         for path, content in files.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(content)
     except OSError as error:
         raise LmmError(f"Cannot write to {folder}: {error.strerror}. Choose another --out.") from None
