@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmmcli.analyses.account import Account, Run, View, distinct, joined, requests_of, without
+from lmmcli.analyses.account import Account, Run, View, distinct, joined, requests_of, take, without
 from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.context import Context, Outline
+from lmmcli.analyses.means.differences.visits import is_same_test
 from lmmcli.analyses.means.family import NAMES_OF_ADJUSTMENTS
 from lmmcli.analyses.means.margins import warn_of_margin_scale
 from lmmcli.analyses.means.notes import notes
@@ -26,7 +27,7 @@ from lmmcli.inference.multiplicity import MOST_FOR_MVT, Adjustment, adjust
 from lmmcli.inference.tests import Estimates, FTest
 from lmmcli.models.candidate import Settings
 from lmmcli.models.needs import Need, all_of
-from lmmcli.tables import F_TEST, Declaration, Table, Tables, as_list, repeated, title_suffix
+from lmmcli.tables import F_TEST, Declaration, Table, Tables, as_list, records, repeated, title_suffix
 
 CONTRASTS = Declaration(
     name="contrasts",
@@ -229,7 +230,9 @@ def account(run: Run, options: ContrastOptions | tuple[ContrastOptions, ...]) ->
     of_scales = distinct(text for request in requests for text in on_scale(run, request, "The terms of contrasts"))
     sentences += of_scales
     notes += of_scales
-    table = run.tables.get(CONTRASTS.name, {})
+    differences = records(run.tables.get("differences", {}))
+    own = [i for i, row in enumerate(run.rows(CONTRASTS)) if not any(is_same_test(row, one) for one in differences)]
+    table = take(run.tables.get(CONTRASTS.name, {}), own)  # the table of differences names the others
     table = {name: table[name] for name in _FIRST_OF_CONTRASTS if name in table} | table
     headings = {"ratio": name_of_ratio(run)}
     if set(table.get("rhs", ())) == {0}:

@@ -81,7 +81,7 @@ def means(context: Context) -> Iterator[Plot]:
 
 
 def _means_of_term(context: Context, term: str, rows: list[_Row]) -> Plot:
-    layout = _lay_out(rows)
+    layout = _lay_out(rows, term)
     slope = rows[0]["slope"]
     is_back_transformed = _BACK_TRANSFORMED.centre in rows[0]
     columns = _BACK_TRANSFORMED if is_back_transformed else _MEANS
@@ -123,10 +123,11 @@ def _quantity(context: Context, on_link: bool) -> str:
     return original_scale(context.response.node) if distribution.response == "numbers" else label
 
 
-def _lay_out(rows: list[_Row]) -> _Placement:
+def _lay_out(rows: list[_Row], term: str) -> _Placement:
     """Decide where each variable of a table of means goes in its plot.
 
-    The variable with most values runs along the axis, the next one makes lines, and the rest make panels.
+    The variable with most values runs along the axis, the next one makes lines, and the rest make panels. A
+    factor that is compared within slices is never among those, so its levels share each panel.
 
     A covariate with several values takes the axis before any factor does.
     """
@@ -137,6 +138,9 @@ def _lay_out(rows: list[_Row]) -> _Placement:
     ]
     axis = (covariates or fewest_levels_first)[-1]
     others = [name for name in reversed(fewest_levels_first) if name != axis]
+    if term in others and len(levels[term]) > _MOST_LINES and not covariates:
+        axis, others = term, [axis, *(name for name in others if name != term)]
+    others.sort(key=lambda name: name != term)
     line = next((name for name in others if 1 < len(levels[name]) <= _MOST_LINES), None)
     along_axis = levels[axis]
     if len(along_axis) > _MOST_UPRIGHT and not others and not covariates:

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 from lmmcli.analyses.account import Account, Run, View, distinct, joined, requests_of, view, without
 from lmmcli.analyses.means.differences.tables import DIFFERENCES, SLICES, DifferenceOptions, is_adjusted
-from lmmcli.analyses.means.differences.visits import by_visit
+from lmmcli.analyses.means.differences.visits import by_request, by_visit, contrast_names
 from lmmcli.analyses.means.wording import (
     DIRECTIONS,
     as_typed,
@@ -17,6 +18,7 @@ from lmmcli.analyses.means.wording import (
 )
 from lmmcli.analyses.references import adjusted_by
 from lmmcli.inference.multiplicity import MOST_FOR_MVT
+from lmmcli.tables import Table
 
 _STEPWISE = ("holm", "fdr")  # these have no limits of their own
 _SCHEMES = {
@@ -33,42 +35,46 @@ _D = (
 
 def account(run: Run, options: DifferenceOptions | tuple[DifferenceOptions, ...]) -> Account:
     requests = requests_of(options)
-    table = run.tables.get(DIFFERENCES.name, {})
-    methods = set(table.get("adjust", ()))
     sentences = of_random_levels(run, DIFFERENCES)
-    averaging = how_averaged(run, requests) + sentences
-    notes = list(averaging)
     for request in requests:
-        sentences += _comparison(run, request)
-        of_scale = on_scale(run, request, "The means that are compared")
-        sentences += of_scale + list(_tests_of_slices(run, request))
-        notes += of_scale
-        if request.equivalence:
-            sentences.append(_equivalence(request))
-            notes.append(_equivalence(request))
-        if request.effect_size:
-            sentences.append(_D)
-            notes.append(_D)
-    if not is_adjusted(run.rows(DIFFERENCES)):
+        sentences += [*_comparison(run, request), *_notes(run, request), *_tests_of_slices(run, request)]
+    views = []
+    for rows in by_request(run.rows(DIFFERENCES)):
+        named = [request for request in requests if request.name == rows[0]["name"]]
+        own = [request for request in named if request.term == rows[0]["term"]] or named
+        notes = [*how_averaged(run, own), *of_random_levels(run, DIFFERENCES)]
+        notes += [note for request in own for note in _notes(run, request)]
+        if is_adjusted(rows) and any(row["adjust"] in _STEPWISE for row in rows):
+            notes.append(
+                "Holm's method and the false discovery rate have no limits: the adjusted ones are Bonferroni's."
+            )
+        views.append(by_visit(run, rows, distinct(notes)) or _differences(run, rows, distinct(notes)))
+    return Account(distinct(sentences), [*views, _slices(run, requests)])
+
+
+def _notes(run: Run, request: DifferenceOptions) -> Iterator[str]:
+    yield from on_scale(run, request, "The means that are compared")
+    if request.equivalence:
+        yield _equivalence(request)
+    if request.effect_size:
+        yield _D
+
+
+def _differences(run: Run, rows: list[dict[str, Any]], notes: list[str]) -> View:
+    table: Table = {name: [row[name] for row in rows] for name in rows[0]}
+    table["same"] = [contrast_names(run, row) for row in rows]
+    if not is_adjusted(rows):
         table = without(table, "p_adjusted", "lower_adjusted", "upper_adjusted")  # they equal the plain ones
-        table = without(table, "n_tests") if methods == {"none"} else without(table, "n_tests", "adjust")
-    elif methods.intersection(_STEPWISE):
-        notes.append("Holm's method and the false discovery rate have no limits: the adjusted ones are Bonferroni's.")
-    compared = joined("slopes" if request.slope else "LS-means" for request in requests)
+        table = without(table, "n_tests") if set(table["adjust"]) == {"none"} else without(table, "n_tests", "adjust")
     declaration = replace(
         DIFFERENCES,
-        title=f"Differences of {compared} ({{ddf}})",
-        in_title={"term": lambda title, term: title.replace(" (", f" of {term} (", 1), **DIFFERENCES.in_title},
+        title=f"Differences of {'slopes' if rows[0]['slope'] else 'LS-means'} of {rows[0]['term']} ({{ddf}})",
+        hidden=(*DIFFERENCES.hidden, "term"),
     )
+    headings = {"ratio": name_of_ratio(run), "same": "Also named"}
     # In a test of equivalence, a difference from zero is not the finding.
-    shown = View(
-        declaration,
-        table,
-        distinct(notes),
-        marks_significant="p_equivalence" not in table,
-        headings={"ratio": name_of_ratio(run)},
-    )
-    return Account(distinct(sentences), [*by_visit(run, averaging), shown, _slices(run, requests)])
+    is_of_equivalence = any(row.get("p_equivalence") is not None for row in rows)
+    return View(declaration, table, notes, marks_significant=not is_of_equivalence, headings=headings)
 
 
 def _slices(run: Run, requests: Sequence[DifferenceOptions]) -> View:
@@ -80,15 +86,24 @@ def _slices(run: Run, requests: Sequence[DifferenceOptions]) -> View:
         )
         slices = view(run, SLICES, note)
     is_one_slice = not any(request.by or request.at or request.interaction for request in requests)
-    if is_one_slice or all(row["num_df"] == 1 for row in run.rows(SLICES)):
-        # They repeat other tests, and marks by another adjustment would contradict the marks of those.
+    if _repeat_differences(run):  # and their Bonferroni p, which nobody asked for, would seem to contradict those
+        return slices._replace(table={})
+    if is_one_slice:  # they repeat the ANOVA
         return slices._replace(part="details", marks_significant=False)
     return slices
 
 
+def _repeat_differences(run: Run) -> bool:
+    return all(row["num_df"] == 1 for row in run.rows(SLICES))
+
+
 def _tests_of_slices(run: Run, request: DifferenceOptions) -> Iterator[str]:
     within = joined([*request.by, *request.at])
-    if within and sum(1 for row in run.rows(SLICES) if row["name"] == request.name) > 1:
+    if (
+        within
+        and not _repeat_differences(run)
+        and sum(1 for row in run.rows(SLICES) if row["name"] == request.name) > 1
+    ):
         yield (
             f"A separate table has an F test of {request.term} at each {within}, "
             f"with p both unadjusted and {adjusted_by('bonferroni')} over these tests."
