@@ -72,4 +72,4 @@ class Results(batch.Results):
 
 def run_spec(spec: str | PathLike[str] | Mapping[str, Any], data: Any) -> Results:
     found = run_in_process(spec, data)
-    return Results(found.results, found.spec, found.provenance, found.data, found.overall, found.broken_rules)
+    return Results(**vars(found))

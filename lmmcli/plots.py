@@ -5,6 +5,11 @@ from typing import NamedTuple
 
 from lmmcli.arrays import Array
 
+# The parts of a heat map, in inches.
+_MARGIN, _LETTER, _CELL, _DIGIT = 0.5, 0.07, 0.08, 0.06
+_LONGEST_NAME = 40  # letters
+_NARROW = 10  # columns
+
 
 class Series(NamedTuple):
     """Marks of one kind.
@@ -47,6 +52,7 @@ class Plot(NamedTuple):
     sideways: bool = False  # x runs down the page, for long category names
     separate_scales: bool = False  # panels do not share their axes
     lettered: bool = False  # the marks are letters that group means, and not the names of outliers
+    logarithmic: bool = False  # the axis of the values is, as for ratios
     is_map: bool = False  # a unit is as long across as it is up, and both axes pass through zero
 
     def texts(self) -> list[str]:
@@ -56,3 +62,16 @@ class Plot(NamedTuple):
             found += [text for series in panel.series for text in (series.label, *series.names)]
             found += [text for _, _, text in panel.marks]
         return [text for text in found if text]
+
+
+def heat_map_width(plot: Plot) -> float:
+    """Return the inches that its names and cells need. Several panels stand in two columns, if they are narrow."""
+    first = plot.panels[0]
+    assert first.categories and first.columns
+    longest_text = max((len(text) for panel in plot.panels for _, _, text in panel.marks), default=2)
+    cells = len(first.columns) * (_CELL + _DIGIT * longest_text)
+    return _MARGIN + _LETTER * min(max(map(len, first.categories)), _LONGEST_NAME) + cells * heat_map_columns(plot)
+
+
+def heat_map_columns(plot: Plot) -> int:
+    return 2 if len(plot.panels) > 1 and len(plot.panels[0].columns or ()) <= _NARROW else 1

@@ -20,6 +20,7 @@ class Run(NamedTuple):
     settings: Settings
     tables: Tables
     slices: Slices
+    is_alone: bool = True  # the spec has no other result
 
     def rows(self, declaration: Declaration) -> list[dict[str, Any]]:
         return records(self.tables.get(declaration.name, {}))

@@ -13,10 +13,6 @@ REFERENCES = {
         "Benjamini, Y. and Hochberg, Y. (1995). Controlling the false discovery rate: a practical and powerful "
         "approach to multiple testing. Journal of the Royal Statistical Society B 57, 289-300."
     ),
-    "Brockhoff et al. 2016": (
-        "Brockhoff, P. B., Amorim, I. S., Kuznetsova, A., Bech, S. and de Lima, R. R. (2016). Delta-tilde "
-        "interpretation of standard linear mixed model results. Food Quality and Preference 49, 129-139."
-    ),
     "Brockhoff et al. 2015": (
         "Brockhoff, P. B., Schlich, P. and Skovgaard, I. (2015). Taking individual scaling differences into account "
         "by analyzing profile data with the mixed assessor model. Food Quality and Preference 39, 156-166."

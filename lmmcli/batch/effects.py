@@ -85,7 +85,7 @@ def _size(effects: Effects, reference: str | None) -> Size:
 def d_tilde(result: Result) -> dict[str, float]:
     """Return, for each term, the root mean square of the differences between its pure effects, over the residual SD.
 
-    This is the plain estimate of Brockhoff et al. (2016). It needs residuals that are independent with one variance.
+    This is the estimate of the R package SensMixed. It needs residuals that are independent with one variance.
     """
     residual = [row for row in records(result.tables.get(VARIANCE.name, {})) if row["group"] == "Residual"]
     if len(residual) != 1 or not residual[0]["sd"] > 0:

@@ -1,6 +1,7 @@
 """The results of one spec."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -73,6 +74,7 @@ class Results:
     data: str  # a description of the file
     overall: Tables = field(default_factory=dict)  # the tables that span results
     broken_rules: list[tuple[str, Table]] = field(default_factory=list)  # each with the rows that broke it
+    labels: Mapping[str, str] = field(default_factory=dict)  # the words that a report has for some columns
 
     @property
     def n_failed(self) -> int:

@@ -11,6 +11,7 @@ from lmmcli.cli.console import say
 from lmmcli.errors import listing, plural
 from lmmcli.report.compose.grouping import grouped
 from lmmcli.report.compose.screens import is_screen
+from lmmcli.report.compose.style import Style
 from lmmcli.spec.tables import STATUS, WARNINGS
 from lmmcli.tables import Declaration, length
 
@@ -62,7 +63,7 @@ def say_broken_rules(results: Results, prefix: str) -> None:
 
             untitled = Declaration(name="", title="", values=tuple(rows))
             as_in_the_rule = View(untitled, rows, headings={name: name for name in rows})
-            lines += [line.text for line in grid_lines(grid(as_in_the_rule, _MOST_ROWS))]
+            lines += [line.text for line in grid_lines(grid(as_in_the_rule, Style(_MOST_ROWS)))]
         else:
             lines.append("  No row matches.")
         say("\n".join(lines).rstrip())

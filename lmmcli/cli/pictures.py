@@ -1,25 +1,32 @@
-"""The pictures that a report embeds."""
+"""The pictures of a run: those that become files, and those that a report embeds."""
 
-from lmmcli.batch.journal import Journal
+from lmmcli.analyses.plots.registry import OVER_RESULTS
 from lmmcli.batch.results import Results
-from lmmcli.parallel.workers import Workers
-from lmmcli.report.compose.layout import is_among_main_plots
-from lmmcli.report.compose.overview.volcanoes import overview_plots
+from lmmcli.errors import Notice
+from lmmcli.report.compose.layout import is_shown
+from lmmcli.report.compose.overview.contents import overview_plots
 from lmmcli.report.compose.screens import n_with_plots
-from lmmcli.report.figures.pictures import Picture, blank_overview, blank_pictures, draw_pictures
+from lmmcli.report.compose.style import Labels
+from lmmcli.report.figures.pictures import Picture, blank_overview, blank_pictures
 from lmmcli.spec.model import PlotOptions
 
 
-def embedded_pictures(
-    results: Results, plots: PlotOptions, filed: list[Picture], workers: Workers, journal: Journal | None
-) -> list[Picture]:
-    """Return the pictures of a report, as PNG. Those that were drawn for files are not drawn again."""
-    blanks = list(blank_pictures(results.results[: n_with_plots(len(results.results))], "png"))
-    if len(results.results) > 1 and plots.which is None:
-        blanks = [blank for blank in blanks if is_among_main_plots(blank.plot)]
-    overview = blank_overview(overview_plots(results))
-    if filed and plots.format == "png":
-        wanted = {blank.path for blank in blanks}
-        reused = [picture for picture in filed if picture.path in wanted]
-        return draw_pictures(results, overview, "png", workers, journal) + reused
-    return draw_pictures(results, overview + blanks, "png", workers, journal)
+def blanks_of(results: Results, plots: PlotOptions, files: bool, embeds: bool) -> tuple[list[Picture], list[Picture]]:
+    """Return both kinds, yet to be drawn."""
+    labels = Labels(results.labels)
+    labelled = [result._replace(plots=list(map(labels.on_plot, result.plots))) for result in results.results]
+    overall = overview_plots(results)
+    drawn = {plot.name for plot in overall} | {plot.name for result in labelled for plot in result.plots}
+    for name in plots.which or ():
+        if name in OVER_RESULTS and name not in drawn:
+            message = f"The plot `{name}` was not drawn: these results have nothing for it to show."
+            results.results[0].warnings.append(Notice("plot_failed", message))
+
+    filed, embedded = [], []
+    if files:
+        filed = blank_overview([plot for plot in overall if plot.name in OVER_RESULTS], plots.format)
+        filed += blank_pictures(labelled, plots.format)
+    if embeds:
+        of_results = blank_pictures(labelled[: n_with_plots(len(labelled))], "png")
+        embedded = [*blank_overview(overall, "png"), *(one for one in of_results if is_shown(one.plot, results))]
+    return filed, [picture._replace(path=f"report/{picture.path}", is_bare=True) for picture in embedded]

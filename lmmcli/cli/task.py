@@ -18,7 +18,7 @@ from lmmcli.errors import SpecError, listing
 from lmmcli.parallel.workers import Workers
 from lmmcli.report.compose.screens import n_with_plots
 from lmmcli.report.contents import Files, Report, files_of
-from lmmcli.report.figures.pictures import PLOTS_FOLDER, blank_pictures, draw_pictures
+from lmmcli.report.figures.pictures import PLOTS_FOLDER, Picture, draw_pictures
 from lmmcli.spec.load import Source
 from lmmcli.spec.model import PlotOptions
 from lmmcli.spec.tables import STATUS, SUMMARY, WARNINGS
@@ -159,20 +159,21 @@ class Task:
         # The numbers of results whose plots become files, and whose plots are embedded in a report.
         n_filed = len(self.study) if asked and self.destination.folder else 0
         embeds = self.destination.shows_plots and spec.output.plots is not False
-        n_embedded = n_with_plots(len(self.study)) if embeds else 0
+        n_embedded = n_with_plots(len(self.study)) if embeds and (spec.report.details or len(self.study) == 1) else 0
         plot_request = PlotRequest(plots.which, max(n_filed, n_embedded))
 
         with self._journal(request, plot_request) as journal:
             with self.source.locating():
                 results = run_study(self.study, workers, plot_request, journal)
             del self.study  # drawing and writing may need its memory
-            blanks = list(blank_pictures(results.results[:n_filed], plots.format))
-            filed = draw_pictures(results, blanks, plots.format, workers, journal)
-            embedded = []
-            if embeds:
-                from lmmcli.cli.pictures import embedded_pictures
+            filed: list[Picture] = []
+            embedded: list[Picture] = []
+            if n_filed or embeds:
+                from lmmcli.cli.pictures import blanks_of
 
-                embedded = embedded_pictures(results, plots, filed, workers, journal)
+                filed, embedded = blanks_of(results, plots, bool(n_filed), embeds)
+                filed = draw_pictures(results, filed, plots.format, workers, journal)
+                embedded = draw_pictures(results, embedded, "png", workers, journal)
         if SUMMARY.name in self.destination.tables and SUMMARY.name not in results.overall:
             from lmmcli.batch.summary import summary
 

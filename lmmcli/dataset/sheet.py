@@ -1,7 +1,7 @@
 """A table as every reader hands it over, and how its header is found."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from lmmcli import limits
@@ -20,6 +20,7 @@ class Sheet(NamedTuple):
     notes: list[str]  # how the file was read
     notices: list[Notice]
     typed: bool = True  # false for a text file
+    labels: Mapping[str, str] = {}  # the words that the file has for its columns
 
 
 def require_short(name: str, width: int) -> None:

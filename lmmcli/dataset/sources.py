@@ -3,7 +3,7 @@
 import hashlib
 import re
 import sys
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,6 +25,7 @@ class Opened(NamedTuple):
     digest: str  # SHA-256
     description: str  # for the user: the file, and how it was read
     notices: list[Notice]
+    labels: Mapping[str, str] = {}  # the file's own, for its columns
 
 
 def open_file(
@@ -69,7 +70,7 @@ def _opened(sheet: Sheet, digest: str, file: str, options: FileOptions, key: str
         notes.append("decimal commas")
     if key != "data":
         notices = [Notice(code, f"{file}: {_with_key(message, key)}") for code, message in notices]
-    return Opened(data, digest, f"{file} ({plural(len(data), 'row')}; {', '.join(notes)})", notices)
+    return Opened(data, digest, f"{file} ({plural(len(data), 'row')}; {', '.join(notes)})", notices, sheet.labels)
 
 
 def _with_key(message: str, key: str) -> str:

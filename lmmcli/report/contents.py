@@ -20,6 +20,8 @@ class Report(NamedTuple):
     results: Results
     only: Sequence[str]  # the tables to write, in full; if there are none, the format's usual selection
     pictures: list[Picture]  # as PNG, for a writer that embeds plots
+    name: str = ""  # of its spec, among several
+    others: Sequence["Report"] = ()  # of further specs, which follow it in one document
 
 
 def files_of(file_format: str, report: Report) -> Files:

@@ -28,6 +28,7 @@ _FIXED_DECIMALS = {
     "den_df": 1,
     "correlation": 3,
     "explained": 3,
+    "agreement": 2,
     "rejection_rate": 3,
 }
 _AS_TYPED = ("alpha", "margin", "confidence")  # these come from the spec
@@ -45,6 +46,9 @@ _ON_THE_SCALE_OF_THE_ERROR = (
     "estimate1",
     "estimate2",
 )
+_RATIOS = ("ratio", "ratio_lower", "ratio_upper")
+_TRANSFORMED_BACK = ("back_estimate", "back_lower", "back_upper", "back_estimate1", "back_estimate2")
+_ESTIMATES = (*_ON_THE_SCALE_OF_THE_ERROR, *_RATIOS, *_TRANSFORMED_BACK)
 
 _SMALL_P = 0.001  # below this, four decimals would show one digit or none
 _SMALLEST_PRINTED_P = 0.0001
@@ -92,10 +96,16 @@ def _decimals_to_show(x: float, digits: int) -> int:
 
 
 def column_texts(
-    columns: dict[str, list[Any]], rounding: Rounding, p_format: PFormat = p_value, given: int | None = None
+    columns: dict[str, list[Any]],
+    rounding: Rounding,
+    p_format: PFormat = p_value,
+    of_all: int | None = None,
+    of_estimates: int | None = None,
 ) -> list[list[str]]:
-    """Return the cells of each column of a table. `given` decimals take the place of the rounding."""
-    decimals = _decimals(columns, rounding) if given is None else dict.fromkeys(columns, given)
+    """Return the cells of each column of a table. Any decimals that are given take the place of the rounding."""
+    decimals = _decimals(columns, rounding) if of_all is None else dict.fromkeys(columns, of_all)
+    if of_estimates is not None and of_all is None:
+        decimals |= dict.fromkeys(columns if rounding == "table" else _ESTIMATES, of_estimates)
     return [[_text(name, value, decimals[name], p_format) for value in column] for name, column in columns.items()]
 
 
@@ -132,6 +142,9 @@ def _decimals(columns: dict[str, list[Any]], rounding: Rounding) -> dict[str, in
         largest = max(_sizes(columns.get("estimate", ())), default=0.0)
         shared = _shared_decimals(errors) if largest < _LARGEST else None
         decimals |= dict.fromkeys(_ON_THE_SCALE_OF_THE_ERROR, shared)
+    for names in (_RATIOS, _TRANSFORMED_BACK):  # each value has the decimals of its limits
+        of_all = [value for name in names for value in columns.get(name, ())]
+        decimals |= dict.fromkeys(names, _column_decimals(_sizes(of_all), rounding))
     return decimals
 
 

@@ -23,6 +23,7 @@ from lmmcli.models.kinds import KINDS, FamilyName
 from lmmcli.models.needs import Need
 from lmmcli.options import Deferred, Options
 from lmmcli.spec.family import check_family, require_intercept
+from lmmcli.spec.report import ReportOptions
 from lmmcli.spec.tables import CHECKS, RESPONSE_CORRELATIONS, STATUS, SUMMARY, TABLES, WARNINGS, require_table
 from lmmcli.tables import no_such_column
 from lmmcli.writers import WRITERS
@@ -146,6 +147,7 @@ class Spec(Settings, frozen=True, kw_only=True):
     checks: tuple[CheckOptions, ...] = ()
     allow_failed: Annotated[float, Meta(ge=0, le=1)] = 0.0
     output: OutputOptions = OutputOptions()
+    report: ReportOptions = ReportOptions()
 
     @classmethod
     def defaults_beside(cls, given: Mapping[str, Any]) -> Mapping[str, Any]:

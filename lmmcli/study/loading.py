@@ -22,6 +22,7 @@ class Loaded(NamedTuple):
     digest: str
     side_digests: dict[str, str]  # of each joined file, by its path in the spec
     notices: list[Notice]
+    labels: dict[str, str]  # the files' own, for their columns
 
 
 def load(spec: Spec, folder: Path, data_folder: Path, frame: Any, needed: Sequence[str]) -> Loaded:
@@ -44,6 +45,7 @@ def load(spec: Spec, folder: Path, data_folder: Path, frame: Any, needed: Sequen
         description += f", stacked into {len(data):,} rows"
     side_digests = {}
     notices = opened.notices
+    labels = dict(opened.labels)
     for position, side_options in enumerate(options.join):
         if side_options.missing == MISSING:
             side_options = structs.replace(side_options, missing=options.missing)
@@ -55,7 +57,8 @@ def load(spec: Spec, folder: Path, data_folder: Path, frame: Any, needed: Sequen
         description += f", joined with {side.description}"
         side_digests[side_options.path] = side.digest
         notices += side.notices
-    return Loaded(data, description, opened.digest, side_digests, notices)
+        labels = dict(side.labels) | labels
+    return Loaded(data, description, opened.digest, side_digests, notices, labels)
 
 
 def read_side_file(folder: Path, options: FileOptions, expected: Iterable[str], *key: str | int) -> Opened:

@@ -23,6 +23,7 @@ from lmmcli.spec.model import Spec
 from lmmcli.study.columns import model_columns, other_columns, require_columns
 from lmmcli.study.factors import unmatched_recodes
 from lmmcli.study.imputations import unpooled_copies
+from lmmcli.study.labels import find_labels
 from lmmcli.study.loading import load, read_side_file
 from lmmcli.study.observing import trials_of
 from lmmcli.study.pools import fill_gaps, groups_need_reading_apart, read_apart
@@ -66,6 +67,8 @@ class Study:
 
         self.responses = find_responses(spec, loaded.data, self.needed)
         require_distinct_roles(spec, loaded.data, self.needed, self.responses)
+        used = [*self.needed, *spec.by]
+        self.labels = find_labels(spec.report.labels, loaded.labels, loaded.data, used, self.responses)
 
         data, filter_notices = _filtered(spec, loaded.data, self.needed, self.responses)
         imputing_notices = [] if spec.by else fill_gaps(spec, data)  # else each group fills its own

@@ -1,6 +1,6 @@
 """The loadings and scores of a factor-analytic term, with the ranking of its levels."""
 
-from lmmcli.analyses.account import Account, Run, View, view
+from lmmcli.analyses.account import Account, Run, View, joined, view
 from lmmcli.analyses.analysis import Analysis
 from lmmcli.analyses.breeding.axes import Axes, axes_of
 from lmmcli.analyses.breeding.ranking import RANKING, SITE_PREDICTIONS, rank, site_factor
@@ -21,6 +21,8 @@ LOADINGS = Declaration(
     plots=("biplot", "g_correlation"),
 )
 SCORES = Declaration(name="scores", title="Scores on those axes", keys=("group", "level", "axis"), values=("score",))
+
+_LEADERS = 3  # that the findings name
 
 
 class LoadingsOptions(Options, frozen=True, kw_only=True):
@@ -85,7 +87,11 @@ def account(run: Run, options: LoadingsOptions) -> Account:
         sentences.append(
             f"Levels of {options.group} are ranked by their mean prediction over all sites (Henderson 1975)."
         )
-    return Account(sentences, views)
+    leaders = run.rows(RANKING)[:_LEADERS]
+    places = [f"{row['level']} (ranks {row['best_rank']} to {row['worst_rank']} at single sites)" for row in leaders]
+    return Account(
+        sentences, views, [f"The highest overall predictions are those of {joined(places)}."] if places else []
+    )
 
 
 def _ranking_views(run: Run, group: str) -> list[View]:

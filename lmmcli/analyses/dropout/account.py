@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 from lmmcli.analyses.account import Account, Run, View, joined, take, view, without
 from lmmcli.analyses.dropout.options import DROPOUTS, SENSITIVITY, TIPPING_POINTS, USUAL_COPIES, SensitivityOptions
@@ -26,30 +27,36 @@ def account(run: Run, options: SensitivityOptions) -> Account:
     if not rows:
         return Account([], [])
     last = rows[-1]["time"]
-    is_main = [
-        row["time"] == last and (len(options.deltas) <= _FEW_DELTAS or row["delta"] == options.first_delta)
-        for row in rows
-    ]
     table = dict(run.tables[SENSITIVITY.name], assume=[NAMES_OF_ASSUMPTIONS[row["assume"]] for row in rows])
     table["delta"] = [f"{row['delta']:g}" for row in rows]
     table = without(table, "delta") if options.deltas == [0] else table
     headings = {"assume": "Assumption", "delta": "Delta", "estimate": "Difference", "n_imputed": "Imputed"}
     tipping = list(_tipping_sentences(run))
-    main = take(table, [i for i, is_one in enumerate(is_main) if is_one])
+    notes = [_variance(options), *([] if run.is_alone else tipping)]  # alone, the findings have them
+    main = take(table, [i for i, row in enumerate(rows) if _is_main(row, last, options)])
     earlier = [i for i, row in enumerate(rows) if row["time"] != last and row["delta"] == options.first_delta]
     counts = run.tables[DROPOUTS.name]
     views = [
         View(DROPOUTS, counts if options.only else without(counts, "n_covered"), headings=_COUNTS),
-        View(SENSITIVITY, main, [_variance(options), *tipping], headings=headings),
+        View(SENSITIVITY, main, notes, headings=headings),
         View(
             replace(SENSITIVITY, title="The same at earlier times", plots=()),
             take(table, earlier),
             part="details",
             headings=headings,
         ),
-        view(run, TIPPING_POINTS)._replace(table={}),  # the sentences have all of it
+        view(run, TIPPING_POINTS)._replace(table={}),  # the findings have all of it
     ]
     return Account([*_assumptions(run, options), _analysis(run, options), _variance(options)], views, tipping)
+
+
+def _is_main(row: dict[str, Any], last: str, options: SensitivityOptions) -> bool:
+    return row["time"] == last and (len(options.deltas) <= _FEW_DELTAS or row["delta"] == options.first_delta)
+
+
+def main_rows(rows: list[dict[str, Any]], options: SensitivityOptions) -> list[dict[str, Any]]:
+    """Return those of the report's main table."""
+    return [row for row in rows if _is_main(row, rows[-1]["time"], options)]
 
 
 def _assumptions(run: Run, options: SensitivityOptions) -> Iterator[str]:
@@ -58,12 +65,12 @@ def _assumptions(run: Run, options: SensitivityOptions) -> Iterator[str]:
     who = f"the {n_left:,} of {n_subjects:,} subjects who left"
     if options.only:
         who = f"those {n_covered:,} of {who} for whom {options.only}"
-    if run.settings.by or getattr(run.settings, "responses", ()):  # each result has its own counts
+    if not run.is_alone:  # each result has its own counts
         who = f"the subjects who left{f' and for whom {options.only}' if options.only else ''}"
     names = joined(NAMES_OF_ASSUMPTIONS[assumption] for assumption in options.assumptions)
     is_reference_based = options.assumptions != ("mar",)
     source = f", with {options.reference} as the reference (Carpenter et al. 2013)" if is_reference_based else ""
-    yield f"In a sensitivity analysis, the later visits of {who} were imputed from that model as {names}{source}."
+    yield f"In a sensitivity analysis, the later visits of {who} were imputed from that model under {names}{source}."
     unless = ", except under copy reference before a dropout" if "copy-reference" in options.assume else ""
     yield f"All other missed visits were taken as missing at random{unless}."
     if options.deltas != [0]:
@@ -93,9 +100,14 @@ def _variance(options: SensitivityOptions) -> str:
 
 
 def _tipping_sentences(run: Run) -> Iterator[str]:
+    """Yield one for each contrast, and one for each reason that some assumptions have no tipping point."""
+    by_outcome: dict[tuple[str, str | None], list[str]] = {}
     for row in run.rows(TIPPING_POINTS):
-        subject = f"Under {NAMES_OF_ASSUMPTIONS[row['assume']]}, {row['contrast']} at the last time"
-        if row["note"]:
-            yield f"{subject} has no tipping point: {row['note']}."
+        under = f"under {NAMES_OF_ASSUMPTIONS[row['assume']]}"
+        text = under if row["note"] else f"{row['delta']:.3g} {under}"
+        by_outcome.setdefault((row["contrast"], row["note"]), []).append(text)
+    for (contrast, note), texts in by_outcome.items():
+        if note:
+            yield f"{contrast} at the last time has no tipping point {joined(texts)}: {note}."
         else:
-            yield f"{subject} loses its significance at a delta of {row['delta']:.3g}."
+            yield f"{contrast} at the last time loses its significance at a delta of {joined(texts)}."

@@ -7,7 +7,7 @@ import numpy as np
 from lmmcli.analyses.breeding.axes import Axes
 from lmmcli.analyses.breeding.loadings import found_axes
 from lmmcli.analyses.context import Context
-from lmmcli.analyses.plots.marks import biplot_panel, correlation_plot
+from lmmcli.analyses.plots.marks import BIPLOT_CAPTION, biplot_panel, correlation_plot
 from lmmcli.analyses.variances.whole_g import whole_Gs
 from lmmcli.plots import Panel, Plot, Series
 
@@ -21,11 +21,7 @@ def biplot(context: Context) -> Iterator[Plot]:
             yield _on_one_axis(axes, title, labels[0])
             continue
         panel = biplot_panel(axes.levels, axes.scores[:, :2], axes.terms, axes.loadings[:, :2])
-        caption = (
-            "Points are scores, and arrows are loadings, to a scale of their own. "
-            "A level does well where an arrow points its way."
-        )
-        yield Plot("biplot", axes.of, title, labels[0], labels[1], [panel], caption, is_map=True)
+        yield Plot("biplot", axes.of, title, labels[0], labels[1], [panel], BIPLOT_CAPTION, is_map=True)
 
 
 def _on_one_axis(axes: Axes, title: str, label: str) -> Plot:

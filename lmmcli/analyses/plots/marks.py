@@ -18,6 +18,9 @@ MOST_ASSESSORS = 24  # that get a panel each, or a column of a heat map
 MOST_INTERVALS = 200
 FALSE_ALARM = 0.05  # the share of sound data sets in which some point passes an outlier limit
 LIMITS = ("estimate", "lower", "upper")
+BIPLOT_CAPTION = (
+    "Points are scores, and arrows are loadings, to their own scale. A level is high in what points its way."
+)
 QQ_CAPTION = "If the model is right, each point has a 99% chance to lie in the band."
 
 _QQ_BAND = (0.005, 0.995)

@@ -75,7 +75,8 @@ def _read(raw: bytes, function: str, note: str, calendar: Calendar, encoding: st
             columns.append(_cells(name, values.pop(name), metadata, calendar))
         except DataError as fault:
             columns.append(fault)
-    return Sheet(names, _StoredCells(columns), np.arange(1, n_rows + 1), [], [note], [])
+    labels = {text_of(name): text_of(label) for name, label in metadata.column_names_to_labels.items()}
+    return Sheet(names, _StoredCells(columns), np.arange(1, n_rows + 1), [], [note], [], labels=labels)
 
 
 def _as_iconv_spells(encoding: str) -> str:

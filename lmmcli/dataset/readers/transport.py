@@ -41,8 +41,8 @@ _LONG_MEMBER_NAME = slice(8, 40)
 _N_VARIABLES = slice(52, 58)  # in the NAMESTR header
 _N_ROWS = slice(48, 63)  # in the OBS header of version 8
 
-# A variable's type, width, short name, format and, in version 8, long name.
-_NAMESTR = struct.Struct(">h2xh2x8s40x8s24x32s")
+# A variable's type, width, short name, label, format and, in version 8, long name.
+_NAMESTR = struct.Struct(">h2xh2x8s40s8s24x32s")
 _TEXT_TYPE = 2
 _MISSING_TAGS = np.frombuffer(b"._ABCDEFGHIJKLMNOPQRSTUVWXYZ", np.uint8)  # the first byte, with zeros after it
 
@@ -53,6 +53,7 @@ class _Variable(NamedTuple):
     start: int  # within a row
     width: int
     display_format: str
+    label: bytes
 
 
 class _Member(NamedTuple):
@@ -81,7 +82,11 @@ def read_transport(raw: bytes, options: FileOptions, wanted: Collection[str]) ->
     if len(members) > 1:
         note += f", member '{member.name}' of {listing(titles)}"
     cells = _MemberCells(rows, member.variables, names, encoding)
-    return Sheet(names, cells, np.arange(1, len(rows) + 1), [], [note], notices)
+    labels = {
+        name: variable.label.strip(b" \0").decode(encoding or "utf-8", "replace")  # one may be cut within a character
+        for name, variable in zip(names, member.variables)
+    }
+    return Sheet(names, cells, np.arange(1, len(rows) + 1), [], [note], notices, labels=labels)
 
 
 def _cut_short() -> DataError:
@@ -136,12 +141,12 @@ def _variables(namestrs: memoryview, count: int, size: int, is_version_8: bool) 
     variables = []
     start = 0
     for j in range(count):
-        kind, width, short_name, display_format, long_name = _NAMESTR.unpack_from(namestrs, j * size)
+        kind, width, short_name, label, display_format, long_name = _NAMESTR.unpack_from(namestrs, j * size)
         is_text = kind == _TEXT_TYPE
         if width < 1 or (width > 8 and not is_text):
             raise _cut_short()
         name = long_name if is_version_8 and long_name.strip(b" \0") else short_name
-        variables.append(_Variable(name, is_text, start, width, decode_field(display_format, None)))
+        variables.append(_Variable(name, is_text, start, width, decode_field(display_format, None), label))
         start += width
     return variables
 

@@ -9,6 +9,7 @@ from lmmcli.analyses.checks.diagnostics import DIAGNOSTICS
 from lmmcli.batch.results import Results
 from lmmcli.errors import listing
 from lmmcli.report.compose.grid import TextTable, grid
+from lmmcli.report.compose.style import Style
 from lmmcli.tables import Declaration
 
 _MOST_ROWS = 20  # of the overview's table
@@ -50,7 +51,7 @@ def _alpha(results: Results) -> float:
     return alpha
 
 
-def flags_grids(results: Results) -> list[TextTable]:
+def flags_grids(results: Results, style: Style) -> list[TextTable]:
     """Return the overview's table of them, or nothing if no check was flagged."""
     flagged = flagged_results(results)
     if not flagged:
@@ -62,7 +63,7 @@ def flags_grids(results: Results) -> list[TextTable]:
     if len(flagged) > _MOST_ROWS:
         note += f" These are the {_MOST_ROWS} with the smallest p."
     headings = {"checks": "Checks", "p": "Smallest p", "message": "Finding"}
-    return [grid(View(_FLAGGED, _FLAGGED.from_rows(flagged[:_MOST_ROWS]), [note], headings=headings))]
+    return [grid(View(_FLAGGED, _FLAGGED.from_rows(flagged[:_MOST_ROWS]), [note], headings=headings), style)]
 
 
 def flags_lines(results: Results, is_screen: bool) -> list[str]:

@@ -10,10 +10,13 @@ from lmmcli.analyses.means.notes import BY_RATIO
 from lmmcli.analyses.notices.inflation import INFLATED
 from lmmcli.errors import printable
 from lmmcli.report.compose.headings import heading, heading_of_limits
-from lmmcli.report.numbers import PFormat, column_texts, p_value, without_backticks
+from lmmcli.report.compose.style import Style
+from lmmcli.report.numbers import column_texts, without_backticks
 from lmmcli.report.significance import P_COLUMNS, deciding_p, name_of_deciding_p
 from lmmcli.tables import Declaration, Table, as_list, is_null, is_number, length, records
 
+_PLAIN = Style()
+_OF_NAMES = ("term", "term2", "group", "response", "response2", "slope", "error_term", "by", "at")  # not of levels
 _REMARKS = (INFLATED, BY_RATIO)  # the notes of rows that are not empty
 _TITLE = re.compile(r"(.*?)((?: \(|; ).*)?", re.DOTALL)
 _PERCENTAGE = re.compile(r"[\d.]+%|\d+ \(\d+%\)")
@@ -25,18 +28,23 @@ _BROAD = "mwMW%@"
 class TextTable(NamedTuple):
     title: str
     header: list[str]
-    rows: list[tuple[str, ...]]  # cells of numbers may hold spaces that align them in a terminal
+    rows: Sequence[tuple[str, ...]]  # cells of numbers may hold spaces that align them in a terminal
     numeric: list[bool]  # for each column: it is aligned to the right
     notes: list[str]
     marked: frozenset[int] = frozenset()  # the rows that stand out
     mark_means: str = ""  # such as "p < 0.05"
     links: Mapping[str, str] = {}  # from a cell of the first column to the anchor of its section
+    number: int = 0  # in the document, if its tables are numbered
+
+    @property
+    def caption(self) -> str:
+        return "".join(self.title_parts())
 
     def title_parts(self) -> tuple[str, str]:
-        """Return the name of the table, and the particulars that follow it."""
+        """Return the number and name of the table, and the particulars that follow it."""
         match = _TITLE.fullmatch(self.title)
         assert match
-        return match[1], match[2] or ""
+        return f"Table {self.number}. {match[1]}" if self.number else match[1], match[2] or ""
 
     def notes_with_mark(self, mark: str) -> list[str]:
         """Return the notes, led by one that explains any marked rows.
@@ -48,13 +56,12 @@ class TextTable(NamedTuple):
         return self.notes
 
 
-def grid(
-    view: View, most: int | None = None, confidence: float | None = None, ddf: str = "", p_format: PFormat = p_value
-) -> TextTable:
-    """Return the first `most` rows. Columns without any value are left out, and reasons become notes.
+def grid(view: View, style: Style = _PLAIN, confidence: float | None = None, ddf: str = "") -> TextTable:
+    """Return the first rows. Columns without any value are left out, and reasons become notes.
 
     Without `confidence`, limits have no level in their heading and no row is marked as significant.
     """
+    most, labels = style.most, style.labels
     declaration = view.declaration
     table = view.table
     columns = {name: as_list(table[name][:most]) for name in _shown_columns(declaration, table)}
@@ -80,18 +87,24 @@ def grid(
             title = retitle(title, columns.pop(name)[0])
     pairs = _pairs_of_limits([name for name in columns if name not in view.headings])
     marked, mark_means = _marked_rows(columns, confidence if view.marks_significant else None)
-    texts = dict(zip(columns, column_texts(columns, declaration.rounding, p_format, view.decimals)))
+    columns |= {name: [cell and labels(cell) for cell in columns[name]] for name in _OF_NAMES if name in columns}
+    if "message" in columns:
+        columns["message"] = [cell and style.for_reader(cell) for cell in columns["message"]]
+    cells = column_texts(columns, declaration.rounding, style.p_format, view.decimals, style.decimals)
+    texts = dict(zip(columns, cells))
     for lower, upper in pairs.items():
         texts[lower] = _intervals(texts[lower], texts.pop(upper))
-    texts = {name: cells for name, cells in texts.items() if any(cells)}
+    texts = {name: column for name, column in texts.items() if any(column)}
 
     header = [heading_of_limits(name, limits) if name in pairs else heading(name) for name in texts]
     if "t" in texts and "df" in columns and all(map(is_null, columns["df"])):
         header[list(texts).index("t")] = "z"
-    header = [printable(view.headings.get(name, usual)) for name, usual in zip(texts, header)]
+    header = [
+        printable(labels(view.headings[name]) if name in view.headings else usual) for name, usual in zip(texts, header)
+    ]
     numeric = [name in pairs or any(map(_is_quantity, columns[name])) for name in texts]
-    notes = [printable(without_backticks(note)) for note in notes]
-    return TextTable(printable(title), header, list(zip(*texts.values())), numeric, notes, marked, mark_means)
+    notes = [printable(without_backticks(note)) for note in map(style.for_reader, notes) if note]
+    return TextTable(printable(labels(title)), header, list(zip(*texts.values())), numeric, notes, marked, mark_means)
 
 
 def _is_quantity(value: Any) -> bool:
@@ -124,15 +137,18 @@ def _pairs_of_limits(columns: Sequence[str]) -> dict[str, str]:
 
 def _intervals(lowers: Sequence[str], uppers: Sequence[str]) -> list[str]:
     upper_width = max(map(len, uppers), default=0)
-    cells = []
-    for lower, upper in zip(lowers, uppers):
-        if lower and upper:
-            cells.append(f"{lower} to {upper:>{upper_width}}")
-        elif lower:
-            cells.append(f"from {lower}")
-        else:
-            cells.append(f"up to {upper}" if upper else "")
-    return cells
+    return [
+        interval(lower, upper.rjust(upper_width) if lower and upper else upper) for lower, upper in zip(lowers, uppers)
+    ]
+
+
+def interval(lower: str, upper: str) -> str:
+    """Return two limits in words. An open one is empty."""
+    if lower and upper:
+        return f"{lower} to {upper}"
+    if lower:
+        return f"from {lower}"
+    return f"up to {upper}" if upper else ""
 
 
 def _marked_rows(columns: Mapping[str, list[Any]], confidence: float | None) -> tuple[frozenset[int], str]:

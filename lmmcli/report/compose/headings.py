@@ -58,6 +58,7 @@ _HEADINGS = {
 _LIMITS = {
     "lower": "{}",
     "lower_adjusted": "Adjusted {}",
+    "ratio_lower": "{}",
     "prediction_lower": "{} of prediction",
     "back_lower": "{}, back-transformed",
     "back_prediction_lower": "{} of prediction, back-transformed",

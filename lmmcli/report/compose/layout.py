@@ -4,34 +4,38 @@ If the user asked for tables by name, they are shown in full and nothing else is
 rows.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple, get_args
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import get_args
 
-from lmmcli.analyses.account import Part, Run, View, distinct
-from lmmcli.analyses.registry import ANALYSES
-from lmmcli.analyses.summary.account import basic_views
-from lmmcli.analyses.summary.tables import VARIANCE
+from lmmcli.analyses.account import Part, View, distinct, joined
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import plural, printable
-from lmmcli.inference.registry import title_of_tests
 from lmmcli.plots import Plot
-from lmmcli.report.compose.accounts import account_of
-from lmmcli.report.compose.document import Block, Document, Figures, Paragraph, Section
-from lmmcli.report.compose.facts import fit_of, opening_facts, result_facts
+from lmmcli.report.compose.document import Block, Document, Figures, Paragraph, Section, numbered
+from lmmcli.report.compose.facts import opening_facts, result_facts
+from lmmcli.report.compose.findings.one import findings_of_one
+from lmmcli.report.compose.findings.several import findings_of_several
 from lmmcli.report.compose.grid import TextTable, grid
 from lmmcli.report.compose.grouping import grouped
 from lmmcli.report.compose.methods import methods
-from lmmcli.report.compose.overview.tests import Overview, overview
+from lmmcli.report.compose.overview.contents import overview
+from lmmcli.report.compose.overview.exhibit import Exhibit, result_names
+from lmmcli.report.compose.overview.tests import D_TILDE
+from lmmcli.report.compose.parts import named_tables, part_of_plot, parts_of
 from lmmcli.report.compose.screens import is_screen
+from lmmcli.report.compose.style import Labels, Style
 from lmmcli.report.contents import Report
 from lmmcli.report.figures.pictures import Picture
-from lmmcli.report.numbers import PFormat, p_value, printed_p
-from lmmcli.spec.tables import STATUS, SUMMARY, TABLES, WARNINGS, analysis_of
+from lmmcli.report.numbers import p_value, printed_p, without_backticks
+from lmmcli.spec.tables import CHECKS, STATUS, WARNINGS
 from lmmcli.tables import length
 
 _MAIN_CHECKS = ("residual_fitted", "residual_qq", "quantile_qq")  # the plots of checks for each of several results
 
-_TITLES: dict[Part, str] = {
+_TITLES = {
+    "findings": "Findings",
+    "warnings": "Warnings",
     "observed": "What was observed",
     "selection": "Choice of model",
     "tests": "Tests",
@@ -41,190 +45,169 @@ _TITLES: dict[Part, str] = {
     "variances": "Variances and random effects",
     "further": "Further results",
     "checks": "Checks of the model",
+    "methods": "Methods",
     "details": "Coefficients and other details",
 }
-_FOLDED: tuple[Part, ...] = ("checks", "details")  # in each of several results
+_FOLDED = ("checks", "details")  # in each of several results
 
 
-class _Style(NamedTuple):
-    most: int | None = None  # rows of a table
-    p_format: PFormat = p_value
-
-
-def compose(report: Report, most: int, for_print: bool = False) -> Document:
+def compose(report: Report, most: int, for_print: bool = False, for_terminal: bool = False) -> Document:
     """Build the report's document, with at most `most` rows in a table.
 
-    `for_print` writes p without exponents, unless the report is of a screen, where the smallest p are the point.
+    `for_print` writes p without exponents, unless the report is of a screen, where the smallest p are the point. Only
+    a report `for_terminal` says what to type.
     """
-    results = report.results
-    if report.only:
-        return Document("", list(_named_tables(results, report.only)))
+    if report.only and not report.others:
+        return Document("", list(named_tables(report.results, report.only)))
+    reports = [report, *report.others]
+    documents = []
+    for position, one in enumerate(reports, start=1):
+        results = one.results
+        p_format = printed_p if for_print and not is_screen(len(results.results)) else p_value
+        style = Style(most, p_format, results.spec.report.decimals, Labels(results.labels), for_terminal)
+        documents.append(_document(one, style, f"spec-{position}-" if report.others else ""))
+    document = _combined(reports, documents) if report.others else documents[0]
+    return document._replace(blocks=numbered(document.blocks, itertools.count(1), itertools.count(1)))
+
+
+def _document(report: Report, style: Style, prefix: str) -> Document:
+    """`prefix` keeps its anchors apart from those of other specs."""
+    results, options = report.results, report.results.spec.report
     footer = f"lmmcli {results.provenance['version']}. SHA-256 of the data: {results.provenance['data_sha256']}"
     responses = list(dict.fromkeys(result.response for result in results.results))
-    subject = responses[0] if len(responses) == 1 else plural(len(responses), "response")
-    style = _Style(most, printed_p if for_print and not is_screen(len(results.results)) else p_value)
-    body = _one_result(report, style) if len(results.results) == 1 else _several_results(report, style)
-    sections = [section for section in body if section.blocks]
-    return Document(printable(f"Analysis of {subject}"), [opening_facts(results), *sections], footer)
+    subject = style.labels(responses[0]) if len(responses) == 1 else plural(len(responses), "response")
+    if report.only:
+        blocks = list(named_tables(results, report.only))
+    else:
+        body = _one_result(report, style) if len(results.results) == 1 else _several_results(report, style, prefix)
+        blocks = [section._replace(anchor=prefix + section.anchor) for section in body if section.blocks]
+        blocks.insert(0, opening_facts(results))
+    return Document(
+        printable(options.title or f"Analysis of {subject}"), blocks, footer, printable(options.author or "")
+    )
 
 
-def is_among_main_plots(plot: Plot) -> bool:
-    """Return whether it is a plot that each of several results gets, unless the spec names others."""
-    return plot.name in _MAIN_CHECKS or _part_of_plot(plot) not in ("checks", "variances")
+def _combined(reports: list[Report], documents: list[Document]) -> Document:
+    """Return one with a section for each spec. A title that all specs give is that of the whole."""
+    titles = {report.results.spec.report.title for report in reports}
+    common = titles.pop() if len(titles) == 1 else None
+    sections: list[Block] = []
+    for position, (report, document) in enumerate(zip(reports, documents), start=1):
+        has_own_title = report.results.spec.report.title and not common
+        title = document.title if has_own_title else printable(report.name)
+        sections.append(Section(title, [*document.blocks, Paragraph(document.footer, "note")], f"spec-{position}"))
+    authors = joined(document.author for document in documents)
+    return Document(
+        printable(common or f"Analyses: {joined(report.name for report in reports)}"), sections, "", authors
+    )
 
 
-def _one_result(report: Report, style: _Style) -> Iterator[Section]:
+def _sections(results: Results) -> list[str]:
+    """Return the names of the sections that the spec asks for, in its order."""
+    return list(dict.fromkeys(results.spec.report.sections or _TITLES))
+
+
+def is_shown(plot: Plot, results: Results) -> bool:
+    """Return whether the report has a place for this plot of one result.
+
+    Among several, each gets only the main ones.
+    """
+    part = part_of_plot(plot)
+    is_chosen = len(results.results) == 1 or bool(getattr(results.spec.output.plot_options(), "which", None))
+    is_main = plot.name in _MAIN_CHECKS or part not in ("checks", "variances", "assessors")
+    return part in _sections(results) and (is_chosen or is_main)
+
+
+def _findings(sentences: Iterable[str]) -> list[Block]:
+    return [Paragraph(printable(without_backticks(sentence)), "finding") for sentence in distinct(sentences)]
+
+
+def _one_result(report: Report, style: Style) -> Iterator[Section]:
     results = report.results
     (result,) = results.results
-    yield Section("Warnings", [*_notices(result)], "warnings")
-    parts = _parts(results, 0, report.pictures, style)
-    parts["checks"] += _overall_grids(results, style)
-    details = parts.pop("details")
-    for part, blocks in parts.items():
-        yield Section(_TITLES[part], blocks, part)
-    yield Section("Methods", [*methods(results)], "methods")
-    yield Section(_TITLES["details"], details, "details")
-
-
-def _several_results(report: Report, style: _Style) -> Iterator[Section]:
-    results = report.results
-    summary = overview(results)
-    anchors = {position: f"result-{position + 1}" for position in summary.detailed}
-    links = {printable(results.results[position].title): anchor for position, anchor in anchors.items()}
-    blocks = [*_overview_blocks(summary, report.pictures, links), *_overall_grids(results, style)]
-    yield Section("Overview", blocks, "overview")
-    yield Section("Warnings", [*_all_notices(results)], "warnings")
-    yield Section("Methods", [*methods(results, summary.methods)], "methods")
-    for position, anchor in anchors.items():
-        yield _result_section(report, position, style)._replace(anchor=anchor)
-
-
-def _overview_blocks(summary: Overview, pictures: list[Picture], links: dict[str, str]) -> Iterator[Block]:
-    grids = [shown._replace(links=links) for shown in summary.grids]
-    yield from grids[:1]
-    if overall := [picture for picture in pictures if picture.result is None]:
-        yield Figures(overall)
-    yield from grids[1:]
-    if summary.note:
-        yield Paragraph(summary.note, "note")
-
-
-def _result_section(report: Report, position: int, style: _Style) -> Section:
-    result = report.results.results[position]
+    contents: dict[str, list[Block]] = parts_of(results, 0, report.pictures, style)
+    contents["checks"] += _checks(results, style)
+    contents["findings"] = _findings(findings_of_one(results, style))
+    contents["warnings"] = [*_notices(result, style)]
+    contents["methods"] = [*methods(results)]
+    for name in ["warnings"] if result.error else _sections(results):
+        yield Section(_TITLES[name], contents[name], name)
     if result.error:
-        return Section(printable(f"{result.title} (failed)"), [*_notices(result)])
-    blocks: list[Block] = [result_facts(result), *_notices(result)]
-    for part, found in _parts(report.results, position, report.pictures, style).items():
+        yield Section(_TITLES["checks"], contents["checks"], "checks")
+
+
+def _several_results(report: Report, style: Style, prefix: str) -> Iterator[Section]:
+    """The overview takes the place of the first section that is a part of each result. The results come last."""
+    results, wanted = report.results, _sections(report.results)
+    summary = overview(results, style)
+    anchors = {position: f"result-{position + 1}" for position in summary.detailed}
+    names = result_names(results, style)
+    links = {names[position]: prefix + anchor for position, anchor in anchors.items()}
+    exhibits = [exhibit for exhibit in summary.exhibits if exhibit.part in wanted]
+    if results.spec.report.sections:
+        exhibits.sort(key=lambda exhibit: wanted.index(exhibit.part))
+    blocks = [block for exhibit in exhibits for block in _exhibited(exhibit, report.pictures, links)]
+    blocks += _checks(results, style) if "checks" in wanted else []
+    if summary.note:
+        blocks.append(Paragraph(style.for_reader(summary.note), "note"))
+    has_d_tilde = any("d-tilde" in table.title for exhibit in exhibits for table in exhibit.tables)
+    sections = {
+        "findings": Section("Findings", _findings(findings_of_several(results, style)), "findings"),
+        "overview": Section("Overview", blocks, "overview"),
+        "warnings": Section("Warnings", [*_all_notices(results, style)], "warnings"),
+        "methods": Section("Methods", [*methods(results, [D_TILDE] * has_d_tilde)], "methods"),
+    }
+    order = [name if name in sections else "overview" for name in wanted] if results.spec.report.sections else sections
+    yield from (sections[name] for name in dict.fromkeys(order))
+    if set(wanted) & set(get_args(Part)):
+        for position, anchor in anchors.items():
+            yield _result_section(report, position, style)._replace(anchor=anchor)
+
+
+def _exhibited(exhibit: Exhibit, pictures: list[Picture], links: dict[str, str]) -> Iterator[Block]:
+    key = exhibit.plot and (None, exhibit.plot.name, exhibit.plot.term)
+    drawn = [picture for picture in pictures if (picture.result, picture.plot.name, picture.plot.term) == key]
+    if not (drawn and exhibit.plot_has_all):
+        yield from (table._replace(links=links) for table in exhibit.tables)
+    if drawn:
+        yield Figures(drawn)
+
+
+def _result_section(report: Report, position: int, style: Style) -> Section:
+    result = report.results.results[position]
+    name = printable(style.labels.of_result(result))
+    if result.error:
+        return Section(f"{name} (failed)", [*_notices(result, style)])
+    blocks: list[Block] = [result_facts(result), *_notices(result, style)]
+    parts = parts_of(report.results, position, report.pictures, style)
+    for part in filter(parts.__contains__, _sections(report.results)):
+        found = parts[part]
         if part not in _FOLDED:
             blocks += found
         elif found:
             n_flagged = sum(len(block.marked) for block in found if isinstance(block, TextTable) and part == "checks")
             title = f"{_TITLES[part]} ({n_flagged} flagged)" if n_flagged else _TITLES[part]
             blocks.append(Section(title, found, folded=True))
-    return Section(printable(result.title), blocks)
+    return Section(name, blocks)
 
 
-def _notices(result: Result) -> Iterator[Paragraph]:
+def _notices(result: Result, style: Style) -> Iterator[Paragraph]:
     if result.error:
-        yield Paragraph(printable(f"Failed: {result.error.message}"), "failure")
+        yield Paragraph(printable(f"Failed: {style.for_reader(result.error.message)}"), "failure")
     for warning in result.warnings:
-        yield Paragraph(printable(warning.message), "warning")
+        yield Paragraph(printable(style.for_reader(warning.message)), "warning")
 
 
-def _all_notices(results: Results) -> Iterator[Paragraph]:
-    failures = [(result.title, result.error) for result in results.results if result.error]
+def _all_notices(results: Results, style: Style) -> Iterator[Paragraph]:
+    failures = [(style.labels.of_result(result), result.error) for result in results.results if result.error]
     for line in grouped(failures, STATUS.name, name_results=True):
-        yield Paragraph(printable(f"Failed: {line}"), "failure")
-    warnings = [(result.title, warning) for result in results.results for warning in result.warnings]
+        yield Paragraph(printable(f"Failed: {style.for_reader(line)}"), "failure")
+    warnings = [(style.labels.of_result(result), warning) for result in results.results for warning in result.warnings]
     for line in grouped(warnings, WARNINGS.name, name_results=True):
-        yield Paragraph(printable(line), "warning")
+        yield Paragraph(printable(style.for_reader(line)), "warning")
 
 
-def _overall_grids(results: Results, style: _Style) -> list[TextTable]:
-    tables = {name: table for name, table in results.overall.items() if name != SUMMARY.name and length(table)}
-    return [grid(View(TABLES[name], table), style.most, p_format=style.p_format) for name, table in tables.items()]
-
-
-def _parts(results: Results, position: int, pictures: list[Picture], style: _Style) -> dict[Part, list[Block]]:
-    """Return the tables of one result, each followed by its plots."""
-    parts: dict[Part, list[Block]] = {part: [] for part in get_args(Part)}
-    result = results.results[position]
-    if result.error:
-        return parts
-    unplaced = [picture for picture in pictures if picture.result == position]
-    for view in _views(results, result):
-        blocks = parts[view.part or "further"]
-        if drawn := [picture for picture in unplaced if (picture.plot.name, picture.plot.term) == view.drawn_as]:
-            blocks.append(Figures(drawn))
-            unplaced = [picture for picture in unplaced if picture is not drawn[0]]
-            continue
-        blocks.append(_grid(results, result, view, style))
-        if following := [picture for picture in unplaced if picture.plot.name in view.declaration.plots]:
-            blocks.append(Figures(following))
-            unplaced = [picture for picture in unplaced if picture.plot.name not in view.declaration.plots]
-    for part, blocks in parts.items():
-        if rest := [picture for picture in unplaced if _part_of_plot(picture.plot) == part]:
-            blocks.append(Figures(rest))
-    return parts
-
-
-def _part_of_plot(plot: Plot) -> Part:
-    """Return the part of the report that holds the table which the plot follows.
-
-    A plot that follows none shows the fit.
-    """
-    if plot.name in VARIANCE.plots:
-        return "variances"
-    for analysis in ANALYSES.values():
-        if any(plot.name in table.plots for table in analysis.tables):
-            return analysis.part
-    return "means"
-
-
-def _views(results: Results, result: Result) -> list[View]:
-    run = Run(results.spec, result.tables, result.slices)
-    basic = basic_views(run)
-    views = []
-    for name, options in results.spec.chosen_analyses().items():
-        views += account_of(name, run, options).views
-    basic_details = [view for view in basic if view.part == "details"]
-    views = [view for view in basic if view.part != "details"] + views + basic_details
-    return sorted((view for view in views if length(view.table)), key=lambda view: not view.leads)
-
-
-def _grid(results: Results, result: Result, view: View, style: _Style) -> TextTable:
-    spec = results.spec
-    ddf = title_of_tests(fit_of(result)["ddf"], spec.standard_errors)
-    return grid(view, style.most, spec.confidence, ddf, style.p_format)
-
-
-def _named_tables(results: Results, names: Sequence[str]) -> Iterator[Block]:
-    overall = [name for name in (*results.overall, STATUS.name, WARNINGS.name) if name in names]
-    for name in overall:
-        yield grid(View(TABLES[name], results.long_table(name)))
-    if set(names) <= set(overall):
-        return
-    for result in results.results:
-        blocks: list[Block] = []
-        if result.error:
-            blocks.append(Paragraph(printable(f"Failed: {result.error.message}"), "failure"))
-        else:
-            blocks += [_grid(results, result, view, _Style()) for view in _whole_tables(results, result, names)]
-        if len(results.results) == 1:
-            yield from blocks
-        else:
-            yield Section(printable(result.title), blocks)
-
-
-def _whole_tables(results: Results, result: Result, names: Sequence[str]) -> Iterator[View]:
-    """Yield the named tables with every column and their rows in order, but with the notes of the full report."""
-    run = Run(results.spec, result.tables, result.slices)
-    analyses = results.spec.chosen_analyses()
-    for name, table in result.tables.items():
-        if name not in names:
-            continue
-        analysis = analysis_of(name)
-        views = account_of(analysis, run, analyses[analysis]).views if analysis else basic_views(run)
-        of_table = [view for view in views if view.declaration.name == name]
-        notes = distinct(note for view in of_table for note in view.notes)
-        yield View(TABLES[name], table, notes, marks_significant=all(view.marks_significant for view in of_table))
+def _checks(results: Results, style: Style) -> list[Block]:
+    """Return the table of the spec's rules, if it has any."""
+    table = results.overall.get(CHECKS.name, {})
+    return [grid(View(CHECKS, table), style)] if length(table) else []

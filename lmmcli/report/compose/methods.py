@@ -16,8 +16,13 @@ from lmmcli.report.compose.document import Paragraph
 from lmmcli.report.compose.facts import fit_of, planned_formula, planned_model, units_of
 from lmmcli.report.numbers import without_backticks
 from lmmcli.spec.model import Spec
-from lmmcli.tables import length
+from lmmcli.tables import length, records
 
+_CODINGS = {
+    "treatment": "treatment coding, against a reference level",
+    "sas": "SAS's coding, with the last level as the reference",
+    "sum": "sum-to-zero coding",
+}
 _SCOPES = {"responses": "the responses", "groups": "the groups", "all": "all responses and groups"}
 
 
@@ -52,6 +57,8 @@ def _model(results: Results, fitted: list[Result]) -> Iterator[str]:
     subject = responses[0] if len(responses) == 1 else f"Each of {len(responses):,} responses"
     separately = f", separately for each {joined(spec.by)}," if spec.by else ""
     yield f"{subject} was analysed{separately} with the {kind} {planned_model(spec)}."
+    if any(row["role"] == "factor" for row in records(fitted[0].tables["variables"])):
+        yield f"Factors had {_CODINGS[spec.coding]}."
     if spec.family in FAMILIES:
         yield from _family(spec, fitted)
     if results.n_failed:
@@ -162,7 +169,9 @@ def _analyses(results: Results, fitted: list[Result]) -> Iterator[str]:
         sizes = [sum(length(result.tables.get(table, {})) for table in tables) for result in fitted]
         if max(sizes):
             result = fitted[sizes.index(max(sizes))]
-            yield from account_of(name, Run(spec, result.tables, result.slices), options).methods
+            yield from account_of(
+                name, Run(spec, result.tables, result.slices, len(results.results) == 1), options
+            ).methods
             if ANALYSES[name].selects and len(results.results) == 1:
                 yield f"The final model was {fit_of(result)['formula']}."
     yield from how_adjusted_across(results)

@@ -14,7 +14,7 @@ import matplotlib.style  # noqa: E402
 from matplotlib.figure import Figure  # noqa: E402
 
 from lmmcli.errors import printable  # noqa: E402
-from lmmcli.plots import Plot  # noqa: E402
+from lmmcli.plots import Plot, heat_map_columns, heat_map_width  # noqa: E402
 from lmmcli.report.figures.fonts import fonts_for  # noqa: E402
 from lmmcli.report.figures.names import write_names  # noqa: E402
 from lmmcli.report.figures.panels import MANY_CATEGORIES, draw_panel, shortened  # noqa: E402
@@ -44,6 +44,7 @@ _MOST_COLUMNS = 6
 _LANDSCAPE = 1.4  # columns for each row, among many panels
 _MARGINS = 1.3  # above and below the panels
 _TITLE_HEIGHT = 0.36
+_ROW_OF_HEAT_MAP = 0.18
 _CAPTION_LINE_HEIGHT = 0.16
 _TITLE_CHARACTERS_PER_INCH = 10
 _CAPTION_CHARACTERS_PER_INCH = 16
@@ -66,11 +67,16 @@ def undrawable(plot: Plot) -> str:
 
 def figure(plot: Plot) -> Figure:
     count = len(plot.panels)
-    columns = _n_columns(count)
+    is_heat_map = bool(plot.panels[0].columns)
+    columns = heat_map_columns(plot) if is_heat_map else _n_columns(count)
     rows = math.ceil(count / columns)
     width = _page_width(count, columns)
-    page = Figure(figsize=(width, rows * _panel_height(plot, rows) + _MARGINS), layout="constrained")
-    _add_heading(page, plot)
+    if is_heat_map:
+        width = max(heat_map_width(plot), _page_width(1, 1) if plot.title else 0)
+    margins = _MARGINS if plot.title else _MARGINS - _TITLE_HEIGHT
+    page = Figure(figsize=(width, rows * _panel_height(plot, rows) + margins), layout="constrained")
+    if plot.title:
+        _add_heading(page, plot)
     share_values = not plot.separate_scales
     if plot.sideways:
         all_axes = page.subplots(rows, columns, squeeze=False, sharex=share_values, sharey=True).ravel()
@@ -118,7 +124,7 @@ def _panel_height(plot: Plot, rows: int) -> float:
     first = plot.panels[0]
     if plot.sideways and first.categories:
         per_category = 0.22 if len(first.categories) <= MANY_CATEGORIES else 0.135
-        height = len(first.categories) * per_category
+        height = len(first.categories) * (min(per_category, _ROW_OF_HEAT_MAP) if first.columns else per_category)
         if plot.legend:  # its series stand side by side
             height *= 1 + 0.3 * (len(first.series) - 1)
         return max(1.2, height)

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from matplotlib.ticker import LogLocator, NullLocator
 
 from lmmcli.errors import printable
 from lmmcli.plots import Panel, Plot, Series
@@ -14,6 +15,7 @@ _MARKERS = "osD^vPXo"  # one for each colour, for print without colours
 _DASHED_COLOUR = 2
 _GUIDE = {"color": "#777777", "lw": 0.8}
 _LIMIT_WIDTH = 1.3
+_WIDE_RANGE = 1000  # of a log scale, which then has ticks only at powers of ten
 
 MANY_CATEGORIES = 40  # beyond this, their names and marks are smaller
 _CROWDED_INTERVALS = 110
@@ -39,7 +41,7 @@ _ROOM_FOR_MARKS = 0.12
 # A heat map's shades run from 0 to 1.
 _DARKEST = 1.15  # the end of the palette, which no cell reaches
 _DARK = 0.65  # beyond this, text is white
-_ROOMY_COLUMNS = 7
+_TEXT_IN_CELLS = 7.5
 _SHARE_FOR_CELLS = 0.7  # of the width; the names of the rows take the rest
 
 _TITLE_CHARACTERS_PER_INCH = 12
@@ -71,6 +73,8 @@ def draw_panel(axes: Any, panel: Panel, plot: Plot, width: float) -> dict[str, A
     for value in panel.guides:
         is_limit = value != 0 and len(panel.guides) > 1
         rule(value, ls="--" if is_limit else "-", zorder=1, **_GUIDE)
+    if plot.logarithmic:
+        _make_logarithmic(axes, plot.sideways)
     if plot.is_map:
         axes.axhline(0, zorder=1, **_GUIDE)
         axes.axvline(0, zorder=1, **_GUIDE)
@@ -91,6 +95,16 @@ def draw_panel(axes: Any, panel: Panel, plot: Plot, width: float) -> dict[str, A
     return artists
 
 
+def _make_logarithmic(axes: Any, sideways: bool) -> None:
+    """Give the values a log scale, with ticks such as 0.5, 1 and 2."""
+    axes.set(**{"xscale" if sideways else "yscale": "log"})
+    axis = axes.xaxis if sideways else axes.yaxis
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < _WIDE_RANGE else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(NullLocator())
+
+
 def _draw_heat_map(axes: Any, panel: Panel, width: float) -> None:
     (cells,) = panel.series
     assert panel.categories and panel.columns and cells.shade is not None
@@ -103,12 +117,12 @@ def _draw_heat_map(axes: Any, panel: Panel, width: float) -> None:
         shades[cells.x, cells.y] = cells.shade / (cells.shade.max() or 1)
         colours = {"cmap": "Blues", "vmin": 0, "vmax": _DARKEST}
     axes.imshow(shades, aspect="auto", interpolation="nearest", **colours)
-    size = 8 if len(panel.columns) <= _ROOMY_COLUMNS else 6
     for row, column, text in panel.marks:
         colour = "white" if abs(shades[int(row), int(column)]) > _DARK else "black"
-        axes.text(column, row, text, ha="center", va="center", size=size, color=colour)
+        axes.text(column, row, text, ha="center", va="center", size=_TEXT_IN_CELLS, color=colour)
     _name_categories(axes, [shortened(name) for name in panel.columns], False, _SHARE_FOR_CELLS * width)
     _name_categories(axes, [shortened(name) for name in panel.categories], True, width)
+    axes.set_title(panel.title or "")
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
 

@@ -10,12 +10,13 @@ from lmmcli.batch.results import Result, Results
 from lmmcli.batch.shelves import picture_shelf
 from lmmcli.errors import Notice
 from lmmcli.parallel.workers import Workers
-from lmmcli.plots import Plot
+from lmmcli.plots import Plot, heat_map_width
 from lmmcli.report.storage.names import Names
 
 PLOTS_FOLDER = "plots"
 _SECONDS_PER_PLOT = 0.15
-_FEW_CATEGORIES = 20
+_FEW_CATEGORIES = 12
+_SHARE_PER_INCH = 0.115  # of the page, at which a heat map's text can be read
 
 
 class Picture(NamedTuple):
@@ -23,13 +24,16 @@ class Picture(NamedTuple):
     plot: Plot
     path: str  # inside the output folder
     content: bytes
+    is_bare: bool = False  # it lacks its title and caption, which a document sets below it
 
-    @property
-    def is_wide(self) -> bool:
-        """Whether it is too detailed to be read at half the width of a page."""
+    def share_of_page(self, among_others: bool) -> float:
+        """Return the width that it needs on paper. A simple one can be read at half the page."""
         panels = self.plot.panels
-        is_crowded = len(panels) > 1 or len(panels[0].categories or ()) > _FEW_CATEGORIES
-        return is_crowded or self.plot.is_map or bool(panels[0].columns)
+        if panels[0].columns:  # its cells have text
+            return min(1.0, _SHARE_PER_INCH * heat_map_width(self.plot))
+        if len(panels) > 1 or len(panels[0].categories or ()) > _FEW_CATEGORIES or self.plot.is_map:
+            return 0.8
+        return 0.49 if among_others else 0.65
 
 
 def draw_pictures(
@@ -39,7 +43,8 @@ def draw_pictures(
 
     One that cannot be drawn becomes a warning of its result, or of the first.
     """
-    draw = partial(_draw, [blank.plot for blank in blanks], file_format)
+    plots = [blank.plot._replace(title="", caption="") if blank.is_bare else blank.plot for blank in blanks]
+    draw = partial(_draw, plots, file_format)
     shelf = picture_shelf(journal, [blank.path for blank in blanks])
     pictures = []
     for blank, content in zip(blanks, workers(draw, len(blanks), _SECONDS_PER_PLOT, "drawing", shelf)):
@@ -78,8 +83,18 @@ def _missing_glyphs(characters: str) -> Notice:
     )
 
 
-def blank_overview(plots: list[Plot]) -> list[Picture]:
-    return [Picture(None, plot, f"overview {number}", b"") for number, plot in enumerate(plots, start=1)]
+def blank_overview(plots: list[Plot], file_format: str) -> list[Picture]:
+    """Return a picture without content for each plot that spans results.
+
+    Their files lie in the folder of plots itself.
+    """
+    names = Names()
+    paths = [f"{PLOTS_FOLDER}/{names(_name_of(plot))}.{file_format}" for plot in plots]
+    return [Picture(None, plot, path, b"") for plot, path in zip(plots, paths)]
+
+
+def _name_of(plot: Plot) -> str:
+    return f"{plot.name}_{plot.term}" if plot.term else plot.name
 
 
 def blank_pictures(results: list[Result], file_format: str) -> Iterator[Picture]:
@@ -98,7 +113,7 @@ def blank_pictures(results: list[Result], file_format: str) -> Iterator[Picture]
             folder += f"/{group_names[folder](result.where)}"
         file_names = Names()
         for plot in result.plots:
-            name = file_names(f"{plot.name}_{plot.term}" if plot.term else plot.name)
+            name = file_names(_name_of(plot))
             yield Picture(position, plot, f"{folder}/{name}.{file_format}", b"")
 
 

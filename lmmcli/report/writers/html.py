@@ -1,6 +1,7 @@
 """The HTML report: one file that loads nothing and runs nothing."""
 
 import base64
+import re
 from collections.abc import Iterator
 from importlib import resources
 
@@ -33,6 +34,7 @@ def _environment() -> jinja2.Environment:
     loader = jinja2.FunctionLoader(lambda name: resources.files(__package__).joinpath(name).read_text("utf-8"))
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["kind"] = lambda block: type(block).__name__
+    environment.tests["negative"] = re.compile(r"\(?-\d").match  # a line must not end after its sign
     environment.filters["printable"] = printable
     environment.filters["room_after"] = room_after
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()

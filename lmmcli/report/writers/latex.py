@@ -45,6 +45,7 @@ _ESCAPES = {character: "\\" + character for character in "#$%&_{}"} | {
 }
 _LIGATURE = re.compile(r"([-,'])(?=\1)")  # two of these in a row would become a dash or a quotation mark
 _EXPONENT = re.compile(r"(?<=\d)e([-+])0*(\d+)")
+_NEGATIVE = re.compile(r"(?<=[ (])-(?=\d)")  # as a hyphen, it might end a line
 _LONG_WORD = re.compile(r"\S{24}(?=\S)")
 _BREAK = "\0"  # stands for a place where a line may break; the document's text has no control characters
 
@@ -92,8 +93,9 @@ _OTHER_SCRIPTS = r"""\ifPDFTeX
 def files(report: Report) -> Files:
     document = compose(report, _MOST_ROWS, for_print=True)
     figures = figure_files(document)
-    paths = {picture.path: path for path, picture in figures.items()}
+    paths = {id(picture): path for path, picture in figures.items()}
     chunks = [rf"{{\LARGE\bfseries {_escaped(document.title)}\par}}\medskip"] if document.title else []
+    chunks += [_escaped(document.author)] if document.author else []
     chunks += _chunks(document.blocks, 0, paths)
     if document.footer:
         chunks.append(rf"\bigskip{{\footnotesize {_escaped(document.footer)}\par}}")
@@ -125,7 +127,7 @@ def _escaped(text: str) -> str:
     return _LIGATURE.sub(r"\1{}", text).replace(_BREAK, r"\allowbreak{}")
 
 
-def _chunks(blocks: list[Block], level: int, paths: Mapping[str, str]) -> Iterator[str]:
+def _chunks(blocks: list[Block], level: int, paths: Mapping[int, str]) -> Iterator[str]:
     for block in blocks:
         match block:
             case Section():
@@ -138,12 +140,18 @@ def _chunks(blocks: list[Block], level: int, paths: Mapping[str, str]) -> Iterat
                 yield "\n".join([rf"\begin{{tabular}}{{{columns}}}", *lines, r"\end{tabular}"])
             case Paragraph(kind="reference"):
                 yield rf"{{\small\hangindent=1.5em {_escaped(block.text)}\par}}"
+            case Paragraph(kind="finding"):
+                yield _NEGATIVE.sub("$-$", _escaped(block.text))
             case Paragraph():
                 yield _escaped(block.text)
             case Figures():
-                widths = block.shares_of_page()
-                lines = [rf"\plot{{{w}}}{{{paths[picture.path]}}}" for w, picture in zip(widths, block.pictures)]
-                yield "\n".join([r"{\raggedright", *lines, r"\par}"])
+                for row, widths in block.rows():
+                    lines = [rf"\plot{{{w:.2f}}}{{{paths[id(picture)]}}}" for w, picture in zip(widths, row.pictures)]
+                    lines += [
+                        rf"\par\nopagebreak\textbf{{{_escaped(title)}}} {_escaped(text)}"
+                        for title, text in row.captions()
+                    ]
+                    yield "\n".join([r"{\raggedright\small", *lines, r"\par}"])
             case TextTable():
                 yield from _tables(block)
 

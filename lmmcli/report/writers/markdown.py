@@ -13,14 +13,15 @@ _MOST_ROWS = 100  # of a table that was not asked for by name
 # What could start markup, a formula, an emoji or a link. An underscore inside a word and a lone < can do no harm.
 _SPECIAL = re.compile(r"[\\`*\[\]|~$&#@]|(?<![^\W_])_|_(?![^\W_])|<(?! )|:(?=//|[a-z0-9_+-]+:)|(?<=www)\.")
 _STARTS_BLOCK = re.compile(r"^(\d*)([-+>=.)])")  # at the start of a line: a list, a quotation or a rule
-_LEADS = {"warning": "> **Warning:** ", "failure": "> ", "reference": "- "}
+_LEADS = {"finding": "- ", "warning": "> **Warning:** ", "failure": "> ", "reference": "- "}
 
 
 def files(report: Report) -> Files:
     document = compose(report, _MOST_ROWS)
     figures = figure_files(document)
-    paths = {picture.path: path for path, picture in figures.items()}
+    paths = {id(picture): path for path, picture in figures.items()}
     chunks = [f"# {_escaped(document.title)}"] if document.title else []
+    chunks += [_line(document.author)] if document.author else []
     chunks += _chunks(document.blocks, 2, paths)
     if document.footer:
         chunks.append(f"---\n\n{_escaped(document.footer)}")
@@ -38,7 +39,7 @@ def _line(text: str) -> str:
     return _STARTS_BLOCK.sub(r"\1\\\2", _escaped(text.strip()))
 
 
-def _chunks(blocks: list[Block], level: int, paths: Mapping[str, str]) -> Iterator[str]:
+def _chunks(blocks: list[Block], level: int, paths: Mapping[int, str]) -> Iterator[str]:
     for block in blocks:
         match block:
             case Section(folded=True):
@@ -53,14 +54,15 @@ def _chunks(blocks: list[Block], level: int, paths: Mapping[str, str]) -> Iterat
             case Paragraph():
                 yield _LEADS.get(block.kind, "") + _line(block.text)
             case Figures():
-                for picture in block.pictures:
-                    yield f"![{_escaped(printable(picture.plot.title))}]({paths[picture.path]})"
+                for picture, (title, caption) in zip(block.pictures, block.captions()):
+                    yield f"![{_escaped(printable(picture.plot.title))}]({paths[id(picture)]})"
+                    yield f"**{_escaped(title)}** {_escaped(caption)}".rstrip()
             case TextTable():
                 yield from _table(block, level)
 
 
 def _table(grid: TextTable, level: int) -> Iterator[str]:
-    yield f"{'#' * level} {_escaped(grid.title)}"
+    yield f"{'#' * level} {_escaped(grid.caption)}"
     if grid.rows:
         lines = [_row([_escaped(name) for name in grid.header])]
         lines.append(_row(["---:" if numeric else "---" for numeric in grid.numeric]))

@@ -9,14 +9,16 @@ from lmmcli.report.compose.grid import TextTable, column_widths, heading_lines, 
 from lmmcli.report.compose.layout import compose
 from lmmcli.report.contents import Files, Report
 
-Role = Literal["plain", "title", "section", "caption", "header", "marked", "note", "warning", "failure", "reference"]
+Role = Literal[
+    "plain", "finding", "title", "section", "caption", "header", "marked", "note", "warning", "failure", "reference"
+]
 
 _MOST_ROWS = 5000  # of a table that was not asked for by name
 _PARAGRAPH_WIDTH = 110
 _LABEL_WIDTH = 11
 _GAP = "  "
 _MARK = "* "  # it takes the place of a row's indent
-_LEADS = {"warning": "  ! ", "failure": "  ! "}
+_LEADS = {"finding": "  - ", "warning": "  ! ", "failure": "  ! "}
 
 
 class Line(NamedTuple):
@@ -38,10 +40,17 @@ def plain_text(report: Report) -> str:
 
 def report_lines(report: Report, width: int | None) -> Iterator[Line]:
     """Yield the lines of the report. With a `width`, lines are wrapped to it, and a wider table is cut into pieces."""
-    document = compose(report._replace(pictures=[]), _MOST_ROWS)
+    document = compose(_without_pictures(report), _MOST_ROWS, for_terminal=True)
     if document.title:
         yield from _heading(document.title, "=", "title")
+    if document.author:
+        yield from (Line(document.author), Line(""))
     yield from _lines(document.blocks, width, is_top=True)
+
+
+def _without_pictures(report: Report) -> Report:
+    """Another format of the run may have some, and they take the place of tables."""
+    return report._replace(pictures=[], others=list(map(_without_pictures, report.others)))
 
 
 def _heading(title: str, rule: str, role: Role) -> Iterator[Line]:
@@ -53,7 +62,7 @@ def _lines(blocks: list[Block], width: int | None, is_top: bool) -> Iterator[Lin
     for block, following in zip(blocks, [*blocks[1:], None]):
         match block:
             case Section():
-                if is_top:  # the titles of the tables are enough for the parts of a result
+                if is_top or block.anchor:  # the titles of the tables are enough for the parts of a result
                     yield from _heading(block.title, "-", "section")
                 yield from _lines(block.blocks, width, is_top=False)
             case Facts():
@@ -72,7 +81,7 @@ def _lines(blocks: list[Block], width: int | None, is_top: bool) -> Iterator[Lin
 
 def grid_lines(grid: TextTable, width: int | None = None) -> Iterator[Line]:
     if grid.title:
-        yield from _wrapped(grid.title, "", "caption", width) if width else [Line(grid.title, "caption")]
+        yield from _wrapped(grid.caption, "", "caption", width) if width else [Line(grid.caption, "caption")]
     if grid.rows:
         yield from _fitted(grid, width)
     else:

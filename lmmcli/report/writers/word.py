@@ -26,6 +26,7 @@ _MOST_ROWS = 200  # of a table that was not asked for by name
 _ROWS_KEPT_TOGETHER = 20  # a table of up to this many is not split between pages
 _NO_DATE = datetime(1980, 1, 1)  # the earliest of a zip file; the same input must give the same bytes
 _NOT_IN_XML = re.compile("[\ud800-\udfff\ufffe\uffff]")
+_NEGATIVE = re.compile(r"(?<![^ (])-(?=\d)")
 _WORD_VERSION = "15"  # of Word 2013 and later; the template is older, and would open in Compatibility Mode
 _FONT = "Arial"
 _GREY = RGBColor(0x55, 0x55, 0x55)
@@ -41,7 +42,14 @@ _BROADEST_FONT = 1.25  # times Arial. Where there is room, no number breaks even
 _SPARE = 0.4  # in each column, since widths are estimates
 _WIDEST_COLUMN = 20  # longer text is wrapped
 
-_STYLES = {"plain": "Normal", "note": "Note", "warning": "Warning", "failure": "Warning", "reference": "Reference"}
+_STYLES = {
+    "plain": "Normal",
+    "finding": "List Bullet",
+    "note": "Note",
+    "warning": "Warning",
+    "failure": "Warning",
+    "reference": "Reference",
+}
 
 
 def files(report: Report) -> Files:
@@ -50,20 +58,23 @@ def files(report: Report) -> Files:
 
 def _file(report: Report) -> Iterator[bytes]:
     document = compose(report, _MOST_ROWS, for_print=True)
-    word = _blank_document(_text(document.title))
+    word = _blank_document(_text(document.title), _text(document.author))
     if document.title:
         word.add_heading(_text(document.title), 0)
+    if document.author:
+        word.add_paragraph(_text(document.author), "Subtitle")
     _add_blocks(word, document.blocks, 1)
-    if document.footer:
-        word.add_paragraph(document.footer, "Note").paragraph_format.space_before = Pt(18)
-    _number_pages(word)
+    _add_footer(word, document.footer)
     buffer = io.BytesIO()
     word.save(buffer)
     yield _undated(buffer)
 
 
-def _number_pages(word: Any) -> None:
+def _add_footer(word: Any, text: str) -> None:
+    """Put the text and the page's number on each page."""
     (footer,) = word.sections[0].footer.paragraphs
+    footer.style = "Note"
+    footer.add_run(f"{text}. Page " if text else "Page ")
     footer.alignment = WD_ALIGN_PARAGRAPH.CENTER
     footer._p.append(_element("fldSimple", footer.add_run("1")._r, instr="PAGE"))
 
@@ -80,11 +91,11 @@ def _undated(packed: io.BytesIO) -> bytes:
     return buffer.getvalue()
 
 
-def _blank_document(title: str) -> Any:
+def _blank_document(title: str, author: str) -> Any:
     word = docx.Document()
     properties = word.core_properties
     properties.title = title[:255]  # python-docx refuses more
-    properties.author = "lmmcli"
+    properties.author = author[:255] or "lmmcli"
     properties.comments = ""
     properties.created = _NO_DATE
     properties.modified = _NO_DATE
@@ -109,6 +120,7 @@ def _blank_document(title: str) -> Any:
     caption.paragraph_format.space_after = Pt(4)
     caption.paragraph_format.keep_with_next = True
     _add_style(word, "Note", 8, 2).font.color.rgb = _GREY
+    _add_style(word, "Figure caption", 9, 2)
     _add_style(word, "Warning", 10, 3).font.color.rgb = RGBColor(0x9C, 0x42, 0x00)
     reference = _add_style(word, "Reference", 9, 2).paragraph_format
     reference.left_indent = Pt(18)
@@ -142,15 +154,31 @@ def _add_blocks(word: Any, blocks: list[Block], level: int) -> None:
                     line.tab_stops.add_tab_stop(Pt(_LABEL_WIDTH))
                     line.space_after = Pt(1)
             case Paragraph():
-                word.add_paragraph(_text(block.text), _STYLES[block.kind])
+                text = _with_minus_signs(block.text) if block.kind == "finding" else block.text
+                word.add_paragraph(_text(text), _STYLES[block.kind])
             case Figures():
-                paragraph = word.add_paragraph()
-                paragraph.paragraph_format.space_before = Pt(8)
-                paragraph.paragraph_format.widow_control = False  # or two rows of pictures would always stay together
-                for picture, share in zip(block.pictures, block.shares_of_page()):
-                    _add_picture(paragraph, picture, share)
+                for row, shares in block.rows():
+                    _add_figures(word, row, shares)
             case TextTable():
                 _add_grid(word, block)
+
+
+def _with_minus_signs(text: str) -> str:
+    """Word may end a line after a hyphen, and so part a limit from its sign."""
+    return _NEGATIVE.sub("\u2212", text)
+
+
+def _add_figures(word: Any, row: Figures, shares: list[float]) -> None:
+    paragraph = word.add_paragraph()
+    paragraph.paragraph_format.space_before = Pt(8)
+    paragraph.paragraph_format.space_after = Pt(2)
+    paragraph.paragraph_format.keep_with_next = True
+    for picture, share in zip(row.pictures, shares):
+        _add_picture(paragraph, picture, share)
+    for title, text in row.captions():
+        caption = word.add_paragraph(style="Figure caption")
+        caption.add_run(_text(title)).bold = True
+        caption.add_run(_text(f" {text}"))
 
 
 def _add_picture(paragraph: Any, picture: Picture, share: float) -> None:
@@ -175,6 +203,7 @@ def _add_grid(word: Any, grid: TextTable) -> None:
         if sum(widths) > _TEXT_WIDTH:
             widths = _points(narrow, size)
             grid = grid._replace(header=[_stacked(name, width) for name, width in zip(grid.header, narrow)])
+        widths = _with_room_for_text(widths, narrow, size)
         for position, columns in enumerate(pieces(grid, widths, _TEXT_WIDTH)):
             if position:
                 word.add_paragraph(style="Note")  # or Word would join the two tables
@@ -182,6 +211,14 @@ def _add_grid(word: Any, grid: TextTable) -> None:
             _add_table(word, with_columns(grid, columns), [stretch * widths[i] for i in columns], size)
     for note in grid.notes_with_mark("Bold:"):
         word.add_paragraph(_text(note), "Note")
+
+
+def _with_room_for_text(widths: list[float], needed: Sequence[float], size: int) -> list[float]:
+    """Return the widths in points, with what the page has left given to the columns that wrap. `needed` is in ems."""
+    wanted = [max(ems - _WIDEST_COLUMN, 0) * size for ems in needed]
+    room = max(_TEXT_WIDTH - 1 - sum(widths), 0)
+    share = min(1, room / (sum(wanted) or 1))
+    return [width + share * more for width, more in zip(widths, wanted)]
 
 
 def _stacked(name: str, width: float) -> str:
@@ -222,7 +259,7 @@ def _add_row(table: Any, texts: Sequence[str], numeric: list[bool], size: int, i
             paragraph.paragraph_format.keep_with_next = True
         if to_the_right:
             paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT
-            text = " ".join(text.split())
+            text = _with_minus_signs(" ".join(text.split()))
         run = paragraph.add_run(_text(text))
         if is_bold:
             run.bold = True

@@ -9,6 +9,8 @@ from lmmcli.analyses.means.scales import SCALE_WORDS
 from lmmcli.batch.results import Result, Results
 from lmmcli.errors import printable
 from lmmcli.report.compose.grid import TextTable
+from lmmcli.report.compose.overview.exhibit import Exhibit
+from lmmcli.report.compose.style import Style
 from lmmcli.report.numbers import column_texts
 from lmmcli.tables import is_null, records
 
@@ -25,18 +27,22 @@ class _Means(NamedTuple):
     scale: str  # that of the request, or "back" if they were transformed back
 
 
-def means_grids(results: Results) -> Iterator[TextTable]:
+def of_means(results: Results, style: Style) -> Iterator[Exhibit]:
     """Yield a table of LS-means for each single factor, and for each other term that has letters."""
     by_term: dict[_Means, _Lines] = {}
     for result in results.results:
         for (means, within), line in _lines(result).items():
-            by_term.setdefault(means, {})[result.title, within] = line
+            by_term.setdefault(means, {})[style.labels.of_result(result), style.labels(within)] = line
     for means, lines in by_term.items():
         fullest_first = sorted(lines.values(), key=len, reverse=True)  # a result may lack a level
         levels = list(dict.fromkeys(level for line in fullest_first for level in line))
         has_letters = any(row.get("letters") for line in lines.values() for row in line.values())
         if (has_letters or ":" not in means.term) and len(levels) <= _MOST_LEVELS and 1 < len(lines) <= _MOST_LINES:
-            yield _grid(_title(means, results.spec.distribution.link), levels, lines, has_letters)
+            title = style.labels(_title(means, results.spec.distribution.link))
+            table = _grid(title, levels, lines, has_letters, style)
+            if results.spec.report.details:
+                table.notes.append("Each result's section has the limits of its means, and says how they were made.")
+            yield Exhibit("means", [table])
 
 
 def _lines(result: Result) -> dict[tuple[_Means, str], _Line]:
@@ -75,25 +81,24 @@ def _title(means: _Means, link: str) -> str:
     return f"LS-means of {means.term}{scales[means.scale]}"
 
 
-def _grid(title: str, levels: list[str], lines: _Lines, has_letters: bool) -> TextTable:
+def _grid(title: str, levels: list[str], lines: _Lines, has_letters: bool, style: Style) -> TextTable:
     width = max(len(row.get("letters") or "") for line in lines.values() for row in line.values())
     has_slices = any(within for _, within in lines)
     keys = ["Response", "Within"] if has_slices else ["Response"]
     rows = []
     for (result, within), line in lines.items():
-        cells = _cells(line, width)
+        cells = _cells(line, width, style)
         names = [result, within] if has_slices else [result]
         rows.append((*map(printable, names), *(cells.get(level, "") for level in levels)))
     notes = ["Within a row, means that share a letter do not differ."] if has_letters else []
-    notes.append("Each result's section has the limits of its means, and says how they were made.")
     header = [*keys, *map(printable, levels)]
     return TextTable(printable(title), header, rows, [False] * len(keys) + [True] * len(levels), notes)
 
 
-def _cells(line: _Line, width: int) -> dict[str, str]:
+def _cells(line: _Line, width: int, style: Style) -> dict[str, str]:
     """Return each mean to the precision of the line's standard errors, and then its letters, padded to `width`."""
     columns = {name: [row[name] for row in line.values()] for name in ("estimate", "std_error")}
-    means, _ = column_texts(columns, LSMEANS.rounding)
+    means, _ = column_texts(columns, LSMEANS.rounding, of_estimates=style.decimals)
     cells = {}
     for (level, row), mean in zip(line.items(), means):
         cells[level] = f"{mean} {row.get('letters') or '':{width}}" if mean and width else mean

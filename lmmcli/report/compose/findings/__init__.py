@@ -1,0 +1,1 @@
+"""A few plain sentences that open a report. Fixed rules make them from the tables."""
