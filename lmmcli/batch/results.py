@@ -1,7 +1,7 @@
 """The results of one spec."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -75,6 +75,7 @@ class Results:
     overall: Tables = field(default_factory=dict)  # the tables that span results
     broken_rules: list[tuple[str, Table]] = field(default_factory=list)  # each with the rows that broke it
     labels: Mapping[str, str] = field(default_factory=dict)  # the words that a report has for some columns
+    preparation: Sequence[tuple[str, str]] = ()  # what ranges matched and what was computed, as labelled lines
 
     @property
     def n_failed(self) -> int:

@@ -92,7 +92,7 @@ def run_study(study: Study, workers: Workers, plots: PlotRequest | None, journal
         require_few_correlations(study)
     run_jobs = _run_many if len(study) > 1 else _run_one
     results = Results(run_jobs(study, workers, plots, journal), spec, provenance_of(study), study.description)
-    results.labels = study.labels
+    results.labels, results.preparation = study.labels, study.preparation
     ignored = ignored_options(spec)
     for result in results.results:
         result.warnings.extend(ignored)

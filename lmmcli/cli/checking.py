@@ -94,6 +94,7 @@ def _describe(path: Path, study: Study, first: _Model, n_failing: int) -> Iterat
         rows += " (in the first model)"
     yield printable(verdict)
     yield printable(f"Data:      {study.description}")
+    yield from (printable(f"{label + ':':11}{text}") for label, text in study.preparation)
     yield printable(f"Responses: {listing(response.label for response in study.responses)}")
     yield printable(f"Model:     ~ {study.attempts[0].formula.code()}")
     yield f"Rows:      {rows}"

@@ -14,6 +14,7 @@ from lmmcli.batch.run import provenance_of, run_study
 from lmmcli.batch.shelves import fingerprint
 from lmmcli.cli.console import say
 from lmmcli.cli.notices import say_resumed
+from lmmcli.dataset.several import find_files
 from lmmcli.errors import SpecError, listing
 from lmmcli.parallel.workers import Workers
 from lmmcli.report.compose.screens import n_with_plots
@@ -41,6 +42,8 @@ class Request(NamedTuple):
     scheduler: str | None
     resume: bool
     quiet: bool
+    keep_going: bool = False
+    combine: bool = False
 
 
 class Destination(NamedTuple):
@@ -149,7 +152,7 @@ class Task:
         options = self.source.spec.data_options
         paths = [self.source.folder / side.path for side in options.join]
         paths += [self.source.folder / str(use.options.path) for use in named_files(self.source.spec.chosen_analyses())]
-        paths.append(self.source.data_folder / (options.path or ""))
+        paths += [self.source.data_folder / path for path in find_files(self.source.data_folder, options.paths)]
         return [path for path in paths if path.is_file()]
 
     def run(self, workers: Workers, request: Request) -> Outcome:

@@ -15,7 +15,7 @@ def join(data: Dataset, side: Dataset, keys: Sequence[str]) -> Dataset:
 
     Each row must match exactly one row of `side`, in the spelling of all keys. Rows of `side` may go unused.
     """
-    codes, side_codes, size = _key_codes(data, side, keys)
+    codes, side_codes, size = key_codes(data, side, keys)
     known = side_codes >= 0
     n_matches = np.bincount(side_codes[known], minlength=size)[codes]
     n_matches[codes < 0] = 0
@@ -33,7 +33,7 @@ def join(data: Dataset, side: Dataset, keys: Sequence[str]) -> Dataset:
     return data.beside(side.take(side_row[codes]), keys)
 
 
-def _key_codes(data: Dataset, side: Dataset, keys: Sequence[str]) -> tuple[Array, Array, int]:
+def key_codes(data: Dataset, side: Dataset, keys: Sequence[str]) -> tuple[Array, Array, int]:
     """Return codes for the rows of each table, and the number of codes.
 
     Codes are equal where all keys are, and -1 where a key is missing.
@@ -42,8 +42,8 @@ def _key_codes(data: Dataset, side: Dataset, keys: Sequence[str]) -> tuple[Array
     missing = np.zeros(len(data) + len(side), bool)
     for key in keys:
         columns = data.column(key), side.column(key)
-        spellings, key_codes = distinct(np.concatenate([column.cells for column in columns]))
-        factors.append((key_codes, len(spellings)))
+        spellings, of_key = distinct(np.concatenate([column.cells for column in columns]))
+        factors.append((of_key, len(spellings)))
         missing |= np.concatenate([column.missing for column in columns])
     codes, size = combine(factors)
     codes = np.where(missing, -1, codes)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from msgspec import structs
@@ -56,7 +57,7 @@ class Notation:
         `missing` replaces the list, so all are named.
         """
         missing = [*markers, *self.options.missing]
-        path = self.options.path
+        path: Any = self.options.path
         if self.key == "data" and path and structs.replace(self.options, missing=MISSING) == DataOptions(path=path):
             return f"data: {as_yaml({'path': path, 'missing': missing})}"
         return f"missing: {as_yaml(missing)}  # under `{self.key}`"

@@ -4,7 +4,9 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from lmmcli.errors import SpecError
+from lmmcli import limits
+from lmmcli.errors import SpecError, located
+from lmmcli.formula.definitions import parse_definition
 from lmmcli.options import Options
 
 MISSING = ("", "NA", "NaN", ".", "#N/A")
@@ -32,8 +34,11 @@ class FileOptions(Options, frozen=True, kw_only=True):
     sheet: str | None = None
     dates: Literal["dmy", "mdy"] | None = None
     row_names: bool | None = None
+    query: str | None = None
 
     def __post_init__(self) -> None:
+        if self.query is not None and self.sheet is not None:
+            raise SpecError("`sheet` names a table of a database, and `query` selects rows. Give one of them.", "query")
         if self.encoding is not None:
             try:
                 b"a".decode(self.encoding, errors="ignore")
@@ -68,12 +73,31 @@ class JoinOptions(FileOptions, frozen=True, kw_only=True):
 
 
 class DataOptions(FileOptions, frozen=True, kw_only=True):
-    """The data file, whatever about its format should not be left to detection, and how to reshape it."""
+    """The data files, whatever about their format should not be left to detection, and how to prepare them."""
 
+    path: str | tuple[str, ...] | None = None  # type: ignore[assignment]  # only here may it be several
     stack: tuple[StackOptions, ...] = ()
     impute: dict[str, tuple[str, ...]] = {}
     transpose: str | None = None
     join: tuple[JoinOptions, ...] = ()
+    files_to: str | None = None
+    rename: dict[str, str] = {}
+    compute: dict[str, str] = {}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.files_to and self.transpose:
+            raise SpecError("After `transpose`, a row comes from no single file. Remove one of the two.", "files_to")
+        if len(self.compute) > limits.COMPUTED_COLUMNS:
+            raise SpecError(f"The limit is {limits.COMPUTED_COLUMNS:,} computed columns.", "compute")
+        for name, source in self.compute.items():
+            with located("compute", name):
+                parse_definition(source)
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        """The paths and globs."""
+        return (self.path,) if isinstance(self.path, str) else self.path or ()
 
 
 class FactorOptions(Options, frozen=True, kw_only=True):

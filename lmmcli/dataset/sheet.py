@@ -21,6 +21,7 @@ class Sheet(NamedTuple):
     notices: list[Notice]
     typed: bool = True  # false for a text file
     labels: Mapping[str, str] = {}  # the words that the file has for its columns
+    unit: str = "line"  # what `lines` counts
 
 
 def require_short(name: str, width: int) -> None:

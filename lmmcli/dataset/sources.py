@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmmcli.dataset.options import FileOptions
-from lmmcli.dataset.readers.formats import FORMAT_KEYS, read_content, refusing_damage, require_applicable
+from lmmcli.dataset.readers.formats import FORMAT_KEYS, SQLITE, read_content, refusing_damage, require_applicable
 from lmmcli.dataset.sheet import Sheet
 from lmmcli.dataset.table import Dataset
 from lmmcli.errors import DataError, Notice, plural, suggestion
@@ -102,6 +102,12 @@ def _read(path: Path | None, options: FileOptions, wanted: Collection[str]) -> t
             sheet, digest = read_parquet_folder(path)
         require_applicable(options, "Parquet", ())
         return sheet, digest
+    if path and _is_database(path):
+        from lmmcli.dataset.readers.database import read_database
+
+        require_applicable(options, "SQLite", ("sheet", "query"))
+        with refusing_damage("SQLite"):
+            return read_database(path, options, wanted)
     raw = _read_bytes(path)
     return read_content(raw, options, wanted), hashlib.sha256(raw).hexdigest()
 
@@ -109,6 +115,16 @@ def _read(path: Path | None, options: FileOptions, wanted: Collection[str]) -> t
 def _is_folder(path: Path) -> bool:
     try:
         return path.is_dir()
+    except OSError:  # reading it says why
+        return False
+
+
+def _is_database(path: Path) -> bool:
+    try:
+        if not path.is_file():  # a pipe can be read only once
+            return False
+        with path.open("rb") as file:
+            return file.read(len(SQLITE)) == SQLITE
     except OSError:  # reading it says why
         return False
 

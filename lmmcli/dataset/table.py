@@ -54,7 +54,7 @@ class Dataset:
     def of(sheet: Sheet, file: str, options: FileOptions, key: str) -> "Dataset":
         if not len(sheet.lines):
             raise DataError(f"There is a header ({listing(sheet.names, 6)}) but no data rows. Check the export.")
-        origin = Origin(file, sheet.lines, np.arange(1, len(sheet.lines) + 1))
+        origin = Origin(file, sheet.lines, np.arange(1, len(sheet.lines) + 1), unit=sheet.unit)
         notation = Notation(options, decimal_mark(sheet.sample[:_CELLS_FOR_DECIMAL_MARK]), key)
         return Dataset(sheet.names, sheet.cells, origin, notation)
 
@@ -77,7 +77,7 @@ class Dataset:
         """Return the positions of the columns that have this name exactly or, failing that, ignoring case."""
         found = self.positions.get(name) or self.folded.get(name.casefold())
         if not found:
-            files = " joined with ".join(table.origin.file for table in (self, *self.sides))
+            files = " joined with ".join(dict.fromkeys(table.origin.file for table in (self, *self.sides)))
             raise SpecError(f"{files} has no column '{name}'. {suggestion(name, self.positions, 'columns')}")
         return found
 
@@ -175,7 +175,12 @@ class Dataset:
         shared = {side.position(key) for key in keys}
         added = ["" if j in shared else name for j, name in enumerate(side.names)]
         annotations = {*self.annotations, *added} if self.annotations else ()
-        return Dataset(self.names + added, self.cells, self.origin, self.notation, annotations, [*self.sides, side])
+        joined = Dataset(self.names + added, self.cells, self.origin, self.notation, annotations, [*self.sides, side])
+        joined._columns = dict(self._columns)
+        return joined
+
+    def renamed(self, names: list[str]) -> "Dataset":
+        return Dataset(names, self.cells, self.origin, self.notation, self.annotations, self.sides)
 
     def numbers(self, name: str) -> Array:
         return self.column(name).numbers()

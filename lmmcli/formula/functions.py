@@ -118,6 +118,9 @@ TO_FACTOR = ("factor", "as.factor")
 WHOLE_TERMS = (*TO_FACTOR, "poly", "ns", "bs")  # these give several columns, so nothing is computed from them
 _ON_NAMES = (*TO_FACTOR, "is.na")
 _FUNCTIONS = [*ELEMENTWISE, *LEARNERS, *_ON_NAMES]
+# These are for computed columns alone.
+SUMMARIES = ("mean", "sd", "median", "min", "max", "sum", "count")
+OF_DEFINITIONS = ("ifelse", "round", "as.numeric")
 _RESIDUAL_PATTERNS = ("csh", "ar1h", "toeph", "ad", "adh", "sp_exp")  # mmrm writes them in the formula
 
 
@@ -193,6 +196,8 @@ def check_functions(node: Node, outermost: tuple[str, ...] = ()) -> None:
         return
     if node.value not in _FUNCTIONS:
         cure = suggestion(node.value, _FUNCTIONS, "functions")
+        if node.value in (*OF_DEFINITIONS, *SUMMARIES):
+            cure = "Make a column with it under `data.compute`, and use that here."
         if node.value in _RESIDUAL_PATTERNS:
             cure = "Residual patterns go under the spec's `residual` key."
         raise node.error(f"There is no function '{node.value}'. {cure}")

@@ -134,7 +134,7 @@ class RelationshipOptions(Options, frozen=True, kw_only=True):
 class Spec(Settings, frozen=True, kw_only=True):
     """A linear mixed model for lmmcli: its data, its formula and the analyses to run."""
 
-    data: str | DataOptions | None = None
+    data: str | DataOptions | tuple[str, ...] | None = None
     formula: str
     family: FamilyName = "gaussian"
     responses: tuple[str, ...] = ()

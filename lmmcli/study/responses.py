@@ -8,10 +8,14 @@ from lmmcli.formula.expressions import column_names
 from lmmcli.formula.functions import resolve_pi
 from lmmcli.formula.terms import Response, parse_formula
 from lmmcli.spec.model import Spec
+from lmmcli.study.loading import matches_of_ranges
 
 
-def find_responses(spec: Spec, data: Dataset, needed: Sequence[str]) -> list[Response]:
-    """Return the formula's left side, or that with each of `responses` in it. `needed` names the models' columns."""
+def find_responses(spec: Spec, data: Dataset, needed: Sequence[str]) -> tuple[list[Response], list[str]]:
+    """Return the formula's left side, or that with each of `responses` in it, and what each range stands for.
+
+    `needed` names the models' columns.
+    """
     left = parse_formula(spec.formula)[0]
     if left:
         left = resolve_pi(left, data.names)
@@ -22,11 +26,13 @@ def find_responses(spec: Spec, data: Dataset, needed: Sequence[str]) -> list[Res
         for name in on_left:
             data.position(name)
     if not spec.responses:
-        return [Response.of(left)]
+        return [Response.of(left)], []
     with located("responses"):
         may_be_levels = spec.distribution.response in ("events", "categories")
         taken = [*needed, *spec.splitting_columns, *([] if may_be_levels else spec.factor_options), *on_left]
-        return [Response.of(left, name) for name in data.select(spec.responses, taken)]
+        taken += filter(None, [spec.data_options.files_to])
+        responses = [Response.of(left, name) for name in data.select(spec.responses, taken)]
+        return responses, list(matches_of_ranges(data, spec.responses, taken))
 
 
 def require_distinct_roles(spec: Spec, data: Dataset, needed: Sequence[str], responses: Sequence[Response]) -> None:

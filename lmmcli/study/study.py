@@ -10,8 +10,10 @@ from lmmcli.analyses.needs import with_need
 from lmmcli.analyses.registry import named_files, result_tables
 from lmmcli.analyses.requests import ColumnUse
 from lmmcli.arrays import Array
+from lmmcli.dataset.computing import Computed
 from lmmcli.dataset.filtering import apply_filter
 from lmmcli.dataset.options import FileOptions
+from lmmcli.dataset.several import renamed_where_present
 from lmmcli.dataset.table import Dataset
 from lmmcli.design.frame import Frame, Variables
 from lmmcli.errors import Notice
@@ -28,6 +30,7 @@ from lmmcli.study.loading import load, read_side_file
 from lmmcli.study.observing import trials_of
 from lmmcli.study.pools import fill_gaps, groups_need_reading_apart, read_apart
 from lmmcli.study.relationships import read_relationships
+from lmmcli.study.repeats import repeated_rows
 from lmmcli.study.responses import find_responses, require_distinct_roles
 from lmmcli.study.samples import Group, Pool, Sample, complete_rows, find_gaps, find_groups, without_rows
 
@@ -65,7 +68,10 @@ class Study:
         self.needed = list(dict.fromkeys(use.name for use in uses))
         require_columns(loaded.data, uses + other_columns(spec))
 
-        self.responses = find_responses(spec, loaded.data, self.needed)
+        self.responses, matches = find_responses(spec, loaded.data, self.needed)
+        # For `check` and the top of a report: what the spec's own words came to.
+        self.preparation = [("Matched", line) for line in loaded.matches + matches]
+        self.preparation += [("Computed", f"{name} = {source}") for name, source in spec.data_options.compute.items()]
         require_distinct_roles(spec, loaded.data, self.needed, self.responses)
         used = [*self.needed, *spec.by]
         self.labels = find_labels(spec.report.labels, loaded.labels, loaded.data, used, self.responses)
@@ -78,9 +84,10 @@ class Study:
         self.notices = loaded.notices + self._relationships.notices + filter_notices + imputing_notices + group_notices
         self.notices += _dropped_by_columns(spec.attempts()[0].formula.resolved(header), self.attempts[0].formula)
 
+        self.notices += repeated_rows(self.variables, self.needed, self.responses, spec)
         if not spec.pool:
             self.notices += unpooled_copies(data, [*self.needed, *spec.splitting_columns])
-        self.files = self._read_files(folder)
+        self.files = self._read_files(folder, loaded.computed)
 
         all_rows = np.arange(len(data))
         self.whole = Pool(Group({}, all_rows), self.variables, all_rows, gaps, [])
@@ -92,12 +99,17 @@ class Study:
         refits = with_need(self.analyses, Need.MAXIMUM)
         self._remembered = _DESIGNS_REMEMBERED_WITH_REFITS if refits else _DESIGNS_REMEMBERED
 
-    def _read_files(self, folder: Path) -> dict[FileOptions, Dataset]:
+    def _read_files(self, folder: Path, computed: Computed) -> dict[FileOptions, Dataset]:
         """Read the files that the analyses name. Their digests and notices join the study's."""
         files = {}
         for options, key in named_files(self.analyses):
             opened = read_side_file(folder, options, self.needed, *key)
-            files[options] = opened.data
+            by_name = {
+                old: new
+                for old, new in self.spec.data_options.rename.items()
+                if old in opened.data and new not in opened.data
+            }
+            files[options] = computed.on_new_rows(renamed_where_present(opened.data, by_name))
             self.side_digests[str(options.path)] = opened.digest
             self.notices += opened.notices
         return files

@@ -14,9 +14,17 @@ from lmmcli.dataset.readers.packed import archived_files, decompress, extract, o
 from lmmcli.dataset.sheet import Sheet
 from lmmcli.errors import DataError, LmmError, SpecError
 
-FORMAT_KEYS = ("delimiter", "encoding", "skip", "row_names", "sheet")  # the options that only some formats take
+FORMAT_KEYS = (
+    "delimiter",
+    "encoding",
+    "skip",
+    "row_names",
+    "sheet",
+    "query",
+)  # the options that only some formats take
 _WRAPPINGS = 3  # such as a gzipped file in a zip file; an archive may also hold itself
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+SQLITE = b"SQLite format 3\0"
 _SAS_MAGIC = rb"\0{12}\xc2\xea\x81"
 
 
@@ -43,6 +51,8 @@ _FORMATS = {
     rb"\$FL[23]": Format("SPSS", "packages.read_spss", ("encoding",)),
     rb".{40}ASCII SPSS PORT FILE": Format("SPSS portable", "packages.read_spss_portable"),
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": Format("Stata", "packages.read_stata", ("encoding",)),
+    # After any byte order mark: a list of objects or of lists, or an object. UTF-16 has zeros between these.
+    rb'(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\0]*(\[[\s\0]*[{\[\]]|\{[\s\0]*")': Format("JSON", "records.read_json"),
 }
 _COMPRESSED = {rb"\x1f\x8b": "gzip", rb"BZh[1-9]1AY&SY": "bzip2", rb"\xfd7zXZ\0": "xz"}
 
@@ -59,7 +69,7 @@ _NOT_READ = {
     _SAS_MAGIC + rb"\x63": ("a SAS catalog of formats", "Use the sas7bdat file."),
     rb"ARROW1\0|FEA1\0": ("a Feather or Arrow file", "Save the table as Parquet or CSV."),
     rb"\x89HDF|MATLAB \d\.\d MAT": ("an HDF5 or MATLAB file", _AS_CSV),
-    rb"SQLite format 3\0": ("an SQLite database", _AS_CSV),
+    SQLITE: ("a packed or piped SQLite database", "Give the path of the database itself."),
     rb"\x80[\2-\5][\x95c}\]]": ("a Python pickle", _AS_CSV),
     rb"%PDF-": ("a PDF document", _AS_CSV),
     rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype html|html|table)\b": ("an HTML or XML page", _AS_CSV),

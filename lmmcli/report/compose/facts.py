@@ -49,6 +49,11 @@ def planned_model(spec: Spec) -> str:
 
 
 def opening_facts(results: Results) -> Facts:
+    data, *others = _main_facts(results).lines
+    return Facts([data, *((label, printable(" ".join(text.split()))) for label, text in results.preparation), *others])
+
+
+def _main_facts(results: Results) -> Facts:
     """Return the facts of the data, and then those of the only result or those that all results share."""
     spec = results.spec
     lines = {"Data": results.data, "Filter": spec.filter, "Weights": spec.weights}
@@ -56,7 +61,8 @@ def opening_facts(results: Results) -> Facts:
     if len(results.results) == 1 and not first.error:
         return _facts(lines | _of_result(first))
     responses = dict.fromkeys(result.response for result in results.results)
-    lines["Responses"] = listing(responses, 6)
+    if len(spec.responses) != 1 or not any(text.startswith(spec.responses[0]) for _, text in results.preparation):
+        lines["Responses"] = listing(responses, 6)
     lines["For each"] = listing(spec.by)
     lines["Model"] = planned_model(spec)
     if (pattern := spec.residual.describe()) != "independent":
