@@ -13,6 +13,7 @@ class Writer(NamedTuple):
     embeds_plots: bool = False  # it is given pictures, unless the spec turns plots off
     joinable: bool = False  # the output of several specs can follow each other on standard output
     binary: bool = False  # it is no text, so it must not go to a terminal
+    is_document: bool = True  # it is for people, so --combine makes one of all specs
     links_plots: bool = False  # its pictures are files beside it, so on standard output it has none
 
     @property
@@ -23,13 +24,13 @@ class Writer(NamedTuple):
 
 WRITERS = {
     "text": Writer("lmmcli.report.writers.text", "report.txt", joinable=True),
-    "csv": Writer("lmmcli.report.writers.csv", "{table}.csv"),
-    "json": Writer("lmmcli.report.writers.json", "results.json"),
+    "csv": Writer("lmmcli.report.writers.csv", "{table}.csv", is_document=False),
+    "json": Writer("lmmcli.report.writers.json", "results.json", is_document=False),
     "html": Writer("lmmcli.report.writers.html", "report.html", embeds_plots=True),
     "markdown": Writer(
         "lmmcli.report.writers.markdown", "report.md", embeds_plots=True, joinable=True, links_plots=True
     ),
     "latex": Writer("lmmcli.report.writers.latex", "report.tex", embeds_plots=True, links_plots=True),
     "docx": Writer("lmmcli.report.writers.word", "report.docx", embeds_plots=True, binary=True),
-    "xlsx": Writer("lmmcli.report.writers.excel", "results.xlsx", binary=True),
+    "xlsx": Writer("lmmcli.report.writers.excel", "results.xlsx", binary=True, is_document=False),
 }

@@ -11,7 +11,7 @@ from lmmcli.batch.results import Result, Results, stacked
 from lmmcli.dataset.levels import ordinals
 from lmmcli.errors import Notice, SpecError, located
 from lmmcli.formula.expressions import Evaluator, is_condition, parse_condition
-from lmmcli.spec.model import CheckOptions
+from lmmcli.spec.rules import CheckOptions
 from lmmcli.spec.tables import CHECKS, TABLES, WARNINGS
 from lmmcli.tables import Table, as_list, is_null, length, no_such_column
 
@@ -65,14 +65,20 @@ def apply_checks(results: Results, rules: Sequence[CheckOptions]) -> None:
             expected = _meets(rule.expect, rule.table, table)
         broken = np.flatnonzero(matching & ~expected)
         passed = bool(matching.any()) and len(broken) == 0
+        verdict, shown = str(rule), broken
+        if rule.counts:
+            meeting = np.flatnonzero(matching & expected)
+            is_too_few = len(meeting) < (rule.at_least or 0)
+            passed = not is_too_few and (rule.at_most is None or len(meeting) <= rule.at_most)
+            verdict, shown = f"{rule}, but found {len(meeting):,}", meeting if len(meeting) else broken
         rows.append((str(rule), passed, int(matching.sum()), len(broken)))
         if not passed:
-            results.broken_rules.append((str(rule), _evidence(rule, table, broken)))
+            results.broken_rules.append((verdict, _evidence(rule, table, shown)))
     results.overall[CHECKS.name] = CHECKS.from_rows(rows)
 
 
 def _table_seen_by(rule: CheckOptions, results: Results) -> Table:
-    if rule.table == WARNINGS.name:
+    if rule.table == WARNINGS.name and not rule.counts:
         return stacked([_with_a_warning(result) for result in results.results], rule.table)
     if rule.table == FIT.name and "converged" in rule.columns():
         return stacked([_with_a_fit(result) for result in results.results], rule.table)

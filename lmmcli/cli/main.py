@@ -14,7 +14,7 @@ import click
 from lmmcli.cli.console import ClosedPipe, emit_text, replace_closed_streams, say
 from lmmcli.cli.paths import expand_folder, expand_many, expand_one
 from lmmcli.cli.status import Status
-from lmmcli.errors import LmmError, bug_report, printable
+from lmmcli.errors import LmmError, bug_report
 from lmmcli.version import __version__
 from lmmcli.writers import WRITERS
 
@@ -80,7 +80,7 @@ def _with(options: list[Any]) -> Callable[[Callable[..., int]], Callable[..., in
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(__version__, "--version", message="lmmcli %(version)s")
 def cli() -> None:
-    """Fit linear mixed models, and write ANOVA, LS-means and diagnostic tables.
+    """Fit mixed models, and write ANOVA, LS-means and diagnostic tables.
 
     \b
     To start:
@@ -98,6 +98,8 @@ def cli() -> None:
 @cli.command()
 @_SPECS
 @_with(_INPUT_OPTIONS + _OUTPUT_OPTIONS)
+@click.option("--keep-going", is_flag=True, help="Run the other specs when one is bad, and then exit with 2.")
+@click.option("--combine", is_flag=True, help="Write one report for all the specs.")
 def run(specs: list[Path], **options: Any) -> int:
     """Run YAML specs."""
     from lmmcli.cli.running import run_specs
@@ -168,8 +170,8 @@ def schema() -> int:
 
 
 @cli.command()
-@click.argument("old", metavar="OLD.json", callback=expand_one)
-@click.argument("new", metavar="NEW.json", callback=expand_one)
+@click.argument("old", metavar="OLD", callback=expand_one)
+@click.argument("new", metavar="NEW", callback=expand_one)
 @click.option(
     "--alpha",
     metavar="P",
@@ -184,19 +186,15 @@ def schema() -> int:
     help="Also report numbers that moved by more than this fraction.",
 )
 @click.option("--warnings", is_flag=True, help="Also report a warning that came or went.")
-def diff(old: str, new: str, alpha: float, tolerance: float | None, warnings: bool) -> int:
-    """Print the conclusions that changed between two results files."""
-    from lmmcli.report.storage.diff import Criteria, changes, what_is_not_compared
-    from lmmcli.report.storage.stored import load_results
+@click.option("--table", "tables", metavar="NAME", multiple=True, help="Compare only this table. Repeatable.")
+def diff(old: str, new: str, alpha: float, tolerance: float | None, warnings: bool, tables: tuple[str, ...]) -> int:
+    """Print the conclusions that changed between two results.json files, or two output folders."""
+    from lmmcli.cli.comparing import compare_runs
+    from lmmcli.report.storage.diff import Criteria
 
     if math.isnan(alpha) or (tolerance is not None and math.isnan(tolerance)):  # click's ranges let "nan" through
         raise click.UsageError("--alpha and --tolerance take numbers.")
-    files = load_results(Path(old)), load_results(Path(new))
-    if remark := what_is_not_compared(*files):
-        say(f"Note: {remark}")
-    lines = list(changes(*files, Criteria(alpha, tolerance, warnings)))
-    emit_text("".join(f"{printable(line)}\n" for line in lines))
-    return Status.CHECK_FAILED if lines else Status.DONE
+    return compare_runs(Path(old), Path(new), Criteria(alpha, tolerance, warnings, tables))
 
 
 def execute(arguments: list[str] | None = None) -> int:

@@ -1,4 +1,7 @@
-"""`lmmcli run` and `lmmcli fit`: every spec is checked and run before anything is written."""
+"""`lmmcli run` and `lmmcli fit`: every spec is checked and run before anything is written.
+
+Under --keep-going a bad spec is reported, and the others go on without it.
+"""
 
 import os
 import sys
@@ -12,43 +15,73 @@ from lmmcli.cli.console import emit, emit_text, say
 from lmmcli.cli.notices import say_backups, say_broken_rules, say_failures, say_warnings
 from lmmcli.cli.status import Status
 from lmmcli.cli.task import Destination, Outcome, Request, Task, find_destination
-from lmmcli.errors import SpecError, listing, plural
+from lmmcli.errors import LmmError, SpecError, listing, plural
 from lmmcli.parallel.cluster import Cluster
 from lmmcli.parallel.workers import Workers
-from lmmcli.report.contents import Files
+from lmmcli.report.contents import Files, files_of
 from lmmcli.report.storage.folder import require_usable, write_folder
 from lmmcli.report.storage.names import Names
 from lmmcli.spec.load import Overrides, Source
+from lmmcli.writers import WRITERS
 
 _MOST_NAMED = 3  # of the files that were written
 _ROUNDING = 1e-9  # 0.29 * 100 is a little below 29
 
 
+class _Faults:
+    """The names of the specs that were bad."""
+
+    def __init__(self, tolerated: bool) -> None:
+        self._tolerated = tolerated
+        self.names: list[str] = []
+
+    @contextmanager
+    def of(self, name: str | None) -> Iterator[None]:
+        try:
+            yield
+        except LmmError as error:
+            if not (self._tolerated and name):
+                raise
+            say(f"Error: {error}")
+            self.names.append(name)
+
+
 def run_specs(specs: Sequence[Path | Mapping[str, Any]], request: Request) -> Status:
     if request.scheduler and request.jobs:
         raise SpecError("--jobs starts workers here, and --scheduler uses a cluster's. Give one of the two.")
-    tasks = _prepare(specs, request)
-    inputs = [path for task in tasks for path in task.inputs()]
-    for task in tasks:
+    faults = _Faults(tolerated=request.keep_going and len(specs) > 1)
+    tasks = _prepare(specs, request, faults)
+    inputs = [path for task in tasks.values() for path in task.inputs()]
+    for task in tasks.values():
         if task.destination.folder:
             require_usable(task.destination.folder, task.certain_files(), inputs)
     is_watched = sys.stderr.isatty() and not request.quiet
+    outcomes = []
     with _cluster(request) as cluster:
         workers = Workers(request.jobs, cluster, show_progress=is_watched)
-        outcomes = [task.run(workers, request) for task in tasks]
-    written = _write_folders(outcomes, inputs)
+        for name, task in tasks.items():
+            with faults.of(name):
+                outcomes.append(task.run(workers, request))
+    outcomes = _with_combined_documents(outcomes)
+    written = _write_folders(outcomes, inputs, spared=[f"{name}/" for name in faults.names])
     is_cut_short = workers.are_lost or any(_has_unfinished(outcome) for outcome in outcomes)
     for outcome in outcomes:
         if outcome.destination.subfolder and not is_cut_short:
             remove_journals(outcome.destination.subfolder)
-        _show(outcome, len(outcomes) > 1, request.quiet)
+        _show(outcome, len(specs) > 1, request.quiet)
+    for name in faults.names:
+        earlier = Path(request.out or "", name)
+        kept = f" What is in {earlier} is from an earlier run." if request.out and earlier.is_dir() else ""
+        say(f"Error: The spec {name} was left out.{kept}")
     if is_watched:
         for folder, files in written.items():
             if len(files) <= _MOST_NAMED:
                 say(f"Wrote {listing(str(folder / name) for name in files)}")
             else:
                 say(f"Wrote {plural(len(files), 'file')} to {folder}")
-    status = max(_status(outcome) for outcome in outcomes)
+    status = max(map(_status, outcomes), default=Status.DONE)
+    if faults.names and status != Status.BUG:
+        return Status.BAD_INPUT
     if cluster and cluster.loss:
         cure = " For the rest, run again with --resume." if written else ""
         say(f"Error: The cluster at {cluster.address} was lost: {cluster.loss}. What was finished is written.{cure}")
@@ -72,29 +105,49 @@ def _cluster(request: Request) -> Iterator[Cluster | None]:
         yield cluster
 
 
-def _prepare(specs: Sequence[Path | Mapping[str, Any]], request: Request) -> list[Task]:
+def _prepare(specs: Sequence[Path | Mapping[str, Any]], request: Request, faults: _Faults) -> dict[str | None, Task]:
+    """Return the tasks, by the names that tell several apart."""
     overrides = Overrides(request.settings, request.data, request.responses, request.tables)
-    sources = [Source(spec, overrides) for spec in specs]
-    names = Names()
-    tasks = []
-    for source in sources:
-        name = names(source.path.stem) if source.path and len(sources) > 1 else None
-        tasks.append(Task(source, find_destination(source, request, name)))
-    destinations = [task.destination for task in tasks]
+    name_of = Names()
+    sources = {}
+    for spec in specs:
+        name = name_of(spec.stem) if isinstance(spec, Path) and len(specs) > 1 else None
+        with faults.of(name):
+            sources[name] = Source(spec, overrides)
+    if request.combine and not request.formats:
+        request = request._replace(formats=[one for source in sources.values() for one in source.spec.output.formats])
+    tasks = {}
+    for name, source in sources.items():
+        with faults.of(name):
+            tasks[name] = Task(source, find_destination(source, request, name))
+    destinations = [task.destination for task in tasks.values()]
     folders = [os.path.realpath(place.subfolder) for place in destinations if place.subfolder]
     if len(set(folders)) < len(folders):
         raise SpecError("Two of these specs have the same `output.dir`, and would overwrite each other. Add --out DIR.")
     return tasks
 
 
-def _write_folders(outcomes: list[Outcome], inputs: list[Path]) -> dict[Path, Files]:
+def _with_combined_documents(outcomes: list[Outcome]) -> list[Outcome]:
+    """Return the outcomes, of which the first has the documents of all, if they are to be combined."""
+    if not outcomes or not outcomes[0].destination.combines:
+        return outcomes
+    first, *others = outcomes
+    report = first.report._replace(others=[outcome.report for outcome in others])
+    files = dict(first.files)
+    for file_format in first.destination.formats:
+        if WRITERS[file_format].is_document:
+            files |= files_of(file_format, report)
+    return [first._replace(report=report, files=files), *others]
+
+
+def _write_folders(outcomes: list[Outcome], inputs: list[Path], spared: list[str]) -> dict[Path, Files]:
     """Write the output folders, and return the files of each. All specs under one --out are written together."""
     folders: dict[Path, Files] = {}
     for outcome in outcomes:
         if outcome.destination.folder:
             folders.setdefault(outcome.destination.folder, {}).update(outcome.files)
     for folder, files in folders.items():
-        say_backups(write_folder(folder, files, inputs))
+        say_backups(write_folder(folder, files, inputs, spared))
     return folders
 
 
@@ -104,8 +157,8 @@ def _has_unfinished(outcome: Outcome) -> bool:
 
 def _show(outcome: Outcome, among_several: bool, quiet: bool) -> None:
     """Write an outcome's part of standard output and standard error."""
-    if not outcome.destination.folder:
-        if among_several:
+    if not outcome.destination.folder and outcome.files:
+        if among_several and not outcome.destination.combines:
             emit_text(f"# {outcome.source.path}\n\n")
         if outcome.destination.formats == ["text"] and sys.stdout.isatty():
             from lmmcli.report.writers.terminal import styled

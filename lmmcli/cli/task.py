@@ -51,6 +51,7 @@ class Destination(NamedTuple):
     prefix: str  # of every file's name: empty, or a subfolder and a slash
     formats: list[str]
     tables: Sequence[str]  # if there are none, each format's usual selection
+    combines: bool = False  # its documents are part of those of the whole command
 
     @property
     def subfolder(self) -> Path | None:
@@ -83,10 +84,17 @@ def find_destination(source: Source, request: Request, name: str | None) -> Dest
     """
     output = source.spec.output
     formats = list(dict.fromkeys(request.formats or output.formats or ["text"]))
+    combines = request.combine and name is not None
+    if combines and not any(WRITERS[one].is_document for one in formats):
+        raise SpecError(
+            "--combine joins the reports that people read. Add --format docx, html, latex, markdown or text."
+        )
     if request.out is not None and request.out != "-":
         _require_folder(Path(request.out))
-        return Destination(Path(request.out), f"{name}/" if name else "", formats, request.tables)
+        return Destination(Path(request.out), f"{name}/" if name else "", formats, request.tables, combines)
     if output.dir and request.out is None:
+        if combines:
+            raise SpecError("--combine writes one report, and each spec's `output.dir` is its own. Add --out DIR.")
         if "\0" in output.dir:  # as from "results\01" on Windows, which YAML reads as an escape
             with source.locating():
                 raise SpecError("A path cannot hold a null character. Write it without double quotes.", "output", "dir")
@@ -101,10 +109,10 @@ def find_destination(source: Source, request: Request, name: str | None) -> Dest
     writer = WRITERS[file_format]
     if writer.binary and sys.stdout.isatty():
         raise SpecError(f"A {file_format} file cannot be shown on a terminal. Add --out DIR to get {writer.file}.")
-    if name and not writer.joinable:
+    if name and not (writer.joinable or combines):
         raise SpecError(f"Several specs cannot share standard output as {file_format}. Add --out DIR.")
     if not writer.file_per_table:
-        return Destination(None, "", formats, request.tables)
+        return Destination(None, "", formats, request.tables, combines)
     if len(request.tables) > 1:
         raise SpecError(f"Standard output takes one {file_format.upper()} table. Add --out DIR for several.")
     if not request.tables and _DEFAULT_TABLE not in source.spec.tables():
@@ -184,10 +192,11 @@ class Task:
         if asked and not n_filed and not embeds and not request.quiet:
             say("Warning: plots are files, so none were drawn. Add --out DIR, or use --format html.")
 
-        report = Report(results, self.destination.tables, embedded)
+        report = Report(results, self.destination.tables, embedded, self.source.path.stem if self.source.path else "")
         files: Files = {}
         for file_format in self.destination.formats:
-            files |= files_of(file_format, report)
+            if not (self.destination.combines and WRITERS[file_format].is_document):
+                files |= files_of(file_format, report)
         files |= {picture.path: [picture.content] for picture in filed}
         files = {self.destination.prefix + name: content for name, content in files.items()}
         return Outcome(self.source, self.destination, report, files)

@@ -13,7 +13,7 @@ from lmmcli.analyses.summary.tables import FAMILY_PARAMETERS
 from lmmcli.dataset.options import DataOptions, FactorOptions
 from lmmcli.design.residual.patterns import ResidualOptions
 from lmmcli.errors import SpecError, located
-from lmmcli.formula.expressions import column_names, parse_condition
+from lmmcli.formula.expressions import parse_condition
 from lmmcli.formula.syntax import Node
 from lmmcli.formula.terms import parse_formula
 from lmmcli.inference.multiplicity import PlainAdjustment
@@ -24,8 +24,8 @@ from lmmcli.models.needs import Need
 from lmmcli.options import Deferred, Options
 from lmmcli.spec.family import check_family, require_intercept
 from lmmcli.spec.report import ReportOptions
-from lmmcli.spec.tables import CHECKS, RESPONSE_CORRELATIONS, STATUS, SUMMARY, TABLES, WARNINGS, require_table
-from lmmcli.tables import no_such_column
+from lmmcli.spec.rules import CheckOptions
+from lmmcli.spec.tables import CHECKS, RESPONSE_CORRELATIONS, STATUS, SUMMARY, WARNINGS, require_table
 from lmmcli.writers import WRITERS
 
 Over = Literal["responses", "groups", "all"]
@@ -59,43 +59,6 @@ class AcrossOptions(Options, frozen=True, kw_only=True):
 
     adjust: PlainAdjustment = "fdr"
     over: Over | None = None
-
-
-class CheckOptions(Options, frozen=True, kw_only=True):
-    """A rule. It fails if any row of the table that matches `where` fails `expect`, or if no row matches."""
-
-    table: str
-    expect: str
-    where: str | None = None
-
-    def __post_init__(self) -> None:
-        with located("expect"):
-            self._check_condition(self.expect)
-        if self.where is not None:
-            with located("where"):
-                self._check_condition(self.where)
-
-    def _check_condition(self, text: str) -> None:
-        """Refuse a condition that names a column which the table cannot have.
-
-        A slip in the name of a column should not cost a night's fitting.
-        """
-        names = column_names(parse_condition(text))
-        if self.table not in TABLES:  # the spec reports that
-            return
-        columns = TABLES[self.table].possible_columns
-        for name in names:
-            if name not in ("response", "p_across", *columns) and not name.startswith(("by_", "cell_")):
-                raise no_such_column(self.table, name, columns)
-
-    def columns(self) -> list[str]:
-        """Return the columns that the rule's conditions read."""
-        conditions = [parse_condition(text) for text in (self.where, self.expect) if text]
-        return [name for condition in conditions for name in column_names(condition)]
-
-    def __str__(self) -> str:
-        rows = f"{self.table} where {self.where}" if self.where else self.table
-        return f"{rows}: {self.expect}"
 
 
 class PlotOptions(Options, frozen=True, kw_only=True):

@@ -15,13 +15,14 @@ Key = tuple[Any, ...]
 
 _VERDICTS = ("kept", "flagged", "passed")
 _INCIDENTAL = ("iterations",)  # numbers that say nothing about the data
-_REPEATING = ("summary",)  # tables that only repeat rows of others
+REPEATING = ("summary",)  # tables that only repeat rows of others
 
 
 class Criteria(NamedTuple):
     alpha: float
     tolerance: float | None  # the fraction by which a number may move; None lets it move freely
     warnings: bool  # a warning that came or went is a change
+    tables: Sequence[str] = ()  # those to compare; by default all
 
 
 class _Side(NamedTuple):
@@ -66,7 +67,7 @@ def _result_changes(title: str, old_file: StoredFile, new_file: StoredFile, crit
         recoded = _recoded(title, old_file, new_file)
         for name in old.tables | new.tables:
             both_know = name in old_file.layouts and name in new_file.layouts
-            if both_know and name not in _REPEATING:
+            if both_know and name not in REPEATING and name in (criteria.tables or [name]):
                 before = _Side(without_redefined(name, old.tables.get(name, []), recoded), old_file.layouts[name])
                 after = _Side(without_redefined(name, new.tables.get(name, []), recoded), new_file.layouts[name])
                 yield from _table_changes(name, before, after, criteria)

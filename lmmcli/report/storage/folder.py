@@ -42,10 +42,13 @@ def require_usable(folder: Path, names: Iterable[str], inputs: Collection[Path])
                 Path(trial, part).mkdir(exist_ok=True)  # the file system may refuse the name
 
 
-def write_folder(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Collection[Path] = ()) -> dict[Path, Path]:
+def write_folder(
+    folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Collection[Path] = (), spared: Collection[str] = ()
+) -> dict[Path, Path]:
     """Write the files into the folder.
 
-    `files` maps paths inside the folder to their content. `inputs` are neither replaced nor removed.
+    `files` maps paths inside the folder to their content. `inputs` are neither replaced nor removed. An earlier
+    run's files stay if their paths start with one of `spared`.
 
     A file that is in the way, and that lmmcli did not write, is renamed. Returns the new path of each by its old one.
     """
@@ -55,7 +58,7 @@ def write_folder(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Col
         with _locked(folder):
             _remove_temporaries(folder)
             try:
-                return _write(folder, files, inputs)
+                return _write(folder, files, inputs, tuple(spared))
             finally:
                 _remove_temporaries(folder)
 
@@ -102,14 +105,18 @@ def _require_free(folder: Path, names: Iterable[str], inputs: Collection[Path]) 
             raise OSError(f"{name} is a folder, or lies behind a link that leads elsewhere")
 
 
-def _write(folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Collection[Path]) -> dict[Path, Path]:
+def _write(
+    folder: Path, files: Mapping[str, Iterable[bytes]], inputs: Collection[Path], spared: tuple[str, ...]
+) -> dict[Path, Path]:
     earlier = _earlier_files(folder)
-    stale = [name for name in earlier if name not in files and not _is_among(folder / name, inputs)]
+    kept = [*files, *(name for name in earlier if name not in files and name.startswith(spared))]
+    is_kept = set(kept).__contains__
+    stale = [name for name in earlier if not is_kept(name) and not _is_among(folder / name, inputs)]
     changes = _Changes(folder)
     staged = {name: changes.stage(content) for name, content in files.items()}
     # After a kill between the two manifests, the next run still knows every file that may be there.
-    interim_manifest = changes.stage([json.dumps([*files, *stale]).encode()])
-    final_manifest = changes.stage([json.dumps([*files]).encode()])
+    interim_manifest = changes.stage([json.dumps([*kept, *stale]).encode()])
+    final_manifest = changes.stage([json.dumps(kept).encode()])
     for name in files:
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
     backups = {path: _backup_path(path) for path in _foreign_files(folder, staged, earlier)}

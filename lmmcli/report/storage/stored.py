@@ -13,6 +13,7 @@ import msgspec
 from lmmcli.errors import DataError, Notice
 
 SCHEMA_VERSION = 1
+RESULTS_FILE = "results.json"
 
 Row = dict[str, Any]
 
@@ -68,7 +69,7 @@ class StoredFile(NamedTuple):
 def load_results(path: Path) -> StoredFile:
     """Read a file of stored results, or the one in a folder. Format 1 is the only one."""
     if path.is_dir():
-        path = path / "results.json"
+        path = path / RESULTS_FILE
     try:
         document = json.loads(path.read_bytes())
         version = document["schema_version"]
