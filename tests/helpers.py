@@ -80,3 +80,18 @@ def die_on_1(index):
 def files(folder):
     """The content of every file in it, hidden ones too."""
     return {path.relative_to(folder): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def drawn(spec, data=None):
+    """The results with their plots, and all those plots by name. Each has been drawn once."""
+    from lmmcli.batch.job import PlotRequest
+    from lmmcli.batch.run import run_study
+    from lmmcli.parallel.workers import Workers
+    from lmmcli.report.compose.overview.contents import overview_plots
+    from lmmcli.report.figures.draw import render
+
+    which = spec["output"]["plots"]["which"]
+    results = run_study(Study(Source(spec).spec, Path(), data), Workers(), PlotRequest(which, 1))
+    plots = [plot for plot in [*results.results[0].plots, *overview_plots(results)] if plot.name in which]
+    assert all(render(plot, "png").startswith(b"\x89PNG") for plot in plots)
+    return results, {plot.name: plot for plot in plots}

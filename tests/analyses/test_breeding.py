@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import lmmcli
 
-from helpers import DATA, read, run
+from helpers import DATA, drawn, read, run
 
 FA = "y ~ env + fa(0 + env | gen, d = 2)"
 ASKED = {"loadings": {"group": "gen"}, "matrices": ["g", "g_correlation"], "random_effects": True}
@@ -97,3 +97,11 @@ def test_a_group_gives_what_a_filter_gives():
     alone = run(data, formula, asked, filter='half == "a"').table("ranking")
     assert list(grouped.level) == list(alone.level)
     assert_allclose(grouped.estimate, alone.estimate)
+
+
+def test_the_biplot_and_the_heat_map_show_the_tables():
+    spec = {"formula": FA, "analyses": {"loadings": {"group": "gen"}}}
+    results, plots = drawn(spec | {"output": {"plots": {"which": ["biplot", "g_correlation"]}}}, read("sites"))
+    _, scores = plots["biplot"].panels[0].series
+    assert_allclose(np.transpose([scores.x, scores.y]), wide(results, "scores", "level", "score"))
+    assert len(plots["g_correlation"].panels[0].marks) == 25

@@ -120,7 +120,7 @@ def test_a_level_that_looks_like_a_slice_stays_one_level():
             analyses,
         )
     )
-    assert "f against p" in report
+    assert "f: each level against p" in report
     assert "arm=" not in report
     assert len([line for line in report.splitlines() if "A, x=5" in line]) >= 3 + 2 + 2
 

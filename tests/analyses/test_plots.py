@@ -53,6 +53,7 @@ def test_every_kind_is_made_and_can_be_drawn_the_same_twice(results):
     names = set(PLOTS) - {"residual_autocorrelation", "variogram", "residual_map"}  # see test_dependence_plots.py
     names -= {"quantile_qq", "quantile_fitted"}  # see families/test_answers.py
     names -= {"biplot", "g_correlation", "dropout", "forest", "tipping"}  # see test_breeding.py and test_dropout.py
+    names.remove("panel")  # see test_panels.py
     names.remove("power")  # see test_power.py
     assert {plot.name for plot in results.results[0].plots} == names
     for name in names:

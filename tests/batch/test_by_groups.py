@@ -13,7 +13,9 @@ from helpers import codes, trial
 
 EVERY_ANALYSIS = {
     "step": {"keep": ["arm", "x", "(1 | id)"], "reduce_fixed": False},
+    "describe": True,
     "anova": {"type": [1, 2, 3]},
+    "panel": {"assessor": "rater", "product": "arm"},
     "lsmeans": {"letters": True, "sed": True},
     "differences": {"term": "arm"},
     "contrasts": [{"name": "means", "term": "arm", "levels": {"A": 1}}, {"name": "x", "coefficients": {"x": 1}}],
@@ -32,7 +34,7 @@ EVERY_ANALYSIS = {
     "residuals": True,
     "matrices": True,
 }
-FOR_SPECIAL_MODELS = ["loadings"]  # their own tests have a case with `by`
+FOR_SPECIAL_MODELS = ["loadings", "sensitivity", "map"]  # their own tests have a case with `by`
 WITHOUT_REFITS = [name for name in EVERY_ANALYSIS if name not in ("step", "ranova", "compare", "confint", "simulate")]
 ABOUT_OTHER_GROUPS = ["level_absent", "reference_changed"]
 SERIES = {"subject": "id", "time": "time"}
@@ -88,6 +90,8 @@ def test_a_group_gives_what_a_filter_gives(seed, model):
     alone = run(data, formula, analyses, filter='part == "one"', **keys)
     assert list(alone.table("status").status) == ["ok"]
     declared = [table.name for name in names for table in ANALYSES[name].tables]
+    if "time" not in keys.get("residual", {}):
+        declared.remove("retention")  # which needs subjects and times
     for name in ["fit", "variables", "variance", "coefficients", "warnings", *declared]:
         expected = alone.table(name)
         found = grouped.table(name).query("by_part == 'one'")

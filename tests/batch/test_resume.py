@@ -110,8 +110,8 @@ def test_every_table_and_plot_description_survives_the_journal(cli, monkeypatch)
     fits = calls(monkeypatch, run, "run_job")
     drawings = calls(monkeypatch, draw, "render")
     assert "which has 2 results, 5 plots." in cli(*command, "--jobs", 1).err
-    heat_maps = 2  # of the overview, which have no files
-    assert not fits and len(drawings) == len(list(Path("out").rglob("*.png"))) + heat_maps - 5
+    embedded = Path("out/report.html").read_text(encoding="utf-8").count("<img")
+    assert not fits and len(drawings) == len(list(Path("out").rglob("*.png"))) + embedded - 5
     assert_as_if_never_stopped(cli, command)
 
 

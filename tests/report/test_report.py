@@ -18,7 +18,7 @@ from lmmcli.plots import Plot
 from lmmcli.report.compose.document import Figures, Paragraph, Section, walk
 from lmmcli.report.compose.grid import TextTable, grid
 from lmmcli.report.compose.layout import compose
-from lmmcli.report.compose.overview.volcanoes import overview_plots
+from lmmcli.report.compose.overview.contents import overview_plots
 from lmmcli.report.contents import Report
 from lmmcli.report.figures.pictures import Picture
 from lmmcli.report.numbers import column_texts, printed_p
@@ -69,14 +69,14 @@ def test_significant_rows_stand_out_by_the_adjusted_p():
 
 
 def test_a_trial_has_one_table_of_its_visits(mmrm):
-    _, shown = table(mmrm, "TRT against PBO")
+    _, shown = table(mmrm, "ARMCD: TRT against PBO")
     counts = read("fev").dropna(subset="FEV1").groupby(["ARMCD", "AVISIT"]).size()
     means = mmrm.table("lsmeans")
     for arm in ("TRT", "PBO"):
         assert list(shown[f"{arm} n"].astype(int)) == list(counts[arm])
         assert list(shown[f"{arm} LS-mean"]) == [f"{mean:.3f}" for mean in means.estimate[means.level == arm]]
     last = mmrm.table("differences").iloc[-1]
-    assert shown["95% limits"].iloc[-1] == f"{last.lower:.3f} to {last.upper:.3f}"
+    assert shown["Adjusted 95% limits"].iloc[-1] == f"{last.lower_adjusted:.3f} to {last.upper_adjusted:.3f}"
 
 
 @pytest.mark.parametrize(("weights", "has_table"), [("equal", True), ("proportional", False)])
@@ -196,7 +196,7 @@ def test_d_tilde_in_a_balanced_panel_follows_from_the_mean_squares():
     f_map, d_map = overview_plots(results)
     f = results.table("anova").f
     assert [text.rstrip("*") for _, _, text in f_map.panels[0].marks] == [f"{value:.2f}" for value in f]
-    assert d_map.panels[0].categories == ["Noise", "Depth"] and "Brockhoff et al. 2016" in methods(results)[0]
+    assert d_map.panels[0].categories == ["Noise", "Depth"] and "SensMixed" in methods(results)[0]
 
 
 @pytest.mark.parametrize(("reference", "other"), ["ab", "ba"])
@@ -211,7 +211,7 @@ def test_a_screen_opens_with_its_top_rows_and_a_volcano(reference, other):
     found, top = table(results, "The results with the smallest p")
     assert (top.Response[0], top.Effect[0]) == ("y77", f"{effect:.3f}") and f"{other} - {reference}" in found.notes[0]
     anchored = [block.title for block in blocks(results) if isinstance(block, Section) and block.anchor]
-    assert anchored[:3] == ["Overview", "Methods", "y77"] and len(anchored) == 12
+    assert anchored[:4] == ["Findings", "Overview", "Methods", "y77"] and len(anchored) == 13
     (volcano,) = overview_plots(results)
     x, _, name = volcano.panels[0].marks[0]
     assert name == "y77" and x == pytest.approx(effect) and f"{other} - {reference}" in volcano.x_label
@@ -286,9 +286,13 @@ def test_the_methods_tell_each_adjustment_that_was_made_and_no_other():
     results = lmmcli.fit(trial(1, 24), "y ~ x + arm * f + (1 | id)", analyses=analyses)
     text = methods(results)[0]
     assert "at each f; p values were not adjusted" in text and "Dunnett" not in text and "Holm" not in text
-    assert "F test of arm at each f, with p both unadjusted and adjusted by Bonferroni" in text
+    assert "F test of arm at each f" not in text  # with two arms it would repeat the differences
+    results = lmmcli.fit(
+        trial(1, 24), "y ~ x + arm * f + (1 | id)", analyses={"differences": {"term": "f", "by": "arm"}}
+    )
+    assert "F test of f at each arm, with p both unadjusted and adjusted by Bonferroni" in methods(results)[0]
     slices, _ = table(results, "Tests that all levels")
-    assert "Adjusted p" in slices.header and not slices.mark_means
+    assert "Adjusted p" in slices.header and slices.mark_means == "adjusted p < 0.05"
 
 
 def test_the_model_is_told_as_it_was_fitted():

@@ -100,7 +100,8 @@ def of_term(test: _Row, results: Results, result: Result, style: Style, is_part:
     """
     labels, term, confidence = style.labels, test["term"], results.spec.confidence
     response, p = labels.of_result(result), p_text(test, style)
-    first, *others = term.split(":")
+    compared = result.tables.get("differences", {}).get("term", ())
+    first, *others = sorted(term.split(":"), key=lambda name: name not in compared)
     lead = f"{response} differs with {labels(term)} ({p})"
     if others:
         lead = f"The effect of {labels(first)} on {response} depends on {joined(map(labels, others))} ({p})"
