@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from simulated import SIMULATED
-from workloads import ALONE, BESIDE_ITSELF, BESIDE_PYTHON, BESIDE_R, MANY_FITS
+from workloads import ALONE, BESIDE_ITSELF, BESIDE_PYTHON, BESIDE_R, BEYOND_ITSELF, MANY_FITS, WITHIN_SECONDS
 
 from lmmcli.batch.job import prepare
 from lmmcli.engine.gaussian.plan.planner import choose_split, memory_estimate
@@ -75,7 +75,7 @@ def measure(command, repeats=3):
 
 def time_lmmcli(job, repeats=3):
     spec = SCRATCH / "spec.yaml"
-    spec.write_text(json.dumps(job.spec | {"data": str(data_file(job.data))}))
+    spec.write_text(json.dumps(job.spec | {"data": {"path": str(data_file(job.data)), **(job.reading or {})}}))
     return measure([sys.executable, "-m", "lmmcli", "run", spec, "--format", "json", "--quiet"], repeats)
 
 
@@ -122,6 +122,19 @@ def beside_itself(name):
     return line, max(ratio, ours.megabytes / base.megabytes) <= most
 
 
+def beyond_itself(name):
+    job, other, most = BEYOND_ITSELF[name]
+    ours, base = time_lmmcli(job, 5), time_lmmcli(other, 5)
+    more = ours.seconds - base.seconds
+    return f"{ours} against {base}; {more:.2f} s more (at most {most})", more <= most
+
+
+def within_seconds(name):
+    job, most = WITHIN_SECONDS[name]
+    ours = time_lmmcli(job)
+    return f"{ours} (at most {most} s)", ours.seconds <= most
+
+
 def many_fits(name):
     job, most_megabytes = MANY_FITS[name]
     ours = time_lmmcli(job)
@@ -151,6 +164,8 @@ def main(patterns):
         (BESIDE_R, beside_r),
         (BESIDE_PYTHON, beside_python),
         (BESIDE_ITSELF, beside_itself),
+        (BEYOND_ITSELF, beyond_itself),
+        (WITHIN_SECONDS, within_seconds),
         (MANY_FITS, many_fits),
         (ALONE, alone),
         (["help"], start_up),

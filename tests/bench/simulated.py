@@ -117,6 +117,16 @@ def visits(rng, count):
     return data.sample(frac=0.85, random_state=1).sort_index()
 
 
+def dropout(rng, subjects, count):
+    """A trial in which one subject in twenty leaves after each visit."""
+    data = crossing(id=subjects, visit=count)
+    lags = np.abs(np.arange(count)[:, None] - np.arange(count))
+    noise = rng.multivariate_normal(np.zeros(count), 0.5 + 0.5 * 0.7**lags, subjects).ravel()
+    data = data.assign(arm=np.array(["A", "B"])[data.id % 2], base=rng.normal(size=subjects)[data.id])
+    data["y"] = 0.5 * data.base + 0.05 * data.visit * (data.arm == "B") + noise
+    return data[data.visit < rng.geometric(0.05, subjects)[data.id]]
+
+
 def scattered(rng, count):
     """Points in a square, with an exponential correlation and a nugget."""
     points = rng.uniform(0, 100, (count, 2))
@@ -264,6 +274,7 @@ SIMULATED = {
     "series_x10": lambda rng, read: series(rng, 300, 3000),
     "visits_20": lambda rng, read: visits(rng, 20),
     "visits_30": lambda rng, read: visits(rng, 30),
+    "dropout": lambda rng, read: dropout(rng, 1000, 8),
     "scattered": lambda rng, read: scattered(rng, 1200),
     "field": lambda rng, read: field(rng, 50, 50),
     "field_10000": lambda rng, read: field(rng, 100, 100),

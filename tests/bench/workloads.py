@@ -6,12 +6,13 @@ from typing import NamedTuple
 class Job(NamedTuple):
     data: str
     spec: dict
+    reading: dict | None = None  # the keys of `data` beside its path
 
     def on(self, data):
-        return Job(data, self.spec)
+        return self._replace(data=data)
 
     def having(self, **keys):
-        return Job(self.data, self.spec | keys)
+        return self._replace(spec=self.spec | keys)
 
     def with_defaults(self, **analyses):
         """With LS-means and diagnostics, as a spec has unless it turns them off."""
@@ -26,6 +27,11 @@ def job(data, formula, analyses=None, **keys):
 
 def unstructured(subject, time):
     return {"structure": "unstructured", "subject": subject, "time": time}
+
+
+def sensitivity(arm, reference):
+    assume = ["mar", "jump-to-reference", "copy-reference", "copy-increments"]
+    return {"sensitivity": {"arm": arm, "reference": reference, "assume": assume, "delta": list(range(20))}}
 
 
 PANEL = "TVset * Picture + (1 | Assessor) + (1 | Assessor:TVset) + (1 | Assessor:Picture)"
@@ -177,6 +183,40 @@ MANY_FITS = {
     ),
     "simulate": (job("sleepstudy", SLEEP, {"simulate": {"term": "Days", "runs": 10_000}}), 150),
 }
+
+# A job, and its most seconds.
+WITHIN_SECONDS = {
+    "antidepressant": (
+        job(
+            "antidepressant",
+            "CHANGE ~ BASVAL * VISIT + THERAPY * VISIT",
+            sensitivity("THERAPY", "PLACEBO"),
+            factors="VISIT",
+            residual=unstructured("PATIENT", "VISIT"),
+        ),
+        10,
+    ),
+    "dropout": (
+        job(
+            "dropout",
+            "y ~ base * visit + arm * visit",
+            sensitivity("arm", "A"),
+            factors="visit",
+            residual=unstructured("id", "visit"),
+        ),
+        120,
+    ),
+}
+
+GROUPED_COLUMNS = {
+    "between": "mean(x, by = id)",
+    "within": "x - mean(x, by = c(id, arm))",
+    "spread": "sd(y, by = id)",
+    "middle": "median(y, by = id)",
+    "first": "min(time, by = id)",
+}
+# A job, another, and the most seconds that the first may take more.
+BEYOND_ITSELF = {"compute": (MILLION._replace(reading={"compute": GROUPED_COLUMNS}), MILLION, 0.5)}
 
 # Timed once, to show where the cost stops being linear, and that the estimate of memory suffices. With their most MB.
 ALONE = {
