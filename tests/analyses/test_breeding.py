@@ -1,5 +1,7 @@
 """The whole G, rotated loadings, scores and the ranking."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import lmmcli
 
-from helpers import DATA, drawn, read, run
+from helpers import DATA, ROOT, drawn, read, run
 
 FA = "y ~ env + fa(0 + env | gen, d = 2)"
 ASKED = {"loadings": {"group": "gen"}, "matrices": ["g", "g_correlation"], "random_effects": True}
@@ -105,3 +107,10 @@ def test_the_biplot_and_the_heat_map_show_the_tables():
     _, scores = plots["biplot"].panels[0].series
     assert_allclose(np.transpose([scores.x, scores.y]), wide(results, "scores", "level", "score"))
     assert len(plots["g_correlation"].panels[0].marks) == 25
+
+
+def test_the_heat_map_of_g_takes_the_place_of_its_table(cli):
+    plots = "output.plots={which: [g_correlation]}"
+    spec = "run", ROOT / "specs" / "environments.yaml", "--set", plots, "--set", "analyses.compare=false"
+    page = cli(*spec, "--format", "html").out
+    assert len(re.findall(r"(Table|Figure) \d+\. Correlations between the effects", page)) == page.count("<img") == 1

@@ -17,7 +17,7 @@ from lmmcli.report.compose.grid import TextTable
 from lmmcli.report.compose.layout import compose
 from lmmcli.report.contents import Report
 
-from helpers import DATA, ROOT, read, trial
+from helpers import DATA, ROOT, read, trial, run
 
 HOSTILE = r"<b>&amp;\input{x} $1_2$ [a](b) =1+1"
 
@@ -166,3 +166,15 @@ def test_a_heat_map_takes_the_place_of_its_table(cli):
     )
     assert re.findall(r"(\w+) \d+\. F of each fixed term", Path("out/report.md").read_text()) == ["Figure"]
     assert re.findall(r"(\w+) \d+\. F of each fixed term", Path("out/report.txt").read_text()) == ["Table"]
+
+
+def test_a_report_does_not_repeat_the_anova_as_a_slice_and_names_adjusted_limits():
+    text = str(
+        run(
+            "survey",
+            formula="birds ~ habitat + (1 | site)",
+            family="poisson",
+            analyses={"differences": {"term": "habitat"}},
+        )
+    )
+    assert "Tests that all levels are equal" not in text and "Rate ratio  Adjusted 95% limits" in text

@@ -92,7 +92,7 @@ def _means_of_term(context: Context, term: str, rows: list[_Row]) -> Plot:
     panels = [_panel_of_means(title, by_panel[title], layout, columns) for title in list(by_panel)[:_MOST_PANELS]]
     caption = f"With {100 * rows[0]['confidence']:g}% confidence limits."
     if panels[0].marks:
-        caption += " Means that share a letter do not differ."
+        caption += " Means that share a letter do not differ significantly."
     if len(by_panel) > _MOST_PANELS:
         caption += f" The first {_MOST_PANELS} of {len(by_panel)} panels."
     response = _quantity(context, on_link=not is_back_transformed and rows[0]["scale"] == "link")

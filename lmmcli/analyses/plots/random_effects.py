@@ -94,12 +94,19 @@ def random_effect_index(context: Context) -> Iterator[Plot]:
 def random_effect_qq(context: Context) -> Iterator[Plot]:
     for prediction, levels, columns in _predictions(context):
         standardised = prediction.estimate / np.where(prediction.spread > 0, prediction.spread, np.nan)
+        panels = [normal_quantiles(prediction.effect.names[j], standardised[j], levels.__getitem__) for j in columns]
+        caption = QQ_CAPTION
+        if not context.candidate.distribution.is_gaussian:
+            panels = [panel._replace(series=[one for one in panel.series if one.kind != "band"]) for panel in panels]
+            caption = (
+                "Where groups have few rows, the predictions are not normal even if the effects are. Look for outliers."
+            )
         yield Plot(
             name="random_effect_qq",
             term=prediction.group,
             title=f"{context.response.label}: normality of the effects of {prediction.group}",
             x_label="Normal quantile",
             y_label="Standardised effect",
-            panels=[normal_quantiles(prediction.effect.names[j], standardised[j], levels.__getitem__) for j in columns],
-            caption=QQ_CAPTION,
+            panels=panels,
+            caption=caption,
         )

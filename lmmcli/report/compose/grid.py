@@ -97,6 +97,8 @@ def grid(view: View, style: Style = _PLAIN, confidence: float | None = None, ddf
     texts = {name: column for name, column in texts.items() if any(column)}
 
     header = [heading_of_limits(name, limits) if name in pairs else heading(name) for name in texts]
+    if "ratio_lower" in texts and "p_adjusted" in texts:  # a ratio has only its adjusted limits
+        header[list(texts).index("ratio_lower")] = heading_of_limits("lower_adjusted", limits)
     if "t" in texts and "df" in columns and all(map(is_null, columns["df"])):
         header[list(texts).index("t")] = "z"
     header = [

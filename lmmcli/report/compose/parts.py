@@ -28,12 +28,18 @@ def parts_of(results: Results, position: int, pictures: list[Picture], style: St
     result = results.results[position]
     if result.error:
         return parts
-    unplaced = [picture for picture in pictures if picture.result == position]
-    for view in _views(results, result):
+    views = _views(results, result)
+    by_key = {(picture.plot.name, picture.plot.term): picture for picture in pictures if picture.result == position}
+    in_place_of_tables = {view.drawn_as for view in views}
+    unplaced = [
+        picture
+        for picture in pictures
+        if picture.result == position and (picture.plot.name, picture.plot.term) not in in_place_of_tables
+    ]
+    for view in views:
         blocks = parts[view.part or "further"]
-        if drawn := [picture for picture in unplaced if (picture.plot.name, picture.plot.term) == view.drawn_as]:
-            blocks.append(Figures(drawn))
-            unplaced = [picture for picture in unplaced if picture is not drawn[0]]
+        if view.drawn_as and view.drawn_as in by_key:
+            blocks.append(Figures([by_key[view.drawn_as]]))
             continue
         blocks.append(_grid(results, result, view, style))
         if following := [picture for picture in unplaced if picture.plot.name in view.declaration.plots]:

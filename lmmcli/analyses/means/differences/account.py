@@ -1,10 +1,12 @@
 """What a report says of differences, and how it shows them."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 from lmmcli.analyses.account import Account, Run, View, distinct, joined, requests_of, view, without
+from lmmcli.analyses.means.anova import ANOVA
 from lmmcli.analyses.means.differences.tables import DIFFERENCES, SLICES, DifferenceOptions, is_adjusted
 from lmmcli.analyses.means.differences.visits import by_request, by_visit, contrast_names
 from lmmcli.analyses.means.wording import (
@@ -18,8 +20,9 @@ from lmmcli.analyses.means.wording import (
 )
 from lmmcli.analyses.references import adjusted_by
 from lmmcli.inference.multiplicity import MOST_FOR_MVT
-from lmmcli.tables import Table
+from lmmcli.tables import Table, is_null
 
+_SAME_P = 1e-6  # relative: two routes to one test differ only by rounding
 _STEPWISE = ("holm", "fdr")  # these have no limits of their own
 _SCHEMES = {
     "pairs": "in pairs",
@@ -88,9 +91,17 @@ def _slices(run: Run, requests: Sequence[DifferenceOptions]) -> View:
     is_one_slice = not any(request.by or request.at or request.interaction for request in requests)
     if _repeat_differences(run):  # and their Bonferroni p, which nobody asked for, would seem to contradict those
         return slices._replace(table={})
-    if is_one_slice:  # they repeat the ANOVA
-        return slices._replace(part="details", marks_significant=False)
-    return slices
+    if is_one_slice and _repeat_anova(run):
+        return slices._replace(table={})
+    return slices._replace(part="details", marks_significant=False) if is_one_slice else slices
+
+
+def _repeat_anova(run: Run) -> bool:
+    tests = [row for row in run.rows(ANOVA) if not is_null(row["p"])]
+    return all(
+        any(test["term"] == row["term"] and math.isclose(test["p"], row["p"] or 0, rel_tol=_SAME_P) for test in tests)
+        for row in run.rows(SLICES)
+    )
 
 
 def _repeat_differences(run: Run) -> bool:

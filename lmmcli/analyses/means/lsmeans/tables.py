@@ -36,7 +36,11 @@ _DEFAULT_PRODUCTS = 3e10  # and each mean's standard error takes p^2 products
 
 
 def _explain_letters(table: Table) -> list[str]:
-    return ["Within a term and slice, means that share a letter do not differ."] if "letters" in table else []
+    return (
+        ["Within a term and slice, means that share a letter do not differ significantly."]
+        if "letters" in table
+        else []
+    )
 
 
 LSMEANS = Declaration(

@@ -62,6 +62,7 @@ def _of_request(request: list[Comparison], results: Results, result: Result, sty
         shown = [one for one in request if one.within == request[-1].within]
         if len(shown) > _MOST_COMPARISONS or request[-1].row.get("category"):
             shown = [max(request, key=lambda one: np.nan_to_num(abs(one.row["t"])))]
+    shown = sorted(shown, key=lambda one: not one.is_significant)
     yield from (of_comparison(one, results, result, style) for one in shown)
 
 
@@ -72,21 +73,22 @@ def main_tests(result: Result) -> list[_Row]:
 
 
 def _of_terms(results: Results, result: Result, compared: set[str], style: Style) -> Iterator[str]:
-    """Yield sentences on the terms that no request compares. Where a request exists, they leave out the covariates."""
+    """Yield sentences on the terms that no request compares. Beside a request, the other terms are only named."""
     alpha, labels = 1 - results.spec.confidence, style.labels
     tests = main_tests(result)
     factors = {row["term"]: set(row["term"].split(":")) for row in tests}
     interactions = [factors[row["term"]] for row in tests if row["p"] < alpha]
-    tests = [row for row in tests if row["term"] not in compared and (not compared or factors[row["term"]] & compared)]
+    tests = [row for row in tests if row["term"] not in compared]
     tests = [row for row in tests if not any(factors[row["term"]] < other for other in interactions)]
-    clear = [row for row in tests if (deciding_p(row)[1] or 0) < alpha]
-    for row in sorted(clear, key=lambda row: row["p"])[:_MOST_TERMS]:
-        yield of_term(
-            row, results, result, style, is_part=any(factors[row["term"]] < other for other in factors.values())
-        )
-    if others := sorted(clear, key=lambda row: row["p"])[_MOST_TERMS:]:
-        yield f"Also significant: {joined(labels(row['term']) for row in others)}."
-    unclear = [row for row in tests if row not in clear]
+    clear = sorted((row for row in tests if (deciding_p(row)[1] or 0) < alpha), key=lambda row: row["p"])
+    relevant = [row for row in tests if not compared or factors[row["term"]] & compared]
+    worded = [row for row in clear if row in relevant][:_MOST_TERMS]
+    for row in worded:
+        is_part = any(factors[row["term"]] < other for other in factors.values())
+        yield of_term(row, results, result, style, is_part)
+    if others := [f"{labels(row['term'])} ({p_text(row, style)})" for row in clear if row not in worded]:
+        yield f"{labels(result.response)} depends on {joined(others)}."
+    unclear = [row for row in relevant if row not in clear]
     if plain := [f"{labels(row['term'])} ({p_text(row, style)})" for row in unclear if ":" not in row["term"]]:
         yield f"The data leave open whether {labels(result.response)} depends on {joined(plain)}."
     if crossed := [f"{labels(row['term'])} ({p_text(row, style)})" for row in unclear if ":" in row["term"]]:

@@ -90,7 +90,7 @@ def _grid(title: str, levels: list[str], lines: _Lines, has_letters: bool, style
         cells = _cells(line, width, style)
         names = [result, within] if has_slices else [result]
         rows.append((*map(printable, names), *(cells.get(level, "") for level in levels)))
-    notes = ["Within a row, means that share a letter do not differ."] if has_letters else []
+    notes = ["Within a row, means that share a letter do not differ significantly."] if has_letters else []
     header = [*keys, *map(printable, levels)]
     return TextTable(printable(title), header, rows, [False] * len(keys) + [True] * len(levels), notes)
 
