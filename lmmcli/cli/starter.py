@@ -26,6 +26,7 @@ _GROUP = re.compile(
 _CODES = re.compile(r"product|sample|treat|trt|variety|group|^arm|picture|period|sex|gender|diet", re.IGNORECASE)
 _TIME = re.compile(r"time|day|week|month|year|visit|^age|dose", re.IGNORECASE)
 _OUTCOME = re.compile(r"respon[sd]|outcome|event|success|correct|dead|died|surviv|rating|count$|^y$", re.IGNORECASE)
+_EFFORT = re.compile(r"hours|minutes|duration|effort|exposure|area", re.IGNORECASE)  # likelier an offset
 _YES_OR_NO = ({"yes", "no"}, {"y", "n"}, {"true", "false"})
 _PLACE = re.compile(r"^(row|col(umn)?|east(ing)?|north(ing)?|latitude|longitude)$", re.IGNORECASE)
 
@@ -187,7 +188,7 @@ def _likely_responses(columns: list[_Profile], n_rows: int) -> list[_Profile]:
         numbers_the_rows = column.whole and column.n_distinct == n_rows
         is_like_others = not (column.likeness and _OUTCOME.search(column.name))
         strong = is_like_others, column.is_named_otherwise, column.follows_group, numbers_the_rows
-        return *strong, not column.numeric, column.whole, -column.n_distinct
+        return *strong, not column.numeric, bool(_EFFORT.search(column.name)), column.whole, -column.n_distinct
 
     varying = [column for column in columns if (column.numeric or column.likeness) and column.n_distinct > 1]
     return sorted(varying, key=doubts)[:_RESPONSES_TRIED]
