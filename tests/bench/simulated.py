@@ -278,7 +278,7 @@ SIMULATED = {
     "scattered": lambda rng, read: scattered(rng, 1200),
     "field": lambda rng, read: field(rng, 50, 50),
     "field_10000": lambda rng, read: field(rng, 100, 100),
-    "sites": lambda rng, read: sites(rng, 10, 16, 10),
+    "sites_10": lambda rng, read: sites(rng, 10, 16, 10),
     "sites_30": lambda rng, read: sites(rng, 30, 30, 20),
     "genomic": lambda rng, read: genomic(rng, 1500),
     "traits": lambda rng, read: traits(rng, read("genomic"), 10),

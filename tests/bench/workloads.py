@@ -63,7 +63,7 @@ RATINGS = job("ratings", "y ~ arm + x + (1 | person) + (1 | item)", family="ordi
 HERDS = job("cbpp", "incidence ~ period + (1 | herd)", family="binomial", trials="size", factors="period")
 ROWS_BY_COLUMNS = [{"structure": "ar1", "time": "row"}, {"structure": "ar1", "time": "col"}]
 FIELD = job("field", "y ~ (1 | variety)", residual={"product": ROWS_BY_COLUMNS, "nugget": True})
-ENVIRONMENTS = job("sites", "y ~ site + fa(0 + site | variety, d = 2)", residual={"by": "site"})
+ENVIRONMENTS = job("sites_10", "y ~ site + fa(0 + site | variety, d = 2)", residual={"by": "site"})
 SITES = ENVIRONMENTS.having(residual={"subject": "site", "by": "site", "product": ROWS_BY_COLUMNS})
 KINSHIP = job("traits", "~ x + (1 | gr(line, cov = K))", responses="t*", relationships={"K": {"matrix": "genomic.csv"}})
 
