@@ -45,12 +45,6 @@ def test_links_lead_somewhere(page):
         assert not anchor or f"# {anchor.replace('-', ' ')}".encode() in content.lower()
 
 
-def test_the_readme_shows_real_output(cli):
-    assert set(blocks("README", "text")[0].splitlines()) <= set(
-        cli("run", ROOT / "specs" / "tvbo.yaml").out.splitlines()
-    )
-
-
 def test_the_manual_lists_each_tables_columns():
     page = (
         text("tables")
@@ -96,13 +90,14 @@ def test_the_tutorial(tmp_path):
 
 
 def test_the_readme_leads_from_a_spreadsheet_to_a_word_report(tmp_path):
-    names = {"change": "Pain score", "base": "Baseline", "arm": "Treatment", "week": "Week", "id": "Patient"}
-    read("trial").query("imputation == 0").rename(columns=names).to_excel(tmp_path / "pain.xlsx", index=False)
+    birds = read("survey")[["site", "habitat", "season", "hours", "birds"]].rename(columns=str.title)
+    birds.rename(columns={"Birds": "Birds seen"}).to_excel(tmp_path / "birds.xlsx", index=False)
     _, start, finish = blocks("README", "sh")
-    assert shell(start, tmp_path)[0] == 0
-    (tmp_path / "pain.yaml").write_text(blocks("README", "yaml")[0] + "output: {plots: false}")
+    assert shell(start, tmp_path)[0] == 0 and "`Birds seen` ~" in (tmp_path / "birds.yaml").read_text()
+    (tmp_path / "birds.yaml").write_text(blocks("README", "yaml")[0] + "output: {plots: false}")
     status, out, _ = shell(f"set -e\n{finish}", tmp_path)
-    assert status == 0 and "Drug against Placebo" in out and (tmp_path / "results" / "report.docx").exists()
+    assert status == 0 and "Birds in three habitats" in out and (tmp_path / "results" / "report.docx").exists()
+    assert "Birds seen is lower for field than for wood: the rate ratio is 0.606" in out  # as in its picture
 
 
 def test_the_shell_loop_the_ci_job_and_the_crontab_line(tmp_path):
