@@ -22,6 +22,7 @@ from simulated import SIMULATED
 from workloads import ALONE, BESIDE_ITSELF, BESIDE_PYTHON, BESIDE_R, BEYOND_ITSELF, MANY_FITS, WITHIN_SECONDS
 
 from lmmcli.batch.job import prepare
+from lmmcli.engine import Plan
 from lmmcli.engine.gaussian.plan.planner import choose_split, memory_estimate
 from lmmcli.spec.load import Source
 from lmmcli.study.study import Study
@@ -148,7 +149,11 @@ def alone(name):
         return str(ours), ours.megabytes <= most_megabytes
     study = Study(Source(SCRATCH / "spec.yaml").spec, SCRATCH)
     model = prepare(study, *study.job(0)).designs.model(study.attempts[0])
-    estimate = memory_estimate(model, choose_split(model)) / 2**20
+    split = choose_split(model)
+    estimate = memory_estimate(model, split) / 2**20
+    if split.form == "stacked" and not model.space.linear:  # the buckets hold these against the limit themselves
+        plan = Plan(model)
+        estimate += 2 * 8 * plan.inner.size * sum(bucket.k**2 * bucket.distinct for bucket in plan.buckets) / 2**20
     return f"{ours}; the planner's estimate is {estimate:.0f} MB", ours.megabytes <= min(most_megabytes, estimate)
 
 

@@ -17,7 +17,7 @@ from lmmcli.report.compose.grid import TextTable
 from lmmcli.report.compose.layout import compose
 from lmmcli.report.contents import Report
 
-from helpers import DATA, ROOT, read, trial, run
+from helpers import DATA, ROOT, read, run, trial
 
 HOSTILE = r"<b>&amp;\input{x} $1_2$ [a](b) =1+1"
 
