@@ -237,3 +237,18 @@ def test_events_and_their_share():
     sums = read("cbpp").groupby("period")[["incidence", "size"]].sum()
     assert list(found.table("describe").events) == list(sums.incidence)
     assert_allclose(found.table("describe").share, sums.incidence / sums["size"])
+
+
+@pytest.mark.parametrize("is_individual", [False, True])
+def test_a_column_that_carries_the_treatment_takes_the_reference_value(is_individual):
+    """The same model, with the product written in the formula, is the expected value."""
+    data = simulated(3)
+    data["dose"] = data.arm.map({"P": 0, "A": 1, "B": 3})
+    data["pace"] = data.t * (1 + is_individual * (data.id % 4) / 4)
+    data["exposure"] = data.dose * data.pace
+    in_column, in_formula = (
+        analysed(data, formula=f"y ~ base + arm + visit + {term}", assume=ASSUMPTIONS, covariates=["base"])
+        for term in ("exposure", "dose:pace")
+    )
+    columns = ["estimate", "std_error"]
+    assert_allclose(in_column.table("sensitivity")[columns], in_formula.table("sensitivity")[columns], rtol=1e-5)

@@ -65,16 +65,34 @@ def _own_rows(schedule: Schedule, name: str) -> Array:
 
 
 def in_reference_arm(schedule: Schedule, sources: Sources, arms: Array, reference: int) -> Sources:
-    """Return the sources with the reference's arm, and its values of all else that the arm settles, such as a dose.
+    """Return the sources with the reference's arm, and its values of all else that stands for the treatment.
 
-    `arms` has that of each subject.
+    That is a column which the arm and the time settle, such as a planned dose, or one that is zero throughout the
+    reference arm, such as the dose received. `arms` has that of each subject.
     """
+    n_times = len(schedule.times)
+    n_cells = (int(arms.max()) + 1) * n_times
+    arm = arms[schedule.subject]
+    cells = np.where((arm >= 0) & (schedule.time >= 0), arm * n_times + schedule.time, -1)
     switched = dict(sources)
     for name, rows in sources.items():
-        of_arms = schedule.settling_rows(name, arms[schedule.subject], int(arms.max()) + 1)
-        if of_arms is not None:
+        if (of_arms := schedule.settling_rows(name, arm, int(arms.max()) + 1)) is not None:
             switched[name] = np.full(rows.shape, of_arms[reference])
+        elif schedule.settling_rows(name, schedule.time, n_times) is not None:
+            continue
+        elif (of_cells := schedule.settling_rows(name, cells, n_cells)) is not None:
+            switched[name] = np.broadcast_to(of_cells.reshape(-1, n_times)[reference], rows.shape)
+        elif (row := _row_if_all_are_zero(schedule, name, schedule.rows[arm == reference])) is not None:
+            switched[name] = np.full(rows.shape, row)
     return switched
+
+
+def _row_if_all_are_zero(schedule: Schedule, name: str, rows: Array) -> int | None:
+    if schedule.variables.is_factor(name):
+        return None
+    values = schedule.variables.data.column(name).parsed.values[rows]
+    is_zero = values == 0
+    return int(rows[is_zero.argmax()]) if is_zero.any() and (is_zero | np.isnan(values)).all() else None
 
 
 def require_independent_subjects(outline: Outline, schedule: Schedule) -> None:
