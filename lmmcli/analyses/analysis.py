@@ -62,10 +62,16 @@ class Analysis(NamedTuple):
         """Return what `true` stands for, or None if some option has no default."""
         if self.when_true is not None:
             return self.when_true
+        if get_origin(self._request) is dict or self.required_options():
+            return None
+        return (self._request(),) if get_origin(self.options) is tuple else self._request()
+
+    def required_options(self) -> list[str]:
+        fields = () if get_origin(self._request) is dict else structs.fields(self._request)
+        return [field.name for field in fields if field.required]
+
+    @property
+    def _request(self) -> Any:
+        """The type of one request, of which its key may take several."""
         is_one_or_more = get_origin(self.options) in (tuple, UnionType)
-        item = get_args(self.options)[0] if is_one_or_more else self.options
-        if get_origin(item) is dict:
-            return None
-        if any(field.required for field in structs.fields(item)):
-            return None
-        return (item(),) if get_origin(self.options) is tuple else item()
+        return get_args(self.options)[0] if is_one_or_more else self.options

@@ -9,6 +9,7 @@ from msgspec import structs
 
 from lmmcli.arrays import Array
 from lmmcli.dataset.cells import Cells
+from lmmcli.dataset.dates import date_readings
 from lmmcli.dataset.levels import Factor, natural_order
 from lmmcli.dataset.notation import Notation
 from lmmcli.dataset.numbers import MANY_LEVELS, Numbers, looks_like_amounts, read_numbers
@@ -135,6 +136,11 @@ class Column:
             return DataError(
                 f"{found}{others}, but numbers are needed here. To count that as {counts}, write "
                 f"{condition}. A response of words needs `family: binomial` or `ordinal`."
+            )
+        if self.holds_text() and date_readings([cell], None):
+            return DataError(
+                f"{found}{others}, but numbers are needed here. To count dates in days, make a column under "
+                f"`data.compute` from as.numeric({backticked(self.name)})."
             )
         if self.holds_text():
             return DataError(

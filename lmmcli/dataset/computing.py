@@ -9,12 +9,13 @@ from lmmcli.arrays import Array, combine
 from lmmcli.dataset.cells import Cells
 from lmmcli.dataset.column import Column
 from lmmcli.dataset.dates import date_readings
+from lmmcli.dataset.filtering import unknown_levels
 from lmmcli.dataset.joining import key_codes
 from lmmcli.dataset.notation import Notation
 from lmmcli.dataset.options import FileOptions
 from lmmcli.dataset.summaries import summarise
 from lmmcli.dataset.table import Dataset
-from lmmcli.errors import SpecError, located
+from lmmcli.errors import Notice, SpecError, located
 from lmmcli.formula.bases import Basis
 from lmmcli.formula.definitions import digits_of, parse_definition, summary_of
 from lmmcli.formula.expressions import Evaluator, Values, is_condition
@@ -32,6 +33,7 @@ class Computed:
         self.data = data
         self.summaries: dict[str, Array] = {}  # of each row, by the text of the call
         self.bases: dict[str, Basis] = {}
+        self.notices: list[Notice] = []
         self._definitions: dict[str, Node] = {}
         self._groups: dict[tuple[str, ...], tuple[Array, int]] = {}
         for name, source in definitions.items():
@@ -40,6 +42,7 @@ class Computed:
                 self._require_inputs(name, node, definitions)
                 self.data = _with_column(self.data, name, _Definition(self.data, self).cells(node))
             self._definitions[name] = node
+            self.notices += unknown_levels(self.data, node, f"The computed column '{name}'")
 
     def _require_inputs(self, name: str, node: Node, definitions: Mapping[str, str]) -> None:
         if name in self.data:

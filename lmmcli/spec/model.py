@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from msgspec import Meta, defstruct
 
+from lmmcli.analyses.account import joined
 from lmmcli.analyses.needs import can_be_met, require_met, require_possible
 from lmmcli.analyses.plots.registry import OVER_RESULTS, PLOTS, SHOWS
 from lmmcli.analyses.registry import ANALYSES, BASIC_TABLES, BY_DEFAULT
@@ -260,7 +261,8 @@ class Spec(Settings, frozen=True, kw_only=True):
             analysis = ANALYSES[name]
             options = analysis.plain_options() if value is True else value
             if options is None:
-                raise SpecError(f"`{name}` needs options, such as which term; `true` is not enough.", "analyses", name)
+                needed = joined(f"`{option}`" for option in analysis.required_options()) or "options"
+                raise SpecError(f"`{name}` needs {needed}; `true` is not enough.", "analyses", name)
             if value is True and name in BY_DEFAULT and not can_be_met(analysis.needs_with(options), self):
                 continue
             chosen[name] = analysis.completed(options, self) if analysis.completed else options

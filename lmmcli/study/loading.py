@@ -68,6 +68,7 @@ def load(spec: Spec, folder: Path, data_folder: Path, frame: Any, needed: Sequen
         notices += side.notices
         labels = dict(side.labels) | labels
     computed = Computed(data, options.compute)
+    notices += computed.notices
     return Loaded(computed.data, description, opened.digest, side_digests, notices, labels, computed, matches)
 
 

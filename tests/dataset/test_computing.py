@@ -10,7 +10,7 @@ from lmmcli.dataset.computing import Computed
 from lmmcli.dataset.options import FileOptions
 from lmmcli.dataset.sources import open_frame
 
-from helpers import run, trial
+from helpers import DATA, run, trial
 
 
 def computed(frame, definitions, **options):
@@ -127,3 +127,8 @@ def test_new_rows_take_the_summaries_of_the_data(tmp_path):
 def test_a_formula_points_to_compute():
     with pytest.raises(lmmcli.LmmError, match=r"data\.compute"):
         run(trial(1), "y ~ ifelse(x > 0, 1, 0)")
+
+
+def test_a_misspelt_level_in_a_definition_gets_a_warning():
+    source = {"path": str(DATA / "survey.csv"), "compute": {"y": 'ifelse(habitat == "Wood", 2 * mass, mass)'}}
+    assert "unknown_level" in list(lmmcli.fit(source, "y ~ season").table("warnings").code)

@@ -66,7 +66,10 @@ def _data_files(folder: Path) -> list[Path]:
     paths = [path.relative_to(folder) for path in folder.rglob("*") if path.is_file()]
     paths = [path for path in paths if not any(part.startswith(("_", ".")) for part in path.parts)]
     if not any(_is_parquet(folder / path) for path in paths):
-        raise DataError("This is a folder, and holds no Parquet files. Name the data file in it.")
+        raise DataError(
+            "This is a folder, and holds no Parquet files. Name the data file in it, or several by a glob that ends in "
+            "/*.csv."
+        )
     tables = [path for path in paths if path.suffix.casefold() not in _NOTES]
     for path in tables:
         if not _is_parquet(folder / path):

@@ -76,7 +76,9 @@ def load_results(path: Path) -> StoredFile:
         if version == SCHEMA_VERSION:
             return _stored_file(document)
     except OSError as error:
-        raise DataError(f"{path} cannot be read: {error.strerror}. Check its path.") from None
+        raise DataError(
+            f"{path} cannot be read: {error.strerror}. Check its path. A run writes it with --format json."
+        ) from None
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError, msgspec.ValidationError):
         raise DataError(
             f"{path} is not a results file of lmmcli. Write one with: lmmcli run SPEC --format json"
