@@ -186,7 +186,10 @@ def account(run: Run, options: DescribeOptions) -> Account:
             )
             for row in rows
         ]
-        note = "A subject remains up to its last value, even if it missed a visit before."
+        note = (
+            "A subject remains up to its last value, even if it missed a visit before. As in the fit, a row that "
+            "lacks a covariate counts as missed."
+        )
         views.append(pivoted(RETENTION.title, rows[0]["time_column"], cells, [note], of=RETENTION))
     return Account([], views)
 

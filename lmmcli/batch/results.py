@@ -75,6 +75,7 @@ class Results:
     overall: Tables = field(default_factory=dict)  # the tables that span results
     broken_rules: list[tuple[str, Table]] = field(default_factory=list)  # each with the rows that broke it
     labels: Mapping[str, str] = field(default_factory=dict)  # the words that a report has for some columns
+    original_scales: Mapping[str, str] = field(default_factory=dict)  # of transformed responses: y for log(y)
     preparation: Sequence[tuple[str, str]] = ()  # what ranges matched and what was computed, as labelled lines
 
     @property

@@ -13,6 +13,7 @@ import msgspec
 import numpy as np
 import scipy
 
+from lmmcli.analyses.means.transforms import original_scale
 from lmmcli.analyses.needs import with_need
 from lmmcli.analyses.registry import ANALYSES
 from lmmcli.batch.across import add_p_across
@@ -93,6 +94,7 @@ def run_study(study: Study, workers: Workers, plots: PlotRequest | None, journal
     run_jobs = _run_many if len(study) > 1 else _run_one
     results = Results(run_jobs(study, workers, plots, journal), spec, provenance_of(study), study.description)
     results.labels, results.preparation = study.labels, study.preparation
+    results.original_scales = {one.label: original_scale(one.node) for one in study.responses if one.node.children}
     ignored = ignored_options(spec)
     for result in results.results:
         result.warnings.extend(ignored)

@@ -62,7 +62,7 @@ def run_specs(specs: Sequence[Path | Mapping[str, Any]], request: Request) -> St
         for name, task in tasks.items():
             with faults.of(name):
                 outcomes.append(task.run(workers, request))
-    outcomes = _with_combined_documents(outcomes)
+    outcomes = _with_combined_documents(outcomes, faults.names)
     written = _write_folders(outcomes, inputs, spared=[f"{name}/" for name in faults.names])
     is_cut_short = workers.are_lost or any(_has_unfinished(outcome) for outcome in outcomes)
     for outcome in outcomes:
@@ -127,12 +127,12 @@ def _prepare(specs: Sequence[Path | Mapping[str, Any]], request: Request, faults
     return tasks
 
 
-def _with_combined_documents(outcomes: list[Outcome]) -> list[Outcome]:
+def _with_combined_documents(outcomes: list[Outcome], left_out: Sequence[str]) -> list[Outcome]:
     """Return the outcomes, of which the first has the documents of all, if they are to be combined."""
     if not outcomes or not outcomes[0].destination.combines:
         return outcomes
     first, *others = outcomes
-    report = first.report._replace(others=[outcome.report for outcome in others])
+    report = first.report._replace(others=[outcome.report for outcome in others], left_out=left_out)
     files = dict(first.files)
     for file_format in first.destination.formats:
         if WRITERS[file_format].is_document:

@@ -22,6 +22,7 @@ class Report(NamedTuple):
     pictures: list[Picture]  # as PNG, for a writer that embeds plots
     name: str = ""  # of its spec, among several
     others: Sequence["Report"] = ()  # of further specs, which follow it in one document
+    left_out: Sequence[str] = ()  # the names of the specs that it should have had too, but that were bad
 
 
 def files_of(file_format: str, report: Report) -> Files:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import docx
 import numpy as np
+import pandas as pd
 import pyreadstat
 import pytest
 from numpy.testing import assert_allclose
@@ -178,3 +179,64 @@ def test_a_report_does_not_repeat_the_anova_as_a_slice_and_names_adjusted_limits
         )
     )
     assert "Tests that all levels are equal" not in text and "Rate ratio  Adjusted 95% limits" in text
+
+
+def two_groups(seed=0):
+    """y is about twice as high for B. c has more zeros for B, and higher counts otherwise."""
+    rng = np.random.default_rng(seed)
+    is_b, x = np.arange(300) % 2 == 1, rng.uniform(1, 5, 300)
+    counts = rng.poisson(np.where(is_b, 6, 3)) * (rng.random(300) < np.where(is_b, 0.15, 0.9))
+    y = np.exp(0.7 * is_b + rng.normal(2, 0.2, 300))
+    q = 3 * x - x**2 + rng.normal(size=300)
+    return pd.DataFrame({"t": np.where(is_b, "B", "A"), "x": x, "y": y, "c": counts, "q": q, "z": rng.normal(size=300)})
+
+
+def asking(**options):
+    return {"analyses": {"differences": {"term": "t", **options}}}
+
+
+@pytest.mark.parametrize(
+    ("formula", "keys", "start"),
+    [
+        ("I(1/y) ~ t", asking(), "I(1/y) is higher for A than for B"),
+        ("I(1/y) ~ t", asking(scale="response"), "y is lower for A than for B: the difference is -"),
+        ("log(y) ~ t", asking(back_transform=True), "y is lower for A than for B: the ratio is 0.4"),
+        ("y ~ t", asking() | {"family": "gamma", "link": "inverse"}, "y is lower for A than for B: the difference on"),
+        (
+            "c ~ t",
+            asking() | {"family": "poisson", "zeros": {"model": "inflated", "formula": "~ t"}},
+            "c (apart from its extra zeros) is lower for A",
+        ),
+        (
+            "c ~ t",
+            asking(scale="population") | {"family": "poisson", "zeros": {"model": "inflated", "formula": "~ t"}},
+            "c is higher for A",
+        ),
+        ("q ~ x + I(x^2)", {}, "q differs with I(x^2)"),
+    ],
+)
+def test_a_finding_names_what_its_direction_is_of(formula, keys, start):
+    sentences = findings(lmmcli.fit(two_groups(), formula, **keys))
+    assert sentences[0].startswith(start) and not any("rises" in sentence for sentence in sentences)
+
+
+def test_a_term_that_is_tested_at_zero_says_so():
+    assert any("t (p = " in one and ", where x is 0)" in one for one in findings(lmmcli.fit(two_groups(), "z ~ t * x")))
+
+
+def test_limits_of_90_percent_do_not_loosen_a_test_of_equivalence():
+    data = two_groups()
+    row = lmmcli.fit(data, "z ~ t", **asking()).table("differences").iloc[0]
+    margin = float(abs(row.estimate) + 1.45 * row.std_error)  # a one-sided p of about 0.07
+    results = lmmcli.fit(data, "z ~ t", confidence=0.9, **asking(equivalence=[-margin, margin]))
+    assert findings(results)[0].startswith("The data do not show equivalence in z, at the 5% level")
+
+
+def test_the_findings_of_groups_count_the_differences_that_they_do_not_word():
+    data = read("antidepressant")
+    asked = {
+        "differences": {"term": "THERAPY", "by": "VISIT"},
+        "contrasts": {"name": "last", "term": "THERAPY", "levels": {"DRUG": 1, "PLACEBO": -1}, "at": {"VISIT": 7}},
+    }
+    results = lmmcli.fit(data, "CHANGE ~ THERAPY * VISIT + (1 | PATIENT)", factors="VISIT", by="GENDER", analyses=asked)
+    assert any(sentence.startswith("Of the 6 other differences") for sentence in findings(results))

@@ -64,7 +64,7 @@ def _assumptions(run: Run, options: SensitivityOptions) -> Iterator[str]:
     n_left, n_covered, n_subjects = (sum(row[name] for row in counts) for name in ("n_left", "n_covered", "n_subjects"))
     who = f"the {n_left:,} of {n_subjects:,} subjects who left"
     if options.only:
-        who = f"those {n_covered:,} of {who} for whom {options.only}"
+        who = f"the {n_covered:,} subjects who left and for whom {options.only} ({n_left:,} of {n_subjects:,} left)"
     if not run.is_alone:  # each result has its own counts
         who = f"the subjects who left{f' and for whom {options.only}' if options.only else ''}"
     names = joined(NAMES_OF_ASSUMPTIONS[assumption] for assumption in options.assumptions)
@@ -97,6 +97,14 @@ def _variance(options: SensitivityOptions) -> str:
         "Imputation was by conditional means, with jackknife standard errors and normal tests (Wolbers et al. 2022)."
         + (" Under a reference-based assumption that variance is smaller than Rubin's." * is_reference_based)
     )
+
+
+def restriction(run: Run, options: SensitivityOptions) -> str:
+    """Return a sentence that says whom the assumptions cover, if that is not all who left."""
+    if not options.only:
+        return ""
+    n_left, n_covered = (sum(row[name] for row in run.rows(DROPOUTS)) for name in ("n_left", "n_covered"))
+    return f" That applies to {n_covered or 'none'} of the {n_left:,} who left: those for whom {options.only}."
 
 
 def _tipping_sentences(run: Run) -> Iterator[str]:

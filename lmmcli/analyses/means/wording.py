@@ -56,7 +56,8 @@ def _held(run: Run, request: Any) -> dict[str, float]:
     for row in rows:
         name = row["name"]
         follows = any(factor.endswith(f"factor({name})") for factor in factors)
-        if row["role"] in ("covariate", "offset") and name not in request.at and not follows:
+        cancels = row["role"] == "offset" and request.scale == "link" and hasattr(request, "control")  # in a difference
+        if row["role"] in ("covariate", "offset") and name not in request.at and not (follows or cancels):
             held[name] = row["mean"]
     return held
 

@@ -294,7 +294,7 @@ def account(run: Run, options: CompareOptions) -> Account:
     note = "The row 'model' is the model of this report, and each test is against it. A smaller criterion is better."
     models = [f"{name}: {_alternative(given)}." for name, given in options.models.items()]
     shown = view(run, COMPARE, note, *models)._replace(marks_significant=False)  # a marked row would seem the winner
-    return Account([f"{sentence}."], [shown])
+    return Account([f"{sentence}."], [shown._replace(headings={"delta": "Delta AICc"})])
 
 
 def _alternative(given: str | AlternativeOptions) -> str:

@@ -16,7 +16,6 @@ _HEADINGS = {
     "cv": "CV",
     "d": "d",
     "ddf": "df method",
-    "delta": "Delta AICc",
     "den_df": "Den. df",
     "df": "df",
     "f": "F",

@@ -67,7 +67,11 @@ def compose(report: Report, most: int, for_print: bool = False, for_terminal: bo
         style = Style(most, p_format, results.spec.report.decimals, Labels(results.labels), for_terminal)
         documents.append(_document(one, style, f"spec-{position}-" if report.others else ""))
     document = _combined(reports, documents) if report.others else documents[0]
-    return document._replace(blocks=numbered(document.blocks, itertools.count(1), itertools.count(1)))
+    missing = [
+        Paragraph(printable(f"The part {name} is missing, since it could not be run."), "failure")
+        for name in report.left_out
+    ]
+    return document._replace(blocks=numbered([*missing, *document.blocks], itertools.count(1), itertools.count(1)))
 
 
 def _document(report: Report, style: Style, prefix: str) -> Document:

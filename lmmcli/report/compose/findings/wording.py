@@ -27,6 +27,7 @@ DOUBTS = {
     "fallback_used": "the planned residual pattern failed",
     "stacked_as_independent": "values of one row are taken as independent",
     "unpooled_copies": "imputed copies seem to be fitted as one data set",
+    "unknown_level": "the spec names a level that no row has",
     "repeated_rows": "a block of rows occurs twice",
     "reused_ids": "a group's labels seem to be reused",
     "discrete_response": "the response may need another family",
@@ -37,6 +38,8 @@ DOUBTS = {
     "lone_cluster": "some effects rest on one cluster",
     "refit_failed": "a refit failed",
 }
+_USUAL_ALPHA = 0.05
+_SIDES = {"two-sided": "different from", "less": "below", "greater": "above"}
 
 
 def p_text(row: Mapping[str, Any], style: Style) -> str:
@@ -60,37 +63,74 @@ def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
+def at_place(sentence: str, *places: str | None, style: Style) -> str:
+    """Return the sentence after its `by` group and slice. One that starts with the user's name keeps its case."""
+    where = ", ".join(filter(None, places))
+    if where:
+        return f"At {style.labels(where)}, {sentence}"
+    return capitalised(sentence) if sentence.startswith("the ") else sentence
+
+
+def is_of_equivalence(comparison: Comparison) -> bool:
+    return not is_null(comparison.row.get("p_equivalence"))
+
+
+def _alpha_of_equivalence(results: Results) -> float:
+    """Return the level of that test. 90% limits go with a test at 5%, so asking for them does not loosen it."""
+    return min(1 - results.spec.confidence, _USUAL_ALPHA)
+
+
+def succeeds(comparison: Comparison, results: Results) -> bool:
+    """Return whether it shows what it was asked to: equivalence, or else a difference."""
+    if is_of_equivalence(comparison):
+        return bool(comparison.row["p_equivalence"] < _alpha_of_equivalence(results))
+    return comparison.is_significant
+
+
 def of_comparison(comparison: Comparison, results: Results, result: Result, style: Style) -> str:
     """Return a sentence on it, which names the `by` group and the slice."""
-    row, labels = comparison.row, style.labels
-    places = ", ".join(filter(None, [result.where, comparison.within]))
-    lead = f"At {labels(places)}, " if places else ""
-    size = with_limits(comparison.texts, comparison.confidence, p_text(row, style))
+    row = comparison.row
+    is_on_link = not comparison.is_ratio and row.get("scale", "link") == "link"
+    what = modelled(results, result, style, row, is_transformed=is_on_link)
     quantity = name_of_ratio(Run(results.spec, {}, {})).lower() if comparison.is_ratio else "difference"
-    response = labels(result.response)
-    if not is_null(row.get("p_equivalence")):
-        verdict = "show" if row["p_equivalence"] < 1 - results.spec.confidence else "do not show"
-        size = with_limits(comparison.texts, comparison.confidence, p_text({"p": row["p_equivalence"]}, style))
-        return capitalised(
-            f"{lead}the data {verdict} equivalence in {response}: the {quantity} {comparison.subject} is {size}."
-        )
+    quantity += on_link(results) if is_on_link else ""
+    size = with_limits(comparison.texts, comparison.confidence, p_text(row, style))
     null = row.get("margin") or row.get("rhs")
-    if null or not row.get("level1") or results.spec.distribution.link == "inverse" or comparison.p is None:
-        against = f", in a test against {null:g} on the model's scale" if null else ""
-        return capitalised(f"{lead}the estimate of {comparison.subject} in {response} is {size}{against}.")
-
-    what = _what_is_compared(row, results, result, style)
-    first, second = row["level1"], row["level2"]
-    if comparison.is_significant:
-        verdict = f"{what} is {'higher' if row['estimate'] > 0 else 'lower'} for {first} than for {second}"
+    if is_of_equivalence(comparison):
+        verdict = "show" if succeeds(comparison, results) else "do not show"
+        p = p_text({"p": row["p_equivalence"]}, style)
+        size = with_limits(comparison.texts, comparison.confidence, f"unadjusted {p}")
+        sentence = (
+            f"the data {verdict} equivalence in {what}, at the {100 * _alpha_of_equivalence(results):g}% level: "
+            f"for {comparison.subject}, the {quantity} is {size}."
+        )
+    elif null or not row.get("level1") or comparison.p is None:
+        scale = on_link(results) if is_on_link else ""
+        sentence = f"the estimate of {comparison.subject} in {what}{scale} is {size}."
+        if null and comparison.p is not None:
+            side = _SIDES[row["alternative"]]
+            verdict = "That is significantly" if comparison.is_significant else "The data do not show that it is"
+            sentence += f" {verdict} {side} {'the margin, whose log is ' * comparison.is_ratio}{null:g}."
     else:
-        verdict = f"the data leave open whether {what} is higher for {first} or for {second}"
-    if row["alternative"] != "two-sided" and not comparison.is_significant:
-        side = "lower" if row["alternative"] == "less" else "higher"
-        verdict = f"the data do not show that {what} is {side} for {first} than for {second}"
-    scale = "" if comparison.is_ratio or row.get("scale") != "link" else on_link(results)
-    sentence = f"{lead}{verdict}: the {quantity}{scale} is {size}."
-    return sentence if sentence.startswith(response) else capitalised(sentence)
+        sentence = f"{_direction(comparison, what, results)}: the {quantity} is {size}."
+    return at_place(sentence, result.where, comparison.within, style=style)
+
+
+def _direction(comparison: Comparison, what: str, results: Results) -> str:
+    row = comparison.row
+    first, second = row["level1"], row["level2"]
+    if comparison.is_ratio:
+        is_reversed = (row["ratio"] > 1) != (row["estimate"] > 0)
+    else:
+        is_reversed = results.spec.distribution.link == "inverse" and row.get("scale") == "link"
+    if comparison.is_significant:
+        return (
+            f"{what} is {'higher' if (row['estimate'] > 0) != is_reversed else 'lower'} for {first} than for {second}"
+        )
+    if row["alternative"] == "two-sided":
+        return f"the data leave open whether {what} is higher for {first} or for {second}"
+    side = "higher" if (row["alternative"] == "greater") != is_reversed else "lower"
+    return f"the data do not show that {what} is {side} for {first} than for {second}"
 
 
 def on_link(results: Results) -> str:
@@ -98,9 +138,15 @@ def on_link(results: Results) -> str:
     return "" if link == "identity" else f" on the {link} scale"
 
 
-def _what_is_compared(row: Mapping[str, Any], results: Results, result: Result, style: Style) -> str:
-    what = style.labels(result.response)
-    if results.spec.distribution.response == "events" or row.get("category"):
+def modelled(results: Results, result: Result, style: Style, row: Mapping[str, Any], is_transformed: bool) -> str:
+    """Return the name of what this row's numbers are of. Unless they are transformed, that is y for log(y)."""
+    distribution = results.spec.distribution
+    what = style.labels(
+        result.response if is_transformed else results.original_scales.get(result.response, result.response)
+    )
+    if distribution.response == "events" or row.get("category"):
         event = fit_of(result)["event"]
         what = f"the probability of {what}" + (f" = {event}" if event else "")
-    return f"the slope of {what} in {style.labels(row['slope'])}" if row["slope"] else what
+    if distribution.zeros and row.get("scale") != "population":
+        what += " (where it is above zero)" if distribution.zeros == "hurdle" else " (apart from its extra zeros)"
+    return f"the slope of {what} in {style.labels(row['slope'])}" if row.get("slope") else what

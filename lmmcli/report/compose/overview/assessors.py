@@ -64,12 +64,18 @@ def _training(attributes: list[str], assessors: list[str], p: Array, measures: d
     agreement, sd = measures["agreement"], measures["repeatability"]
     faults = {
         "disagrees on": (agreement < _POOR_AGREEMENT) & (_medians(agreement) >= _CLEAR_AGREEMENT),
-        "does not discriminate on": ((p > _POOR_P) | ((sd == 0) & np.isnan(agreement))) & (_medians(p) < _CLEAR_P),
+        "does not discriminate on": (p > _POOR_P) & (_medians(p) < _CLEAR_P),
+        "gives every sample one score on": (sd == 0) & np.isnan(agreement) & (_medians(sd) > 0),
         "repeats poorly on": (sd > _NOISY * _medians(sd)) & (_medians(sd) > 0),
     }
+    has_scores = ~np.isnan(measures["offset"])
+    faults["has no scores on"] = ~has_scores & has_scores.any(axis=1, keepdims=True)
+    has_no_replicates = np.asarray(np.isnan(sd).all(axis=0)) & ~np.isnan(sd).all()
     rows = []
     for j, assessor in enumerate(assessors):
         found = [f"{words} {joined(np.array(attributes)[at[:, j]])}" for words, at in faults.items() if at[:, j].any()]
+        if has_no_replicates[j]:
+            found.append("has no replicates, so only agreement was judged")
         rows.append((printable(assessor), "; ".join(found) or "nothing stands out"))
     if len(rows) > MOST_ASSESSORS:
         rows = [row for row in rows if row[1] != "nothing stands out"]

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lmmcli.analyses.account import distinct
 from lmmcli.analyses.means.anova import tests_by_chi_square
 from lmmcli.analyses.plots.marks import heat_map
 from lmmcli.arrays import Array
@@ -111,7 +112,9 @@ def of_random_terms(results: Results, style: Style) -> Iterator[Exhibit]:
     if scaling.terms:
         table = _tests_grid(results, style, "Mixed assessor model: F of each term", scaling)
         note = "A term with the assessor is disagreement: the interaction that remains once scaling is taken out."
-        yield Exhibit("tests", [table._replace(notes=[*table.notes, note])])
+        reasons = distinct(row["note"] for cells in scaling.cells for row in cells.values() if is_null(row["f"]))
+        empty = [f"Left empty: {reason}." for reason in reasons]
+        yield Exhibit("tests", [table._replace(notes=[*table.notes, note, *empty])])
     random = tests_of(results, "random")
     if random.terms or random.gone:
         table = _tests_grid(results, style, "Chi-square of each random term", random)
