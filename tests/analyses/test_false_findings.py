@@ -121,7 +121,7 @@ def test_a_level_that_looks_like_a_slice_stays_one_level():
         )
     )
     assert "f: each level against p" in report
-    assert "arm=" not in report
+    assert "arm=" not in report.partition("Table 1.")[2]  # a finding before it names the slice whole
     assert len([line for line in report.splitlines() if "A, x=5" in line]) >= 3 + 2 + 2
 
 

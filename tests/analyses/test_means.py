@@ -259,7 +259,7 @@ def test_contrasts_are_the_paired_t_test_and_the_anova():
             {"contrasts": {"name": "c", "coefficients": [{"Type[T2]": 1}, {"Type[T2]": 2}], "rhs": [1, 1]}},
             "contradicts",
         ),
-        ({"differences": True}, "needs options"),
+        ({"differences": True}, "needs `term`"),
     ],
 )
 def test_bad_requests_list_what_is_valid(analyses, words):
