@@ -120,6 +120,8 @@ class RandomEffect(NamedTuple):
 
     def parameters_from(self, other: "RandomEffect", theta: Array) -> Array:
         """Return its parameters for the G that the same effect, in another basis, has at these."""
+        if self.basis is other.basis:  # as in most refits of a step-down
+            return theta
         return np.linalg.solve(self.user_jacobian(), other.user_jacobian() @ theta)
 
     def take(self, rows: Array) -> "RandomEffect":
