@@ -108,7 +108,7 @@ def beside_python(name):
     except subprocess.CalledProcessError:
         return f"{ours}; {package} failed, or took over {PEER_SECONDS} s", True
     ratio = theirs.seconds / ours.seconds
-    excess = float(theirs.output) - ours.last("fit", "minus2loglik")
+    excess = float(theirs.output.split()[-1]) - ours.last("fit", "minus2loglik")
     line = f"{ours}; {package} {theirs}; {ratio:.1f}x (target {target})"
     if math.isnan(excess):
         return line, ratio >= target

@@ -58,8 +58,9 @@ cat(suppressMessages(suppressWarnings(switch(job,
   herds = {
     m <- lme4::glmer(cbind(incidence, size - incidence) ~ period + (1 | herd), d, binomial)
     lme4::bootMer(m, function(b) c(lme4::getME(b, "theta"), lme4::fixef(b)), 1000, parallel = "multicore", ncpus = 2)
-    b <- lme4::fixef(m)[-1]
-    drop(b %*% solve(as.matrix(vcov(m))[-1, -1], b)) / 3
+    m <- tmb("cbind(incidence, size - incidence) ~ period + (1 | herd)", binomial)  # glmer's errors are 1% smaller
+    b <- glmmTMB::fixef(m)$cond[-1]
+    drop(b %*% solve(vcov(m)$cond[-1, -1], b)) / 3
   },
   schools = last_f(fit("y ~ year + x + (1 | pupil) + (1 | teacher) + (1 | school)")),
   nested = last_f(fit("y ~ x + (1 | school) + (1 | room) + (x | pupil)")),
