@@ -174,7 +174,7 @@ def _is_rough(point: Objective, last: _Memory, iteration: int, rules: _Rules) ->
     if rules.fisher or iteration >= max(_ROUGH_ITERATIONS, size // _PARAMETERS_PER_ROUGH_ITERATION):
         return False
     is_exploring = rules.known is not None and bool(last.gain > _ARRIVING)
-    return point.is_costly or (is_exploring and (size >= _MANY_PARAMETERS or bool(point.space.has_corners.any())))
+    return point.is_costly or (is_exploring and size >= _MANY_PARAMETERS)
 
 
 def _has_converged(step: _Step, last_gain: Array, noise: Array) -> Array:

@@ -68,8 +68,8 @@ class Search(Generic[AnyObjective]):
             point = moved.point
         return settled._replace(iterations=iterations)
 
-    def _with_corners_held(self, point: AnyObjective, known: AnyObjective | None = None) -> Minimum[AnyObjective]:
-        return minimise(point, self.floor, self._held | self.space.has_corners, known=known)
+    def _with_corners_held(self, point: AnyObjective) -> Minimum[AnyObjective]:
+        return minimise(point, self.floor, self._held | self.space.has_corners)
 
     def from_given(self, start: Array | None) -> Minimum[AnyObjective] | None:
         """Return the minimum from a start that another fit gave, or None if that is no covariance matrix here."""
@@ -83,7 +83,7 @@ class Search(Generic[AnyObjective]):
             try:
                 point = self.at(start)
                 if self.space.has_corners.any():  # such a search is slow, so the start must first show promise
-                    point = self._with_corners_held(point, best.point if best.converged else None).point
+                    point = self._with_corners_held(point).point
                     if point.value > best.point.value + _NEAR_BEST:
                         continue
                 best = better(best, self.descend(point, best))
